@@ -1,0 +1,11 @@
+//! Packet compression without sockets, threads or a clock: the caller passes the time and the output buffer.
+
+#![warn(missing_docs)]
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod context;
+pub mod packet;
+mod time;
+
+pub use context::ContextInfo;
+pub use time::Time;

@@ -1,0 +1,1 @@
+//! Ports, links, workers and routes.
