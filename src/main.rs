@@ -1,12 +1,52 @@
-//! The `slimwire` command.
+//! The `slimwire` command: one module for each subcommand.
 
-use clap::Parser;
+mod capture_input;
+mod output_file;
+mod transcode;
+mod units;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
 
 /// Makes a thin link carry more, by compressing packets in the routers at its ends.
 #[derive(Parser)]
 #[command(version, arg_required_else_help = true)]
-struct Cli {}
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
 
-fn main() {
-    Cli::parse();
+#[derive(Subcommand)]
+enum Command {
+    /// Compress the IP packets of a capture, as a link would.
+    Compress(transcode::CompressArgs),
+    /// Restore the IP packets of a compressed capture.
+    Decompress(transcode::DecompressArgs),
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Compress(args) => transcode::compress(&args),
+            Self::Decompress(args) => transcode::decompress(&args),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    match Cli::parse().command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Whether a command such as `head` has read all of our output that it wants.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }

@@ -1,0 +1,4 @@
+//! The binary as users run it, in the tests that need no root.
+
+mod captures;
+mod support;

@@ -1,0 +1,208 @@
+//! The records of pcap and pcapng, as frames.
+
+use pcap_parser::pcapng::{Block, InterfaceDescriptionBlock};
+use pcap_parser::traits::PcapNGPacketBlock;
+use pcap_parser::{PcapError, PcapHeader, nom, pcap, pcapng};
+use slimwire_codecs::Time;
+
+use super::{Error, Frame, LinkType, Resolution};
+
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
+const MICROS_PER_SECOND: u64 = 1_000_000;
+/// Keeps a hostile file from growing the list without bound.
+const MAX_INTERFACES: usize = 65_536;
+
+/// Why there is no next record.
+pub(super) enum Stop {
+    /// At least this many more bytes are needed.
+    Incomplete(usize),
+    Damaged,
+}
+
+impl From<nom::Err<PcapError<&[u8]>>> for Stop {
+    #[inline]
+    fn from(error: nom::Err<PcapError<&[u8]>>) -> Self {
+        match error {
+            nom::Err::Incomplete(nom::Needed::Size(more)) => Self::Incomplete(more.get()),
+            nom::Err::Incomplete(nom::Needed::Unknown) => Self::Incomplete(1),
+            _ => Self::Damaged,
+        }
+    }
+}
+
+/// A capture's format, and what its headers have said so far.
+#[derive(Clone)]
+pub(super) enum Format {
+    Pcap(PcapHeader),
+    Pcapng(Section),
+}
+
+impl Format {
+    /// Recognises the start of a file, and gives the length of the header that precedes its records.
+    pub(super) fn of(start: &[u8]) -> Result<(Self, usize), Error> {
+        if start.starts_with(&pcapng::SHB_MAGIC.to_le_bytes()) {
+            return Ok((Self::Pcapng(Section::default()), 0));
+        }
+        match pcap::parse_pcap_header(start) {
+            Ok((rest, header)) => Ok((Self::Pcap(header), start.len() - rest.len())),
+            Err(nom::Err::Incomplete(_)) if start.len() >= size_of::<u32>() => Err(Error::HeaderCutOff),
+            Err(_) => Err(Error::NotACapture(describe(start))),
+        }
+    }
+
+    /// Takes one record off the front of `bytes`. Not every record is a frame.
+    #[inline]
+    pub(super) fn next<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<Option<Frame<'a>>, Stop> {
+        match self {
+            Self::Pcap(header) => next_in_pcap(header, bytes).map(Some),
+            Self::Pcapng(section) => section.next(bytes),
+        }
+    }
+
+    pub(super) fn link_types(&self) -> Vec<LinkType> {
+        match self {
+            Self::Pcap(header) => vec![link_type(header.network)],
+            Self::Pcapng(section) => section.interfaces.iter().map(|interface| interface.link).collect(),
+        }
+    }
+
+    pub(super) fn resolution(&self) -> Resolution {
+        let is_fine = match self {
+            Self::Pcap(header) => header.is_nanosecond_precision(),
+            Self::Pcapng(section) => section
+                .interfaces
+                .iter()
+                .any(|interface| !MICROS_PER_SECOND.is_multiple_of(interface.tick_rate)),
+        };
+        if is_fine { Resolution::Nanoseconds } else { Resolution::Microseconds }
+    }
+}
+
+/// The upper half of the field describes the frame check sequence.
+fn link_type(field: pcap_parser::Linktype) -> LinkType {
+    LinkType(field.0 as u16)
+}
+
+#[inline]
+fn next_in_pcap<'a>(header: &PcapHeader, bytes: &mut &'a [u8]) -> Result<Frame<'a>, Stop> {
+    let (rest, record) = if header.is_bigendian() {
+        pcap::parse_pcap_frame_be(bytes)?
+    } else if header.is_modified_format() {
+        pcap::parse_pcap_frame_modified(bytes)?
+    } else {
+        pcap::parse_pcap_frame(bytes)?
+    };
+    *bytes = rest;
+    let tick = if header.is_nanosecond_precision() { 1 } else { NANOS_PER_SECOND / MICROS_PER_SECOND };
+    Ok(Frame {
+        time: Time::from_nanos(
+            u64::from(record.ts_sec) * NANOS_PER_SECOND + u64::from(record.ts_usec) * tick,
+        ),
+        link: link_type(header.network),
+        bytes: record.data,
+        missing: record.origlen.saturating_sub(record.caplen) as usize,
+    })
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Section {
+    is_big_endian: bool,
+    interfaces: Vec<Interface>,
+    /// A simple packet block has no time of its own.
+    latest: Time,
+}
+
+impl Section {
+    fn next<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<Option<Frame<'a>>, Stop> {
+        let parse = if self.is_big_endian { pcapng::parse_block_be } else { pcapng::parse_block_le };
+        let (rest, block) = parse(bytes)?;
+        let frame = match block {
+            Block::SectionHeader(header) => {
+                self.is_big_endian = header.big_endian();
+                self.interfaces.clear();
+                None
+            }
+            Block::InterfaceDescription(description) => {
+                let interface = Interface::new(&description, self.is_big_endian);
+                let has_room = self.interfaces.len() < MAX_INTERFACES;
+                self.interfaces.push(interface.filter(|_| has_room).ok_or(Stop::Damaged)?);
+                None
+            }
+            Block::EnhancedPacket(packet) => {
+                let interface = self.interface(packet.if_id)?;
+                self.latest = interface.time(u64::from(packet.ts_high) << 32 | u64::from(packet.ts_low));
+                Some(self.frame(interface, &packet.data[..packet.packet_data().len()], packet.origlen))
+            }
+            Block::SimplePacket(packet) => {
+                let interface = self.interface(0)?;
+                let len = packet.packet_data().len().min(interface.snap_len);
+                Some(self.frame(interface, &packet.data[..len], packet.origlen))
+            }
+            _ => None,
+        };
+        *bytes = rest;
+        Ok(frame)
+    }
+
+    fn interface(&self, id: u32) -> Result<Interface, Stop> {
+        self.interfaces.get(id as usize).copied().ok_or(Stop::Damaged)
+    }
+
+    fn frame<'a>(&self, interface: Interface, bytes: &'a [u8], wire_len: u32) -> Frame<'a> {
+        let missing = (wire_len as usize).saturating_sub(bytes.len());
+        Frame { time: self.latest, link: interface.link, bytes, missing }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Interface {
+    link: LinkType,
+    snap_len: usize,
+    /// Ticks in a second.
+    tick_rate: u64,
+    offset_seconds: i64,
+}
+
+impl Interface {
+    fn new(block: &InterfaceDescriptionBlock<'_>, is_big_endian: bool) -> Option<Self> {
+        // pcap-parser refuses binary resolutions, and reads the offset as little-endian in every section.
+        let base: u64 = if block.if_tsresol & 0x80 == 0 { 10 } else { 2 };
+        Some(Self {
+            link: link_type(block.linktype),
+            snap_len: if block.snaplen == 0 { usize::MAX } else { block.snaplen as usize },
+            tick_rate: base.checked_pow((block.if_tsresol & 0x7f).into())?,
+            offset_seconds: if is_big_endian { block.if_tsoffset.swap_bytes() } else { block.if_tsoffset },
+        })
+    }
+
+    fn time(self, ticks: u64) -> Time {
+        let nanos = i128::from(ticks) * i128::from(NANOS_PER_SECOND) / i128::from(self.tick_rate)
+            + i128::from(self.offset_seconds) * i128::from(NANOS_PER_SECOND);
+        // No later than a pcap file can say.
+        Time::from_nanos(nanos.clamp(0, i128::from(u32::MAX) * i128::from(NANOS_PER_SECOND)) as u64)
+    }
+}
+
+fn describe(start: &[u8]) -> &'static str {
+    const SIGNATURES: [(&[u8], &str); 11] = [
+        (b"\x28\xb5\x2f\xfd", "zstd-compressed (unpack it first)"),
+        (b"\xfd7zXZ", "xz-compressed (unpack it first)"),
+        (b"BZh", "bzip2-compressed (unpack it first)"),
+        (b"\x04\x22\x4d\x18", "LZ4-compressed (unpack it first)"),
+        (b"PK\x03\x04", "a ZIP archive (unpack it first)"),
+        (b"snoop\0", "a snoop trace (convert it with `editcap -F pcap`)"),
+        (b"GMBU", "a Network Monitor trace (convert it with `editcap -F pcap`)"),
+        (b"\x7fELF", "a program"),
+        (b"%PDF", "a PDF document"),
+        (b"\x89PNG", "a PNG image"),
+        (b"\xff\xd8\xff", "a JPEG image"),
+    ];
+    let is_text =
+        || start.iter().take(512).all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
+    match SIGNATURES.iter().find(|(signature, _)| start.starts_with(signature)) {
+        Some((_, what)) => what,
+        None if start.is_empty() => "empty",
+        None if is_text() => "text",
+        None => "binary data of some other kind",
+    }
+}

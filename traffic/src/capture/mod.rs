@@ -1,0 +1,58 @@
+//! Reading pcap and pcapng, writing pcap, and finding the IP packet in a frame.
+
+mod format;
+mod frame;
+mod link_type;
+mod reader;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+pub use frame::{ETHERNET_HEADER_LEN, Frame, Skip, ethernet_header, ethertype};
+pub use link_type::LinkType;
+pub use reader::{Ending, Reader};
+use slimwire_codecs::Time;
+pub use writer::{MAX_FRAME_LEN, Resolution, Writer};
+
+/// Why a capture could not be read.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The file is something else.
+    #[error("it is {0}, not a pcap or pcapng capture")]
+    NotACapture(&'static str),
+    /// The file stops before its first record.
+    #[error("it ends inside the capture's header; copy or record it again")]
+    HeaderCutOff,
+    /// A record makes no sense, so the next cannot be found.
+    #[error("the capture is damaged at byte {0}; `editcap` can save the frames before that")]
+    Damaged(u64),
+    /// The file could not be read or unzipped.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// A packet and its time.
+pub type Timed = (Time, Vec<u8>);
+
+/// All the whole IP packets of a capture that is small enough to keep in memory.
+pub fn ip_packets(path: impl AsRef<Path>) -> Result<Vec<Timed>, Error> {
+    let mut packets = Vec::new();
+    Reader::new(File::open(path)?)?.for_each(|frame| {
+        packets.extend(frame.ip_packet().map(|packet| (frame.time, packet.to_vec())));
+        Ok::<_, Error>(())
+    })?;
+    Ok(packets)
+}
+
+/// Writes a whole capture.
+pub fn save(path: impl AsRef<Path>, link: LinkType, frames: &[Timed]) -> io::Result<()> {
+    let mut writer = Writer::new(File::create(path)?, link, Resolution::Nanoseconds);
+    for (time, frame) in frames {
+        writer.write(*time, frame)?;
+    }
+    writer.flush()
+}

@@ -1,0 +1,5 @@
+//! Packets to work on: capture files, and synthetic traffic that can be checked on arrival.
+
+#![warn(missing_docs)]
+
+pub mod capture;
