@@ -4,8 +4,11 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod context;
+pub mod ipcomp;
 pub mod packet;
 mod time;
+mod usage;
+pub mod vj;
 
 pub use context::ContextInfo;
 pub use time::Time;

@@ -1,0 +1,28 @@
+use crate::{ContextInfo, Time};
+
+/// How much a context has been used.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    packets: u64,
+    bytes_saved: i64,
+    created: Time,
+    last_used: Time,
+}
+
+impl Usage {
+    pub(crate) fn new(now: Time) -> Self {
+        Self { created: now, last_used: now, ..Self::default() }
+    }
+
+    #[inline]
+    pub(crate) fn record(&mut self, now: Time, plain_len: usize, compressed_len: usize) {
+        self.packets += 1;
+        self.bytes_saved += plain_len as i64 - compressed_len as i64;
+        self.last_used = now;
+    }
+
+    pub(crate) fn describe(self, id: u32, method: &'static str, state: &'static str) -> ContextInfo {
+        let Self { packets, bytes_saved, created, last_used } = self;
+        ContextInfo { id, method, state, flow: None, packets, bytes_saved, created, last_used }
+    }
+}
