@@ -3,3 +3,5 @@
 #![warn(missing_docs)]
 
 pub mod capture;
+pub mod check;
+pub mod synthetic;
