@@ -1,0 +1,91 @@
+//! LOWPAN_NHC for UDP (RFC 6282 §4.3).
+
+use crate::lowpan::Error;
+use crate::lowpan::reader::Reader;
+use crate::lowpan::writer::Writer;
+use crate::packet::checksum::{self, Sum};
+use crate::packet::{Ipv6, Udp, protocol, set_u16, udp};
+
+const ID: u8 = 0b1111_0000;
+const ID_MASK: u8 = 0b1111_1000;
+const CHECKSUM_ELIDED: u8 = 0b100;
+const PORTS: u8 = 0b11;
+const PORTS_WHOLE: u8 = 0b00;
+const DESTINATION_8: u8 = 0b01;
+const SOURCE_8: u8 = 0b10;
+const BOTH_4: u8 = 0b11;
+
+/// The high byte of a port that can be shortened.
+const HIGH: u8 = 0xf0;
+/// The nibble after that, in a port that can be cut to four bits.
+const NEXT: u8 = 0xb0;
+
+#[inline(always)]
+pub fn is_udp(id: u8) -> bool {
+    id & ID_MASK == ID
+}
+
+/// The header, if `bytes` are a datagram whose length can be inferred.
+#[inline(always)]
+pub fn compressible(bytes: &[u8]) -> Option<Udp<'_>> {
+    Udp::new(bytes).filter(|udp| udp.length() == bytes.len())
+}
+
+#[inline(always)]
+pub fn compress(udp: Udp, elide_checksum: bool, out: &mut Writer) {
+    let id = if elide_checksum { ID | CHECKSUM_ELIDED } else { ID };
+    match (udp.source_port().to_be_bytes(), udp.destination_port().to_be_bytes()) {
+        ([HIGH, source], [HIGH, destination]) if source & 0xf0 == NEXT && destination & 0xf0 == NEXT => {
+            out.put([id | BOTH_4, source << 4 | destination & 0xf]);
+        }
+        ([high, low], [HIGH, destination]) => out.put([id | DESTINATION_8, high, low, destination]),
+        ([HIGH, source], [high, low]) => out.put([id | SOURCE_8, source, high, low]),
+        ([a, b], [c, d]) => out.put([id | PORTS_WHOLE, a, b, c, d]),
+    }
+    out.put_first(if elide_checksum { 0 } else { 2 }, udp.checksum().to_be_bytes());
+}
+
+/// §4.3.2: the far end will compute a right checksum, so a wrong one must not be elided.
+#[cold]
+pub fn verify_checksum(ip: Ipv6, udp: Udp) -> Result<(), Error> {
+    let sum = pseudo_header(ip, udp.length()).bytes(udp.header()).bytes(udp.payload());
+    if udp.checksum() != 0 && sum.finish() == 0 { Ok(()) } else { Err(Error::BadUdpChecksum) }
+}
+
+/// Restores all but the length, and returns whether the checksum was elided.
+#[inline(always)]
+pub fn restore(id: u8, input: &mut Reader, header: &mut [u8; udp::HEADER_LEN]) -> Result<bool, Error> {
+    let ports = match id & PORTS {
+        PORTS_WHOLE => input.array()?,
+        DESTINATION_8 => input.array().map(|[high, low, destination]| [high, low, HIGH, destination])?,
+        SOURCE_8 => input.array().map(|[source, high, low]| [HIGH, source, high, low])?,
+        _ => input.u8().map(|both| [HIGH, NEXT | both >> 4, HIGH, NEXT | both & 0xf])?,
+    };
+    header[udp::SOURCE_PORT.start..udp::DESTINATION_PORT.end].copy_from_slice(&ports);
+    if id & CHECKSUM_ELIDED == 0 {
+        header[udp::CHECKSUM].copy_from_slice(&input.array::<2>()?);
+    }
+    Ok(id & CHECKSUM_ELIDED != 0)
+}
+
+/// Leaves the pseudo-header's sum in the checksum field, since the payload may not have arrived yet.
+#[cold]
+pub fn start_checksum(ip: Ipv6, len: usize, header: &mut [u8]) {
+    set_u16(header, udp::CHECKSUM, !pseudo_header(ip, len).finish());
+}
+
+/// Computes an elided UDP checksum, once `packet` is whole. `headers_len` is as [`restore`](super::restore)
+/// gave it.
+///
+/// # Panics
+/// If `packet` has no UDP header that ends there.
+pub fn finish_checksum(packet: &mut [u8], headers_len: usize) {
+    let datagram = &mut packet[headers_len - udp::HEADER_LEN..];
+    let sum = checksum::of(datagram);
+    // Zero would mean that there is no checksum.
+    set_u16(datagram, udp::CHECKSUM, if sum == 0 { 0xffff } else { sum });
+}
+
+fn pseudo_header(ip: Ipv6, len: usize) -> Sum {
+    Sum::pseudo_header(ip.source().into(), ip.destination().into(), protocol::UDP, len)
+}
