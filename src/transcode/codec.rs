@@ -5,6 +5,7 @@ use slimwire_codecs::Time;
 use slimwire_traffic::capture::{ETHERNET_HEADER_LEN, Frame, LinkType};
 
 use super::output::Output;
+use super::{ipcomp, vj};
 
 pub(super) trait Compress {
     /// Writes the frames, if any, that carry `packet`. From a raw-IP capture it may be any bytes at all.
@@ -40,7 +41,12 @@ pub(super) enum Codec {
 /// Every codec's flags. They are the same for both directions.
 #[derive(clap::Args)]
 #[group(skip)]
-pub(super) struct Flags {}
+pub(super) struct Flags {
+    #[command(flatten)]
+    vj: vj::Flags,
+    #[command(flatten)]
+    ipcomp: ipcomp::Flags,
+}
 
 impl Codec {
     /// That of the captures which it writes.
@@ -62,11 +68,19 @@ impl Codec {
         }
     }
 
-    pub(super) fn compressor(self, _flags: &Flags) -> Result<Box<dyn Compress>> {
-        bail!("{self} is not built yet")
+    pub(super) fn compressor(self, flags: &Flags) -> Result<Box<dyn Compress>> {
+        Ok(match self {
+            Self::Vj => Box::new(flags.vj.compressor()),
+            Self::Ipcomp => Box::new(flags.ipcomp.compressor()),
+            _ => bail!("{self} is not built yet"),
+        })
     }
 
-    pub(super) fn decompressor(self, _flags: &Flags) -> Result<Box<dyn Decompress>> {
-        bail!("{self} is not built yet")
+    pub(super) fn decompressor(self, flags: &Flags) -> Result<Box<dyn Decompress>> {
+        Ok(match self {
+            Self::Vj => Box::new(flags.vj.decompressor()),
+            Self::Ipcomp => Box::new(flags.ipcomp.decompressor()),
+            _ => bail!("{self} is not built yet"),
+        })
     }
 }

@@ -2,7 +2,9 @@
 
 mod codec;
 mod detect;
+mod ipcomp;
 mod output;
+mod vj;
 
 use std::io::{self, Write};
 use std::path::PathBuf;

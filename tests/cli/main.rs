@@ -1,4 +1,6 @@
 //! The binary as users run it, in the tests that need no root.
 
 mod captures;
+mod ipcomp;
 mod support;
+mod vj;

@@ -64,3 +64,19 @@ pub fn expect_exit(code: i32, output: Output) -> Printed {
 pub fn assert_says(text: &str, words: &str) {
     assert!(text.contains(words), "expected {words:?} in:\n{text}");
 }
+
+/// Checks that slimwire restores what Linux compressed, and compresses the same packets about as well.
+#[track_caller]
+pub fn assert_matches_linux(recording: &str, flags: &str) {
+    let scratch = Scratch::new();
+    let folder = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/data/linux").join(recording);
+    std::os::unix::fs::symlink(folder, scratch.path("linux")).unwrap();
+    let packets = |name| scratch.ip_packets(name).into_iter().map(|(_, packet)| packet).collect::<Vec<_>>();
+    scratch.run(&format!("compress {flags} linux/ip.pcap ours"));
+    for wire in ["linux/wire.pcap", "ours"] {
+        scratch.run(&format!("decompress {flags} {wire} restored"));
+        assert_eq!(packets("restored"), packets("linux/ip.pcap"), "from {wire}");
+    }
+    let size = |name| scratch.path(name).metadata().unwrap().len();
+    assert!(size("ours") * 100 <= size("linux/wire.pcap") * 102);
+}
