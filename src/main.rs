@@ -2,6 +2,7 @@
 
 mod capture_input;
 mod output_file;
+mod table;
 mod transcode;
 mod units;
 

@@ -14,3 +14,43 @@ pub(crate) fn counted(number: u64, noun: &str) -> String {
 pub(crate) fn percent_saved(before: u64, after: u64) -> f64 {
     if before == 0 { 0.0 } else { 100.0 * (before as f64 - after as f64) / before as f64 }
 }
+
+/// `512 B`, `1.50 kB`, `24.0 MB`.
+pub(crate) fn bytes(bytes: u64) -> String {
+    if bytes < 1000 {
+        format!("{bytes} B")
+    } else {
+        scaled(bytes as f64, &["B", "kB", "MB", "GB", "TB", "PB"])
+    }
+}
+
+/// `2.00 Mbit/s`.
+pub(crate) fn bit_rate(bits_per_second: f64) -> String {
+    scaled(bits_per_second, &["bit/s", "kbit/s", "Mbit/s", "Gbit/s", "Tbit/s"])
+}
+
+/// `85.0 µs`, `2.10 ms`.
+pub(crate) fn micros(micros: f64) -> String {
+    scaled(micros, &["µs", "ms", "s"])
+}
+
+/// Three significant digits, in the largest of `units` that fits. Each is a thousand of the one before.
+fn scaled(mut value: f64, units: &[&str]) -> String {
+    let mut unit = 0;
+    while value >= 999.5 && unit + 1 < units.len() {
+        (value, unit) = (value / 1000.0, unit + 1);
+    }
+    let decimals = usize::from(value < 99.95) + usize::from(value < 9.995);
+    format!("{value:.decimals$} {}", units[unit])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keeps_three_digits() {
+        assert_eq!([999, 1500, 24_000_000, 999_600].map(bytes), ["999 B", "1.50 kB", "24.0 MB", "1.00 MB"]);
+        assert_eq!(micros(5e9), "5000 s");
+    }
+}
