@@ -1,0 +1,183 @@
+//! What a lane counts. One thread writes, and a scrape sums the lanes without stopping them.
+
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use strum::{EnumCount, EnumString, IntoStaticStr, VariantArray};
+
+use crate::status::{CodecTotals, Totals};
+
+/// Which way a packet crosses a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, EnumString, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Direction {
+    /// To the far end, through a compressor.
+    Tx,
+    /// From the far end, through a decompressor.
+    Rx,
+}
+
+/// What carried a packet.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, EnumString, EnumCount, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
+pub enum Codec {
+    Rohc,
+    Vj,
+    Ipcomp,
+    Lowpan,
+    /// No codec took it.
+    Plain,
+}
+
+/// A number with one writer, which so needs no locked instruction.
+#[derive(Debug, Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub(crate) fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Numbers that take their names at first use, so that each link type brings its own without allocating.
+#[derive(Debug)]
+struct Named<const N: usize>([(OnceLock<&'static str>, Counter); N]);
+
+impl<const N: usize> Default for Named<N> {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Default::default()))
+    }
+}
+
+impl<const N: usize> Named<N> {
+    fn entry(&self, name: &'static str) -> &Counter {
+        let (named, overflow) = (&self.0[..N - 1], &self.0[N - 1]);
+        let found = named.iter().find(|(taken_by, _)| *taken_by.get_or_init(|| name) == name);
+        found.map_or_else(
+            || {
+                overflow.0.get_or_init(|| "other");
+                &overflow.1
+            },
+            |(_, counter)| counter,
+        )
+    }
+
+    fn add_to(&self, totals: &mut BTreeMap<&'static str, u64>) {
+        for (name, counter) in self.0.iter().map_while(|(name, counter)| Some((*name.get()?, counter))) {
+            *totals.entry(name).or_default() += counter.get();
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Volume {
+    packets: Counter,
+    plain_bytes: Counter,
+    wire_bytes: Counter,
+}
+
+/// The counters of one lane. Any thread may count a drop; all else is for the lane's owner alone.
+#[derive(Debug, Default)]
+pub struct Counters {
+    link: [Volume; 2],
+    codecs: [[Volume; 2]; Codec::COUNT],
+    contexts: [[Counter; 2]; Codec::COUNT],
+    events: Named<32>,
+    gauges: Named<8>,
+    drops: Named<48>,
+}
+
+impl Counters {
+    /// Counts a plain packet that was given to the lane or restored by it. The worker does this.
+    #[inline]
+    pub fn plain(&self, direction: Direction, len: usize) {
+        let volume = &self.link[direction as usize];
+        volume.packets.add(1);
+        volume.plain_bytes.add(len as u64);
+    }
+
+    /// Counts bytes on the wire. The worker does this for IP packets; a lane with a line of its own must.
+    #[inline]
+    pub fn wire(&self, direction: Direction, len: usize) {
+        self.link[direction as usize].wire_bytes.add(len as u64);
+    }
+
+    /// Counts a packet's passage through a codec, with its length before and after compression.
+    #[inline]
+    pub fn coded(&self, codec: Codec, direction: Direction, plain_len: usize, compressed_len: usize) {
+        let volume = &self.codecs[codec as usize][direction as usize];
+        volume.packets.add(1);
+        volume.plain_bytes.add(plain_len as u64);
+        volume.wire_bytes.add(compressed_len as u64);
+    }
+
+    /// Says how many contexts a compressor (`Tx`) or decompressor (`Rx`) holds now.
+    #[inline]
+    pub fn set_contexts(&self, codec: Codec, direction: Direction, count: usize) {
+        self.contexts[codec as usize][direction as usize].set(count as u64);
+    }
+
+    /// Counts a dropped packet or frame. `reason` is in snake case.
+    #[cold]
+    pub fn dropped(&self, reason: impl Into<&'static str>) {
+        self.drops.entry(reason.into()).0.fetch_add(1, Relaxed);
+    }
+
+    /// Counts something that is no drop, such as `feedback_sent`.
+    pub fn event(&self, name: &'static str, amount: u64) {
+        self.events.entry(name).add(amount);
+    }
+
+    /// Sets a level, such as `queued_bytes`. A link's is the sum of its lanes'.
+    pub fn set_gauge(&self, name: &'static str, value: u64) {
+        self.gauges.entry(name).set(value);
+    }
+
+    /// Adds the present values to `totals`.
+    pub fn add_to(&self, totals: &mut Totals) {
+        for &direction in Direction::VARIANTS {
+            let side = direction as usize;
+            self.link[side].add_to(totals.traffic_mut(direction));
+            for &codec in Codec::VARIANTS {
+                let volume = &self.codecs[codec as usize][side];
+                let contexts = self.contexts[codec as usize][side].get();
+                if volume.packets.get() > 0 || contexts > 0 {
+                    let sum: &mut CodecTotals = totals.codecs.entry((codec, direction)).or_default();
+                    volume.add_to(&mut sum.traffic);
+                    sum.contexts += contexts;
+                }
+            }
+        }
+        self.events.add_to(&mut totals.events);
+        self.gauges.add_to(&mut totals.gauges);
+        self.drops.add_to(&mut totals.drops);
+    }
+
+    /// Zeroes the levels, for a lane that closes. Its counts go on in the lane that replaces it.
+    pub fn clear_levels(&self) {
+        let gauges = self.gauges.0.iter().map(|(_, gauge)| gauge);
+        self.contexts.iter().flatten().chain(gauges).for_each(|level| level.set(0));
+    }
+}
+
+impl Volume {
+    fn add_to(&self, traffic: &mut crate::Traffic) {
+        traffic.packets += self.packets.get();
+        traffic.plain_bytes += self.plain_bytes.get();
+        traffic.wire_bytes += self.wire_bytes.get();
+    }
+}
