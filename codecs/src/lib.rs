@@ -5,6 +5,7 @@
 
 mod context;
 pub mod ipcomp;
+pub mod lowpan;
 pub mod packet;
 mod time;
 mod usage;

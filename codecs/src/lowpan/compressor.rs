@@ -72,8 +72,11 @@ impl Compressor {
             frame.put_slice(std::mem::take(&mut headers));
             // Every header that can be compressed is a whole number of units long.
             let room = room(&frame);
-            let (part, rest) =
-                payload.split_at(if payload.len() <= room { payload.len() } else { room - room % fragment::UNIT });
+            let (part, rest) = payload.split_at(if payload.len() <= room {
+                payload.len()
+            } else {
+                room - room % fragment::UNIT
+            });
             frame.put_slice(part);
             mac::append_fcs(&mut frame);
             send(frame.written());

@@ -48,7 +48,8 @@ impl Decompressor {
             None => Some(restore(None, payload.0, out)?),
             Some(fragment) => {
                 let (bytes, head) = match fragment.offset {
-                    0 => restore(Some(fragment.size), payload.0, out).map(|(len, head)| (&out[..len], Some(head)))?,
+                    0 => restore(Some(fragment.size), payload.0, out)
+                        .map(|(len, head)| (&out[..len], Some(head)))?,
                     _ => (payload.0, None),
                 };
                 self.reassembly.add(now, ends, fragment, bytes, head)?.map(|(datagram, head)| {

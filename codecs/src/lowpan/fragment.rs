@@ -22,23 +22,29 @@ pub struct Fragment {
 
 impl Fragment {
     pub fn read(payload: &mut Reader) -> Result<Option<Self>, Error> {
-        let Some(dispatch @ (DISPATCH_FIRST | DISPATCH_LATER)) = payload.peek().map(|first| first & DISPATCH_MASK)
+        let Some(dispatch @ (DISPATCH_FIRST | DISPATCH_LATER)) =
+            payload.peek().map(|first| first & DISPATCH_MASK)
         else {
             return Ok(None);
         };
         let (size, tag) = (usize::from(payload.u16()?) & MAX_DATAGRAM_LEN, payload.u16()?);
         let offset = match dispatch {
             DISPATCH_FIRST => 0,
-            _ => Some(usize::from(payload.u8()?) * UNIT).filter(|&offset| offset > 0).ok_or(Error::BadFragment)?,
+            _ => Some(usize::from(payload.u8()?) * UNIT)
+                .filter(|&offset| offset > 0)
+                .ok_or(Error::BadFragment)?,
         };
         Ok(Some(Self { size, tag, offset }))
     }
 
     pub fn write(self, out: &mut Writer) {
-        let ([size_high, size_low], [tag_high, tag_low]) = ((self.size as u16).to_be_bytes(), self.tag.to_be_bytes());
+        let ([size_high, size_low], [tag_high, tag_low]) =
+            ((self.size as u16).to_be_bytes(), self.tag.to_be_bytes());
         match self.offset {
             0 => out.put([DISPATCH_FIRST | size_high, size_low, tag_high, tag_low]),
-            offset => out.put([DISPATCH_LATER | size_high, size_low, tag_high, tag_low, (offset / UNIT) as u8]),
+            offset => {
+                out.put([DISPATCH_LATER | size_high, size_low, tag_high, tag_low, (offset / UNIT) as u8])
+            }
         }
     }
 }

@@ -16,6 +16,7 @@ pub const FCS_LEN: usize = 2;
 pub const BROADCAST_PAN: u16 = 0xffff;
 
 static FCS: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_KERMIT);
+static FCS_32: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
 
 /// The frame control field.
 mod control {
@@ -85,7 +86,6 @@ impl Address {
         match mode {
             control::SHORT => frame.u16_le().map(Self::Short),
             control::LONG => frame.array().map(u64::from_le_bytes).map(Self::Long),
-            control::NO_ADDRESS => Err(Error::NoMacAddress),
             _ => Err(Error::ReservedMode),
         }
     }
@@ -125,9 +125,10 @@ impl FromStr for Address {
         let text = text.trim();
         match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
             Some(digits) => hex(digits, 4).map(Self::Short),
-            None if text.split(':').count() == 8 => {
-                text.split(':').try_fold(0, |long, byte| Some(long << 8 | u64::from(hex(byte, 2)?))).map(Self::Long)
-            }
+            None if text.split(':').count() == 8 => text
+                .split(':')
+                .try_fold(0, |long, byte| Some(long << 8 | u64::from(hex(byte, 2)?)))
+                .map(Self::Long),
             None => None,
         }
         .ok_or("an 802.15.4 address is written as 0x0001 or as 02:00:00:00:00:00:00:01")
@@ -174,6 +175,8 @@ impl<'a> Frame<'a> {
             return Err(Error::ReservedMode);
         } else if has(control::SECURED) {
             return Err(Error::SecuredFrameUnsupported);
+        } else if destination_mode == control::NO_ADDRESS || source_mode == control::NO_ADDRESS {
+            return Err(Error::NoMacAddress);
         }
         let is_2015 = version == control::VERSION_2015;
         // Between two long addresses, a 2015 frame has one PAN identifier fewer.
@@ -236,6 +239,12 @@ fn skip_information_elements(frame: &mut Reader) -> Result<(), Error> {
 pub fn strip_fcs(frame: &[u8]) -> Result<&[u8], Error> {
     let (frame, fcs) = frame.split_last_chunk().ok_or(Error::Truncated)?;
     if FCS.checksum(frame) == u16::from_le_bytes(*fcs) { Ok(frame) } else { Err(Error::BadFcs) }
+}
+
+/// The same for the FCS of four bytes, which radios with longer frames use.
+pub fn strip_fcs_32(frame: &[u8]) -> Result<&[u8], Error> {
+    let (frame, fcs) = frame.split_last_chunk().ok_or(Error::Truncated)?;
+    if FCS_32.checksum(frame) == u32::from_le_bytes(*fcs) { Ok(frame) } else { Err(Error::BadFcs) }
 }
 
 pub(super) fn append_fcs(frame: &mut Writer) {

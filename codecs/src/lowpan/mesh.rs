@@ -1,7 +1,7 @@
+use super::Error;
 use super::mac::{Address, Ends, Frame};
 use super::reader::Reader;
 use super::writer::Writer;
-use super::Error;
 
 const DISPATCH: u8 = 0b1000_0000;
 const DISPATCH_MASK: u8 = 0b1100_0000;
@@ -28,7 +28,10 @@ impl Mesh {
             0 => payload.u64().map(Address::Long),
             _ => payload.u16().map(Address::Short),
         };
-        Ok(Self { ends: Ends { source: address(SHORT_ORIGINATOR)?, destination: address(SHORT_FINAL)? }, hops_left })
+        Ok(Self {
+            ends: Ends { source: address(SHORT_ORIGINATOR)?, destination: address(SHORT_FINAL)? },
+            hops_left,
+        })
     }
 
     /// Whether it is flooded: to every radio, or to a group (RFC 4944 §9).

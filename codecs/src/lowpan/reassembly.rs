@@ -115,7 +115,8 @@ impl Reassembly {
 
     /// A sender that has its share loses its own oldest datagram.
     fn start(&mut self, now: Time, key: Key) -> usize {
-        let mut own = (0..self.unfinished.len()).filter(|&at| self.unfinished[at].key.ends.source == key.ends.source);
+        let mut own =
+            (0..self.unfinished.len()).filter(|&at| self.unfinished[at].key.ends.source == key.ends.source);
         let own_oldest = own.next().filter(|_| 1 + own.count() >= MAX_PER_SENDER);
         if let Some(index) = own_oldest.or((self.unfinished.len() >= MAX_IN_ALL).then_some(0)) {
             self.release(index);
@@ -145,7 +146,9 @@ impl Pieces {
     fn has_exactly(&self, offset: usize, bytes: &[u8]) -> bool {
         let (first, later) = (self.units[offset / UNIT], &self.units[offset / UNIT + 1..]);
         let units = 1 + later.iter().take_while(|&&unit| unit == Unit::ContinuesFragment).count();
-        first == Unit::StartsFragment && units == bytes.len().div_ceil(UNIT) && self.bytes[offset..].starts_with(bytes)
+        first == Unit::StartsFragment
+            && units == bytes.len().div_ceil(UNIT)
+            && self.bytes[offset..].starts_with(bytes)
     }
 
     fn put(&mut self, offset: usize, bytes: &[u8]) {

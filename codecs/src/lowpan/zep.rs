@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::mac::{self, FCS_LEN};
 use super::Error;
+use super::mac::{self, FCS_LEN};
 
 /// The UDP port that gateways send to.
 pub const PORT: u16 = 17754;

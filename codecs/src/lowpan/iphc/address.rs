@@ -48,7 +48,11 @@ impl Form {
 
     #[inline(always)]
     pub fn of_destination(contexts: &Contexts, address: u128, iid: u64) -> Self {
-        if address >= GROUP { Self::of_group(contexts, address) } else { Self::of_unicast(contexts, address, iid) }
+        if address >= GROUP {
+            Self::of_group(contexts, address)
+        } else {
+            Self::of_unicast(contexts, address, iid)
+        }
     }
 
     /// The shortest. Each mode saves at least two bytes over the one before, which pays for naming a context;
@@ -86,7 +90,8 @@ impl Form {
         } else if id < 1 << 40 {
             Self::stateless(GROUP_48)
         } else {
-            let found = contexts.compressing().find(|(_, prefix)| embed(prefix) == Some(group & EMBEDDED_PREFIX));
+            let found =
+                contexts.compressing().find(|(_, prefix)| embed(prefix) == Some(group & EMBEDDED_PREFIX));
             found.map_or(Self::stateless(GROUP_FULL), |(context, _)| Self { bits: GROUP_OF_PREFIX, context })
         }
     }
@@ -112,7 +117,12 @@ impl Form {
     }
 
     #[inline(always)]
-    pub fn read_destination(self, contexts: &Contexts, iid: u64, input: &mut Reader) -> Result<[u8; 16], Error> {
+    pub fn read_destination(
+        self,
+        contexts: &Contexts,
+        iid: u64,
+        input: &mut Reader,
+    ) -> Result<[u8; 16], Error> {
         match self.bits & MULTICAST {
             0 => self.read_unicast(contexts, iid, input),
             _ => self.read_group(contexts, input),

@@ -86,10 +86,16 @@ pub fn restore(
     let (class, flow) = match first & TF {
         TF_NEITHER => (0, 0),
         TF_CLASS => (input.u8()?, 0),
-        TF_ECN_AND_FLOW => input.array().map(|[a, b, c]| (a & 0b1100_0000, u32::from_be_bytes([0, a, b, c])))?,
+        TF_ECN_AND_FLOW => {
+            input.array().map(|[a, b, c]| (a & 0b1100_0000, u32::from_be_bytes([0, a, b, c])))?
+        }
         _ => input.array().map(|bytes @ [class, _, _, _]| (class, u32::from_be_bytes(bytes)))?,
     };
-    set_u32(header, ipv6::VERSION_CLASS_FLOW, ipv6::version_class_flow(class.rotate_left(2), flow & FLOW_LABEL));
+    set_u32(
+        header,
+        ipv6::VERSION_CLASS_FLOW,
+        ipv6::version_class_flow(class.rotate_left(2), flow & FLOW_LABEL),
+    );
     if first & NH == 0 {
         header[ipv6::NEXT_HEADER] = input.u8()?;
     }
@@ -98,7 +104,11 @@ pub fn restore(
         hlim => HOP_LIMITS[usize::from(hlim)],
     };
     header[ipv6::SOURCE].copy_from_slice(&source.read_source(contexts, iids.source, input)?);
-    header[ipv6::DESTINATION].copy_from_slice(&destination.read_destination(contexts, iids.destination, input)?);
+    header[ipv6::DESTINATION].copy_from_slice(&destination.read_destination(
+        contexts,
+        iids.destination,
+        input,
+    )?);
     Ok(first & NH != 0)
 }
 
@@ -120,9 +130,13 @@ pub struct Savings([Option<(ContextId, u8)>; 2]);
 
 impl Savings {
     pub(crate) fn of(compressed: &[u8]) -> Self {
-        let Ok((_, source, destination)) = read_encoding(&mut Reader(compressed)) else { return Self::default() };
+        let Ok((_, source, destination)) = read_encoding(&mut Reader(compressed)) else {
+            return Self::default();
+        };
         Self(match [source, destination].map(|form| Some((form.context, form.saving()?))) {
-            [Some((one, first)), Some((other, second))] if one == other => [Some((one, first + second)), None],
+            [Some((one, first)), Some((other, second))] if one == other => {
+                [Some((one, first + second)), None]
+            }
             distinct => distinct,
         })
     }

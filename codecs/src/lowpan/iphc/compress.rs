@@ -31,7 +31,9 @@ pub fn compress<'a>(
     let ip = Ipv6::new(packet).ok_or(Error::NotIpv6)?;
     // Nearly every packet is a lone IPv6 header, or one with UDP.
     let (len, payload) = match ip.next_header() {
-        _ if ip.payload_len() != ip.payload().len() || room < ipv6::HEADER_LEN + crate::packet::udp::HEADER_LEN => {
+        _ if ip.payload_len() != ip.payload().len()
+            || room < ipv6::HEADER_LEN + crate::packet::udp::HEADER_LEN =>
+        {
             compress_chain(config, ends.into(), ip, room, &mut scratch.0)?
         }
         protocol::UDP | protocol::TCP | protocol::ICMPV6 if !config.elide_udp_checksums => {
@@ -90,7 +92,9 @@ impl<'a> Header<'a> {
         match number {
             protocol::UDP => udp::compressible(bytes).map(Self::Udp),
             _ if !config.compress_extensions => None,
-            protocol::IPV6 => Ipv6::new(bytes).filter(|ip| ip.payload_len() == ip.payload().len()).map(Self::Ipv6),
+            protocol::IPV6 => {
+                Ipv6::new(bytes).filter(|ip| ip.payload_len() == ip.payload().len()).map(Self::Ipv6)
+            }
             _ => Extension::compressible(number, bytes).map(Self::Extension),
         }
     }
@@ -119,7 +123,9 @@ fn write_chain<'a>(
         let (number, rest) = header.following();
         let next = Header::compressible(config, number, rest).filter(|_| written + 1 < most);
         match header {
-            Header::Ipv6(ip) if written == 0 => base::compress(&config.contexts, iids, ip, next.is_some(), out),
+            Header::Ipv6(ip) if written == 0 => {
+                base::compress(&config.contexts, iids, ip, next.is_some(), out)
+            }
             Header::Ipv6(ip) => {
                 out.put([extension::ID_IPV6]);
                 base::compress(&config.contexts, inner_iids(enclosing, ip), ip, next.is_some(), out);

@@ -9,8 +9,13 @@ const ID: u8 = 0b1110_0000;
 const ID_MASK: u8 = 0b1111_0000;
 const NH: u8 = 1;
 /// By EID. 5 and 6 are reserved, and 7 is [`ID_IPV6`].
-const PROTOCOLS: [u8; 5] =
-    [protocol::HOP_BY_HOP, protocol::ROUTING, protocol::FRAGMENT, protocol::DESTINATION_OPTIONS, protocol::MOBILITY];
+const PROTOCOLS: [u8; 5] = [
+    protocol::HOP_BY_HOP,
+    protocol::ROUTING,
+    protocol::FRAGMENT,
+    protocol::DESTINATION_OPTIONS,
+    protocol::MOBILITY,
+];
 pub const ID_IPV6: u8 = ID | 7 << 1;
 
 /// A header's length is a multiple of this.
@@ -111,7 +116,8 @@ fn hides_destination(number: u8, body: &[u8]) -> bool {
 
 /// The one option that fills `len` bytes, which are fewer than a unit.
 fn padding(len: usize) -> impl ExactSizeIterator<Item = u8> {
-    let option = if len == 1 { [PAD_1; UNIT] } else { [PAD_N, (len as u8).saturating_sub(2), 0, 0, 0, 0, 0, 0] };
+    let option =
+        if len == 1 { [PAD_1; UNIT] } else { [PAD_N, (len as u8).saturating_sub(2), 0, 0, 0, 0, 0, 0] };
     option.into_iter().take(len)
 }
 

@@ -27,7 +27,9 @@ pub fn restore<'a>(
     out: &mut [u8],
 ) -> Result<Restored<'a>, Error> {
     match compressed {
-        [dispatch, ..] if base::is_iphc(*dispatch) => restore_ipv6(config, ends.into(), Reader(compressed), size, out),
+        [dispatch, ..] if base::is_iphc(*dispatch) => {
+            restore_ipv6(config, ends.into(), Reader(compressed), size, out)
+        }
         [DISPATCH_IPV6, payload @ ..] => Ok(Restored { headers_len: 0, payload, checksum_elided: false }),
         _ => Err(Error::UnknownDispatch),
     }

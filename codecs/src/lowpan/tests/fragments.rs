@@ -35,7 +35,8 @@ fn every_length_crosses_in_any_order_with_repeats() {
         assert_eq!(Receiver::default().take_all(&frames), [packet]);
     }
     let too_long = udp_packet([1, 2], MAX_DATAGRAM_LEN - 47);
-    let refused = Compressor::default().compress(&config(&[]), &Envelope::new(PAN, SHORT), &too_long, |_| panic!());
+    let refused =
+        Compressor::default().compress(&config(&[]), &Envelope::new(PAN, SHORT), &too_long, |_| panic!());
     assert_eq!(refused, Err(Error::TooBig));
 }
 
@@ -67,7 +68,8 @@ fn a_header_that_does_not_fit_the_first_fragment_is_not_compressed() {
         let mut options = [vec![protocol::UDP, 0, 0x1e, option_len], vec![7; option_len.into()]].concat();
         options.resize(options.len().next_multiple_of(8), 0);
         options[1] = (options.len() / 8 - 1) as u8;
-        let packet = ipv6(ONE, TWO, protocol::HOP_BY_HOP, &[options, datagram(ONE, TWO, [1, 2], 20)].concat());
+        let packet =
+            ipv6(ONE, TWO, protocol::HOP_BY_HOP, &[options, datagram(ONE, TWO, [1, 2], 20)].concat());
         assert_eq!(Receiver::default().take_all(&fragments(1, 0, &packet)), [packet]);
     }
 }
@@ -77,7 +79,10 @@ fn an_overlap_discards_what_came_before() {
     let (packet, mut receiver) = (udp_packet([1, 2], 300), Receiver::default());
     let frames = fragments(1, 0, &packet);
     let shorter = &frames[1][..frames[1].len() - 8];
-    assert_eq!(receiver.take_all(&[frames[0].clone(), shorter.to_vec(), frames[1].clone(), frames[2].clone()]).len(), 0);
+    assert_eq!(
+        receiver.take_all(&[frames[0].clone(), shorter.to_vec(), frames[1].clone(), frames[2].clone()]).len(),
+        0
+    );
     assert_eq!(receiver.losses(), [Error::FragmentOverlap]);
     assert_eq!(receiver.take(&frames[0]), Ok(Some(packet)));
 }

@@ -19,7 +19,11 @@ fn every_layout_of_a_header_is_read() {
     ] {
         let bytes = hex(&format!("{header} 7a33 3a"));
         let frame = Frame::parse(&bytes).unwrap();
-        assert_eq!((frame.pan, frame.sequence, frame.payload), (pan, sequence, &hex("7a33 3a")[..]), "{header}");
+        assert_eq!(
+            (frame.pan, frame.sequence, frame.payload),
+            (pan, sequence, &hex("7a33 3a")[..]),
+            "{header}"
+        );
         assert_eq!([frame.ends.source.iid() as u8, frame.ends.destination.iid() as u8], [1, 2], "{header}");
     }
 }
@@ -97,7 +101,10 @@ fn both_versions_of_zep_are_read_and_written() {
         let len = zep::write(version, 26, 5, frame, &mut out);
         assert_eq!(out[..len], [&hex(header), &frame[..]].concat());
         let Ok(Message::Data(data)) = Message::parse(&out[..len]) else { panic!() };
-        assert_eq!((data.version, data.channel, data.link_quality, data.frame), (version, 26, 255, &frame[..9]));
+        assert_eq!(
+            (data.version, data.channel, data.link_quality, data.frame),
+            (version, 26, 255, &frame[..9])
+        );
         assert!((0..len).all(|cut| Message::parse(&out[..cut]).is_err()));
     }
     assert!(matches!(Message::parse(&hex("4558 02 02 00000005")), Ok(Message::Other)));

@@ -29,9 +29,14 @@ fn link_local_udp_has_a_header_of_two_bytes() {
 #[test]
 fn udp_over_several_hops_has_a_header_of_seven_bytes() {
     let (source, destination) = ("2001:db8::ff:fe00:7", "2001:db8::ff:fe00:8");
-    let mut packet = ipv6(source, destination, protocol::UDP, &datagram(source, destination, [0xf0b1, 0xf0b2], 0));
+    let mut packet =
+        ipv6(source, destination, protocol::UDP, &datagram(source, destination, [0xf0b1, 0xf0b2], 0));
     packet[HOP_LIMIT] = 61;
-    assert_form(&config(&[("0", "2001:db8::/64")]), &packet, &with_checksum("7c66 3d 0007 0008 f312", &packet));
+    assert_form(
+        &config(&[("0", "2001:db8::/64")]),
+        &packet,
+        &with_checksum("7c66 3d 0007 0008 f312", &packet),
+    );
 }
 
 #[test]
@@ -84,7 +89,8 @@ fn bits_that_a_short_context_leaves_out_are_zero() {
 
 #[test]
 fn a_long_context_covers_part_of_the_identifier() {
-    let config = config(&[("0", "2001:db8::/64"), ("1", "2001:db8::1:2:3:0/112"), ("15", "2001:db8::53/128")]);
+    let config =
+        config(&[("0", "2001:db8::/64"), ("1", "2001:db8::1:2:3:0/112"), ("15", "2001:db8::53/128")]);
     assert_addresses(&config, "2001:db8::1:2:3:4", "2001:db8::53", "7ae7 1f 3a 0004");
     assert_addresses(&config, "2001:db8::1:2:3:1", "2001:db8::54", "7af5 10 3a 0000000000000054");
 }
@@ -129,7 +135,11 @@ fn every_form_of_ports() {
 
 #[test]
 fn a_wrong_length_is_kept() {
-    assert_form(&config(&[]), &ipv6(ONE, TWO, protocol::UDP, &hex("0001 0002 0009 abcd")), "7a33 11 000100020009abcd");
+    assert_form(
+        &config(&[]),
+        &ipv6(ONE, TWO, protocol::UDP, &hex("0001 0002 0009 abcd")),
+        "7a33 11 000100020009abcd",
+    );
     let padded = [udp_packet([1, 2], 3), vec![0]].concat();
     assert_form(&config(&[]), &padded, &format!("41 {padded:02x?}"));
 }
@@ -165,7 +175,11 @@ fn padding_is_restored_exactly() {
         ("1e04 aabb0100", "7a33 00 3a00 1e04aabb0100"),
         ("1e09 aabb0100", "7a33 00 3a00 1e09aabb0100"),
     ] {
-        assert_form(&config(&[]), &ipv6(ONE, TWO, protocol::HOP_BY_HOP, &hex(&format!("3a00 {options}"))), form);
+        assert_form(
+            &config(&[]),
+            &ipv6(ONE, TWO, protocol::HOP_BY_HOP, &hex(&format!("3a00 {options}"))),
+            form,
+        );
     }
 }
 

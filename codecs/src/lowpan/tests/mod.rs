@@ -21,7 +21,8 @@ fn hex(text: &str) -> Vec<u8> {
 }
 
 fn config(contexts: &[(&str, &str)]) -> Config {
-    let contexts = contexts.iter().map(|(id, prefix)| (id.parse().unwrap(), prefix.parse().unwrap())).collect();
+    let contexts =
+        contexts.iter().map(|(id, prefix)| (id.parse().unwrap(), prefix.parse().unwrap())).collect();
     Config { contexts, ..Config::default() }
 }
 
@@ -34,7 +35,8 @@ fn ipv6(source: &str, destination: &str, next_header: u8, payload: &[u8]) -> Vec
 
 fn datagram(source: &str, destination: &str, ports: [u16; 2], len: usize) -> Vec<u8> {
     let header = [ports[0], ports[1], (udp::HEADER_LEN + len) as u16, 0].map(u16::to_be_bytes);
-    let mut datagram: Vec<_> = header.into_iter().flatten().chain((0..len).map(|at| (at % 251) as u8)).collect();
+    let mut datagram: Vec<_> =
+        header.into_iter().flatten().chain((0..len).map(|at| (at % 251) as u8)).collect();
     udp::fill_checksum(source.parse().unwrap(), destination.parse().unwrap(), &mut datagram);
     datagram
 }
@@ -81,7 +83,8 @@ struct Receiver {
 impl Receiver {
     fn take(&mut self, frame: &[u8]) -> Result<Option<Vec<u8>>, Error> {
         let mut out = [0xff; MAX_DATAGRAM_LEN];
-        let datagram = self.decompressor.decompress(&self.config, self.now, &Frame::parse(frame)?, &mut out)?;
+        let datagram =
+            self.decompressor.decompress(&self.config, self.now, &Frame::parse(frame)?, &mut out)?;
         Ok(datagram.map(|datagram| out[..datagram.len].to_vec()))
     }
 

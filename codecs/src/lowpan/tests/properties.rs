@@ -2,7 +2,8 @@ use super::*;
 use crate::lowpan::zep;
 
 fn overlapping_contexts() -> Config {
-    let prefixes = ["2001:db8::/64", "2001:db8::/33", "2001:db8::8000:0:0:0/65", "2001:db8::ff:fe00:0/120", "::/0"];
+    let prefixes =
+        ["2001:db8::/64", "2001:db8::/33", "2001:db8::8000:0:0:0/65", "2001:db8::ff:fe00:0/120", "::/0"];
     let more = ["fe80::1/128", "2001:db8:1:2:3:4:5::/112", "ff00::/8"];
     let all = prefixes.iter().chain(&more).cycle().map(|prefix| prefix.parse().unwrap());
     let contexts = crate::lowpan::ContextId::all().zip(all).collect();
@@ -11,7 +12,8 @@ fn overlapping_contexts() -> Config {
 
 /// Bytes that are often the dispatches, identifiers and lengths that lead further into a parser.
 fn likely_bytes(random: &mut fastrand::Rng) -> Vec<u8> {
-    const LIKELY: [u8; 16] = [0, 0, 1, 2, 6, 0x11, 0x33, 0x7e, 0x7f, 0xc0, 0xe0, 0xe1, 0xe3, 0xee, 0xf0, 0xf3];
+    const LIKELY: [u8; 16] =
+        [0, 0, 1, 2, 6, 0x11, 0x33, 0x7e, 0x7f, 0xc0, 0xe0, 0xe1, 0xe3, 0xee, 0xf0, 0xf3];
     let mut byte = || if random.u8(..4) == 0 { random.u8(..) } else { LIKELY[random.usize(..LIKELY.len())] };
     let bytes: Vec<_> = std::iter::repeat_with(&mut byte).take(100).collect();
     bytes[..random.usize(..100)].to_vec()
@@ -41,7 +43,8 @@ fn the_fast_path_writes_what_the_general_code_does() {
     for encoding in 0x6000..0x8000_u16 {
         let theirs = [&encoding.to_be_bytes()[..], &likely_bytes(&mut random)].concat();
         let Ok(mut packet) = restore(&config, SHORT, &theirs) else { continue };
-        packet[crate::packet::ipv6::NEXT_HEADER] = if encoding & 0x400 != 0 { protocol::UDP } else { protocol::TCP };
+        packet[crate::packet::ipv6::NEXT_HEADER] =
+            if encoding & 0x400 != 0 { protocol::UDP } else { protocol::TCP };
         // Room for 47 bytes is enough for these headers, but less than the fast path asks.
         let mut scratch = iphc::Scratch::default();
         let general = iphc::compress(&config, SHORT, &packet, 47, &mut scratch).unwrap();
@@ -54,14 +57,19 @@ fn the_fast_path_writes_what_the_general_code_does() {
 #[test]
 fn any_frame_is_restored_or_refused() {
     let mut random = fastrand::Rng::with_seed(3);
-    let (mut receiver, mut restored) = (Receiver { config: overlapping_contexts(), ..Receiver::default() }, 0);
+    let (mut receiver, mut restored) =
+        (Receiver { config: overlapping_contexts(), ..Receiver::default() }, 0);
     for _ in 0..200_000 {
         let control = if random.bool() { 0x8841 } else { random.u16(..) & !0b1110 | 1 };
-        let frame = [&control.to_le_bytes()[..], &hex("00 cdab 0200 0100"), &likely_bytes(&mut random)].concat();
+        let frame =
+            [&control.to_le_bytes()[..], &hex("00 cdab 0200 0100"), &likely_bytes(&mut random)].concat();
         _ = zep::Message::parse(&[b"EX", &frame[9..]].concat());
         if let Ok(Some(packet)) = receiver.take(&frame) {
             let again = frames(&receiver.config, &Envelope::new(PAN, SHORT), 0, &packet);
-            assert_eq!(Receiver { config: receiver.config.clone(), ..Receiver::default() }.take_all(&again), [packet]);
+            assert_eq!(
+                Receiver { config: receiver.config.clone(), ..Receiver::default() }.take_all(&again),
+                [packet]
+            );
             restored += 1;
         }
     }
