@@ -5,7 +5,7 @@ use slimwire_codecs::Time;
 use slimwire_traffic::capture::{ETHERNET_HEADER_LEN, Frame, LinkType};
 
 use super::output::Output;
-use super::{ipcomp, vj};
+use super::{ipcomp, lowpan, vj};
 
 pub(super) trait Compress {
     /// Writes the frames, if any, that carry `packet`. From a raw-IP capture it may be any bytes at all.
@@ -46,6 +46,8 @@ pub(super) struct Flags {
     vj: vj::Flags,
     #[command(flatten)]
     ipcomp: ipcomp::Flags,
+    #[command(flatten)]
+    lowpan: lowpan::Flags,
 }
 
 impl Codec {
@@ -72,6 +74,7 @@ impl Codec {
         Ok(match self {
             Self::Vj => Box::new(flags.vj.compressor()),
             Self::Ipcomp => Box::new(flags.ipcomp.compressor()),
+            Self::Lowpan => Box::new(flags.lowpan.compressor()),
             _ => bail!("{self} is not built yet"),
         })
     }
@@ -80,6 +83,7 @@ impl Codec {
         Ok(match self {
             Self::Vj => Box::new(flags.vj.decompressor()),
             Self::Ipcomp => Box::new(flags.ipcomp.decompressor()),
+            Self::Lowpan => Box::new(flags.lowpan.decompressor()),
             _ => bail!("{self} is not built yet"),
         })
     }

@@ -3,6 +3,7 @@
 mod codec;
 mod detect;
 mod ipcomp;
+mod lowpan;
 mod output;
 mod vj;
 

@@ -2,5 +2,6 @@
 
 mod captures;
 mod ipcomp;
+mod lowpan;
 mod support;
 mod vj;
