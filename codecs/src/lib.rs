@@ -7,6 +7,7 @@ mod context;
 pub mod ipcomp;
 pub mod lowpan;
 pub mod packet;
+pub mod rohc;
 mod time;
 mod usage;
 pub mod vj;

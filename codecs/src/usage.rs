@@ -3,10 +3,10 @@ use crate::{ContextInfo, Time};
 /// How much a context has been used.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Usage {
-    packets: u64,
+    pub(crate) packets: u64,
     bytes_saved: i64,
     created: Time,
-    last_used: Time,
+    pub(crate) last_used: Time,
 }
 
 impl Usage {

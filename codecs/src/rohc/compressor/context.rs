@@ -1,0 +1,251 @@
+//! One flow at the compressor: when it must be sent whole, and which profile's code sends it.
+
+use std::time::Duration;
+
+use crate::rohc::feedback::{Feedback, Kind};
+use crate::rohc::framing::{self, Cid};
+use crate::rohc::v2::{self, Header};
+use crate::rohc::window::{Cadence, Pending, Turn};
+use crate::rohc::wire::Writer;
+use crate::rohc::{Config, Profile, crc, lsb};
+use crate::usage::Usage;
+use crate::{ContextInfo, Time};
+
+/// Refreshes are this much rarer once the decompressor has shown that it can ask for them.
+const FEEDBACK_REFRESH_FACTOR: u32 = 12;
+
+/// How much of the context the next packet must carry, whatever has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Demand {
+    Ir,
+    DynamicChain,
+    Nothing,
+}
+
+impl From<Demand> for usize {
+    #[inline]
+    fn from(demand: Demand) -> Self {
+        demand as usize
+    }
+}
+
+/// The state of a context's profile.
+#[derive(Debug)]
+pub enum Body {
+    Uncompressed,
+    V2(v2::Sender),
+}
+
+/// A packet, parsed for the profile that will send it.
+#[derive(Clone, Copy, Debug)]
+pub enum Parsed<'a> {
+    Uncompressed,
+    V2(Header<'a>),
+}
+
+/// The time in about milliseconds, wrapping after 52 days.
+#[inline]
+pub fn ticks(nanos: u64) -> u32 {
+    (nanos >> 20) as u32
+}
+
+/// The settings that every packet consults, in the form that it needs.
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    pub repetitions: u8,
+    /// The current frame's number, once the caller marks frames.
+    pub frame: Option<u16>,
+    /// In [`ticks`], without feedback and with it.
+    refresh_intervals: [u32; 2],
+    idle_nanos: u64,
+}
+
+impl Pace {
+    pub fn new(config: &Config) -> Self {
+        let nanos = |span: Duration| (Time::ZERO + span).as_nanos();
+        let refresh = ticks(nanos(config.refresh_interval).min(u64::from(u32::MAX) << 20));
+        Self {
+            repetitions: config.repetitions.max(1),
+            frame: None,
+            refresh_intervals: [refresh, refresh.saturating_mul(FEEDBACK_REFRESH_FACTOR)],
+            idle_nanos: nanos(config.idle_timeout),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Context {
+    pub body: Body,
+    pub usage: Usage,
+    pub hash: u32,
+    /// When the last IR was sent, in [`ticks`].
+    refreshed: u32,
+    frame: u16,
+    cadence: Cadence,
+    demands: Pending<2>,
+    /// Asked for since the last packet.
+    requested: Demand,
+    has_feedback: bool,
+    /// The decompressor has no room for the flow.
+    pub is_rejected: bool,
+}
+
+impl Context {
+    pub fn new(now: Time, hash: u32, body: Body) -> Self {
+        Self {
+            body,
+            usage: Usage::new(now),
+            hash,
+            refreshed: 0,
+            frame: 0,
+            cadence: Cadence::default(),
+            demands: Pending::default(),
+            requested: Demand::Ir,
+            has_feedback: false,
+            is_rejected: false,
+        }
+    }
+
+    pub fn profile(&self) -> Option<Profile> {
+        match &self.body {
+            Body::Uncompressed => None,
+            Body::V2(sender) => Some(sender.header().profile()),
+        }
+    }
+
+    #[inline]
+    pub fn serves(&self, parsed: Parsed<'_>) -> bool {
+        match (&self.body, parsed) {
+            (Body::Uncompressed, Parsed::Uncompressed) => true,
+            (Body::V2(sender), Parsed::V2(header)) => sender.header().is_same_flow(header),
+            _ => false,
+        }
+    }
+
+    #[inline]
+    pub fn is_idle(&self, now: Time, pace: &Pace) -> bool {
+        now.as_nanos().saturating_sub(self.usage.last_used.as_nanos()) > pace.idle_nanos
+    }
+
+    #[inline]
+    fn is_refresh_due(&self, now: Time, pace: &Pace) -> bool {
+        let interval = pace.refresh_intervals[usize::from(self.has_feedback)];
+        // A capture's clock can step back a little.
+        i64::from(ticks(now.as_nanos()).wrapping_sub(self.refreshed) as i32).abs() >= interval.into()
+    }
+
+    #[inline]
+    fn turn(&self, pace: &Pace) -> Turn {
+        self.cadence.turn(pace.frame != Some(self.frame) || self.usage.packets == 0, pace.repetitions)
+    }
+
+    #[inline]
+    fn count(&mut self, now: Time, pace: &Pace, turn: Turn, plain_len: usize, compressed_len: usize) {
+        self.cadence.take(turn);
+        self.frame = pace.frame.unwrap_or(0);
+        self.usage.record(now, plain_len, compressed_len);
+    }
+
+    fn demand(&mut self, now: Time, pace: &Pace, turn: Turn) -> Demand {
+        self.demands.advance(turn);
+        // The decompressor may have dropped a context that was idle.
+        if self.is_idle(now, pace) {
+            self.requested = Demand::Ir;
+        }
+        match std::mem::replace(&mut self.requested, Demand::Nothing) {
+            Demand::Nothing => {}
+            requested => self.demands.start(requested, turn.repetitions),
+        }
+        if self.demands.has(Demand::Ir) || self.is_refresh_due(now, pace) {
+            self.refreshed = ticks(now.as_nanos());
+            Demand::Ir
+        } else if self.demands.has(Demand::DynamicChain) {
+            Demand::DynamicChain
+        } else {
+            Demand::Nothing
+        }
+    }
+
+    /// Writes the whole ROHC packet for a packet that the context [serves](Self::serves), and gives its length.
+    pub fn compress(
+        &mut self,
+        now: Time,
+        pace: &Pace,
+        cid: Cid,
+        parsed: Parsed<'_>,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> usize {
+        let turn = self.turn(pace);
+        let demand = self.demand(now, pace, turn);
+        let mut writer = Writer::new(&mut out[cid.len()..]);
+        let header_len = match (&mut self.body, parsed) {
+            (Body::V2(sender), Parsed::V2(header)) => {
+                sender.compress(header, packet.len() - header.bytes.len(), turn, demand, &mut writer);
+                header.bytes.len()
+            }
+            _ => {
+                // RFC 5795 §5.4. What is not IP could be taken for another packet type, but not inside an IR.
+                if demand == Demand::Ir || packet[0] >= framing::FIRST_RESERVED {
+                    writer.bytes(&[framing::IR_UNCOMPRESSED, framing::UNCOMPRESSED_PROFILE, 0]);
+                }
+                0
+            }
+        };
+        let rohc_header_len = cid.len() + writer.len();
+        writer.bytes(&packet[header_len..]);
+        let (first, len) = (writer.written()[0], cid.len() + writer.len());
+        cid.insert(out);
+        let crc_place = cid.len() + 2;
+        match first {
+            framing::IR => out[crc_place] = crc::crc8(&out[..rohc_header_len]),
+            framing::IR_UNCOMPRESSED => out[crc_place] = crc::crc8(&out[..crc_place]),
+            _ => {}
+        }
+        self.count(now, pace, turn, packet.len(), len);
+        len
+    }
+
+    /// RFC 5225 §6.2 and §6.9.
+    pub fn take_feedback(&mut self, feedback: Feedback) {
+        self.has_feedback = true;
+        let Body::V2(sender) = &self.body else {
+            // The uncompressed profile has only ACKs, but a decompressor without the context cannot know that.
+            if feedback.kind != Kind::Ack {
+                self.requested = Demand::Ir;
+            }
+            return;
+        };
+        self.is_rejected |= feedback.objection.is_some();
+        match (feedback.kind, feedback.msn) {
+            (Kind::Ack, Some(acked)) => {
+                // An ACK of one of a new context's IRs makes the rest of them needless.
+                let age = u32::from(sender.msn()).wrapping_sub(acked.value) & lsb::mask(acked.bits);
+                if acked.bits > 8 && u64::from(age) < self.usage.packets && self.usage.packets < 256 {
+                    self.demands.cancel(Demand::Ir);
+                }
+            }
+            (Kind::Ack, None) => {}
+            (Kind::Nack, Some(_)) if self.requested != Demand::Ir => self.requested = Demand::DynamicChain,
+            (Kind::Nack | Kind::StaticNack, _) => self.requested = Demand::Ir,
+        }
+    }
+
+    pub fn info(&self, cid: u16) -> ContextInfo {
+        let state = match () {
+            () if self.is_rejected => "rejected",
+            () if self.requested == Demand::Ir || self.demands.has(Demand::Ir) => "initializing",
+            () if self.requested != Demand::Nothing || !self.demands.is_empty() => "repairing",
+            () if self.has_feedback => "bidirectional",
+            () => "unidirectional",
+        };
+        let flow = match &self.body {
+            Body::Uncompressed => None,
+            Body::V2(sender) => sender.header().layout.network.flow(sender.header().bytes),
+        };
+        ContextInfo {
+            flow,
+            ..self.usage.describe(cid.into(), self.profile().map_or("uncompressed", Profile::name), state)
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Finding a flow's context, and finding room for a new one.
+
+use std::time::Duration;
+
+use hashbrown::HashTable;
+
+use super::context::{Context, Pace, Parsed};
+use crate::Time;
+use crate::packet::get;
+use crate::rohc::headers::ip;
+use crate::rohc::table::Table;
+use crate::rohc::wire::Writer;
+use crate::rohc::{MAX_EXPANSION, MAX_HEADER_LEN};
+
+/// How many contexts a new flow looks at, in a full table, for one that is idle.
+const SEARCH_LEN: usize = 16;
+
+/// A context that has carried only a packet or two gives way after this long.
+const BRIEF_FLOW_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Hashes static fields under a secret key, so that nobody can choose flows that collide.
+#[derive(Clone, Copy, Debug)]
+pub struct Hasher([u64; 4]);
+
+impl Hasher {
+    pub fn new(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self(std::array::from_fn(|_| random.u64(..)))
+    }
+
+    #[inline]
+    pub fn flow(&self, parsed: Parsed<'_>) -> u32 {
+        let Parsed::V2(header) = parsed else { return 0 };
+        let mut rest = header.transport_key();
+        if !header.layout.network.is_plain(header.bytes) {
+            rest = self.chain(|out| header.write_static_chain(out));
+        }
+        self.plain(header.ip(), header.profile() as u8, rest)
+    }
+
+    /// The hash of an IP header's static fields, a profile and eight bytes more.
+    #[inline(always)]
+    pub fn plain(&self, ip: &[u8], profile: u8, rest: u64) -> u32 {
+        let word = |at: usize| u64::from_le_bytes(get(ip::addresses(ip), at..at + 8));
+        let addresses = if ip::is_v6(ip) {
+            self.mix(self.mix(self.mix(word(0), word(8)), word(16)), word(24))
+        } else {
+            word(0)
+        };
+        let small_fields =
+            u64::from(ip::flow_label(ip)) << 16 | u64::from(ip::protocol(ip)) << 8 | u64::from(profile);
+        fold_multiply(self.mix(addresses, rest) ^ self.0[2], small_fields ^ self.0[3]) as u32
+    }
+
+    /// The hash of the static chain that `write` writes.
+    #[inline(never)]
+    pub fn chain(&self, write: impl FnOnce(&mut Writer<'_>)) -> u64 {
+        let mut buffer = [0; MAX_HEADER_LEN + MAX_EXPANSION];
+        let mut chain = Writer::new(&mut buffer);
+        write(&mut chain);
+        let words = chain.len().div_ceil(8);
+        buffer.as_chunks().0[..words].iter().fold(0, |hash, word| self.mix(hash, u64::from_le_bytes(*word)))
+    }
+
+    #[inline(always)]
+    fn mix(&self, one: u64, other: u64) -> u64 {
+        fold_multiply(one ^ self.0[0], other ^ self.0[1])
+    }
+}
+
+#[inline(always)]
+fn fold_multiply(one: u64, other: u64) -> u64 {
+    let product = u128::from(one) * u128::from(other);
+    product as u64 ^ (product >> 64) as u64
+}
+
+/// A [`HashTable`] reads both ends of a hash.
+#[inline(always)]
+pub fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+/// The contexts, by CID and by flow.
+#[derive(Debug, Default)]
+pub struct Flows {
+    pub table: Table<Context>,
+    index: HashTable<u16>,
+    next_to_search: u16,
+}
+
+impl Flows {
+    #[inline(always)]
+    pub fn find(&self, hash: u32, mut serves: impl FnMut(&Context) -> bool) -> Option<u16> {
+        self.index.find(widen(hash), |&cid| self.table.get(cid).is_some_and(&mut serves)).copied()
+    }
+
+    /// Adds a context at a free CID.
+    pub fn insert(&mut self, cid: u16, context: Context) {
+        let hash = self.table.get_or_insert_with(cid, || context).hash;
+        let hash_of = |&cid: &u16| widen(self.table.get(cid).map_or(0, |context| context.hash));
+        self.index.insert_unique(widen(hash), cid, hash_of);
+    }
+
+    pub fn remove(&mut self, cid: u16) -> Option<Context> {
+        let context = self.table.remove(cid)?;
+        if let Ok(entry) = self.index.find_entry(widen(context.hash), |&other| other == cid) {
+            entry.remove();
+        }
+        Some(context)
+    }
+
+    pub fn remove_if(&mut self, cids: impl IntoIterator<Item = u16>, condition: impl Fn(&Context) -> bool) {
+        for cid in cids {
+            if self.table.get(cid).is_some_and(&condition) {
+                self.remove(cid);
+            }
+        }
+        if self.index.is_empty() {
+            self.index = HashTable::new();
+        }
+    }
+
+    /// The CID of a compressing context whose flow has ended, if a short search finds one.
+    pub fn find_ended(&mut self, now: Time, pace: &Pace) -> Option<u16> {
+        let has_ended = |context: &Context| {
+            let was_brief =
+                context.usage.packets <= 2 && now.since(context.usage.last_used) > BRIEF_FLOW_TIMEOUT;
+            context.profile().is_some() && (was_brief || context.is_idle(now, pace))
+        };
+        (0..SEARCH_LEN).find_map(|_| {
+            let cid = self.next_to_search.checked_rem(self.table.end())?;
+            self.next_to_search = cid + 1;
+            self.table.get(cid).is_some_and(has_ended).then_some(cid)
+        })
+    }
+}

@@ -1,0 +1,179 @@
+mod admission;
+mod context;
+mod flows;
+mod sightings;
+
+use std::time::Duration;
+
+pub(super) use context::Demand;
+use context::{Pace, Parsed};
+use flows::{Flows, Hasher};
+use sightings::Sightings;
+
+use super::feedback::{Feedback, Objection};
+use super::framing::{self, Cid};
+use super::wire::{Reader, well_formed};
+use super::{Config, Error, MAX_EXPANSION, Profiles, Refusal};
+use crate::{ContextInfo, Time};
+
+/// How long no context is added after a REJECT (RFC 5225 §6.9.2.1).
+const REJECT_PAUSE: Duration = Duration::from_secs(5);
+
+/// The sending end of a ROHC channel.
+///
+/// If fewer than [`Config::repetitions`] frames in a row that hold packets of a flow are lost, every packet of that
+/// flow that arrives is restored exactly. Each packet is a frame, unless [`start_frame`](Self::start_frame) is used.
+#[derive(Debug)]
+pub struct Compressor {
+    config: Config,
+    pace: Pace,
+    hasher: Hasher,
+    flows: Flows,
+    sightings: Sightings,
+    random: fastrand::Rng,
+    no_growth_until: Time,
+    last_cid: u16,
+}
+
+impl Compressor {
+    /// A compressor without contexts. It allocates nothing until it has a flow.
+    pub fn new(config: &Config) -> Self {
+        // Sequence numbers are sent in the clear, so they must tell nothing of the hash's key.
+        let hasher = Hasher::new(config.seed);
+        let msn_seed = hasher.chain(|out| out.bytes(b"first sequence numbers")) >> 48;
+        Self {
+            config: config.clone(),
+            pace: Pace::new(config),
+            hasher,
+            flows: Flows::default(),
+            sightings: Sightings::default(),
+            random: fastrand::Rng::with_seed(msn_seed),
+            no_growth_until: Time::ZERO,
+            last_cid: 0,
+        }
+    }
+
+    /// Writes the ROHC packet for an IP packet, and gives its length.
+    ///
+    /// `out` must be [`MAX_EXPANSION`] bytes longer than `packet`.
+    pub fn compress(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Result<usize, Refusal> {
+        if out.len() < packet.len() + MAX_EXPANSION {
+            return Err(Refusal::BufferTooSmall);
+        }
+        let sent = self.admit(now, packet).and_then(|(cid, parsed)| self.send(now, cid, parsed, packet, out));
+        if sent.is_ok() || !self.config.uncompressed_fallback || packet.is_empty() {
+            return sent;
+        }
+        let cid = self.admit_uncompressed(now);
+        self.send(now, cid, Parsed::Uncompressed, packet, out)
+    }
+
+    fn send(
+        &mut self,
+        now: Time,
+        cid: u16,
+        parsed: Parsed<'_>,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Result<usize, Refusal> {
+        let context = self.flows.table.get_mut(cid).ok_or(Refusal::TableFull)?;
+        if context.is_rejected {
+            context.usage.last_used = now;
+            return Err(Refusal::Rejected);
+        }
+        self.last_cid = cid;
+        let cid = Cid { value: cid, is_large: self.config.large_cids };
+        Ok(context.compress(now, &self.pace, cid, parsed, packet, out))
+    }
+
+    /// The CID of the last packet that was compressed.
+    pub fn last_cid(&self) -> u16 {
+        self.last_cid
+    }
+
+    /// Says that the packets from now until the next call will arrive together, or be lost together.
+    #[inline]
+    pub fn start_frame(&mut self) {
+        self.pace.frame = Some(self.pace.frame.unwrap_or(0).wrapping_add(1));
+    }
+
+    /// Acts on feedback elements from the decompressor. A bad one is skipped, and its error given at the end.
+    pub fn feedback(&mut self, now: Time, elements: &[u8]) -> Result<(), Error> {
+        let mut reader = Reader::new(elements);
+        let mut outcome = Ok(());
+        while let Some(element) = framing::next_feedback(&mut reader)? {
+            outcome = outcome.and(self.take_feedback(now, element));
+        }
+        outcome.and(well_formed(reader.rest().is_empty()))
+    }
+
+    fn take_feedback(&mut self, now: Time, element: &[u8]) -> Result<(), Error> {
+        let (cid, feedback) = Feedback::parse(element, self.config.large_cids)?;
+        self.flows.table.get_mut(cid).ok_or(Error::NoContext)?.take_feedback(feedback);
+        if feedback.objection == Some(Objection::Reject) {
+            self.no_growth_until = now + REJECT_PAUSE;
+        }
+        Ok(())
+    }
+
+    /// Changes [`Config::repetitions`]. A higher number holds in full once each flow has sent that many frames.
+    pub fn set_repetitions(&mut self, repetitions: u8) {
+        self.pace.repetitions = repetitions.max(1);
+    }
+
+    /// Changes [`Config::profiles`], and drops the contexts of those that are gone.
+    pub fn set_profiles(&mut self, profiles: Profiles) {
+        if std::mem::replace(&mut self.config.profiles, profiles) != profiles {
+            let cids = 0..self.flows.table.end();
+            self.flows
+                .remove_if(cids, |context| context.profile().is_some_and(|used| !profiles.contains(used)));
+        }
+    }
+
+    /// Changes [`Config::max_cid`], and drops the contexts above it.
+    pub fn set_max_cid(&mut self, max_cid: u16) {
+        self.config.max_cid = max_cid;
+        self.flows.remove_if(self.config.highest_cid() + 1..self.flows.table.end(), |_| true);
+    }
+
+    /// Changes [`Config::large_cids`] for the packets and feedback from now on. Contexts that still have a CID stay.
+    pub fn set_large_cids(&mut self, large_cids: bool) {
+        if std::mem::replace(&mut self.config.large_cids, large_cids) != large_cids {
+            self.set_max_cid(self.config.max_cid);
+        }
+    }
+
+    /// How many contexts there are.
+    pub fn len(&self) -> usize {
+        self.flows.table.len()
+    }
+
+    /// Whether there is no context.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The contexts, in order of CID.
+    pub fn contexts(&self, from_cid: u16) -> impl Iterator<Item = ContextInfo> {
+        self.flows.table.iter_from(from_cid).map(|(cid, context)| context.info(cid))
+    }
+
+    /// Drops a context, and says whether there was one. Its flow starts again with IRs.
+    pub fn remove(&mut self, cid: u16) -> bool {
+        self.flows.remove(cid).is_some()
+    }
+
+    /// Drops the idle among the next few hundred contexts. Call it a few times a second.
+    pub fn expire(&mut self, now: Time) {
+        let cids = self.flows.table.sweep();
+        self.flows.remove_if(cids, |context| context.is_idle(now, &self.pace));
+        self.sightings.expire(now);
+    }
+
+    /// Drops every context, as when the decompressor has restarted.
+    pub fn reset(&mut self) {
+        self.flows = Flows::default();
+        self.sightings = Sightings::default();
+        self.no_growth_until = Time::ZERO;
+    }
+}

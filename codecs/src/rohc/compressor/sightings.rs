@@ -1,0 +1,80 @@
+//! Flows that have sent a packet, but have no context yet.
+
+use hashbrown::HashTable;
+
+use super::flows::widen;
+use crate::Time;
+
+/// Fills a table of 65,536 buckets, at 13 bytes each.
+const MAX_LEN: usize = 57_344;
+const MIN_LIMIT: usize = 1_792;
+/// A table this small is kept even when it is empty, so that calls come and go without allocating.
+const KEPT_CAPACITY: usize = 56;
+const MAX_AGE_SECONDS: u16 = 30;
+
+/// A flow's last packet: for RTP, its sequence number and timestamp.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sighting {
+    pub sequence: u16,
+    pub timestamp: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    hash: u32,
+    timestamp: u32,
+    sequence: u16,
+    second: u16,
+}
+
+/// Knows flows by their hash alone: a mistake gives a flow its context one packet early.
+#[derive(Debug, Default)]
+pub struct Sightings {
+    entries: HashTable<Entry>,
+    last_second: u16,
+}
+
+fn second(now: Time) -> u16 {
+    now.since(Time::ZERO).as_secs() as u16
+}
+
+impl Sightings {
+    /// Notes a packet, and gives the flow's one before, if that was recent. A flood wipes the slate now and then.
+    pub fn note(
+        &mut self,
+        now: Time,
+        hash: u32,
+        sighting: Sighting,
+        max_contexts: usize,
+    ) -> Option<Sighting> {
+        let entry =
+            Entry { hash, timestamp: sighting.timestamp, sequence: sighting.sequence, second: second(now) };
+        self.last_second = entry.second;
+        if let Some(known) = self.entries.find_mut(widen(hash), |known| known.hash == hash) {
+            let Entry { timestamp, sequence, second, .. } = std::mem::replace(known, entry);
+            return (entry.second.wrapping_sub(second) <= MAX_AGE_SECONDS)
+                .then_some(Sighting { sequence, timestamp });
+        }
+        if self.entries.len() >= (4 * max_contexts).clamp(MIN_LIMIT, MAX_LEN) {
+            self.entries.clear();
+        }
+        self.entries.insert_unique(widen(hash), entry, |entry| widen(entry.hash));
+        None
+    }
+
+    pub fn forget(&mut self, hash: u32) {
+        if let Ok(entry) = self.entries.find_entry(widen(hash), |known| known.hash == hash) {
+            entry.remove();
+        }
+        if self.entries.is_empty() && self.entries.capacity() > KEPT_CAPACITY {
+            self.entries = HashTable::new();
+        }
+    }
+
+    /// Frees the table once all in it is old.
+    pub fn expire(&mut self, now: Time) {
+        if second(now).wrapping_sub(self.last_second) > MAX_AGE_SECONDS {
+            self.entries = HashTable::new();
+        }
+    }
+}

@@ -1,0 +1,96 @@
+use std::time::Duration;
+
+use super::{MAX_CID, Profiles, framing};
+
+/// The settings of one channel. Both ends must agree on `large_cids`, `max_cid` and `profiles`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// Up to 16,384 contexts at one or two bytes a packet, in place of 16 at one byte or none. Default: off.
+    pub large_cids: bool,
+    /// The highest CID in use, if lower than the CID space allows. Default: [`MAX_CID`].
+    pub max_cid: u16,
+    /// The ROHC profiles in use. Default: all.
+    pub profiles: Profiles,
+    /// How much of the sequence number's range is spent on late packets, in place of lost ones. Default: none.
+    pub reorder_ratio: ReorderRatio,
+    /// How many frames carry each change, so that a flow survives losing one fewer in a row. Default: 3.
+    pub repetitions: u8,
+    /// How often a context is sent whole, which bounds recovery where no feedback comes. A context that has had
+    /// feedback is refreshed a twelfth as often. Default: 5 s.
+    pub refresh_interval: Duration,
+    /// How long a flow may be silent before its context can go to another. Default: 30 s.
+    pub idle_timeout: Duration,
+    /// Keys the flow hash and picks first sequence numbers. Make it random where others choose the traffic.
+    pub seed: u64,
+    /// Whether what no context takes goes in the uncompressed profile. If off, such a packet is refused, and so is
+    /// each flow's first, so that one-packet flows cost nothing. Default: on.
+    pub uncompressed_fallback: bool,
+    /// Whether the decompressor acknowledges each new context. Default: on.
+    pub acks: bool,
+    /// The least time between two requests to repair one context. Default: 200 ms.
+    pub feedback_interval: Duration,
+    /// Whether the decompressor uses arrival times and UDP checksums to notice and bridge long losses. Turn it
+    /// off where the link layer verifies restored packets. Default: on.
+    pub guarded: bool,
+    /// The decompressor's clock resolution in milliseconds, announced to invite timer-based timestamps. They are
+    /// decoded either way. Default: 0, which declines them.
+    pub clock_resolution: u8,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            large_cids: false,
+            max_cid: MAX_CID,
+            profiles: Profiles::ALL,
+            reorder_ratio: ReorderRatio::None,
+            repetitions: 3,
+            refresh_interval: Duration::from_secs(5),
+            idle_timeout: Duration::from_secs(30),
+            seed: 0,
+            uncompressed_fallback: true,
+            acks: true,
+            feedback_interval: Duration::from_millis(200),
+            guarded: true,
+            clock_resolution: 0,
+        }
+    }
+}
+
+impl Config {
+    /// `max_cid`, within the CID space.
+    pub(super) fn highest_cid(&self) -> u16 {
+        self.max_cid.min(if self.large_cids { MAX_CID } else { framing::MAX_SMALL_CID })
+    }
+}
+
+/// The share of a sequence number's interpretation interval that lies behind its reference (RFC 5225 §6.3.2).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReorderRatio {
+    /// One packet behind; the one-byte format reaches 14 ahead.
+    #[default]
+    None,
+    /// The one-byte format reaches 3 behind and 12 ahead.
+    Quarter,
+    /// 7 behind and 8 ahead.
+    Half,
+    /// 11 behind and 4 ahead.
+    ThreeQuarters,
+}
+
+impl ReorderRatio {
+    /// From the low two bits.
+    pub(super) fn from_bits(bits: u8) -> Self {
+        [Self::None, Self::Quarter, Self::Half, Self::ThreeQuarters][usize::from(bits & 3)]
+    }
+
+    /// How far behind its reference an MSN of this many bits may lie: `msn_lsb`.
+    #[inline]
+    pub(super) fn offset(self, bits: u8) -> u32 {
+        match self {
+            Self::None => 1,
+            quarters => ((quarters as u32) << (bits - 2)) - 1,
+        }
+    }
+}

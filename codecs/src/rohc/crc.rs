@@ -1,0 +1,127 @@
+//! The CRCs of RFC 5795 §5.3.1.
+//!
+//! The 7-bit polynomial is (x + 1) times the square of the 3-bit one, and so both divide x¹⁴ + 1. Bits that lie
+//! 14 apart therefore count alike, and a header folds into 14 bits by XOR, seven bytes at a time.
+
+use crate::packet::get;
+
+// The polynomials, with the lowest power in the highest bit.
+const POLYNOMIAL_3: u8 = 0x06;
+const POLYNOMIAL_7: u8 = 0x79;
+const POLYNOMIAL_8: u8 = 0xe0;
+
+const ONES_3: u8 = 0x07;
+const ONES_7: u8 = 0x7f;
+
+static CRC3_AFTER_7_BITS: [u8; 128] = table(POLYNOMIAL_3, 7);
+static CRC3_AFTER_8_BITS: [u8; 256] = table(POLYNOMIAL_3, 8);
+static CRC7_AFTER_7_BITS: [u8; 128] = table(POLYNOMIAL_7, 7);
+static CRC8_AFTER_8_BITS: [u8; 256] = table(POLYNOMIAL_8, 8);
+
+/// The CRC in a compressed header, over the header that it stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HeaderCrc {
+    Three(u8),
+    Seven(u8),
+}
+
+impl HeaderCrc {
+    #[inline]
+    pub fn matches(self, header: &[u8]) -> bool {
+        match self {
+            Self::Three(crc) => crc == crc3(header),
+            Self::Seven(crc) => crc == crc7(header),
+        }
+    }
+}
+
+/// The 3-bit CRC of a header, which is at least eight bytes long.
+#[inline(always)]
+pub fn crc3(header: &[u8]) -> u8 {
+    let folded = fold(header, ONES_3);
+    CRC3_AFTER_7_BITS[(folded ^ folded >> 7) & 0x7f]
+}
+
+/// The 7-bit CRC of a header, which is at least eight bytes long.
+#[inline]
+pub fn crc7(header: &[u8]) -> u8 {
+    let folded = fold(header, ONES_7);
+    let halfway = CRC7_AFTER_7_BITS[folded & 0x7f];
+    CRC7_AFTER_7_BITS[(usize::from(halfway) ^ folded >> 7) & 0x7f]
+}
+
+/// The 3-bit CRC of a few control fields.
+pub fn control_crc3(fields: &[u8]) -> u8 {
+    fields.iter().fold(ONES_3, |crc, byte| CRC3_AFTER_8_BITS[usize::from(crc ^ byte)])
+}
+
+/// The 8-bit CRC of `bytes`.
+pub fn crc8(bytes: &[u8]) -> u8 {
+    continue_crc8(u8::MAX, bytes)
+}
+
+/// The 8-bit CRC of `bytes`, which hold that very CRC at `place`: it counts as zero.
+pub fn crc8_around(bytes: &[u8], place: usize) -> u8 {
+    continue_crc8(continue_crc8(crc8(&bytes[..place]), &[0]), &bytes[place + 1..])
+}
+
+fn continue_crc8(crc: u8, bytes: &[u8]) -> u8 {
+    bytes.iter().fold(crc, |crc, byte| CRC8_AFTER_8_BITS[usize::from(crc ^ byte)])
+}
+
+/// In its low 14 bits, a message with the same CRC from a register of zero as `header` has from `initial`.
+#[inline(always)]
+fn fold(header: &[u8], initial: u8) -> usize {
+    let word_before = |end: usize| u64::from_le_bytes(get(header, end - 8..end));
+    // Each word's first byte belongs to the word before, and is shifted out at the end.
+    let (mut sum, mut end) = (0, header.len());
+    while end >= 8 {
+        sum ^= word_before(end);
+        end -= 7;
+    }
+    sum ^= (word_before(8) ^ u64::from(initial)) << (8 * (8 - end));
+    let sum = sum >> 8;
+    let sum = (sum ^ sum >> 28) as usize;
+    sum ^ sum >> 14
+}
+
+/// The register after each value has been shifted through it.
+const fn table<const N: usize>(polynomial: u8, shifts: usize) -> [u8; N] {
+    let mut table = [0; N];
+    let mut value = 0;
+    while value < N {
+        let (mut register, mut shift) = (value as u8, 0);
+        while shift < shifts {
+            register = register >> 1 ^ if register & 1 == 1 { polynomial } else { 0 };
+            shift += 1;
+        }
+        table[value] = register;
+        value += 1;
+    }
+    table
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn gives_the_catalogued_check_values() {
+        let check = b"123456789";
+        assert_eq!((crc3(check), control_crc3(check), crc7(check), crc8(check)), (0x6, 0x6, 0x53, 0xd0));
+    }
+
+    #[test]
+    fn folding_equals_division_at_every_length() {
+        let by_bytes: [u8; 256] = table(POLYNOMIAL_7, 8);
+        let mut random = fastrand::Rng::with_seed(1);
+        for len in 8..300 {
+            let header: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
+            assert_eq!(crc3(&header), control_crc3(&header));
+            assert_eq!(
+                crc7(&header),
+                header.iter().fold(ONES_7, |crc, byte| by_bytes[usize::from(crc ^ byte)])
+            );
+        }
+    }
+}

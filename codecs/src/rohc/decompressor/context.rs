@@ -1,0 +1,164 @@
+//! One CID at the decompressor, and its three states (RFC 5225 §5.2.1).
+
+use crate::rohc::feedback::{Feedback, Kind, Objection};
+use crate::rohc::framing::Packet;
+use crate::rohc::headers::append_payload;
+use crate::rohc::v2::{self, Arrival};
+use crate::rohc::{Config, Error, Profile};
+use crate::usage::Usage;
+use crate::{ContextInfo, Time};
+
+/// The context is damaged once this many of the last eight packets failed. One may be a bit error.
+const FAILURES_TO_REPAIR: u32 = 2;
+/// Its static part is damaged too once this many headers with a strong CRC then failed.
+const FAILURES_TO_GIVE_UP: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+#[expect(clippy::enum_variant_names, reason = "the RFC's names")]
+pub enum State {
+    NoContext,
+    RepairContext,
+    FullContext,
+}
+
+/// The state of a context's profile.
+#[derive(Debug)]
+pub enum Body {
+    /// No IR has come. The CID is remembered only to pace its feedback.
+    Unknown,
+    Uncompressed,
+    V2(v2::Receiver),
+}
+
+#[derive(Debug)]
+pub struct Context {
+    pub body: Body,
+    pub usage: Usage,
+    pub state: State,
+    /// A bit for each of the last eight attempts in this state, set if it failed.
+    pub failures: u8,
+    /// The feedback that waits to be taken.
+    pub owed: Option<Kind>,
+    pub objection: Option<Objection>,
+    /// No NACK or STATIC-NACK is sent before this.
+    pub quiet_until: Time,
+}
+
+impl Context {
+    pub fn new(now: Time) -> Self {
+        Self {
+            body: Body::Unknown,
+            usage: Usage::new(now),
+            state: State::NoContext,
+            failures: 0,
+            owed: None,
+            objection: None,
+            quiet_until: Time::ZERO,
+        }
+    }
+
+    pub fn is_known(&self) -> bool {
+        !matches!(self.body, Body::Unknown)
+    }
+
+    pub fn enter(&mut self, state: State) {
+        (self.state, self.failures) = (state, 0);
+    }
+
+    #[inline]
+    fn arrival(&self, now: Time, is_late: bool) -> Arrival {
+        let elapsed = now.as_nanos().saturating_sub(self.usage.last_used.as_nanos());
+        Arrival { elapsed, is_late, needs_crc7: self.state == State::RepairContext }
+    }
+
+    /// Restores a packet that is no IR, and updates the context unless it `is_late`. Gives its length.
+    #[inline]
+    pub fn restore(
+        &mut self,
+        now: Time,
+        packet: &Packet<'_>,
+        is_late: bool,
+        out: &mut [u8],
+    ) -> Result<usize, Error> {
+        let arrival = self.arrival(now, is_late);
+        match &mut self.body {
+            _ if self.state == State::NoContext => Err(Error::NoContext),
+            Body::Unknown => Err(Error::NoContext),
+            Body::Uncompressed => {
+                let restored = append_payload(out, 1, packet.rest)?;
+                restored[0] = packet.first;
+                Ok(restored.len())
+            }
+            Body::V2(receiver) => {
+                let decoded = receiver.decode(packet, arrival, out)?;
+                if !is_late {
+                    receiver.commit(&decoded, out);
+                }
+                Ok(decoded.len)
+            }
+        }
+    }
+
+    #[inline]
+    pub fn succeed(&mut self, now: Time, plain_len: usize, compressed_len: usize) {
+        self.failures = if self.state == State::FullContext { self.failures << 1 } else { 0 };
+        self.state = State::FullContext;
+        self.usage.record(now, plain_len, compressed_len);
+    }
+
+    /// Takes note of a packet that could not be restored, and gives the feedback that is called for.
+    pub fn fail(&mut self, error: Error, config: &Config) -> Option<Kind> {
+        if error != Error::DamagedContext {
+            self.failures = self.failures << 1 | 1;
+        }
+        // A link layer that verifies packets lets no bit error through, so there one failure is proof.
+        let failures_to_repair = if config.guarded { FAILURES_TO_REPAIR } else { 1 };
+        match self.state {
+            State::FullContext if self.failures.count_ones() >= failures_to_repair => {
+                self.enter(State::RepairContext)
+            }
+            State::RepairContext if self.failures.count_ones() >= FAILURES_TO_GIVE_UP => {
+                self.enter(State::NoContext)
+            }
+            _ => {}
+        }
+        match self.state {
+            State::FullContext => None,
+            State::RepairContext => Some(Kind::Nack),
+            State::NoContext => Some(Kind::StaticNack),
+        }
+    }
+
+    pub fn is_timer_based(&self) -> bool {
+        matches!(&self.body, Body::V2(receiver) if receiver.is_timer_based())
+    }
+
+    /// The element that says `kind`.
+    pub fn feedback(&self, kind: Kind, config: &Config) -> Feedback {
+        let feedback = match &self.body {
+            Body::Uncompressed if kind == Kind::Ack => Feedback::short_ack(0),
+            Body::V2(receiver) if self.state != State::NoContext => {
+                // RFC 5225 §6.6.9: a resolution of zero stops timer-based timestamps that were never invited.
+                let is_invited = config.clock_resolution != 0 && receiver.header().profile().has_rtp();
+                let clock_resolution =
+                    (is_invited || receiver.is_timer_based()).then_some(config.clock_resolution);
+                Feedback { clock_resolution, ..Feedback::new(kind, Some(receiver.msn())) }
+            }
+            _ => Feedback::new(Kind::StaticNack, None),
+        };
+        Feedback { objection: self.objection, ..feedback }
+    }
+
+    pub fn info(&self, cid: u16) -> Option<ContextInfo> {
+        let (method, flow) = match &self.body {
+            Body::Unknown => return None,
+            Body::Uncompressed => ("uncompressed", None),
+            Body::V2(receiver) => {
+                let header = receiver.header();
+                (Profile::name(header.profile()), header.layout.network.flow(header.bytes))
+            }
+        };
+        Some(ContextInfo { flow, ..self.usage.describe(cid.into(), method, self.state.into()) })
+    }
+}

@@ -1,0 +1,144 @@
+//! What every profile's packets share: padding, feedback, the CID and the packet type (RFC 5795 §5.2).
+
+use std::ops::Range;
+
+use super::Error;
+use super::wire::{Reader, Writer, well_formed};
+
+pub const MAX_SMALL_CID: u16 = 15;
+
+const PADDING: u8 = 0xe0;
+const ADD_CID: u8 = 0xe0;
+/// Packet types from here up are the framework's, but for a few that it leaves to profiles.
+pub const FIRST_RESERVED: u8 = 0xe0;
+pub const FEEDBACK: u8 = 0xf0;
+pub const FEEDBACK_CODE_MASK: u8 = 0x07;
+/// An IR whose profile-specific bit is clear: the uncompressed profile's.
+pub const IR_UNCOMPRESSED: u8 = 0xfc;
+pub const IR: u8 = 0xfd;
+const SEGMENT: u8 = 0xfe;
+
+pub const UNCOMPRESSED_PROFILE: u8 = 0x00;
+
+const TWO_OCTET_CID: u16 = 0x8000;
+
+/// A CID, and how its channel writes it.
+#[derive(Clone, Copy, Debug)]
+pub struct Cid {
+    pub value: u16,
+    pub is_large: bool,
+}
+
+impl Cid {
+    /// The octets that it takes.
+    #[inline]
+    pub fn len(self) -> usize {
+        if self.is_large { 1 + usize::from(self.value >= 0x80) } else { usize::from(self.value != 0) }
+    }
+
+    /// Writes it alone, as feedback has it.
+    #[inline]
+    pub fn write(self, out: &mut Writer<'_>) {
+        match (self.is_large, self.len()) {
+            (_, 0) => {}
+            (false, _) => out.u8(ADD_CID | self.value as u8),
+            (true, 1) => out.u8(self.value as u8),
+            (true, _) => out.u16(TWO_OCTET_CID | self.value),
+        }
+    }
+
+    /// Puts it into a packet whose header was written [`len`](Self::len) octets in. A large CID goes after the
+    /// header's first octet, which moves to the front.
+    #[inline]
+    pub fn insert(self, packet: &mut [u8]) {
+        packet[0] = packet[self.len()];
+        self.write(&mut Writer::new(&mut packet[usize::from(self.is_large)..]));
+    }
+}
+
+/// The CID of an Add-CID octet.
+#[inline]
+pub fn added_cid(octet: u8) -> Option<u16> {
+    (octet & 0xf0 == ADD_CID && octet != PADDING).then_some(u16::from(octet & 0x0f))
+}
+
+#[inline]
+pub fn read_large_cid(reader: &mut Reader<'_>) -> Result<u16, Error> {
+    match reader.u8()? {
+        first @ ..0x80 => Ok(first.into()),
+        first @ ..0xc0 => Ok(u16::from_be_bytes([first, reader.u8()?]) & !TWO_OCTET_CID),
+        _ => Err(Error::Malformed),
+    }
+}
+
+/// A ROHC header and its payload, with the CID taken out.
+#[derive(Clone, Copy, Debug)]
+pub struct Packet<'a> {
+    pub cid: u16,
+    /// The octet that tells the packet type.
+    pub first: u8,
+    /// What follows that octet and the CID.
+    pub rest: &'a [u8],
+    /// All of it, from any Add-CID octet on, as an IR's CRC covers it.
+    pub whole: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// Parses what follows any padding and feedback.
+    #[inline]
+    pub fn parse(whole: &'a [u8], large_cids: bool) -> Result<Self, Error> {
+        let mut reader = Reader::new(whole);
+        let (mut first, mut cid) = (reader.u8()?, 0);
+        if !large_cids && let Some(added) = added_cid(first) {
+            (first, cid) = (reader.u8()?, added);
+        }
+        if first >= SEGMENT {
+            return Err(Error::Segment);
+        }
+        well_formed(!(FIRST_RESERVED..=FEEDBACK | FEEDBACK_CODE_MASK).contains(&first))?;
+        if large_cids {
+            cid = read_large_cid(&mut reader)?;
+        }
+        Ok(Self { cid, first, rest: reader.rest(), whole })
+    }
+
+    #[inline]
+    pub fn is_ir(&self) -> bool {
+        matches!(self.first, IR | IR_UNCOMPRESSED)
+    }
+
+    /// Where in `whole` an IR has its CRC: after the profile.
+    pub fn ir_crc_place(&self) -> usize {
+        self.whole.len() - self.rest.len() + 1
+    }
+}
+
+/// Splits off a feedback element, if one is next, and gives its CID and data.
+#[inline]
+pub fn next_feedback<'a>(reader: &mut Reader<'a>) -> Result<Option<&'a [u8]>, Error> {
+    if reader.rest().first().is_none_or(|first| first & !FEEDBACK_CODE_MASK != FEEDBACK) {
+        return Ok(None);
+    }
+    let size = match reader.u8()? & FEEDBACK_CODE_MASK {
+        0 => reader.u8()?,
+        code => code,
+    };
+    reader.bytes(size.into()).map(Some)
+}
+
+/// Where a packet's whole feedback elements are. Its header, if it has one, comes next.
+#[inline]
+pub fn feedback_range(packet: &[u8]) -> Range<usize> {
+    let start = packet.iter().take_while(|&&octet| octet == PADDING).count();
+    let (mut reader, mut end) = (Reader::new(&packet[start..]), start);
+    while let Ok(Some(_)) = next_feedback(&mut reader) {
+        end = packet.len() - reader.rest().len();
+    }
+    start..end
+}
+
+/// The feedback elements at the front of a ROHC packet, for [`Compressor::feedback`](super::Compressor::feedback).
+/// They are good even if the rest of the packet cannot be restored.
+pub fn leading_feedback(packet: &[u8]) -> &[u8] {
+    &packet[feedback_range(packet)]
+}

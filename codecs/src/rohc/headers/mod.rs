@@ -1,0 +1,263 @@
+//! The IP and extension headers in front of a transport header: finding them, and what profiles share of them.
+//!
+//! A context keeps its reference header as plain bytes, and chain items read and write fields in place.
+
+pub mod extension;
+pub mod ip;
+
+use extension::Extension;
+
+use super::wire::{Reader, Writer, well_formed};
+use super::{Error, MAX_HEADER_LEN};
+use crate::packet::{Flow, Ip, Udp, protocol};
+
+pub const MAX_IP_HEADERS: usize = 16;
+
+/// Leaves room for UDP, RTP and 15 CSRCs.
+pub const MAX_NETWORK_LEN: usize = MAX_HEADER_LEN - 80;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// An IP header that tunnels another, and how many came before it.
+    Outer(u8),
+    Innermost,
+    Extension(Extension),
+}
+
+/// Where the IP and extension headers of a packet lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Network {
+    innermost: u16,
+    len: u16,
+    /// The protocol of what follows them.
+    pub protocol: u8,
+}
+
+impl Network {
+    /// The longest run of headers that would be restored bit for bit. It never ends before an extension header,
+    /// since nothing could tell the decompressor so.
+    #[inline]
+    pub fn parse(packet: &[u8]) -> Option<Self> {
+        let mut network = Self::parse_level(packet, 0)?;
+        for _ in 1..MAX_IP_HEADERS {
+            let version = match network.protocol {
+                protocol::IPV4 => 4,
+                protocol::IPV6 => 6,
+                _ => break,
+            };
+            match Self::parse_level(packet, network.len()) {
+                Some(inner) if packet[network.len()] >> 4 == version => network = inner,
+                _ => break,
+            }
+        }
+        Some(network)
+    }
+
+    /// One IP header and its extension headers.
+    #[inline]
+    fn parse_level(packet: &[u8], start: usize) -> Option<Self> {
+        let header = &packet[start..];
+        if !ip::is_restorable(header) {
+            return None;
+        }
+        let (mut end, mut protocol) = (start + ip::len(header), ip::protocol(header));
+        while let Some(extension) = Extension::of(protocol) {
+            let rest = &packet[end..];
+            if end > MAX_NETWORK_LEN || !extension.is_restorable(rest, ip::is_v6(header)) {
+                return None;
+            }
+            (end, protocol) = (end + extension.len(rest), extension.protocol(rest));
+        }
+        (end <= MAX_NETWORK_LEN).then_some(Self { innermost: start as u16, len: end as u16, protocol })
+    }
+
+    /// Reads their part of a static chain into `out`, with every other field zero. `read_ip` reads a profile's item
+    /// for an IP header, and says whether that is the innermost. After that one, only `trailing` extensions count.
+    pub fn read_static(
+        reader: &mut Reader<'_>,
+        out: &mut Builder<'_>,
+        mut read_ip: impl FnMut(&mut Reader<'_>, &mut Builder<'_>) -> Result<bool, Error>,
+        trailing: impl Fn(Extension) -> bool,
+    ) -> Result<Self, Error> {
+        for _ in 0..MAX_IP_HEADERS {
+            let start = out.len;
+            let is_innermost = read_ip(reader, out)?;
+            let mut protocol = ip::protocol(&out.buffer[start..]);
+            while let Some(extension) =
+                Extension::of(protocol).filter(|&next| !is_innermost || trailing(next))
+            {
+                protocol = extension.read_static(reader, out)?;
+            }
+            if out.len > MAX_NETWORK_LEN {
+                break;
+            }
+            if is_innermost {
+                return Ok(Self { innermost: start as u16, len: out.len as u16, protocol });
+            }
+            well_formed(matches!(protocol, protocol::IPV4 | protocol::IPV6))?;
+        }
+        Err(Error::HeadersTooLong)
+    }
+
+    /// Where the innermost IP header starts.
+    #[inline]
+    pub fn innermost(self) -> usize {
+        self.innermost.into()
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        self.len.into()
+    }
+
+    /// Whether there is just one IP header, and no extension header.
+    #[inline]
+    pub fn is_plain(self, header: &[u8]) -> bool {
+        self.len() == ip::len(header)
+    }
+
+    /// Each header, from the outermost.
+    #[inline]
+    pub fn items(self, mut header: &[u8]) -> impl Iterator<Item = (Kind, &[u8])> {
+        let mut walk = Walk::new(self);
+        std::iter::from_fn(move || {
+            let (kind, len) = walk.step(header)?;
+            Some((kind, header.split_off(..len)?))
+        })
+    }
+
+    /// Each header, from the outermost.
+    #[inline]
+    pub fn items_mut(self, mut header: &mut [u8]) -> impl Iterator<Item = (Kind, &mut [u8])> {
+        let mut walk = Walk::new(self);
+        std::iter::from_fn(move || {
+            let (kind, len) = walk.step(header)?;
+            Some((kind, header.split_off_mut(..len)?))
+        })
+    }
+
+    /// Writes their part of a static chain. `write_ip` is told whether its header is the innermost.
+    #[inline]
+    pub fn write_static(
+        self,
+        header: &[u8],
+        out: &mut Writer<'_>,
+        write_ip: impl Fn(&[u8], bool, &mut Writer<'_>),
+    ) {
+        for (kind, item) in self.items(header) {
+            match kind {
+                Kind::Extension(extension) => extension.write_static(item, out),
+                _ => write_ip(item, kind == Kind::Innermost, out),
+            }
+        }
+    }
+
+    /// Whether two headers with this layout agree in every static field of it.
+    #[inline]
+    pub fn is_same_flow(self, one: &[u8], other: &[u8]) -> bool {
+        // Equal static fields give equal lengths, so one walk serves both.
+        let mut other = other;
+        self.items(one).all(|(kind, one)| {
+            other.split_off(..one.len()).is_some_and(|other| match kind {
+                Kind::Extension(extension) => extension.is_same_flow(one, other),
+                _ => ip::is_same_flow(one, other),
+            })
+        })
+    }
+
+    /// Fills in the lengths and checksums that are never sent.
+    #[inline]
+    pub fn infer(self, packet: &mut [u8]) -> Result<(), Error> {
+        let mut remaining = packet.len();
+        for (kind, item) in self.items_mut(packet) {
+            match kind {
+                Kind::Extension(extension) => extension.infer(item),
+                _ => ip::infer(item, remaining)?,
+            }
+            remaining -= item.len();
+        }
+        Ok(())
+    }
+
+    /// The innermost addresses, and the ports if `header` goes on to them.
+    pub fn flow(self, header: &[u8]) -> Option<Flow> {
+        let ip = Ip::new(&header[self.innermost()..])?;
+        let ports = Udp::new(&header[self.len()..])
+            .filter(|_| self.protocol != protocol::ESP)
+            .map(|udp| (udp.source_port(), udp.destination_port()));
+        Some(Flow { source: ip.source(), destination: ip.destination(), protocol: self.protocol, ports })
+    }
+}
+
+/// Follows the next-header fields through a [`Network`].
+struct Walk {
+    network: Network,
+    at: usize,
+    protocol: u8,
+    outer_headers: u8,
+}
+
+impl Walk {
+    #[inline]
+    fn new(network: Network) -> Self {
+        Self { network, at: 0, protocol: protocol::IPV4, outer_headers: 0 }
+    }
+
+    /// The kind and length of the header at the start of `rest`.
+    #[inline]
+    fn step(&mut self, rest: &[u8]) -> Option<(Kind, usize)> {
+        if self.at >= self.network.len() {
+            return None;
+        }
+        let (kind, len, protocol) = if self.at == self.network.innermost() {
+            (Kind::Innermost, ip::len(rest), ip::protocol(rest))
+        } else if let Some(extension) = Extension::of(self.protocol) {
+            (Kind::Extension(extension), extension.len(rest), extension.protocol(rest))
+        } else {
+            self.outer_headers += 1;
+            (Kind::Outer(self.outer_headers - 1), ip::len(rest), ip::protocol(rest))
+        };
+        (self.at, self.protocol) = (self.at + len, protocol);
+        Some((kind, len))
+    }
+}
+
+/// Lays out the headers that a static chain names, at the start of the caller's buffer.
+#[derive(Debug)]
+pub struct Builder<'a> {
+    buffer: &'a mut [u8],
+    len: usize,
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(buffer: &'a mut [u8]) -> Self {
+        Self { buffer, len: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Room for one more header, zeroed.
+    pub fn push(&mut self, len: usize) -> Result<&mut [u8], Error> {
+        if self.len + len > MAX_HEADER_LEN {
+            return Err(Error::HeadersTooLong);
+        }
+        let header = self.buffer.get_mut(self.len..self.len + len).ok_or(Error::TooLong)?;
+        header.fill(0);
+        self.len += len;
+        Ok(header)
+    }
+}
+
+/// Puts `payload` after the header at the start of `out`, and gives the whole packet.
+#[inline]
+pub fn append_payload<'a>(
+    out: &'a mut [u8],
+    header_len: usize,
+    payload: &[u8],
+) -> Result<&'a mut [u8], Error> {
+    let packet = out.get_mut(..header_len + payload.len()).ok_or(Error::TooLong)?;
+    packet[header_len..].copy_from_slice(payload);
+    Ok(packet)
+}

@@ -1,0 +1,136 @@
+//! Seeded properties of whole channels.
+
+use fastrand::Rng;
+
+use super::Channel;
+use super::flows::Flow;
+use crate::rohc::{Config, ReorderRatio};
+
+pub fn any_config(random: &mut Rng) -> Config {
+    Config {
+        large_cids: random.bool(),
+        reorder_ratio: ReorderRatio::from_bits(random.u8(..)),
+        repetitions: random.choice([1, 2, 3, 3, 3, 4, 7, 16]).unwrap(),
+        guarded: random.bool(),
+        seed: random.u64(..),
+        ..Config::default()
+    }
+}
+
+/// How many seeds a property tries. `SLIMWIRE_SEEDS` asks for a longer run.
+pub fn seeds(default: u64) -> std::ops::Range<u64> {
+    0..std::env::var("SLIMWIRE_SEEDS").map_or(default, |count| count.parse().unwrap())
+}
+
+#[test]
+fn losing_fewer_frames_than_the_repetitions_loses_nothing_else() {
+    for seed in seeds(600) {
+        let random = &mut Rng::with_seed(seed);
+        let config = Config { guarded: false, ..any_config(random) };
+        let mut channel = Channel::new(&config);
+        let mut flow = Flow::any(1, random);
+        let (most_per_frame, calm) =
+            (random.choice([1, 1, 3, 40, 150]).unwrap(), random.choice([2, 10, 60]).unwrap());
+        // A flow that changes profile is another flow to the compressor, so losses are counted by context.
+        let mut lost_in_a_row = std::collections::HashMap::new();
+        for frame in 0..30 + 300 / most_per_frame {
+            channel.wait(random.u64(..40));
+            channel.compressor.start_frame();
+            let packets: Vec<_> = (0..random.usize(1..=most_per_frame))
+                .map(|_| {
+                    if random.u8(..calm) == 0 {
+                        flow.change_anything();
+                    }
+                    let packet = flow.next_packet();
+                    (channel.compress(&packet), channel.compressor.last_cid(), packet)
+                })
+                .collect();
+            let cids: std::collections::HashSet<u16> = packets.iter().map(|&(_, cid, _)| cid).collect();
+            let is_lost = random.u8(..4) > 0
+                && cids.iter().all(|cid| lost_in_a_row.get(cid).unwrap_or(&0) + 1 < config.repetitions);
+            for cid in cids {
+                let count = lost_in_a_row.entry(cid).or_insert(0);
+                *count = if is_lost { *count + 1 } else { 0 };
+            }
+            for (rohc, _, packet) in packets.iter().filter(|_| !is_lost) {
+                assert_eq!(
+                    channel.decompress(rohc).as_ref(),
+                    Ok(packet),
+                    "seed {seed}, frame {frame}: {rohc:02x?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn many_flows_share_a_channel_however_they_pause() {
+    for seed in seeds(40) {
+        let random = &mut Rng::with_seed(seed);
+        let mut channel =
+            Channel::new(&Config { max_cid: random.choice([0, 1, 15, 300]).unwrap(), ..any_config(random) });
+        let mut flows: Vec<_> =
+            (0..random.choice([3, 20, 200]).unwrap()).map(|host| Flow::any(host, random)).collect();
+        for _ in 0..2000 {
+            channel.wait(if random.u16(..300) == 0 { random.u64(..90_000) } else { random.u64(..3) });
+            let flow = random.choice(&mut flows).unwrap();
+            if random.u8(..10) == 0 {
+                flow.change_anything();
+            }
+            channel.cross(&flow.next_packet());
+            if random.u8(..50) == 0 {
+                channel.compressor.expire(channel.now);
+                channel.decompressor.expire(channel.now);
+            }
+        }
+    }
+}
+
+#[test]
+fn damaged_packets_cross_unchanged() {
+    for seed in seeds(300) {
+        let random = &mut Rng::with_seed(seed);
+        let mut channel = Channel::new(&any_config(random));
+        let mut flow = Flow::any(1, random);
+        for _ in 0..150 {
+            let mut packet = flow.next_packet();
+            let place = random.usize(..packet.len());
+            match random.u8(..8) {
+                0 => packet.truncate(place + 1),
+                1 => packet.push(0),
+                2 => packet[place] = random.u8(..),
+                3 => packet[place] ^= 1 << random.u8(..8),
+                _ => {}
+            }
+            channel.cross(&packet);
+        }
+    }
+}
+
+#[test]
+fn a_damaged_channel_never_panics_and_recovers() {
+    for seed in seeds(300) {
+        let random = &mut Rng::with_seed(seed);
+        let mut channel = Channel::new(&any_config(random));
+        let mut flow = Flow::any(1, random);
+        for _ in 0..200 {
+            flow.change_anything();
+            let mut rohc = channel.compress(&flow.next_packet());
+            let place = random.usize(..rohc.len()) >> random.u8(..4);
+            match random.u8(..6) {
+                0 => rohc.truncate(place),
+                1 => rohc[place] = random.u8(..),
+                2 => rohc[place] = random.u8(0xe0..),
+                _ => {}
+            }
+            let mut short = vec![0; random.usize(..80)];
+            _ = channel.decompressor.decompress_late(channel.now, &rohc, &mut short);
+            _ = channel.decompress(&rohc);
+            _ = channel.compressor.feedback(channel.now, &rohc);
+        }
+        channel.compressor.reset();
+        for _ in 0..20 {
+            channel.cross(&flow.next_packet());
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Guessing how a flow's fields will go on changing. A wrong guess costs bytes, never correctness.
+
+use super::reference::Coverage;
+
+/// Longer steps are not taken for strides.
+const MAX_STRIDE: i64 = 1 << 20;
+
+/// Learns the RTP timestamp's stride.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct StrideLearner {
+    /// The last step forward that was not the stride, folded to 16 bits, and how often in a row it came.
+    candidate: u16,
+    sightings: u8,
+    /// Packets in a row that kept their timestamp.
+    standstill: u8,
+}
+
+impl StrideLearner {
+    /// More packets than a DTMF digit or most video frames have.
+    const STANDSTILL_LIMIT: u8 = 48;
+
+    /// The stride that one step between consecutive sequence numbers suggests.
+    pub fn suggested_by(step: i64) -> Option<u32> {
+        (1..MAX_STRIDE).contains(&step).then_some(step as u32)
+    }
+
+    /// The stride to use after the timestamp moved by `step` between consecutive sequence numbers.
+    #[inline]
+    pub fn observe(&mut self, stride: u32, step: i64, is_young: bool) -> u32 {
+        if step == i64::from(stride) {
+            *self = Self::default();
+            return stride;
+        }
+        self.standstill = if step == 0 { self.standstill + 1 } else { 0 };
+        if self.standstill == Self::STANDSTILL_LIMIT {
+            *self = Self::default();
+            return 0;
+        }
+        let Some(step) = Self::suggested_by(step) else { return stride };
+        let candidate = (step ^ step >> 16) as u16;
+        self.sightings = if candidate == self.candidate { self.sightings.saturating_add(1) } else { 1 };
+        self.candidate = candidate;
+        // A multiple of the stride can still be scaled, and may be no more than comfort noise.
+        let needed = if step.is_multiple_of(stride) { 5 } else { 2 };
+        if is_young || self.sightings >= needed { step } else { stride }
+    }
+}
+
+/// Learns how UDP-Lite's checksum coverage behaves.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CoverageLearner {
+    regular_packets: u8,
+}
+
+impl CoverageLearner {
+    const CONVINCED: u8 = 16;
+
+    /// The behaviour to use for a packet whose coverage is its length, or is unchanged, or neither.
+    pub fn observe(&mut self, current: Coverage, is_length: bool, is_unchanged: bool) -> Coverage {
+        match current {
+            Coverage::Inferred if is_length => return current,
+            Coverage::Static if is_unchanged => return current,
+            Coverage::Irregular if is_length || is_unchanged => self.regular_packets += 1,
+            _ => self.regular_packets = 0,
+        }
+        match (self.regular_packets >= Self::CONVINCED, is_length) {
+            (false, _) => Coverage::Irregular,
+            (true, true) => Coverage::Inferred,
+            (true, false) => Coverage::Static,
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The decompressor's side of a ROHCv2 context.
+
+use super::formats::{self, Base, Id, Timestamp};
+use super::reference::{Control, Draft, Header, Layout, Reference, esp};
+use super::{CO_COMMON, CO_REPAIR, chains, co_common, csrc, transport_items};
+use crate::packet::{ipv4, rtp, set_u16, set_u32};
+use crate::rohc::crc::{self, HeaderCrc};
+use crate::rohc::framing::{self, Packet};
+use crate::rohc::headers::append_payload;
+use crate::rohc::headers::extension::Extension;
+use crate::rohc::window::Serial;
+use crate::rohc::wire::{Reader, flag, well_formed};
+use crate::rohc::{Error, Profile, ReorderRatio, lsb};
+
+/// What the decompressor knows of a packet beside its bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arrival {
+    /// Nanoseconds since the reference arrived.
+    pub elapsed: u64,
+    /// The link layer knows that later packets overtook it.
+    pub is_late: bool,
+    /// The context awaits repair, so a 3-bit CRC is not enough.
+    pub needs_crc7: bool,
+}
+
+/// A packet that was restored and verified at the start of the caller's buffer.
+#[derive(Clone, Copy, Debug)]
+pub struct Decoded {
+    pub len: usize,
+    pub layout: Layout,
+    pub control: Control,
+    csrc_indexes: Option<[u8; 15]>,
+}
+
+/// Restores an IR of a ROHCv2 profile.
+pub fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> Result<Decoded, Error> {
+    well_formed(packet.first == framing::IR)?;
+    let mut read = |trailing: fn(Extension) -> bool| {
+        let mut reader = Reader::new(packet.rest);
+        let [_profile, crc] = reader.array()?;
+        let mut draft = chains::read_static(profile, trailing, &mut reader, out)?;
+        chains::read_dynamic(&mut draft, &mut reader)?;
+        let header = &packet.whole[..packet.whole.len() - reader.rest().len()];
+        if crc != crc::crc8_around(header, packet.ir_crc_place()) {
+            return Err(Error::BadCrc);
+        }
+        draft.finish(reader.rest())
+    };
+    // Nothing marks the end of an IP-only chain, and librohc ends it before AH, GRE and MINE.
+    read(|_| true).or_else(|error| match profile {
+        Profile::Ip => read(Extension::is_ipv6_only).map_err(|_| error),
+        _ => Err(error),
+    })
+}
+
+#[derive(Clone, Debug)]
+pub struct Receiver {
+    pub(super) reference: Reference,
+    csrcs: Option<Box<csrc::Table>>,
+}
+
+impl Receiver {
+    /// A context for the flow whose IR was restored into `packet`.
+    pub fn new(ir: &Decoded, packet: &[u8]) -> Self {
+        let reference = Reference::new(Header::new(ir.layout, packet), ir.control);
+        let mut receiver = Self { reference, csrcs: None };
+        receiver.commit(ir, packet);
+        receiver
+    }
+
+    /// The last header that was restored.
+    #[inline]
+    pub fn header(&self) -> Header<'_> {
+        self.reference.header()
+    }
+
+    pub fn msn(&self) -> u16 {
+        self.reference.control.msn
+    }
+
+    pub fn is_timer_based(&self) -> bool {
+        self.reference.control.time_stride != 0
+    }
+
+    /// Makes a restored packet the reference.
+    #[inline]
+    pub fn commit(&mut self, decoded: &Decoded, packet: &[u8]) {
+        let header = Header::new(decoded.layout, packet);
+        self.reference.control = decoded.control;
+        self.reference.set_header(header);
+        if let Some(indexes) = &decoded.csrc_indexes {
+            self.csrcs.get_or_insert_default().learn(indexes, header.csrcs());
+        }
+    }
+
+    /// Restores a CO packet into `out`, and changes nothing else.
+    pub fn decode(&self, packet: &Packet<'_>, arrival: Arrival, out: &mut [u8]) -> Result<Decoded, Error> {
+        let reference = &self.reference;
+        let header = reference.header();
+        out.get_mut(..header.bytes.len()).ok_or(Error::TooLong)?.copy_from_slice(header.bytes);
+        let mut draft =
+            Draft { out, layout: reference.layout, control: reference.control, csrc_indexes: None };
+        let mut reader = Reader::new(packet.rest);
+
+        let (crc, control_crc) = if packet.first == CO_REPAIR {
+            let crcs = (HeaderCrc::Seven(reader.flags(0x80)?), Some(reader.flags(0xf8)?));
+            chains::read_dynamic(&mut draft, &mut reader)?;
+            crcs
+        } else {
+            let (base, control_crc, outer_ip_flag) = if packet.first == CO_COMMON {
+                let common = co_common::read(&mut draft, self.csrcs.as_deref(), &mut reader)?;
+                (common.base, Some(common.control_crc), common.outer_ip_flag)
+            } else {
+                let formats = formats::of(header.profile(), reference.control.id_behavior);
+                let format = formats.iter().find(|format| format.starts_with(packet.first));
+                (format.ok_or(Error::Malformed)?.read(packet.first, &mut reader)?, None, false)
+            };
+            if arrival.needs_crc7 && matches!(base.crc, HeaderCrc::Three(_)) {
+                return Err(Error::DamagedContext);
+            }
+            draft.apply(base, reference, arrival)?;
+            chains::read_irregular(&mut draft, outer_ip_flag, &mut reader)?;
+            (base.crc, control_crc)
+        };
+
+        let decoded = draft.finish(reader.rest())?;
+        let header = Header::new(decoded.layout, out);
+        let is_verified =
+            crc.matches(header.bytes) && control_crc.is_none_or(|crc| crc == decoded.control.crc(header));
+        if is_verified { Ok(decoded) } else { Err(Error::BadCrc) }
+    }
+}
+
+impl Draft<'_> {
+    /// Sets the fields that a base header sends or implies.
+    #[inline]
+    fn apply(&mut self, base: Base, reference: &Reference, arrival: Arrival) -> Result<(), Error> {
+        // A packet that is known to be late is as likely behind its reference as ahead of it.
+        let ratio = if arrival.is_late { ReorderRatio::Half } else { self.control.reorder_ratio };
+        let sequence = base.sequence.decode(reference.sequence(), ratio.offset(base.sequence.bits));
+        let msn = sequence as u16;
+        self.control.msn = msn;
+
+        let behavior = self.control.id_behavior;
+        if behavior.is_sequential() {
+            let id = match base.id {
+                Id::Inferred => behavior.id(reference.id_offset(), msn),
+                Id::Offset(bits) => behavior.id(bits.decode_near(reference.id_offset().into()) as u16, msn),
+                Id::Whole(id) => id,
+            };
+            set_u16(self.ip(), ipv4::ID, id);
+        }
+        if self.layout.profile.has_rtp() {
+            let timestamp = self.timestamp(base.timestamp, reference, arrival)?;
+            let rtp = self.rtp();
+            rtp[rtp::MARKER_TYPE] = rtp[rtp::MARKER_TYPE] & !rtp::MARKER | flag(base.marker, rtp::MARKER);
+            set_u16(rtp, rtp::SEQUENCE, msn);
+            set_u32(rtp, rtp::TIMESTAMP, timestamp);
+        } else if self.layout.profile == Profile::Esp {
+            set_u32(self.transport(), esp::SEQUENCE, sequence);
+        }
+        Ok(())
+    }
+
+    /// RFC 5225 §6.6.8 to §6.6.10.
+    #[inline]
+    fn timestamp(&self, sent: Timestamp, reference: &Reference, arrival: Arrival) -> Result<u32, Error> {
+        let Control { msn, ts_stride, time_stride, .. } = self.control;
+        let old = reference.header().timestamp();
+        Ok(match sent {
+            Timestamp::Inferred => {
+                old.wrapping_add((msn.distance_from(reference.control.msn) as u32).wrapping_mul(ts_stride))
+            }
+            Timestamp::Unscaled(bits) => bits.decode_near(old),
+            Timestamp::Scaled(bits) => {
+                let old_scaled = old.checked_div(ts_stride).ok_or(Error::BadCrc)?;
+                let scaled = match (arrival.elapsed / 1_000_000).checked_div(time_stride.into()) {
+                    Some(strides) => {
+                        bits.decode(old_scaled.wrapping_add(strides as u32), lsb::mask(bits.bits - 1))
+                    }
+                    None => bits.decode_near(old_scaled),
+                };
+                scaled.wrapping_mul(ts_stride).wrapping_add(old % ts_stride)
+            }
+        })
+    }
+
+    /// Adds the payload, and fills in the lengths and checksums that follow from it.
+    #[inline]
+    fn finish(&mut self, payload: &[u8]) -> Result<Decoded, Error> {
+        let Self { layout, control, csrc_indexes, .. } = *self;
+        let packet = append_payload(self.out, layout.len(), payload)?;
+        layout.network.infer(packet)?;
+        transport_items::infer(layout.profile, &control, &mut packet[layout.network.len()..]);
+        Ok(Decoded { len: packet.len(), layout, control, csrc_indexes })
+    }
+}

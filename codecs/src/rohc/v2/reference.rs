@@ -1,0 +1,312 @@
+//! What both ends remember of a flow: its last header as plain bytes, and the control fields (RFC 5225 §6.3).
+
+use crate::packet::{Rtp, Udp, get_u16, get_u32, protocol, rtp, udp};
+use crate::rohc::headers::ip::{self, IdBehavior};
+use crate::rohc::headers::{Kind, MAX_IP_HEADERS, Network};
+use crate::rohc::wire::Writer;
+use crate::rohc::{Profile, ReorderRatio, crc};
+
+pub mod esp {
+    use std::ops::Range;
+
+    pub const SPI: Range<usize> = 0..4;
+    pub const SEQUENCE: Range<usize> = 4..8;
+    pub const HEADER_LEN: usize = 8;
+}
+
+pub const DEFAULT_TS_STRIDE: u32 = 160;
+
+/// Where the headers that a profile compresses lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layout {
+    pub profile: Profile,
+    pub network: Network,
+    pub csrc_count: u8,
+}
+
+impl Layout {
+    /// The layout of `packet` under `profile`, if that would restore it bit for bit.
+    #[inline]
+    pub fn of(profile: Profile, network: Network, packet: &[u8]) -> Option<Self> {
+        let transport = &packet[network.len()..];
+        let mut layout = Self { profile, network, csrc_count: 0 };
+        if !layout.follows_protocol() || packet.len() < layout.len() {
+            return None;
+        }
+        if profile.has_udp() && Udp::new(transport)?.length() != transport.len() {
+            return None;
+        }
+        if profile.has_rtp() {
+            layout.csrc_count = Rtp::new(&packet[layout.rtp()..])?.csrc_count() as u8;
+        }
+        Some(layout)
+    }
+
+    /// Whether the last IP or extension header announces the profile's transport header.
+    #[inline]
+    pub fn follows_protocol(self) -> bool {
+        match self.profile {
+            Profile::Ip => true,
+            Profile::Esp => self.network.protocol == protocol::ESP,
+            profile if profile.has_udp_lite() => self.network.protocol == protocol::UDP_LITE,
+            _ => self.network.protocol == protocol::UDP,
+        }
+    }
+
+    /// Where the RTP header starts.
+    #[inline]
+    pub fn rtp(self) -> usize {
+        self.network.len() + udp::HEADER_LEN
+    }
+
+    /// Where the CSRC list starts.
+    #[inline]
+    pub fn csrcs(self) -> usize {
+        self.rtp() + rtp::HEADER_LEN
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        match self.profile {
+            Profile::Ip => self.network.len(),
+            Profile::Esp => self.network.len() + esp::HEADER_LEN,
+            profile if profile.has_rtp() => self.csrcs() + 4 * usize::from(self.csrc_count),
+            _ => self.network.len() + udp::HEADER_LEN,
+        }
+    }
+}
+
+/// The headers that a profile compresses.
+#[derive(Clone, Copy, Debug)]
+pub struct Header<'a> {
+    pub layout: Layout,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Header<'a> {
+    /// Cuts any payload off `packet`.
+    #[inline]
+    pub fn new(layout: Layout, packet: &'a [u8]) -> Self {
+        Self { layout, bytes: &packet[..layout.len()] }
+    }
+
+    #[inline]
+    pub fn profile(self) -> Profile {
+        self.layout.profile
+    }
+
+    /// From the innermost IP header on.
+    #[inline]
+    pub fn ip(self) -> &'a [u8] {
+        &self.bytes[self.layout.network.innermost()..]
+    }
+
+    /// From the UDP, UDP-Lite or ESP header on.
+    #[inline]
+    pub fn transport(self) -> &'a [u8] {
+        &self.bytes[self.layout.network.len()..]
+    }
+
+    /// The RTP header, with its CSRCs.
+    #[inline]
+    pub fn rtp(self) -> &'a [u8] {
+        &self.bytes[self.layout.rtp()..]
+    }
+
+    #[inline]
+    pub fn csrcs(self) -> &'a [u8] {
+        &self.bytes[self.layout.csrcs()..]
+    }
+
+    #[inline]
+    pub fn timestamp(self) -> u32 {
+        get_u32(self.rtp(), rtp::TIMESTAMP)
+    }
+
+    #[inline]
+    pub fn marker(self) -> bool {
+        self.profile().has_rtp() && self.rtp()[rtp::MARKER_TYPE] & rtp::MARKER != 0
+    }
+
+    #[inline]
+    pub fn payload_type(self) -> u8 {
+        self.rtp()[rtp::MARKER_TYPE] & !rtp::MARKER
+    }
+
+    /// The RTP or ESP sequence number. Under the other profiles the compressor numbers the packets.
+    #[inline]
+    pub fn own_sequence(self) -> Option<u32> {
+        match self.profile() {
+            Profile::Esp => Some(get_u32(self.transport(), esp::SEQUENCE)),
+            profile if profile.has_rtp() => Some(get_u16(self.rtp(), rtp::SEQUENCE).into()),
+            _ => None,
+        }
+    }
+
+    /// The static fields after the IP and extension headers: the ports or the SPI, then the SSRC.
+    #[inline]
+    pub fn transport_key(self) -> u64 {
+        let ports = if self.profile() == Profile::Ip { 0 } else { get_u32(self.transport(), esp::SPI) };
+        let ssrc = if self.profile().has_rtp() { get_u32(self.rtp(), rtp::SSRC) } else { 0 };
+        u64::from(ports) << 32 | u64::from(ssrc)
+    }
+
+    /// Whether both would have the same static chain.
+    #[inline]
+    pub fn is_same_flow(self, other: Header<'_>) -> bool {
+        (self.profile(), self.layout.network) == (other.profile(), other.layout.network)
+            && self.transport_key() == other.transport_key()
+            && self.layout.network.is_same_flow(self.bytes, other.bytes)
+    }
+}
+
+/// How UDP-Lite's checksum coverage changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Coverage {
+    /// It is the datagram's length.
+    #[default]
+    Inferred,
+    Static,
+    Irregular,
+}
+
+/// The fields that steer decompression, but are in no header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Control {
+    pub msn: u16,
+    pub reorder_ratio: ReorderRatio,
+    /// The innermost IP header's.
+    pub id_behavior: IdBehavior,
+    /// A bit for each outer IP header whose ID is random. The others' are zero.
+    pub random_outer_ids: u16,
+    pub checksum_used: bool,
+    pub coverage: Coverage,
+    pub ts_stride: u32,
+    pub time_stride: u32,
+}
+
+impl Control {
+    #[inline]
+    pub fn id_behavior_of(&self, kind: Kind) -> IdBehavior {
+        match kind {
+            Kind::Outer(depth) if self.random_outer_ids >> depth & 1 == 1 => IdBehavior::Random,
+            Kind::Outer(_) => IdBehavior::Zero,
+            _ => self.id_behavior,
+        }
+    }
+
+    /// RFC 5225 §6.6.11, with erratum 2703: only IPv4 headers add their behaviour.
+    pub fn crc(&self, header: Header<'_>) -> u8 {
+        let mut buffer = [0; 10 + MAX_IP_HEADERS];
+        let mut fields = Writer::new(&mut buffer);
+        fields.u8(self.reorder_ratio as u8);
+        if header.profile().has_rtp() {
+            fields.u32(self.ts_stride);
+            fields.u32(self.time_stride);
+        } else if header.profile() != Profile::Esp {
+            fields.u16(self.msn);
+        }
+        if header.profile().has_udp_lite() {
+            fields.u8(self.coverage as u8);
+        }
+        for (kind, item) in header.layout.network.items(header.bytes) {
+            if !matches!(kind, Kind::Extension(_)) && !ip::is_v6(item) {
+                fields.u8(self.id_behavior_of(kind) as u8);
+            }
+        }
+        crc::control_crc3(fields.written())
+    }
+}
+
+/// Room for IPv6, UDP and RTP.
+pub const INLINE_LEN: usize = 60;
+
+/// The bytes of a header: within the context if they are few.
+#[derive(Clone, Debug)]
+pub enum Stored {
+    Inline([u8; INLINE_LEN]),
+    Spilled(Vec<u8>),
+}
+
+/// The last header of a flow, against which the next is compressed.
+#[derive(Clone, Debug)]
+pub struct Reference {
+    pub layout: Layout,
+    pub control: Control,
+    pub stored: Stored,
+}
+
+impl Reference {
+    pub fn new(header: Header<'_>, control: Control) -> Self {
+        let mut reference = Self { layout: header.layout, control, stored: Stored::Inline([0; INLINE_LEN]) };
+        reference.set_header(header);
+        reference
+    }
+
+    #[inline]
+    pub fn header(&self) -> Header<'_> {
+        match &self.stored {
+            Stored::Inline(bytes) => Header::new(self.layout, bytes),
+            Stored::Spilled(bytes) => Header::new(self.layout, bytes),
+        }
+    }
+
+    #[inline]
+    pub fn set_header(&mut self, header: Header<'_>) {
+        self.layout = header.layout;
+        match &mut self.stored {
+            Stored::Inline(bytes) if header.bytes.len() <= INLINE_LEN => {
+                bytes[..header.bytes.len()].copy_from_slice(header.bytes)
+            }
+            Stored::Inline(_) => self.stored = Stored::Spilled(header.bytes.to_vec()),
+            Stored::Spilled(bytes) => header.bytes.clone_into(bytes),
+        }
+    }
+
+    /// The MSN, which ESP extends to 32 bits.
+    #[inline]
+    pub fn sequence(&self) -> u32 {
+        match self.layout.profile {
+            Profile::Esp => get_u32(self.header().transport(), esp::SEQUENCE),
+            _ => self.control.msn.into(),
+        }
+    }
+
+    #[inline]
+    pub fn id_offset(&self) -> u16 {
+        self.control.id_behavior.offset(ip::id(self.header().ip()), self.control.msn)
+    }
+}
+
+/// A header that is being restored at the start of the caller's buffer, and the control fields that go with it.
+#[derive(Debug)]
+pub struct Draft<'a> {
+    pub out: &'a mut [u8],
+    pub layout: Layout,
+    pub control: Control,
+    /// Where in the CSRC table each CSRC belongs, if a list was sent.
+    pub csrc_indexes: Option<[u8; 15]>,
+}
+
+impl Draft<'_> {
+    #[inline]
+    pub fn ip(&mut self) -> &mut [u8] {
+        &mut self.out[self.layout.network.innermost()..]
+    }
+
+    #[inline]
+    pub fn transport(&mut self) -> &mut [u8] {
+        &mut self.out[self.layout.network.len()..]
+    }
+
+    #[inline]
+    pub fn rtp(&mut self) -> &mut [u8] {
+        &mut self.out[self.layout.rtp()..]
+    }
+
+    /// Sets the RTP header's padding and extension bits.
+    pub fn set_rtp_flags(&mut self, padding: bool, extension: bool) {
+        let flags = u8::from(padding) * rtp::PADDING + u8::from(extension) * rtp::EXTENSION;
+        self.rtp()[rtp::FLAGS] = rtp::VERSION_2 | flags | self.layout.csrc_count;
+    }
+}

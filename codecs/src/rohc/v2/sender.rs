@@ -1,0 +1,295 @@
+//! The compressor's side of a ROHCv2 context: what changed, and for how long that must still be said.
+
+use super::csrc;
+use super::encode::Plan;
+use super::learn::{CoverageLearner, StrideLearner};
+use super::reference::{Control, Coverage, DEFAULT_TS_STRIDE, Header, Reference};
+use crate::packet::{get_u16, rtp, udp};
+use crate::rohc::compressor::Demand;
+use crate::rohc::headers::Kind;
+use crate::rohc::headers::extension::{Odometer, Reach};
+use crate::rohc::headers::ip::{self, IdBehavior, IdLearner};
+use crate::rohc::window::{History, Pending, Serial, Spread, Turn};
+use crate::rohc::wire::Writer;
+use crate::rohc::{Profile, ReorderRatio};
+
+/// Longer jumps of the timestamp are sent unscaled.
+const MAX_SCALED_JUMP: i64 = 1 << 24;
+
+/// A way in which a header is not what its reference predicts.
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    IdOffset,
+    /// The timestamp did not follow the sequence number.
+    Timestamp,
+    Tos,
+    Ttl,
+    DontFragment,
+    IdBehavior,
+    /// The TOS or TTL of an outer header.
+    OuterIp,
+    Coverage,
+    PayloadType,
+    RtpFlags,
+    Csrcs,
+    Stride,
+    /// The timestamp cannot be scaled.
+    Residue,
+    /// A field that only a dynamic chain carries.
+    DynamicChain,
+}
+
+impl Change {
+    /// No `pt_*` format carries this change, or those after it.
+    pub const FIRST_COMMON: Self = Self::Tos;
+}
+
+impl From<Change> for usize {
+    #[inline]
+    fn from(change: Change) -> Self {
+        change as usize
+    }
+}
+
+pub type Changes = Pending<16>;
+
+/// What few flows need.
+#[derive(Clone, Debug, Default)]
+struct Rare {
+    csrcs: csrc::Sender,
+    odometer: Odometer,
+}
+
+#[derive(Clone, Debug)]
+pub struct Sender {
+    pub(super) reference: Reference,
+    pub(super) changes: Changes,
+    pub(super) msns: History<u16>,
+    pub(super) id_offsets: History<u16>,
+    /// Of the RTP timestamp, or of ESP's whole sequence number.
+    pub(super) wide_values: History<u32>,
+    pub(super) id_learner: IdLearner,
+    pub(super) stride_learner: StrideLearner,
+    coverage_learner: CoverageLearner,
+    /// Packets sent, up to two: the second is the first evidence of how the flow behaves.
+    pub(super) age: u8,
+    rare: Option<Box<Rare>>,
+}
+
+impl Sender {
+    /// A context for the flow that `packet` starts. `msn` serves if the header has none. `timestamp_step` is how far
+    /// an RTP timestamp moved since the sequence number before, if that is known.
+    pub fn new(
+        header: Header<'_>,
+        reorder_ratio: ReorderRatio,
+        msn: u16,
+        timestamp_step: Option<i64>,
+    ) -> Self {
+        let control = Control {
+            msn: header.own_sequence().map_or(msn, |sequence| sequence as u16),
+            reorder_ratio,
+            id_behavior: IdBehavior::guess(header.ip()),
+            ts_stride: timestamp_step.and_then(StrideLearner::suggested_by).unwrap_or(DEFAULT_TS_STRIDE),
+            ..Control::default()
+        };
+        let reference = Reference::new(header, control);
+        Self {
+            changes: Changes::default(),
+            msns: History::new(control.msn),
+            id_offsets: History::new(reference.id_offset()),
+            wide_values: History::new(wide_value(header)),
+            id_learner: IdLearner::default(),
+            stride_learner: StrideLearner::default(),
+            coverage_learner: CoverageLearner::default(),
+            age: 0,
+            rare: None,
+            reference,
+        }
+    }
+
+    /// The last header that was sent.
+    #[inline]
+    pub fn header(&self) -> Header<'_> {
+        self.reference.header()
+    }
+
+    pub fn msn(&self) -> u16 {
+        self.reference.control.msn
+    }
+
+    /// Writes the ROHC header for `header`, which `payload_len` bytes follow. An IR's CRC is left zero.
+    pub fn compress(
+        &mut self,
+        header: Header<'_>,
+        payload_len: usize,
+        turn: Turn,
+        demand: Demand,
+        out: &mut Writer<'_>,
+    ) {
+        self.changes.advance(turn);
+        let mut control = self.reference.control;
+        let sequence =
+            header.own_sequence().unwrap_or(control.msn.wrapping_add(self.age.min(1).into()).into());
+        let msn_step = (sequence as u16).distance_from(control.msn);
+        control.msn = sequence as u16;
+
+        let reach = self.observe_outer_headers(header, &mut control, turn);
+        self.observe_ip(header, &mut control, msn_step, turn);
+        self.observe_udp(header, &mut control, payload_len, turn);
+        if header.profile().has_rtp() {
+            self.observe_rtp(header, &mut control, msn_step, turn);
+        }
+        let id_offset = control.id_behavior.offset(ip::id(header.ip()), control.msn);
+        if control.id_behavior.is_sequential() && id_offset != self.reference.id_offset() {
+            self.changes.start(Change::IdOffset, turn.repetitions);
+        }
+        if self.age == 0 {
+            // The IRs say it all, and no earlier reference exists.
+            self.changes = Changes::default();
+        }
+
+        let wide_spread = self.wide_values.spread(wide_value(header), turn);
+        let is_esp = header.profile() == Profile::Esp;
+        let has_new_id = self.changes.has(Change::IdOffset);
+        let mut plan = Plan {
+            header,
+            control: &control,
+            changes: &self.changes,
+            csrcs: None,
+            reach,
+            sequence,
+            sequence_spread: if is_esp { wide_spread } else { self.msns.spread(control.msn, turn) },
+            id_offset,
+            id_spread: if has_new_id { self.id_offsets.spread(id_offset, turn) } else { Spread::ZERO },
+            timestamp_spread: wide_spread,
+        };
+        let is_dynamic = demand != Demand::Nothing || plan.needs_dynamic_chain();
+        if header.profile().has_rtp() && (header.layout.csrc_count > 0 || self.rare.is_some()) {
+            let csrcs = &mut self.rare.get_or_insert_default().csrcs;
+            csrcs.observe(header.csrcs(), turn, is_dynamic);
+            plan.csrcs = Some(csrcs);
+        }
+        match demand {
+            Demand::Ir => plan.write_ir(out),
+            _ if is_dynamic => plan.write_co_repair(out),
+            _ => plan.write_compressed(out),
+        }
+
+        self.msns.record(control.msn, turn);
+        self.id_offsets.record(id_offset, turn);
+        self.wide_values.record(wide_value(header), turn);
+        self.reference.control = control;
+        self.reference.set_header(header);
+        self.age = (self.age + 1).min(2);
+    }
+
+    /// Outer IP headers and all extension headers.
+    #[inline]
+    fn observe_outer_headers(&mut self, header: Header<'_>, control: &mut Control, turn: Turn) -> Reach {
+        let network = header.layout.network;
+        if network.is_plain(header.bytes) {
+            return Reach::Short;
+        }
+        let mut note = noting(&mut self.changes, turn);
+        let mut longest_step = None;
+        for ((kind, new), (_, old)) in
+            network.items(header.bytes).zip(network.items(self.reference.header().bytes))
+        {
+            match kind {
+                Kind::Outer(depth) => {
+                    // One zero may be chance.
+                    let was_random = control.id_behavior_of(kind) == IdBehavior::Random;
+                    let is_random = ip::id(new) != 0 || was_random && ip::id(old) != 0;
+                    control.random_outer_ids ^= u16::from(is_random != was_random) << depth;
+                    note(Change::DynamicChain, is_random != was_random);
+                    note(Change::DynamicChain, ip::dont_fragment(new) != ip::dont_fragment(old));
+                    note(Change::OuterIp, (ip::tos(new), ip::ttl(new)) != (ip::tos(old), ip::ttl(old)));
+                }
+                Kind::Extension(extension) => {
+                    note(Change::DynamicChain, new[extension.options(new)] != old[extension.options(old)]);
+                    let sequences = extension.sequence(old).zip(extension.sequence(new));
+                    longest_step = longest_step.max(sequences.map(|(old, new)| Odometer::step(old, new)));
+                }
+                Kind::Innermost => {}
+            }
+        }
+        longest_step
+            .map_or(Reach::Short, |step| self.rare.get_or_insert_default().odometer.advance(step, turn))
+    }
+
+    #[inline]
+    fn observe_ip(&mut self, header: Header<'_>, control: &mut Control, msn_step: i64, turn: Turn) {
+        let (old, new) = (self.reference.header().ip(), header.ip());
+        let mut note = noting(&mut self.changes, turn);
+        note(Change::Tos, ip::tos(new) != ip::tos(old));
+        note(Change::Ttl, ip::ttl(new) != ip::ttl(old));
+        note(Change::DontFragment, ip::dont_fragment(new) != ip::dont_fragment(old));
+        if !ip::is_v6(new) && self.age > 0 {
+            let ids = (ip::id(old), ip::id(new));
+            let behavior = self.id_learner.observe(control.id_behavior, ids, msn_step, turn, self.age == 1);
+            note(Change::IdBehavior, behavior != control.id_behavior);
+            control.id_behavior = behavior;
+        }
+    }
+
+    #[inline]
+    fn observe_udp(&mut self, header: Header<'_>, control: &mut Control, payload_len: usize, turn: Turn) {
+        let mut note = noting(&mut self.changes, turn);
+        if header.profile().has_udp() {
+            // A zero could go in the irregular chain, but librohc would take that for the end of checksums.
+            let checksum_used = get_u16(header.transport(), udp::CHECKSUM) != 0;
+            note(Change::DynamicChain, checksum_used != control.checksum_used);
+            control.checksum_used = checksum_used;
+        } else if header.profile().has_udp_lite() {
+            let covered = get_u16(header.transport(), udp::LENGTH);
+            let is_length = usize::from(covered) == header.transport().len() + payload_len;
+            let is_unchanged = covered == get_u16(self.reference.header().transport(), udp::LENGTH);
+            let coverage = match self.age {
+                0 if !is_length => Coverage::Static,
+                _ => self.coverage_learner.observe(control.coverage, is_length, is_unchanged),
+            };
+            // `co_common` could name the static behaviour, but not the value.
+            let change = if coverage == Coverage::Static { Change::DynamicChain } else { Change::Coverage };
+            note(change, coverage != control.coverage);
+            control.coverage = coverage;
+        }
+    }
+
+    #[inline]
+    fn observe_rtp(&mut self, header: Header<'_>, control: &mut Control, msn_step: i64, turn: Turn) {
+        let old = self.reference.header();
+        let mut note = noting(&mut self.changes, turn);
+        let changed_flags = header.rtp()[rtp::FLAGS] ^ old.rtp()[rtp::FLAGS];
+        note(Change::RtpFlags, changed_flags & (rtp::PADDING | rtp::EXTENSION) != 0);
+        note(Change::PayloadType, header.payload_type() != old.payload_type());
+        note(Change::Csrcs, !header.csrcs().iter().eq(old.csrcs()));
+
+        let step = header.timestamp().distance_from(old.timestamp());
+        let old_stride = control.ts_stride;
+        if msn_step == 1 {
+            control.ts_stride = self.stride_learner.observe(old_stride, step, self.age == 1);
+        }
+        let stride = i64::from(control.ts_stride);
+        let has_wrapped = i64::from(old.timestamp()) + step != i64::from(header.timestamp());
+        let is_regular = step == msn_step * stride;
+        let is_scalable = step.abs() < MAX_SCALED_JUMP && (is_regular || step.checked_rem(stride) == Some(0));
+        note(Change::Timestamp, !is_regular);
+        note(Change::Stride, control.ts_stride != old_stride);
+        note(Change::Residue, control.ts_stride != old_stride || has_wrapped || !is_scalable);
+    }
+}
+
+/// Starts repeating a change, if it happened.
+#[inline]
+fn noting(changes: &mut Changes, turn: Turn) -> impl FnMut(Change, bool) {
+    move |change, has_happened| {
+        if has_happened {
+            changes.start(change, turn.repetitions);
+        }
+    }
+}
+
+#[inline]
+fn wide_value(header: Header<'_>) -> u32 {
+    if header.profile().has_rtp() { header.timestamp() } else { header.own_sequence().unwrap_or(0) }
+}

@@ -1,0 +1,174 @@
+//! What a compressor may assume of the decompressor's context (RFC 5225 §5.1.1), counted in frames.
+//!
+//! The packets of a frame are lost together. If fewer than `repetitions` of a flow's frames are lost in a row, the
+//! decompressor's reference is a packet of the last `repetitions` frames, or of this one. So a change is repeated
+//! that long ([`Pending`]), and a field gets enough bits to decode from any value it had then ([`History`]).
+
+use super::lsb::mask;
+
+/// Closed buckets in a [`History`]. Each spans a third of the window, so a window of three frames is exact.
+const CLOSED_BUCKETS: usize = 3;
+
+/// Where a packet falls in its flow's window.
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    pub repetitions: u8,
+    /// The flow's last packet was in another frame.
+    pub opens_frame: bool,
+    opens_bucket: bool,
+}
+
+/// Counts a flow's frames into buckets.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cadence {
+    frames_in_bucket: u8,
+}
+
+impl Cadence {
+    /// The turn of the flow's next packet. It counts once it is [taken](Self::take).
+    #[inline]
+    pub fn turn(self, opens_frame: bool, repetitions: u8) -> Turn {
+        let is_full = usize::from(self.frames_in_bucket) * CLOSED_BUCKETS >= repetitions.into();
+        Turn { repetitions, opens_frame, opens_bucket: opens_frame && is_full }
+    }
+
+    #[inline]
+    pub fn take(&mut self, turn: Turn) {
+        self.frames_in_bucket =
+            if turn.opens_bucket { 1 } else { self.frames_in_bucket + u8::from(turn.opens_frame) };
+    }
+}
+
+/// For each of `N` kinds of change, how many frames must still carry it, this one included.
+#[derive(Clone, Copy, Debug)]
+pub struct Pending<const N: usize>([u8; N]);
+
+impl<const N: usize> Default for Pending<N> {
+    fn default() -> Self {
+        Self([0; N])
+    }
+}
+
+impl<const N: usize> Pending<N> {
+    /// Call this first for each packet.
+    #[inline]
+    pub fn advance(&mut self, turn: Turn) {
+        self.0 = self.0.map(|frames| frames.saturating_sub(turn.opens_frame.into()));
+    }
+
+    /// Repeats a change in at least this many frames.
+    #[inline]
+    pub fn start(&mut self, change: impl Into<usize>, frames: u8) {
+        let left = &mut self.0[change.into()];
+        *left = frames.max(*left);
+    }
+
+    pub fn cancel(&mut self, change: impl Into<usize>) {
+        self.0[change.into()] = 0;
+    }
+
+    #[inline]
+    pub fn has(&self, change: impl Into<usize>) -> bool {
+        self.0[change.into()] != 0
+    }
+
+    /// Whether `change` or any numbered after it is pending.
+    #[inline]
+    pub fn has_any_from(&self, change: impl Into<usize>) -> bool {
+        self.0[change.into()..].iter().fold(0, |any, frames| any | frames) != 0
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0 == [0; N]
+    }
+}
+
+/// The least and the greatest distance from a possible reference up to a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Spread {
+    pub least: i64,
+    pub greatest: i64,
+}
+
+impl Spread {
+    /// Every reference has the value itself.
+    pub const ZERO: Self = Self { least: 0, greatest: 0 };
+
+    /// Whether `lsb(bits, offset)` decodes from every reference.
+    #[inline]
+    pub fn fits(self, bits: u8, offset: u32) -> bool {
+        self.least >= -i64::from(offset) && self.greatest <= i64::from(mask(bits)) - i64::from(offset)
+    }
+}
+
+/// A field that wraps around.
+pub trait Serial: Copy {
+    /// How far one must count up from `other`.
+    fn above(self, other: Self) -> i64;
+    /// The shorter way round from `other`, negative if that is down.
+    fn distance_from(self, other: Self) -> i64;
+}
+
+macro_rules! serial {
+    ($unsigned:ty, $signed:ty) => {
+        impl Serial for $unsigned {
+            #[inline]
+            fn above(self, other: Self) -> i64 {
+                self.wrapping_sub(other).into()
+            }
+
+            #[inline]
+            fn distance_from(self, other: Self) -> i64 {
+                (self.wrapping_sub(other) as $signed).into()
+            }
+        }
+    };
+}
+serial!(u16, i16);
+serial!(u32, i32);
+
+/// The values that a field had within the window, as the bounds of a few buckets of frames, newest first.
+#[derive(Clone, Copy, Debug)]
+pub struct History<T>([Bounds<T>; CLOSED_BUCKETS + 1]);
+
+/// The values from `low` up to `high`, which may wrap around.
+#[derive(Clone, Copy, Debug)]
+struct Bounds<T> {
+    low: T,
+    high: T,
+}
+
+impl<T: Serial> History<T> {
+    pub fn new(value: T) -> Self {
+        Self([Bounds { low: value, high: value }; CLOSED_BUCKETS + 1])
+    }
+
+    /// How far `value` lies from the references that the decompressor may hold.
+    #[inline]
+    pub fn spread(&self, value: T, turn: Turn) -> Spread {
+        let from = |bounds: Bounds<T>| {
+            let least = value.distance_from(bounds.high);
+            Spread { least, greatest: least + bounds.high.above(bounds.low) }
+        };
+        let join = |a: Spread, b: Spread| Spread {
+            least: a.least.min(b.least),
+            greatest: a.greatest.max(b.greatest),
+        };
+        let [newest, second, third, oldest] = self.0;
+        let closed = join(join(from(newest), from(second)), from(third));
+        if turn.opens_bucket { closed } else { join(closed, from(oldest)) }
+    }
+
+    /// Notes the value that was sent.
+    #[inline]
+    pub fn record(&mut self, value: T, turn: Turn) {
+        let [newest, second, third, _] = self.0;
+        if turn.opens_bucket {
+            self.0 = [Bounds { low: value, high: value }, newest, second, third];
+        } else if value.above(newest.low) > newest.high.above(newest.low) {
+            let is_nearer_high = value.above(newest.high) <= newest.low.above(value);
+            *(if is_nearer_high { &mut self.0[0].high } else { &mut self.0[0].low }) = value;
+        }
+    }
+}

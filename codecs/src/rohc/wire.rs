@@ -1,0 +1,130 @@
+//! Cursors over the bytes of a ROHC packet.
+
+use std::ops::Range;
+
+use super::Error;
+
+/// Reads fields from the front of received bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    #[inline]
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    /// What has not been read.
+    #[inline]
+    pub fn rest(self) -> &'a [u8] {
+        self.0
+    }
+
+    #[inline]
+    pub fn bytes(&mut self, len: usize) -> Result<&'a [u8], Error> {
+        self.0.split_off(..len).ok_or(Error::Truncated)
+    }
+
+    #[inline]
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
+        let (array, rest) = self.0.split_first_chunk().ok_or(Error::Truncated)?;
+        self.0 = rest;
+        Ok(*array)
+    }
+
+    #[inline]
+    pub fn u8(&mut self) -> Result<u8, Error> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    #[inline]
+    pub fn u16(&mut self) -> Result<u16, Error> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    /// An octet whose `reserved` bits must be zero.
+    #[inline]
+    pub fn flags(&mut self, reserved: u8) -> Result<u8, Error> {
+        let flags = self.u8()?;
+        well_formed(flags & reserved == 0).map(|()| flags)
+    }
+
+    /// Appends `len` more octets to the bits that were read before them.
+    #[inline]
+    pub fn extend(&mut self, high_bits: u8, len: usize) -> Result<u32, Error> {
+        Ok(self.bytes(len)?.iter().fold(high_bits.into(), |value, &byte| value << 8 | u32::from(byte)))
+    }
+
+    /// Reads a field that was sent as it is into its place in a header.
+    #[inline]
+    pub fn field(&mut self, header: &mut [u8], field: Range<usize>) -> Result<(), Error> {
+        let bytes = self.bytes(field.len())?;
+        header[field].copy_from_slice(bytes);
+        Ok(())
+    }
+}
+
+/// Appends fields to a buffer that the caller has checked is long enough.
+#[derive(Debug)]
+pub struct Writer<'a> {
+    buffer: &'a mut [u8],
+    len: usize,
+}
+
+impl<'a> Writer<'a> {
+    #[inline]
+    pub fn new(buffer: &'a mut [u8]) -> Self {
+        Self { buffer, len: 0 }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn written(&mut self) -> &mut [u8] {
+        &mut self.buffer[..self.len]
+    }
+
+    #[inline]
+    pub fn bytes(&mut self, bytes: &[u8]) {
+        self.buffer[self.len..][..bytes.len()].copy_from_slice(bytes);
+        self.len += bytes.len();
+    }
+
+    #[inline]
+    pub fn u8(&mut self, value: u8) {
+        self.bytes(&[value]);
+    }
+
+    #[inline]
+    pub fn u16(&mut self, value: u16) {
+        self.bytes(&value.to_be_bytes());
+    }
+
+    #[inline]
+    pub fn u32(&mut self, value: u32) {
+        self.bytes(&value.to_be_bytes());
+    }
+
+    /// The low `len` octets of `value`.
+    #[inline]
+    pub fn low_octets(&mut self, value: u32, len: usize) {
+        for octet in (0..len).rev() {
+            self.u8((value >> (8 * octet)) as u8);
+        }
+    }
+}
+
+/// [`Error::Malformed`] unless `condition` holds.
+#[inline]
+pub fn well_formed(condition: bool) -> Result<(), Error> {
+    if condition { Ok(()) } else { Err(Error::Malformed) }
+}
+
+/// `mask` if `is_set`, else zero.
+#[inline]
+pub fn flag(is_set: bool, mask: u8) -> u8 {
+    if is_set { mask } else { 0 }
+}
