@@ -147,6 +147,13 @@ impl Counters {
         self.gauges.entry(name).set(value);
     }
 
+    /// What has passed through one codec so far.
+    pub fn codec_traffic(&self, codec: Codec, direction: Direction) -> crate::Traffic {
+        let mut traffic = crate::Traffic::default();
+        self.codecs[codec as usize][direction as usize].add_to(&mut traffic);
+        traffic
+    }
+
     /// Adds the present values to `totals`.
     pub fn add_to(&self, totals: &mut Totals) {
         for &direction in Direction::VARIANTS {
@@ -159,6 +166,9 @@ impl Counters {
                     let sum: &mut CodecTotals = totals.codecs.entry((codec, direction)).or_default();
                     volume.add_to(&mut sum.traffic);
                     sum.contexts += contexts;
+                }
+                if direction == Direction::Tx {
+                    totals.fullest_table = totals.fullest_table.max(contexts);
                 }
             }
         }

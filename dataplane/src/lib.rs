@@ -3,12 +3,25 @@
 //! This crate serves the `slimwire` binary and promises no stable interface. Embed `slimwire-codecs` instead.
 
 mod counters;
+mod dataplane;
 mod error;
+mod host;
+mod keeper;
 pub mod link;
+mod mailbox;
+mod port;
+mod routing;
 mod settings;
+mod shaper;
+mod slow_path;
 mod status;
+mod worker;
 
 pub use counters::{Codec, Counters, Direction};
+pub use dataplane::Dataplane;
 pub use error::Error;
+pub use host::fitness::check_host;
+pub use port::{MemoryInterface, MemoryPort};
+pub use routing::check_links;
 pub use settings::{LinkSpec, Settings};
 pub use status::*;

@@ -55,6 +55,8 @@ pub struct Totals {
     pub drops: BTreeMap<&'static str, u64>,
     pub events: BTreeMap<&'static str, u64>,
     pub gauges: BTreeMap<&'static str, u64>,
+    /// The most contexts in any one compressor.
+    pub fullest_table: u64,
 }
 
 impl Totals {

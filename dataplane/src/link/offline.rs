@@ -128,6 +128,15 @@ impl Endpoint {
         self.lanes[lane].0.as_mut()
     }
 
+    /// The lane that would carry a plain packet.
+    pub fn lane_for(&self, packet: &[u8]) -> usize {
+        self.link.lane_for_packet(packet)
+    }
+
+    pub fn counters(&self, lane: usize) -> &Counters {
+        &self.lanes[lane].1
+    }
+
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
         self.thread_counters.add_to(&mut totals);

@@ -1,0 +1,244 @@
+//! The handle that starts, changes, questions and stops everything.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use slimwire_codecs::Time;
+use strum::VariantArray;
+
+use crate::host::fitness;
+use crate::host::mirror::Events;
+use crate::keeper::watch::Watched;
+use crate::keeper::{Keeper, Kernel};
+use crate::link::{Lane, Table};
+use crate::port::{MemoryInterface, tun};
+use crate::routing::RunningLink;
+use crate::slow_path::Listeners;
+use crate::worker::{LaneId, Shared, Worker};
+use crate::{
+    Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkState, LinkStatus, Settings, Status, Totals,
+    WorkerStatus,
+};
+
+/// How long a worker may take to answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// The most contexts that a worker lists between two batches.
+const PAGE: usize = 256;
+
+/// A running dataplane. Its threads belong to the network namespace of the thread that started it, and dropping
+/// it stops them and leaves the host as it was. Its calls may block briefly.
+pub struct Dataplane {
+    shared: Arc<Shared>,
+    keeper: Arc<Watched>,
+    listeners: Option<Arc<Listeners>>,
+    workers: Vec<JoinHandle<()>>,
+    other_threads: Vec<JoinHandle<()>>,
+}
+
+impl Dataplane {
+    /// Takes over the ports, with no links yet.
+    pub fn start(settings: &Settings) -> Result<Self, Error> {
+        const TUN_CURES: &[(i32, &str)] = &[(libc::EBUSY, "stop the slimwire that is running, or give this one another `tun`")];
+        let findings = fitness::check_host(settings);
+        refuse_fatal(&findings)?;
+        let name = settings.tun.as_str();
+        let device = tun::create(name).map_err(Error::from_os(format!("create the device {name}"), TUN_CURES))?;
+        let index = nix::net::if_::if_nametoindex(name).map_err(Error::from_os(format!("find {name}"), &[]))?;
+        findings.iter().for_each(|finding| tracing::warn!("{}", finding.message));
+
+        let default_core = fitness::usable_cores().last().copied();
+        let shared = new_shared(settings, default_core, Some(device))?;
+        let events = Events::subscribe(index).map_err(Error::from_os("listen to netlink", &[]))?;
+        let listeners = Listeners::new().map_err(Error::from_os("create an eventfd", &[]))?;
+        let keeper = Keeper::on_kernel(shared.clone(), Kernel::new(&settings.ports, index)?, listeners.clone())?;
+        Self::launch(settings, shared, keeper, Some((events, listeners)))
+    }
+
+    /// Runs a router whose interfaces are in memory. It has no slow path, and pins workers only to named cores.
+    pub fn start_in_memory(settings: &Settings, interfaces: Vec<MemoryInterface>) -> Result<Self, Error> {
+        refuse_fatal(&fitness::check_cores(&settings.cores))?;
+        let shared = new_shared(settings, None, None)?;
+        Self::launch(settings, shared.clone(), Keeper::in_memory(shared, interfaces), None)
+    }
+
+    fn launch(
+        settings: &Settings,
+        shared: Arc<Shared>,
+        keeper: Keeper,
+        kernel: Option<(Events, Arc<Listeners>)>,
+    ) -> Result<Self, Error> {
+        let (events, listeners) = kernel.unzip();
+        let keeper = Watched::new(keeper);
+        let mut this = Self { shared, keeper, listeners, workers: Vec::new(), other_threads: Vec::new() };
+        for me in 0..this.shared.desks.len() {
+            let (shared, keeper, spin) = (this.shared.clone(), this.keeper.clone(), settings.spin);
+            this.workers.push(spawn(format!("worker {me}"), move || {
+                if catch_unwind(AssertUnwindSafe(|| Worker::run(me, &shared, spin))).is_err() {
+                    keeper.fail(me);
+                }
+            })?);
+        }
+        let (shared, keeper) = (this.shared.clone(), this.keeper.clone());
+        this.other_threads.push(spawn("keeper".into(), move || keeper.run(&shared, events.as_ref()))?);
+        if let Some(listeners) = this.listeners.clone() {
+            let shared = this.shared.clone();
+            this.other_threads.push(spawn("slow path".into(), move || listeners.run(&shared))?);
+        }
+        this.on_every_worker(|_, _| {}).map(|()| this)
+    }
+
+    /// Adds or replaces some links and removes others, wholly or not at all. No other link notices.
+    pub fn apply(&self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
+        self.health()?;
+        self.keeper.lock().apply(put, remove)
+    }
+
+    /// Fails once the dataplane has stopped carrying traffic for good.
+    pub fn health(&self) -> Result<(), Error> {
+        match self.keeper.failed_worker.get() {
+            Some(&worker) => Err(Error::WorkerFailed(worker)),
+            None if self.shared.slow_path_lost.load(Ordering::Relaxed) => Err(Error::SlowPathLost),
+            None => Ok(()),
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        let (links, mut ports) = {
+            let keeper = self.keeper.lock();
+            (keeper.links(), keeper.ports())
+        };
+        let mut workers = Vec::new();
+        for desk in &self.shared.desks {
+            for (number, port) in ports.iter_mut().enumerate() {
+                port.rx_frames += desk.meter.rx_frames[number].get();
+                port.tx_frames += desk.meter.tx_frames[number].get();
+            }
+            let busy = Duration::from_nanos(desk.meter.busy_nanos.get());
+            workers.push(WorkerStatus { core: desk.core, packets: desk.meter.packets.get(), busy, queued: desk.mailbox.len() });
+        }
+        let mut unowned = Totals::default();
+        self.shared.counters.add_to(&mut unowned);
+        Status { links: links.into_iter().map(link_status).collect(), ports, workers, drops: unowned.drops }
+    }
+
+    pub fn link_status(&self, name: &str) -> Option<LinkStatus> {
+        let link = self.keeper.lock().link(name);
+        link.map(link_status)
+    }
+
+    /// Up to `limit` contexts of a link, from `from` on.
+    pub fn contexts(&self, link: &str, from: Option<ContextId>, limit: usize) -> Result<Vec<Context>, Error> {
+        let link = self.link(link)?;
+        let tables = Codec::VARIANTS.iter().flat_map(|&codec| Direction::VARIANTS.iter().map(move |&direction| Table { codec, direction }));
+        let mut contexts = Vec::new();
+        for (lane, table) in (0..link.opener.lanes()).flat_map(|lane| tables.clone().map(move |table| (lane, table))) {
+            let start = ContextId { lane, table, id: 0 };
+            let mut next = Some(from.map_or(start, |from| from.max(start))).filter(|next| (next.lane, next.table) == (lane, table));
+            while let Some(ContextId { id, .. }) = next.filter(|_| contexts.len() < limit) {
+                let wanted = PAGE.min(limit - contexts.len());
+                let (page, now) = self.ask(&link, lane, move |lane, now| (lane.contexts(table, id, wanted), now))?;
+                let after = page.get(wanted - 1).and_then(|last| last.id.checked_add(1));
+                next = after.map(|id| ContextId { id, ..start });
+                contexts.extend(page.into_iter().map(|info| Context {
+                    id: ContextId { id: info.id, ..start },
+                    age: now.since(info.created),
+                    idle: now.since(info.last_used),
+                    info,
+                }));
+            }
+        }
+        Ok(contexts)
+    }
+
+    /// Forgets a context, and says whether it was there.
+    pub fn remove_context(&self, link: &str, id: ContextId) -> Result<bool, Error> {
+        let link = self.link(link)?;
+        Ok(id.lane < link.opener.lanes() && self.ask(&link, id.lane, move |lane, _| lane.remove_context(id.table, id.id))?)
+    }
+
+    pub fn flush_contexts(&self, link: &str) -> Result<(), Error> {
+        let link = self.link(link)?;
+        (0..link.opener.lanes()).try_for_each(|lane| self.ask(&link, lane, |lane, _| lane.flush_contexts()))
+    }
+
+    /// Runs `work` on a lane's worker, between two batches. It must be brief.
+    pub fn with_lane<R: Send + 'static>(
+        &self,
+        link: &str,
+        lane: usize,
+        work: impl FnOnce(&mut dyn Lane, Time) -> R + Send + 'static,
+    ) -> Result<R, Error> {
+        self.ask(self.link(link)?.as_ref(), lane, work)
+    }
+
+    fn link(&self, name: &str) -> Result<Arc<RunningLink>, Error> {
+        self.keeper.lock().link(name).map(|(link, _)| link).ok_or_else(|| Error::NoSuchLink(name.into()))
+    }
+
+    fn ask<R: Send + 'static>(
+        &self,
+        link: &RunningLink,
+        lane: usize,
+        work: impl FnOnce(&mut dyn Lane, Time) -> R + Send + 'static,
+    ) -> Result<R, Error> {
+        let id = LaneId::new(link, lane);
+        let answer = self.on_worker(self.shared.owner(id), move |worker, now| {
+            worker.with_lane(id, |lane, out| {
+                let answer = work(lane, now);
+                // So that its gauges show what the work changed.
+                lane.wake(now, out);
+                answer
+            })
+        })?;
+        answer.ok_or_else(|| Error::NoSuchLink(link.spec.name.clone()))
+    }
+
+    fn on_worker<R: Send + 'static>(&self, worker: usize, work: impl FnOnce(&mut Worker, Time) -> R + Send + 'static) -> Result<R, Error> {
+        self.health()?;
+        let (reply, answer) = crossbeam::channel::bounded(1);
+        self.shared.command(worker, move |worker, now| drop(reply.send(work(worker, now))));
+        answer.recv_timeout(PATIENCE).map_err(|_| Error::WorkerFailed(worker))
+    }
+
+    fn on_every_worker(&self, work: fn(&mut Worker, Time)) -> Result<(), Error> {
+        (0..self.workers.len()).try_for_each(|worker| self.on_worker(worker, work))
+    }
+}
+
+impl Drop for Dataplane {
+    fn drop(&mut self) {
+        self.shared.stopping.store(true, Ordering::Relaxed);
+        self.shared.keeper.ring();
+        self.listeners.iter().for_each(|listeners| listeners.doorbell.ring());
+        self.keeper.lock().let_go();
+        // Twice round, so that what one worker hands another as its lanes close still leaves.
+        let closed = self.on_every_worker(Worker::close_lanes).and_then(|()| self.on_every_worker(|_, _| {}));
+        (0..self.workers.len()).for_each(|worker| self.shared.command(worker, |worker, _| worker.stop()));
+        // A stalled worker would never be joined.
+        let workers = self.workers.drain(..).filter(|_| closed.is_ok());
+        workers.chain(self.other_threads.drain(..)).for_each(|thread| drop(thread.join()));
+    }
+}
+
+fn refuse_fatal(findings: &[Finding]) -> Result<(), Error> {
+    let fatal: Vec<_> = findings.iter().filter(|finding| finding.fatal).map(|finding| finding.message.as_str()).collect();
+    if fatal.is_empty() { Ok(()) } else { Err(Error::UnfitHost(fatal.join("\n"))) }
+}
+
+fn new_shared(settings: &Settings, default_core: Option<usize>, tun: Option<std::fs::File>) -> Result<Arc<Shared>, Error> {
+    let cores = if settings.cores.is_empty() { vec![default_core] } else { settings.cores.iter().copied().map(Some).collect() };
+    Shared::new(&cores, tun).map(Arc::new).map_err(Error::from_os("create an eventfd", &[]))
+}
+
+fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+    thread::Builder::new().name(name).spawn(work).map_err(Error::from_os("start a thread", &[]))
+}
+
+fn link_status((link, state): (Arc<RunningLink>, LinkState)) -> LinkStatus {
+    let mut totals = Totals::default();
+    link.counters.iter().chain([&link.other_counters]).for_each(|counters| counters.add_to(&mut totals));
+    LinkStatus { name: link.spec.name.clone(), kind: link.opener.kind(), peer: link.peer, state, lanes: link.opener.lanes(), totals }
+}

@@ -1,0 +1,70 @@
+//! Tells lost, late and repeated bundles by their sequence numbers.
+
+use super::frame::Header;
+
+/// A jump further than this, either way, is a restart that happened to draw the same tunnel number.
+const FURTHEST_JUMP: u32 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Order {
+    /// The first from this run of the sender.
+    First,
+    Next,
+    /// This many before it are missing.
+    AfterGap(u32),
+    /// It was counted as missing.
+    Late,
+    /// It has been seen, or is too old to tell.
+    Repeated,
+}
+
+#[derive(Default)]
+pub(super) struct Sequence {
+    tunnel: Option<u16>,
+    highest: u32,
+    /// Bit `n` says that `highest - n` has been seen.
+    seen: u128,
+}
+
+impl Sequence {
+    pub(super) fn judge(&mut self, Header { tunnel, sequence, .. }: Header) -> Order {
+        let (ahead, behind) = (sequence.wrapping_sub(self.highest), self.highest.wrapping_sub(sequence));
+        if self.tunnel != Some(tunnel) || ahead.min(behind) > FURTHEST_JUMP {
+            *self = Self { tunnel: Some(tunnel), highest: sequence, seen: 1 };
+            return Order::First;
+        }
+        if behind <= ahead {
+            let unseen = 1u128.checked_shl(behind).unwrap_or(0) & !self.seen;
+            self.seen |= unseen;
+            return if unseen == 0 { Order::Repeated } else { Order::Late };
+        }
+        self.highest = sequence;
+        self.seen = self.seen.checked_shl(ahead).unwrap_or(0) | 1;
+        if ahead == 1 { Order::Next } else { Order::AfterGap(ahead - 1) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Order::*;
+    use super::*;
+
+    #[test]
+    fn judges_each_kind_of_arrival() {
+        let mut judge = Sequence::default();
+        for (tunnel, sequence, order) in [
+            (1, u32::MAX, First),
+            (1, 0, Next),
+            (1, 0, Repeated),
+            (1, 3, AfterGap(2)),
+            (1, 1, Late),
+            (1, 1, Repeated),
+            (1, 65_540, AfterGap(65_536)),
+            (1, 2, Repeated),
+            (2, 65_541, First),
+            (2, 1 << 30, First),
+        ] {
+            assert_eq!(judge.judge(Header { tunnel, session: 1, sequence }), order, "{tunnel} {sequence}");
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Where packets enter and leave.
+
+pub(crate) mod ethtool;
+mod memory;
+pub(crate) mod sockets;
+pub(crate) mod tun;
+pub(crate) mod xdp;
+pub(crate) mod xsk;
+
+use std::os::fd::BorrowedFd;
+
+pub use memory::{MemoryInterface, MemoryPort};
+
+pub(crate) type Mac = [u8; 6];
+
+pub(crate) const ETHERNET_HEADER_LEN: usize = 14;
+/// What a UMEM chunk of 2 kB holds, after the kernel's headroom. Longer frames take the slow path.
+pub(crate) const MAX_FRAME: usize = 2048 - 256;
+pub(crate) const MAX_PACKET: usize = MAX_FRAME - ETHERNET_HEADER_LEN;
+/// The most packets that a worker takes from one source before it turns to the next.
+pub(crate) const BATCH: usize = 64;
+
+/// The start of an Ethernet header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Macs {
+    pub(crate) destination: Mac,
+    pub(crate) source: Mac,
+}
+
+/// Something that a worker can sleep on.
+pub(crate) trait Pollable {
+    /// Becomes readable when there is work, once armed.
+    fn fd(&self) -> BorrowedFd<'_>;
+
+    /// Prepares for sleep, and says whether there is still no work.
+    fn arm(&self) -> bool {
+        true
+    }
+
+    /// Undoes [`arm`](Self::arm).
+    fn disarm(&self) {}
+}
+
+/// The receiving half of one queue of a port.
+pub(crate) trait Receiver: Pollable + Send {
+    /// Passes a batch of IP packets, with any link padding, to `each`, and returns their number.
+    fn receive(&mut self, each: &mut dyn FnMut(&mut [u8])) -> usize;
+}
+
+/// The transmitting half of one queue of a port.
+pub(crate) trait Transmitter: Send {
+    /// Queues an IP packet of up to [`MAX_PACKET`] bytes, and says whether there was room.
+    fn send(&mut self, macs: &Macs, packet: &[u8]) -> bool;
+
+    /// Sends what is queued, and says whether all of it has gone.
+    fn flush(&mut self) -> bool;
+}
+
+/// One queue of a port, which one worker owns.
+pub(crate) struct Queue {
+    pub(crate) receiver: Box<dyn Receiver>,
+    pub(crate) transmitter: Box<dyn Transmitter>,
+}

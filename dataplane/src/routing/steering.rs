@@ -1,0 +1,92 @@
+//! What the XDP program and the kernel must be told, so that they agree with [`Tables::look_up`].
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+use super::{RunningLink, Tables};
+use crate::host::Route;
+use crate::host::own_routes::RouteSet;
+use crate::link::Claim;
+use crate::port::xdp::Destination;
+
+/// What no router forwards, even under a default route.
+const UNROUTABLE: [IpNet; 7] = [
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(127, 0, 0, 0)), 8),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(169, 254, 0, 0)), 16),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(224, 0, 0, 0)), 3),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 127),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0)), 10),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0)), 8),
+];
+
+pub(super) fn is_unroutable(address: IpAddr) -> bool {
+    UNROUTABLE.iter().any(|prefix| prefix.contains(&address))
+}
+
+fn up_prefixes(tables: &Tables) -> impl Iterator<Item = (&RunningLink, IpNet)> {
+    let up = tables.links.iter().filter(|link| tables.up[link.slot as usize]);
+    up.flat_map(|link| link.spec.prefixes.iter().map(|prefix| (link.as_ref(), prefix.trunc())))
+}
+
+/// The XDP program's `destinations`.
+pub(crate) fn destinations(tables: &Tables) -> HashMap<IpNet, Destination> {
+    let mut destinations = HashMap::default();
+    for (_, prefix) in up_prefixes(tables) {
+        let routes = tables.host.routes.children(&prefix).map(|(longer, _)| longer);
+        for exception in routes.chain(tables.links.far_ends.children(&prefix).map(|(far_end, _)| far_end)) {
+            destinations.entry(exception).or_insert(Destination::Kernel);
+        }
+        destinations.insert(prefix, Destination::Link);
+    }
+    destinations.extend(UNROUTABLE.map(|prefix| (prefix, Destination::Kernel)));
+    let local = tables.host.routes.iter().filter(|(_, route)| **route == Route::Local);
+    destinations.extend(local.map(|(prefix, _)| (prefix, Destination::ThisRouter)));
+    destinations
+}
+
+/// The XDP program's `claims`. What should come through a tunnel or IPsec is left for the kernel to vouch for.
+pub(crate) fn claims(tables: &Tables) -> impl Iterator<Item = Claim> {
+    let all = tables.links.iter().flat_map(|link| link.claims.iter().copied());
+    all.filter(|claim| claim.in_transit || tables.is_behind_port(claim.sender.addr()))
+}
+
+/// The kernel's routes to the slow path.
+///
+/// Each prefix goes in as its two halves, which beat an operator's route for the whole without touching it.
+/// A far end inside a prefix is cut out of it. That needs no policy rule, which would outlive the process.
+pub(crate) fn routes(tables: &Tables) -> RouteSet {
+    let mut routes = RouteSet::default();
+    for (link, prefix) in up_prefixes(tables) {
+        let source = source_for(tables, link, prefix);
+        let mut pieces = halves(prefix).unwrap_or_else(|| vec![prefix]);
+        while let Some(piece) = pieces.pop() {
+            if tables.host.route(piece).is_some_and(|(len, _)| len > prefix.prefix_len()) {
+                continue;
+            }
+            if tables.links.far_ends.children(&piece).next().is_some() {
+                pieces.extend(halves(piece).unwrap_or_default());
+            } else {
+                routes.insert(piece, source);
+            }
+        }
+    }
+    routes
+}
+
+fn halves(prefix: IpNet) -> Option<Vec<IpNet>> {
+    Some(prefix.subnets(prefix.prefix_len() + 1).ok()?.collect())
+}
+
+/// A source for the router's own traffic that the far end will accept: our address on the wire, or, for the
+/// other IP version, one from the side of the router whose prefixes the far end lists.
+fn source_for(tables: &Tables, link: &RunningLink, prefix: IpNet) -> Option<IpAddr> {
+    let fits = |address: &IpAddr| address.is_ipv4() == prefix.addr().is_ipv4();
+    let wire = tables.look_up(link.peer?).hop?;
+    let inner_ports = tables.ports.iter().filter(|port| port.interface != wire.interface);
+    let inner = inner_ports.filter_map(|port| tables.host.interfaces.get(&port.interface));
+    let inner_addresses = inner.flat_map(|interface| &interface.addresses).map(IpNet::addr);
+    [link.spec.local.unwrap_or(wire.path.source)].into_iter().chain(inner_addresses).find(fits)
+}

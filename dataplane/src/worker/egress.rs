@@ -1,0 +1,131 @@
+//! The ways out of a worker: ports, other workers and the kernel.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use slimwire_codecs::packet::{Ip, checksum, get_u16, ipv4, ipv6, set_u16};
+
+use super::shared::{Errand, LaneId, Shared, Task};
+use crate::Counters;
+use crate::port::{Macs, Transmitter};
+use crate::routing::cache::Cache;
+use crate::routing::{RunningLink, Tables, Verdict};
+
+pub(super) struct Egress {
+    pub(super) me: usize,
+    pub(super) shared: Arc<Shared>,
+    pub(super) cache: Cache,
+    /// By port: one of this worker's queues of it, if it has any.
+    pub(super) transmitters: Vec<Option<Box<dyn Transmitter>>>,
+    /// A bit for each port that has frames to flush.
+    unflushed: u64,
+    /// By worker: whether it has been sent something since the last flush.
+    unrung: Vec<bool>,
+}
+
+impl Egress {
+    pub(super) fn new(me: usize, shared: Arc<Shared>) -> Self {
+        let unrung = vec![false; shared.desks.len()];
+        Self { me, shared, cache: Cache::new(), transmitters: Vec::new(), unflushed: 0, unrung }
+    }
+
+    /// Routes a plain packet one hop on, or leaves it to the kernel if it needs more than that.
+    #[inline]
+    pub(super) fn forward(&mut self, tables: &Tables, verdict: Verdict, packet: &mut [u8], counters: &Counters) {
+        let link = verdict.link.and_then(|slot| tables.links.get(slot));
+        let frame = verdict.hop.filter(|hop| packet.len() <= hop.path.mtu).and_then(|hop| hop.frame);
+        match (link, frame) {
+            (Some(link), _) if take_hop(packet) => {
+                self.hand_over(link, link.opener.lane_for_packet(packet), Task::Send, packet);
+            }
+            (None, Some((port, macs))) if take_hop(packet) => _ = self.transmit(tables, port, &macs, packet, counters),
+            _ => self.give_to_kernel(packet, counters),
+        }
+    }
+
+    /// Queues a frame on a port, through another worker if this one has no queue of it. Says whether it could.
+    #[inline]
+    pub(super) fn transmit(&mut self, tables: &Tables, port: u8, macs: &Macs, packet: &[u8], counters: &Counters) -> bool {
+        let queues = tables.ports.get(usize::from(port)).map_or(0, |port| port.queues);
+        let outcome = match self.transmitters.get_mut(usize::from(port)) {
+            Some(Some(transmitter)) => {
+                self.unflushed |= 1 << port;
+                let sent = transmitter.send(macs, packet);
+                self.shared.desks[self.me].meter.tx_frames[usize::from(port)].add(sent.into());
+                sent.then_some(()).ok_or("port_full")
+            }
+            // Queues are dealt in turn, so the first workers have one each.
+            _ if (1..=self.me).contains(&queues) => {
+                self.post(self.me % queues, Errand::Transmit(port, *macs), packet).then_some(()).ok_or("queue_full")
+            }
+            _ => Err("port_absent"),
+        };
+        outcome.map_err(|reason| counters.dropped(reason)).is_ok()
+    }
+
+    /// Passes bytes to a lane through its worker's mailbox, even if that is ours.
+    pub(super) fn hand_over(&mut self, link: &RunningLink, lane: usize, task: Task, bytes: &[u8]) {
+        let id = LaneId::new(link, lane);
+        if !self.post(self.shared.owner(id), Errand::Lane(id, task), bytes) {
+            link.other_counters.dropped("queue_full");
+        }
+    }
+
+    pub(super) fn give_to_kernel(&self, packet: &[u8], counters: &Counters) {
+        match self.shared.tun.as_ref().map(|mut tun| tun.write(packet)) {
+            Some(Ok(_)) => {}
+            Some(Err(_)) => counters.dropped("kernel_refused"),
+            None => counters.dropped("no_route"),
+        }
+    }
+
+    /// Ends a batch, and says whether every frame has gone.
+    pub(super) fn flush(&mut self) -> bool {
+        let mut ports = std::mem::take(&mut self.unflushed);
+        while ports != 0 {
+            let port = ports.trailing_zeros();
+            ports &= ports - 1;
+            if self.transmitters[port as usize].as_mut().is_some_and(|transmitter| !transmitter.flush()) {
+                self.unflushed |= 1 << port;
+            }
+        }
+        for (desk, unrung) in self.shared.desks.iter().zip(&mut self.unrung) {
+            if std::mem::take(unrung) {
+                desk.mailbox.doorbell.ring();
+            }
+        }
+        self.unflushed == 0
+    }
+
+    fn post(&mut self, worker: usize, errand: Errand, bytes: &[u8]) -> bool {
+        self.unrung[worker] = true;
+        self.shared.desks[worker].mailbox.put(errand, bytes)
+    }
+}
+
+/// Lowers the TTL or hop limit, unless the packet would expire or has options that a router must read.
+#[inline]
+pub(super) fn take_hop(packet: &mut [u8]) -> bool {
+    const TTL_AND_PROTOCOL: std::ops::Range<usize> = ipv4::TTL..ipv4::TTL + 2;
+    match Ip::new(packet) {
+        Some(Ip::V4(ip)) if ip.ttl() > 1 && ip.header_len() == ipv4::HEADER_LEN => {
+            let (sum, before) = (ip.checksum(), get_u16(packet, TTL_AND_PROTOCOL));
+            packet[ipv4::TTL] -= 1;
+            set_u16(packet, ipv4::CHECKSUM, checksum::update(sum, before, before - 0x100));
+        }
+        Some(Ip::V6(ip)) if ip.hop_limit() > 1 && ip.next_header() != slimwire_codecs::packet::protocol::HOP_BY_HOP => {
+            packet[ipv6::HOP_LIMIT] -= 1;
+        }
+        _ => return false,
+    }
+    true
+}
+
+/// The packet at the start of `bytes`, if a router may forward it (RFC 1812 §5.2.2).
+#[inline]
+pub(super) fn check(bytes: &[u8]) -> Result<Ip<'_>, &'static str> {
+    match Ip::trimmed(bytes) {
+        Some(Ip::V4(ip)) if checksum::of(ip.header()) != 0 => Err("bad_ip_checksum"),
+        packet => packet.ok_or("malformed_ip"),
+    }
+}

@@ -1,0 +1,109 @@
+//! A worker's side of [`Output`].
+
+use std::net::IpAddr;
+use std::sync::atomic::Ordering;
+
+use slimwire_codecs::packet::Ip;
+
+use super::egress::{self, Egress};
+use super::shared::Task;
+use crate::link::{Output, Path};
+use crate::routing::{RunningLink, Tables};
+use crate::shaper::Queues;
+use crate::{Counters, Direction};
+
+pub(super) struct LaneOutput<'a> {
+    pub(super) wire: Wire<'a>,
+    pub(super) queues: &'a mut Queues,
+}
+
+/// The way out for a lane, past the shaper.
+pub(super) struct Wire<'a> {
+    pub(super) tables: &'a Tables,
+    pub(super) egress: &'a mut Egress,
+    pub(super) link: &'a RunningLink,
+    pub(super) counters: &'a Counters,
+}
+
+impl Wire<'_> {
+    pub(super) fn send(&mut self, packet: &[u8]) {
+        let Some(ip) = Ip::new(packet) else { return self.counters.dropped("malformed_ip") };
+        let Some(hop) = self.egress.cache.look_up(self.tables, ip.destination()).hop else {
+            return self.counters.dropped("no_route");
+        };
+        let sent = match hop.frame.filter(|_| packet.len() <= hop.path.mtu) {
+            Some((port, macs)) => self.egress.transmit(self.tables, port, &macs, packet, self.counters),
+            None => {
+                let outcome = self.tables.sockets.send(ip, hop.interface);
+                let is_too_big = |error: std::io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
+                let reason = outcome.err().map(|error| if is_too_big(error) { "too_big" } else { "kernel_refused" });
+                reason.inspect(|&reason| self.counters.dropped(reason)).is_none()
+            }
+        };
+        if sent {
+            self.counters.wire(Direction::Tx, packet.len());
+        }
+    }
+
+    /// Whether the far end may send packets from `source`.
+    #[inline]
+    fn accepts(&mut self, source: IpAddr) -> bool {
+        let verdict = self.egress.cache.look_up(self.tables, source);
+        verdict.link == Some(self.link.slot)
+            || !verdict.is_local
+                && (self.link.peer == Some(source) || self.link.spec.prefixes.iter().any(|prefix| prefix.contains(&source)))
+    }
+}
+
+impl Output for LaneOutput<'_> {
+    fn transmit(&mut self, packet: &[u8]) {
+        match &self.wire.link.bucket {
+            None => self.wire.send(packet),
+            Some(bucket) if self.queues.push(bucket, packet) => {}
+            Some(_) => self.wire.counters.dropped("over_rate"),
+        }
+    }
+
+    fn deliver(&mut self, packet: &mut [u8]) {
+        let wire = &mut self.wire;
+        wire.counters.plain(Direction::Rx, packet.len());
+        let ip = match egress::check(packet) {
+            Ok(ip) if wire.accepts(ip.source()) => ip,
+            Ok(_) => return wire.counters.dropped("foreign_source"),
+            Err(reason) => return wire.counters.dropped(reason),
+        };
+        let (len, verdict) = (ip.bytes().len(), *wire.egress.cache.look_up(wire.tables, ip.destination()));
+        wire.egress.forward(wire.tables, verdict, &mut packet[..len], wire.counters);
+    }
+
+    fn give_to_host(&mut self, packet: &[u8]) {
+        self.wire.egress.give_to_kernel(packet, self.wire.counters);
+    }
+
+    fn hand_over(&mut self, lane: usize, message: &[u8]) {
+        self.wire.egress.hand_over(self.wire.link, lane, Task::TakeOver, message);
+    }
+
+    fn path(&mut self, to: IpAddr) -> Option<Path> {
+        let Wire { tables, egress, link, .. } = &mut self.wire;
+        let path = egress.cache.look_up(tables, to).hop?.path;
+        match link.spec.local.filter(|local| local.is_ipv4() == to.is_ipv4()) {
+            Some(source) => egress.cache.look_up(tables, source).is_local.then_some(Path { source, ..path }),
+            None => Some(path),
+        }
+    }
+
+    fn set_up(&mut self, up: bool) {
+        let answers = &self.wire.link.answers;
+        if answers.load(Ordering::Relaxed) != up {
+            answers.store(up, Ordering::Relaxed);
+            let shared = &self.wire.egress.shared;
+            shared.links_changed.store(true, Ordering::Release);
+            shared.keeper.ring();
+        }
+    }
+
+    fn counters(&self) -> &Counters {
+        self.wire.counters
+    }
+}

@@ -1,0 +1,95 @@
+//! Decides what becomes of each packet that enters a worker.
+
+use slimwire_codecs::Time;
+
+use super::egress::{self, Egress};
+use super::lanes::Lanes;
+use super::shared::{Errand, LaneId, Task};
+use crate::Counters;
+use crate::routing::{RunningLink, Tables};
+
+pub(super) struct Router<'a> {
+    pub(super) now: Time,
+    pub(super) tables: &'a Tables,
+    pub(super) lanes: &'a mut Lanes,
+    pub(super) egress: &'a mut Egress,
+    /// For drops that belong to no link.
+    pub(super) unowned: &'a Counters,
+}
+
+impl Router<'_> {
+    /// Takes a packet from a port.
+    #[inline]
+    pub(super) fn take_frame(&mut self, bytes: &mut [u8]) {
+        let tables = self.tables;
+        let ip = match egress::check(bytes) {
+            Ok(ip) => ip,
+            Err(reason) => return self.unowned.dropped(reason),
+        };
+        let verdict = self.egress.cache.look_up(tables, ip.destination());
+        if let Some(link) = tables.links.claimant(ip, verdict.is_local) {
+            return self.dispatch(link, link.opener.lane_for_arrival(ip), Task::Receive, ip.bytes());
+        }
+        let len = ip.bytes().len();
+        let packet = &mut bytes[..len];
+        match verdict.link.and_then(|slot| tables.links.get(slot)) {
+            Some(link) if egress::take_hop(packet) => self.send(link, packet),
+            // The XDP program lags the tables by a moment, and a memory port has none.
+            _ => {
+                let verdict = *verdict;
+                self.egress.forward(tables, verdict, packet, self.unowned);
+            }
+        }
+    }
+
+    /// Takes a packet from the mailbox.
+    pub(super) fn take_errand(&mut self, errand: Errand, bytes: &[u8]) {
+        let outcome = match errand {
+            Errand::Lane(id, task) => {
+                self.lanes.run(self.now, self.tables, self.egress, id, task, bytes).then_some(()).ok_or("link_changed")
+            }
+            Errand::Transmit(port, macs) => {
+ self.egress.transmit(self.tables, port, &macs, bytes, self.unowned);
+ Ok(())
+}
+            Errand::FromTun => self.take_from_tun(bytes),
+            Errand::FromSocket => self.take_from_socket(bytes),
+        };
+        outcome.unwrap_or_else(|reason| self.unowned.dropped(reason));
+    }
+
+    /// The kernel has routed this packet, and lowered its TTL already.
+    fn take_from_tun(&mut self, packet: &[u8]) -> Result<(), &'static str> {
+        let (tables, destination) = (self.tables, egress::check(packet)?.destination());
+        let verdict = *self.egress.cache.look_up(tables, destination);
+        let frame = verdict.hop.filter(|hop| packet.len() <= hop.path.mtu).and_then(|hop| hop.frame);
+        match (verdict.link.and_then(|slot| tables.links.get(slot)), frame) {
+            (Some(link), _) => self.send(link, packet),
+            // Its link has just gone down.
+            (None, Some((port, macs))) => _ = self.egress.transmit(tables, port, &macs, packet, self.unowned),
+            // The kernel announces its groups on every interface.
+            (None, None) if destination.is_multicast() => {}
+            (None, None) => return Err("no_route"),
+        }
+        Ok(())
+    }
+
+    fn take_from_socket(&mut self, packet: &[u8]) -> Result<(), &'static str> {
+        let ip = egress::check(packet)?;
+        let link = self.tables.links.claimant(ip, true).ok_or("foreign_frame")?;
+        self.dispatch(link, link.opener.lane_for_arrival(ip), Task::Receive, ip.bytes());
+        Ok(())
+    }
+
+    #[inline]
+    fn send(&mut self, link: &RunningLink, packet: &[u8]) {
+        self.dispatch(link, link.opener.lane_for_packet(packet), Task::Send, packet);
+    }
+
+    #[inline]
+    fn dispatch(&mut self, link: &RunningLink, lane: usize, task: Task, bytes: &[u8]) {
+        if !self.lanes.run(self.now, self.tables, self.egress, LaneId::new(link, lane), task, bytes) {
+            self.egress.hand_over(link, lane, task, bytes);
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! What workers share with each other and with the control side.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Wake;
+use std::time::Instant;
+
+use crossbeam::queue::SegQueue;
+use crossbeam::utils::CachePadded;
+use slimwire_codecs::Time;
+
+use super::Worker;
+use crate::Counters;
+use crate::counters::Counter;
+use crate::mailbox::{Doorbell, Mailbox};
+use crate::port::Macs;
+use crate::port::xdp::MAX_PORTS;
+use crate::routing::RunningLink;
+
+/// Names a lane across threads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct LaneId {
+    pub(crate) slot: u32,
+    pub(crate) serial: u32,
+    pub(crate) lane: u16,
+}
+
+impl LaneId {
+    #[inline]
+    pub(crate) fn new(link: &RunningLink, lane: usize) -> Self {
+        Self { slot: link.slot, serial: link.serial, lane: lane as u16 }
+    }
+}
+
+/// What a lane is to do with some bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Task {
+    Send,
+    Receive,
+    TakeOver,
+}
+
+/// Why a packet is in a worker's mailbox.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Errand {
+    Lane(LaneId, Task),
+    /// From a worker that has no queue of this port.
+    Transmit(u8, Macs),
+    /// The kernel routed it to the slow path.
+    FromTun,
+    /// The kernel received it on one of our sockets.
+    FromSocket,
+}
+
+type Command = Box<dyn FnOnce(&mut Worker, Time) + Send>;
+
+/// The face of one worker.
+pub(crate) struct Desk {
+    pub(crate) core: Option<usize>,
+    pub(crate) mailbox: Mailbox<Errand>,
+    pub(super) commands: SegQueue<Command>,
+    pub(crate) meter: CachePadded<Meter>,
+}
+
+pub(crate) struct Meter {
+    /// It grows for as long as the worker lives, even when idle.
+    pub(crate) turns: Counter,
+    pub(crate) packets: Counter,
+    pub(crate) busy_nanos: Counter,
+    pub(crate) rx_frames: [Counter; MAX_PORTS],
+    pub(crate) tx_frames: [Counter; MAX_PORTS],
+}
+
+pub(crate) struct Shared {
+    pub(crate) desks: Vec<Desk>,
+    pub(crate) tun: Option<File>,
+    /// Drops that belong to no link.
+    pub(crate) counters: Counters,
+    /// Set, and the keeper's doorbell rung, when a link goes up or down.
+    pub(crate) links_changed: AtomicBool,
+    pub(crate) keeper: Doorbell,
+    pub(crate) stopping: AtomicBool,
+    /// Somebody has deleted the TUN device.
+    pub(crate) slow_path_lost: AtomicBool,
+    started: Instant,
+}
+
+impl Shared {
+    pub(crate) fn new(cores: &[Option<usize>], tun: Option<File>) -> io::Result<Self> {
+        let desk = |&core| {
+            let meter = Meter {
+                turns: Counter::default(),
+                packets: Counter::default(),
+                busy_nanos: Counter::default(),
+                rx_frames: std::array::from_fn(|_| Counter::default()),
+                tx_frames: std::array::from_fn(|_| Counter::default()),
+            };
+            Ok(Desk { core, mailbox: Mailbox::new()?, commands: SegQueue::new(), meter: meter.into() })
+        };
+        Ok(Self {
+            desks: cores.iter().map(desk).collect::<io::Result<_>>()?,
+            tun,
+            counters: Counters::default(),
+            links_changed: false.into(),
+            keeper: Doorbell::new()?,
+            stopping: false.into(),
+            slow_path_lost: false.into(),
+            started: Instant::now(),
+        })
+    }
+
+    /// A monotonic clock, which setting the time of day does not move.
+    #[inline]
+    pub(crate) fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    /// The worker that owns a lane.
+    #[inline]
+    pub(crate) fn owner(&self, id: LaneId) -> usize {
+        match self.desks.len() {
+            1 => 0,
+            workers => ((id.slot + u32::from(id.lane)) % workers as u32) as usize,
+        }
+    }
+
+    /// Has a worker run `command` between two batches.
+    pub(crate) fn command(&self, worker: usize, command: impl FnOnce(&mut Worker, Time) + Send + 'static) {
+        let desk = &self.desks[worker];
+        desk.commands.push(Box::new(command));
+        desk.mailbox.doorbell.ring();
+    }
+}
+
+/// Wakes a lane from any thread. At most one call is on its way at a time.
+pub(crate) struct LaneWaker {
+    /// Weak, since commands that hold lanes may be left in it.
+    shared: std::sync::Weak<Shared>,
+    id: LaneId,
+    pending: AtomicBool,
+}
+
+impl LaneWaker {
+    pub(crate) fn new(shared: &Arc<Shared>, id: LaneId) -> Arc<Self> {
+        Arc::new(Self { shared: Arc::downgrade(shared), id, pending: false.into() })
+    }
+}
+
+impl Wake for LaneWaker {
+    fn wake(self: Arc<Self>) {
+        if !self.pending.swap(true, Ordering::AcqRel)
+            && let Some(shared) = self.shared.upgrade()
+        {
+            shared.command(shared.owner(self.id), move |worker, now| {
+                self.pending.swap(false, Ordering::AcqRel);
+                worker.with_lane(self.id, |lane, out| lane.wake(now, out));
+            });
+        }
+    }
+}
