@@ -19,8 +19,8 @@ use crate::routing::RunningLink;
 use crate::slow_path::Listeners;
 use crate::worker::{LaneId, Shared, Worker};
 use crate::{
-    Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkState, LinkStatus, Settings, Status, Totals,
-    WorkerStatus,
+    Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkState, LinkStatus, Settings, Status,
+    Totals, WorkerStatus,
 };
 
 /// How long a worker may take to answer.
@@ -41,19 +41,23 @@ pub struct Dataplane {
 impl Dataplane {
     /// Takes over the ports, with no links yet.
     pub fn start(settings: &Settings) -> Result<Self, Error> {
-        const TUN_CURES: &[(i32, &str)] = &[(libc::EBUSY, "stop the slimwire that is running, or give this one another `tun`")];
+        const TUN_CURES: &[(i32, &str)] =
+            &[(libc::EBUSY, "stop the slimwire that is running, or give this one another `tun`")];
         let findings = fitness::check_host(settings);
         refuse_fatal(&findings)?;
         let name = settings.tun.as_str();
-        let device = tun::create(name).map_err(Error::from_os(format!("create the device {name}"), TUN_CURES))?;
-        let index = nix::net::if_::if_nametoindex(name).map_err(Error::from_os(format!("find {name}"), &[]))?;
+        let device =
+            tun::create(name).map_err(Error::from_os(format!("create the device {name}"), TUN_CURES))?;
+        let index =
+            nix::net::if_::if_nametoindex(name).map_err(Error::from_os(format!("find {name}"), &[]))?;
         findings.iter().for_each(|finding| tracing::warn!("{}", finding.message));
 
         let default_core = fitness::usable_cores().last().copied();
         let shared = new_shared(settings, default_core, Some(device))?;
         let events = Events::subscribe(index).map_err(Error::from_os("listen to netlink", &[]))?;
         let listeners = Listeners::new().map_err(Error::from_os("create an eventfd", &[]))?;
-        let keeper = Keeper::on_kernel(shared.clone(), Kernel::new(&settings.ports, index)?, listeners.clone())?;
+        let keeper =
+            Keeper::on_kernel(shared.clone(), Kernel::new(&settings.ports, index)?, listeners.clone())?;
         Self::launch(settings, shared, keeper, Some((events, listeners)))
     }
 
@@ -117,7 +121,12 @@ impl Dataplane {
                 port.tx_frames += desk.meter.tx_frames[number].get();
             }
             let busy = Duration::from_nanos(desk.meter.busy_nanos.get());
-            workers.push(WorkerStatus { core: desk.core, packets: desk.meter.packets.get(), busy, queued: desk.mailbox.len() });
+            workers.push(WorkerStatus {
+                core: desk.core,
+                packets: desk.meter.packets.get(),
+                busy,
+                queued: desk.mailbox.len(),
+            });
         }
         let mut unowned = Totals::default();
         self.shared.counters.add_to(&mut unowned);
@@ -132,14 +141,20 @@ impl Dataplane {
     /// Up to `limit` contexts of a link, from `from` on.
     pub fn contexts(&self, link: &str, from: Option<ContextId>, limit: usize) -> Result<Vec<Context>, Error> {
         let link = self.link(link)?;
-        let tables = Codec::VARIANTS.iter().flat_map(|&codec| Direction::VARIANTS.iter().map(move |&direction| Table { codec, direction }));
+        let tables = Codec::VARIANTS
+            .iter()
+            .flat_map(|&codec| Direction::VARIANTS.iter().map(move |&direction| Table { codec, direction }));
         let mut contexts = Vec::new();
-        for (lane, table) in (0..link.opener.lanes()).flat_map(|lane| tables.clone().map(move |table| (lane, table))) {
+        for (lane, table) in
+            (0..link.opener.lanes()).flat_map(|lane| tables.clone().map(move |table| (lane, table)))
+        {
             let start = ContextId { lane, table, id: 0 };
-            let mut next = Some(from.map_or(start, |from| from.max(start))).filter(|next| (next.lane, next.table) == (lane, table));
+            let mut next = Some(from.map_or(start, |from| from.max(start)))
+                .filter(|next| (next.lane, next.table) == (lane, table));
             while let Some(ContextId { id, .. }) = next.filter(|_| contexts.len() < limit) {
                 let wanted = PAGE.min(limit - contexts.len());
-                let (page, now) = self.ask(&link, lane, move |lane, now| (lane.contexts(table, id, wanted), now))?;
+                let (page, now) =
+                    self.ask(&link, lane, move |lane, now| (lane.contexts(table, id, wanted), now))?;
                 let after = page.get(wanted - 1).and_then(|last| last.id.checked_add(1));
                 next = after.map(|id| ContextId { id, ..start });
                 contexts.extend(page.into_iter().map(|info| Context {
@@ -156,7 +171,8 @@ impl Dataplane {
     /// Forgets a context, and says whether it was there.
     pub fn remove_context(&self, link: &str, id: ContextId) -> Result<bool, Error> {
         let link = self.link(link)?;
-        Ok(id.lane < link.opener.lanes() && self.ask(&link, id.lane, move |lane, _| lane.remove_context(id.table, id.id))?)
+        Ok(id.lane < link.opener.lanes()
+            && self.ask(&link, id.lane, move |lane, _| lane.remove_context(id.table, id.id))?)
     }
 
     pub fn flush_contexts(&self, link: &str) -> Result<(), Error> {
@@ -196,7 +212,11 @@ impl Dataplane {
         answer.ok_or_else(|| Error::NoSuchLink(link.spec.name.clone()))
     }
 
-    fn on_worker<R: Send + 'static>(&self, worker: usize, work: impl FnOnce(&mut Worker, Time) -> R + Send + 'static) -> Result<R, Error> {
+    fn on_worker<R: Send + 'static>(
+        &self,
+        worker: usize,
+        work: impl FnOnce(&mut Worker, Time) -> R + Send + 'static,
+    ) -> Result<R, Error> {
         self.health()?;
         let (reply, answer) = crossbeam::channel::bounded(1);
         self.shared.command(worker, move |worker, now| drop(reply.send(work(worker, now))));
@@ -224,12 +244,21 @@ impl Drop for Dataplane {
 }
 
 fn refuse_fatal(findings: &[Finding]) -> Result<(), Error> {
-    let fatal: Vec<_> = findings.iter().filter(|finding| finding.fatal).map(|finding| finding.message.as_str()).collect();
+    let fatal: Vec<_> =
+        findings.iter().filter(|finding| finding.fatal).map(|finding| finding.message.as_str()).collect();
     if fatal.is_empty() { Ok(()) } else { Err(Error::UnfitHost(fatal.join("\n"))) }
 }
 
-fn new_shared(settings: &Settings, default_core: Option<usize>, tun: Option<std::fs::File>) -> Result<Arc<Shared>, Error> {
-    let cores = if settings.cores.is_empty() { vec![default_core] } else { settings.cores.iter().copied().map(Some).collect() };
+fn new_shared(
+    settings: &Settings,
+    default_core: Option<usize>,
+    tun: Option<std::fs::File>,
+) -> Result<Arc<Shared>, Error> {
+    let cores = if settings.cores.is_empty() {
+        vec![default_core]
+    } else {
+        settings.cores.iter().copied().map(Some).collect()
+    };
     Shared::new(&cores, tun).map(Arc::new).map_err(Error::from_os("create an eventfd", &[]))
 }
 
@@ -240,5 +269,12 @@ fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandl
 fn link_status((link, state): (Arc<RunningLink>, LinkState)) -> LinkStatus {
     let mut totals = Totals::default();
     link.counters.iter().chain([&link.other_counters]).for_each(|counters| counters.add_to(&mut totals));
-    LinkStatus { name: link.spec.name.clone(), kind: link.opener.kind(), peer: link.peer, state, lanes: link.opener.lanes(), totals }
+    LinkStatus {
+        name: link.spec.name.clone(),
+        kind: link.opener.kind(),
+        peer: link.peer,
+        state,
+        lanes: link.opener.lanes(),
+        totals,
+    }
 }

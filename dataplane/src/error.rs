@@ -31,10 +31,14 @@ impl Error {
         action: impl Into<String>,
         cures: &'static [(i32, &'static str)],
     ) -> impl FnOnce(E) -> Self {
-        const PRIVILEGES: &str = "run as root, or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON and CAP_IPC_LOCK";
+        const PRIVILEGES: &str =
+            "run as root, or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON and CAP_IPC_LOCK";
         move |source| {
             let source = source.into();
-            let cure = cures.iter().find(|(number, _)| source.raw_os_error() == Some(*number)).map(|(_, cure)| *cure);
+            let cure = cures
+                .iter()
+                .find(|(number, _)| source.raw_os_error() == Some(*number))
+                .map(|(_, cure)| *cure);
             let cure = cure.or((source.kind() == io::ErrorKind::PermissionDenied).then_some(PRIVILEGES));
             Self::System { action: action.into(), source, cure }
         }
@@ -43,7 +47,8 @@ impl Error {
 
 /// The system call's error at the bottom of a library's, which is what tells the cure.
 pub(crate) fn os_error(error: impl std::error::Error + Send + Sync + 'static) -> io::Error {
-    let causes = std::iter::successors(Some(&error as &(dyn std::error::Error + 'static)), |cause| cause.source());
+    let causes =
+        std::iter::successors(Some(&error as &(dyn std::error::Error + 'static)), |cause| cause.source());
     let number = causes.filter_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error()).last();
     number.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
 }

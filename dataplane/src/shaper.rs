@@ -90,7 +90,8 @@ impl Queues {
 
     /// The next packet whose turn has come. With no bucket, every packet's has.
     pub(crate) fn pop(&mut self, bucket: Option<&Bucket>, now: Time) -> Option<&[u8]> {
-        let class = self.waiting().find(|&class| bucket.is_none_or(|bucket| bucket.opens_at(class) <= now))?;
+        let class =
+            self.waiting().find(|&class| bucket.is_none_or(|bucket| bucket.opens_at(class) <= now))?;
         let queue = &mut self.bytes[class as usize];
         let len = u32::from_ne_bytes(std::array::from_fn(|_| queue.pop_front().unwrap_or(0))) as usize;
         self.head.clear();

@@ -43,7 +43,8 @@ impl Listeners {
         let mut buffer = vec![0; BUFFER_LEN];
         while self.doorbell.arm() && !shared.stopping.load(Ordering::Relaxed) {
             let sockets = self.sockets.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            let fds = sockets.listeners().map(|socket| socket.as_fd()).chain([self.doorbell.fd(), tun.as_fd()]);
+            let fds =
+                sockets.listeners().map(|socket| socket.as_fd()).chain([self.doorbell.fd(), tun.as_fd()]);
             let mut set: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             // An interruption only ends the sleep early.
             let _ = poll(&mut set, PollTimeout::NONE);

@@ -60,35 +60,50 @@ impl Findings {
         for port in &settings.ports {
             match named(port) {
                 Some(interface) if interface.mac.is_some() => self.port(interface),
-                Some(_) => self.fatal(format!("{port} is not Ethernet; take it out of `ports`, and the kernel serves it")),
+                Some(_) => self.fatal(format!(
+                    "{port} is not Ethernet; take it out of `ports`, and the kernel serves it"
+                )),
                 None => {
-                    let mut names: Vec<_> = interfaces.iter().filter(|it| it.mac.is_some()).map(|it| &it.name).collect();
+                    let mut names: Vec<_> =
+                        interfaces.iter().filter(|it| it.mac.is_some()).map(|it| &it.name).collect();
                     names.sort();
                     self.fatal(format!("there is no interface {port:?}; choose `ports` from {names:?}"));
                 }
             }
         }
         if named(&settings.tun).is_some() {
-            self.warn(format!("{} exists, so slimwire may be running already; stop it before you start another", settings.tun));
+            self.warn(format!(
+                "{} exists, so slimwire may be running already; stop it before you start another",
+                settings.tun
+            ));
         }
         if !Path::new(tun::DEVICE).exists() {
-            self.fatal(format!("there is no {}; run `modprobe tun`, or pass the device to the container", tun::DEVICE));
+            self.fatal(format!(
+                "there is no {}; run `modprobe tun`, or pass the device to the container",
+                tun::DEVICE
+            ));
         }
     }
 
     fn port(&mut self, Interface { name, has_xdp, .. }: &Interface) {
         if *has_xdp {
-            self.warn(format!("{name} has an XDP program; stop its owner, or run `ip link set {name} xdp off`"));
+            self.warn(format!(
+                "{name} has an XDP program; stop its owner, or run `ip link set {name} xdp off`"
+            ));
         }
         for offload in ethtool::harmful_offloads(name) {
             let harm = if offload == "rxvlan" { "strips VLAN tags" } else { "may merge packets" };
-            self.warn(format!("{name} {harm} before slimwire sees them; run `ethtool -K {name} {offload} off`"));
+            self.warn(format!(
+                "{name} {harm} before slimwire sees them; run `ethtool -K {name} {offload} off`"
+            ));
         }
     }
 
     fn privileges(&mut self, settings: &Settings) {
         let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let effective = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+        let effective = status
+            .lines()
+            .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
         let Some(effective) = effective else { return };
         let has = |capability: u32| effective >> capability & 1 == 1;
         let needs = [
@@ -105,16 +120,21 @@ impl Findings {
         let needed = queues * xsk::UMEM_LEN;
         if !has(IPC_LOCK) && getrlimit(Resource::RLIMIT_MEMLOCK).is_ok_and(|(limit, _)| limit < needed) {
             let kibibytes = needed / 1024;
-            self.fatal(format!("the ports need more locked memory; grant CAP_IPC_LOCK, or run `ulimit -l {kibibytes}`"));
+            self.fatal(format!(
+                "the ports need more locked memory; grant CAP_IPC_LOCK, or run `ulimit -l {kibibytes}`"
+            ));
         }
     }
 
     fn sysctls(&mut self, settings: &Settings) {
-        let read = |path: &str| fs::read_to_string(format!("/proc/sys/net/{path}")).ok()?.trim().parse::<u8>().ok();
+        let read =
+            |path: &str| fs::read_to_string(format!("/proc/sys/net/{path}")).ok()?.trim().parse::<u8>().ok();
         for (version, path) in [("IPv4", "ipv4/ip_forward"), ("IPv6", "ipv6/conf/all/forwarding")] {
             if read(path) == Some(0) {
                 let key = path.replace('/', ".");
-                self.warn(format!("{version} forwarding is off, so the slow path drops {version}; run `sysctl net.{key}=1`"));
+                self.warn(format!(
+                    "{version} forwarding is off, so the slow path drops {version}; run `sysctl net.{key}=1`"
+                ));
             }
         }
         for port in &settings.ports {

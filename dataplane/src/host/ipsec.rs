@@ -27,7 +27,8 @@ const OUTBOUND: u8 = 1;
 pub(super) fn protected_prefixes() -> io::Result<PrefixMap<()>> {
     let socket = connect(NETLINK_XFRM)?;
     let flags = NLM_F_REQUEST | NLM_F_DUMP;
-    let header = [&(HEADER_LEN as u32).to_ne_bytes()[..], &GET_POLICY.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
+    let header =
+        [&(HEADER_LEN as u32).to_ne_bytes()[..], &GET_POLICY.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
     socket.send(&header.concat(), 0)?;
     let (mut prefixes, mut buffer) = (PrefixMap::default(), Vec::with_capacity(DATAGRAM_LEN));
     loop {

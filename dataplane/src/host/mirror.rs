@@ -12,10 +12,12 @@ use std::sync::atomic::Ordering;
 use foldhash::HashMap;
 use ipnet::IpNet;
 use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage,
+};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
 use netlink_sys::Socket;
+use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
 
 use super::netlink::{self, DATAGRAM_LEN, Netlink};
 use super::own_routes::OwnRoutes;
@@ -128,7 +130,9 @@ pub(crate) fn read_host(netlink: &mut Netlink, own_routes: &mut OwnRoutes) -> io
         let Message::NewRoute(route) = message else { continue };
         let Some(parsed) = parse::route(&route) else { continue };
         match (parsed.route, best.entry(parsed.prefix)) {
-            (Route::Via(hop), _) if hop.interface == own_routes.interface() => own.extend([(parsed.prefix, hop.source)]),
+            (Route::Via(hop), _) if hop.interface == own_routes.interface() => {
+                own.extend([(parsed.prefix, hop.source)])
+            }
             (_, Entry::Occupied(rival)) if rival.get().rank <= parsed.rank => {}
             (_, place) => drop(place.insert_entry(parsed)),
         }
@@ -158,7 +162,9 @@ pub(crate) fn read_neighbours(netlink: &mut Netlink, host: &mut Host) -> io::Res
 /// Has the kernel confirm the stale neighbours that workers send to, as its own traffic would.
 pub(crate) fn confirm_neighbours(netlink: &mut Netlink, host: &Host) {
     let all = host.neighbours.iter().flat_map(|neighbours| neighbours.iter());
-    for (&(interface, address), _) in all.filter(|(_, it)| it.stale && it.in_use.swap(false, Ordering::Relaxed)) {
+    for (&(interface, address), _) in
+        all.filter(|(_, it)| it.stale && it.in_use.swap(false, Ordering::Relaxed))
+    {
         let mut message = NeighbourMessage::default();
         let (family, address) = match address {
             std::net::IpAddr::V4(v4) => (AddressFamily::Inet, NeighbourAddress::Inet(v4)),

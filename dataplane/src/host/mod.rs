@@ -80,13 +80,19 @@ impl Host {
                 routes.insert(address.addr().into(), Route::Local);
             }
             let (name, addresses) = (spec.name.clone(), spec.addresses.clone());
-            interfaces.insert(index, Interface { name, mac: Some(Mac::default()), mtu: spec.mtu, has_xdp: false, addresses });
+            interfaces.insert(
+                index,
+                Interface { name, mac: Some(Mac::default()), mtu: spec.mtu, has_xdp: false, addresses },
+            );
         }
         Self { interfaces: interfaces.into(), routes: routes.into(), ..Self::default() }
     }
 
     pub(crate) fn interface_named(&self, name: &str) -> Option<(u32, &Interface)> {
-        self.interfaces.iter().find(|(_, interface)| interface.name == name).map(|(&index, found)| (index, found))
+        self.interfaces
+            .iter()
+            .find(|(_, interface)| interface.name == name)
+            .map(|(&index, found)| (index, found))
     }
 
     /// The longest route that covers all of `prefix`, with its length.
@@ -105,8 +111,10 @@ impl Host {
     /// The source address for `destination`, much as the kernel would choose it.
     pub(crate) fn source_for(&self, destination: IpAddr, hop: &NextHop) -> Option<IpAddr> {
         let fits = |own: &&IpNet| own.addr().is_ipv4() == destination.is_ipv4();
-        let on_way_out = || self.interfaces.get(&hop.interface).into_iter().flat_map(|out| &out.addresses).filter(fits);
-        let anywhere = || self.interfaces.values().flat_map(|interface| &interface.addresses).filter(fits).min();
+        let on_way_out =
+            || self.interfaces.get(&hop.interface).into_iter().flat_map(|out| &out.addresses).filter(fits);
+        let anywhere =
+            || self.interfaces.values().flat_map(|interface| &interface.addresses).filter(fits).min();
         let on_same_subnet = on_way_out().find(|own| own.contains(&hop.gateway.unwrap_or(destination)));
         hop.source.or(on_same_subnet.or_else(|| on_way_out().next()).or_else(anywhere).map(IpNet::addr))
     }

@@ -89,7 +89,8 @@ fn route(interface: u32, prefix: IpNet, source: Option<IpAddr>) -> RouteMessage 
         IpAddr::V6(v6) => RouteAddress::Inet6(v6),
     };
     // A host route cannot be made longer, so it needs the best metric there is.
-    let (family, best_metric) = if prefix.addr().is_ipv4() { (AddressFamily::Inet, 0) } else { (AddressFamily::Inet6, 1) };
+    let (family, best_metric) =
+        if prefix.addr().is_ipv4() { (AddressFamily::Inet, 0) } else { (AddressFamily::Inet6, 1) };
     let metric = if prefix.prefix_len() == prefix.max_prefix_len() { best_metric } else { LAST_RESORT };
     let mut message = RouteMessage::default();
     message.header = RouteHeader {

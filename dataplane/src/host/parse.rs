@@ -6,10 +6,12 @@ use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::link::{LinkAttribute, LinkLayerType, LinkMessage, LinkXdp};
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
+};
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteNextHopFlags, RouteType,
-    RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteNextHopFlags,
+    RouteType, RouteVia,
 };
 
 use super::{Interface, Neighbour, NextHop, Route};
@@ -24,7 +26,9 @@ pub(super) fn interface(message: LinkMessage) -> (u32, Interface) {
             LinkAttribute::IfName(name) => interface.name = name,
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu as usize,
             LinkAttribute::Address(mac) if is_ethernet => interface.mac = mac.try_into().ok(),
-            LinkAttribute::Xdp(xdp) => interface.has_xdp = xdp.iter().any(|item| matches!(item, LinkXdp::ProgId(_))),
+            LinkAttribute::Xdp(xdp) => {
+                interface.has_xdp = xdp.iter().any(|item| matches!(item, LinkXdp::ProgId(_)))
+            }
             _ => {}
         }
     }
@@ -75,7 +79,8 @@ pub(super) struct ParsedRoute {
 /// A route of the `local` or `main` table that depends on the destination alone.
 pub(super) fn route(message: &RouteMessage) -> Option<ParsedRoute> {
     let header = &message.header;
-    let is_plain = header.source_prefix_length == 0 && header.tos == 0 && !header.flags.contains(RouteFlags::Cloned);
+    let is_plain =
+        header.source_prefix_length == 0 && header.tos == 0 && !header.flags.contains(RouteFlags::Cloned);
     if !is_plain || !matches!(header.table, LOCAL_TABLE | RouteHeader::RT_TABLE_MAIN) {
         return None;
     }

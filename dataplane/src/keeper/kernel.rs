@@ -39,7 +39,8 @@ struct Binding {
 impl Kernel {
     pub(crate) fn new(ports: &[String], tun: u32) -> Result<Self, Error> {
         let mut netlink = Netlink::open().map_err(Error::from_os("open a netlink socket", &[]))?;
-        let own_routes = OwnRoutes::new(&mut netlink, tun).map_err(Error::from_os("set up the slow path", &[]))?;
+        let own_routes =
+            OwnRoutes::new(&mut netlink, tun).map_err(Error::from_os("set up the slow path", &[]))?;
         let program = Program::load().map_err(Error::from_os("load the XDP program", &[]))?;
         let ports = ports.iter().map(|name| Port { name: name.clone(), binding: None }).collect();
         Ok(Self { netlink, own_routes, program, ports, tun_mtu: 0 })
@@ -50,7 +51,9 @@ impl Kernel {
         match change {
             Change::Nothing => Ok(()),
             Change::Neighbours => mirror::read_neighbours(&mut self.netlink, host),
-            Change::Everything => mirror::read_host(&mut self.netlink, &mut self.own_routes).map(|new| *host = new),
+            Change::Everything => {
+                mirror::read_host(&mut self.netlink, &mut self.own_routes).map(|new| *host = new)
+            }
         }
         .map_err(Error::from_os("read the kernel's routes and neighbours", &[]))
     }
@@ -60,11 +63,17 @@ impl Kernel {
     }
 
     /// Follows interfaces as they come, go and change. `deal` gets a port's queues whenever they are new.
-    pub(super) fn follow_ports(&mut self, host: &Host, mut deal: impl FnMut(usize, Vec<Queue>)) -> Result<(), Error> {
+    pub(super) fn follow_ports(
+        &mut self,
+        host: &Host,
+        mut deal: impl FnMut(usize, Vec<Queue>),
+    ) -> Result<(), Error> {
         let mut outcome = Ok(());
         for (number, port) in self.ports.iter_mut().enumerate() {
             let interface = host.interface_named(&port.name);
-            if let Some(old) = port.binding.take_if(|old| Some(old.interface) != interface.map(|(index, _)| index)) {
+            if let Some(old) =
+                port.binding.take_if(|old| Some(old.interface) != interface.map(|(index, _)| index))
+            {
                 tracing::warn!("port {} is gone", port.name);
                 self.program.detach(old.attachment);
                 deal(number, Vec::new());
@@ -77,13 +86,16 @@ impl Kernel {
         let mtus = self.ports.iter().filter_map(|port| Some(host.interface_named(&port.name)?.1.mtu));
         let mtu = mtus.fold(MIN_TUN_MTU, usize::max);
         if std::mem::replace(&mut self.tun_mtu, mtu) != mtu {
-            self.own_routes.bring_up(&mut self.netlink, mtu).map_err(Error::from_os("bring up the slow path", &[]))?;
+            self.own_routes
+                .bring_up(&mut self.netlink, mtu)
+                .map_err(Error::from_os("bring up the slow path", &[]))?;
         }
         outcome
     }
 
     pub(super) fn port_infos(&self) -> impl Iterator<Item = PortInfo> {
-        let info = |binding: &Binding| PortInfo { interface: binding.interface, queues: binding.sockets.len() };
+        let info =
+            |binding: &Binding| PortInfo { interface: binding.interface, queues: binding.sockets.len() };
         self.ports.iter().map(move |port| port.binding.as_ref().map(info).unwrap_or_default())
     }
 
@@ -134,14 +146,21 @@ impl Port {
             Some(binding) => binding,
             None => {
                 let (binding, queues) = Binding::new(program, &self.name, index)?;
-                tracing::info!("port {}: {}, need-wakeup, {} queue(s)", self.name, binding.mode, queues.len());
+                tracing::info!(
+                    "port {}: {}, need-wakeup, {} queue(s)",
+                    self.name,
+                    binding.mode,
+                    queues.len()
+                );
                 deal(number, queues);
                 self.binding.insert(binding)
             }
         };
         binding.mac = mac;
         let sockets: Vec<_> = binding.sockets.iter().map(AsFd::as_fd).collect();
-        program.serve(number, index, mac, &sockets).map_err(Error::from_os(format!("redirect {}", self.name), &[]))
+        program
+            .serve(number, index, mac, &sockets)
+            .map_err(Error::from_os(format!("redirect {}", self.name), &[]))
     }
 }
 
@@ -154,10 +173,15 @@ impl Binding {
             (libc::EAFNOSUPPORT, "use a kernel with CONFIG_XDP_SOCKETS"),
         ];
         let attach_cures = &[(libc::EBUSY, TAKEN), (libc::EEXIST, TAKEN)];
-        let attachment = program.attach(interface).map_err(Error::from_os(format!("attach XDP to {name}"), attach_cures))?;
+        let attachment = program
+            .attach(interface)
+            .map_err(Error::from_os(format!("attach XDP to {name}"), attach_cures))?;
         // Only now, since some drivers add queues when a program is attached.
         let queues = 0..ethtool::receive_queues(name).min(MAX_QUEUES as u32);
-        let xsks = match queues.map(|queue| Xsk::open(name, queue, attachment.native)).collect::<Result<Vec<_>, _>>() {
+        let xsks = match queues
+            .map(|queue| Xsk::open(name, queue, attachment.native))
+            .collect::<Result<Vec<_>, _>>()
+        {
             Ok(xsks) => xsks,
             Err(error) => {
                 program.detach(attachment);

@@ -32,7 +32,11 @@ pub(crate) struct Keeper {
 }
 
 impl Keeper {
-    pub(crate) fn on_kernel(shared: Arc<Shared>, kernel: Kernel, listeners: Arc<Listeners>) -> Result<Self, Error> {
+    pub(crate) fn on_kernel(
+        shared: Arc<Shared>,
+        kernel: Kernel,
+        listeners: Arc<Listeners>,
+    ) -> Result<Self, Error> {
         let mut keeper = Self { kernel: Some(kernel), listeners: Some(listeners), ..Self::new(shared) };
         keeper.follow_host(Change::Everything).map(|()| keeper)
     }
@@ -40,9 +44,17 @@ impl Keeper {
     pub(crate) fn in_memory(shared: Arc<Shared>, interfaces: Vec<MemoryInterface>) -> Self {
         let mut keeper = Self::new(shared);
         keeper.tables.host = Host::in_memory(&interfaces);
-        keeper.tables.ports = (1..).zip(&interfaces).map(|(interface, it)| PortInfo { interface, queues: it.queues.len() }).collect();
+        keeper.tables.ports = (1..)
+            .zip(&interfaces)
+            .map(|(interface, it)| PortInfo { interface, queues: it.queues.len() })
+            .collect();
         for (port, MemoryInterface { name, queues, .. }) in interfaces.into_iter().enumerate() {
-            keeper.memory_ports.push(PortStatus { name, mode: "memory", queues: queues.len(), ..PortStatus::default() });
+            keeper.memory_ports.push(PortStatus {
+                name,
+                mode: "memory",
+                queues: queues.len(),
+                ..PortStatus::default()
+            });
             deal(&keeper.shared, port, queues.into_iter().map(|queue| queue.into_queue()).collect());
         }
         keeper.publish(Vec::new());
@@ -51,23 +63,34 @@ impl Keeper {
 
     fn new(shared: Arc<Shared>) -> Self {
         let (registry, tables) = Default::default();
-        Self { shared, kernel: None, memory_ports: Vec::new(), listeners: None, registry, tables, published: Vec::new() }
+        Self {
+            shared,
+            kernel: None,
+            memory_ports: Vec::new(),
+            listeners: None,
+            registry,
+            tables,
+            published: Vec::new(),
+        }
     }
 
     /// Changes the links, wholly or not at all.
     pub(crate) fn apply(&mut self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
         let specs = self.registry.preview(&put, remove)?;
         if let Some(listeners) = &self.listeners {
-            self.tables.sockets = self.tables.sockets.for_claims(specs.iter().flat_map(|spec| spec.link.claims()))?.into();
+            self.tables.sockets =
+                self.tables.sockets.for_claims(specs.iter().flat_map(|spec| spec.link.claims()))?.into();
             listeners.replace(self.tables.sockets.clone());
         }
         let changes = self.registry.change(&self.shared, put, remove);
         let before = std::mem::replace(&mut self.tables.links, self.registry.table().into());
         // A new link is down until its lanes have spoken, whatever had its slot before.
         let was_up = |link: &RunningLink| {
-            before.get(link.slot).is_some_and(|old| old.spec.name == link.spec.name) && self.tables.up[link.slot as usize]
+            before.get(link.slot).is_some_and(|old| old.spec.name == link.spec.name)
+                && self.tables.up[link.slot as usize]
         };
-        self.tables.up = self.tables.links.slots().iter().map(|link| link.as_deref().is_some_and(was_up)).collect();
+        self.tables.up =
+            self.tables.links.slots().iter().map(|link| link.as_deref().is_some_and(was_up)).collect();
         self.judge_links();
         self.publish(changes);
         self.steer().unwrap_or_else(|error| tracing::warn!("{error}"));
@@ -152,7 +175,9 @@ impl Keeper {
             let is_up = state == LinkState::Up;
             match (std::mem::replace(&mut up[link.slot as usize], is_up), is_up) {
                 (false, true) => tracing::info!("link {name:?} is up"),
-                (true, false) => tracing::warn!("link {name:?} is down: {}", <&str>::from(state).replace('_', " ")),
+                (true, false) => {
+                    tracing::warn!("link {name:?} is down: {}", <&str>::from(state).replace('_', " "))
+                }
                 _ => {}
             }
         }

@@ -30,7 +30,11 @@ impl Registry {
     }
 
     /// The links as they would be after a change, if they could run together.
-    pub(super) fn preview<'a>(&'a self, put: &'a [LinkSpec], remove: &[String]) -> Result<Vec<&'a LinkSpec>, Error> {
+    pub(super) fn preview<'a>(
+        &'a self,
+        put: &'a [LinkSpec],
+        remove: &[String],
+    ) -> Result<Vec<&'a LinkSpec>, Error> {
         let going: foldhash::HashSet<&String> = put.iter().map(|spec| &spec.name).chain(remove).collect();
         let staying = self.iter().map(|link| &link.spec).filter(|spec| !going.contains(&spec.name));
         let specs: Vec<_> = staying.chain(put).collect();
@@ -38,7 +42,12 @@ impl Registry {
     }
 
     /// Makes a change that [`preview`](Self::preview) passed, and returns each worker's part in it.
-    pub(super) fn change(&mut self, shared: &Arc<Shared>, put: Vec<LinkSpec>, remove: &[String]) -> Vec<Vec<LaneChange>> {
+    pub(super) fn change(
+        &mut self,
+        shared: &Arc<Shared>,
+        put: Vec<LinkSpec>,
+        remove: &[String],
+    ) -> Vec<Vec<LaneChange>> {
         let mut changes: Vec<Vec<_>> = shared.desks.iter().map(|_| Vec::new()).collect();
         let mut for_each_lane = |link: &Arc<RunningLink>, change: &dyn Fn(LaneId, usize) -> LaneChange| {
             for lane in 0..link.opener.lanes() {
@@ -82,7 +91,10 @@ impl Registry {
         let mut counters = old.map(|old| old.counters.clone()).unwrap_or_default();
         counters.resize_with(counters.len().max(opener.lanes()), Arc::default);
         RunningLink {
-            slot: old.map(|old| old.slot).or_else(|| self.free_slots.pop()).unwrap_or(self.links.len() as u32),
+            slot: old
+                .map(|old| old.slot)
+                .or_else(|| self.free_slots.pop())
+                .unwrap_or(self.links.len() as u32),
             serial,
             opener,
             peer: spec.link.peer(),

@@ -61,7 +61,9 @@ impl Watched {
             }
             // What failed is tried again at each tick, but reported once.
             match outcome.map_err(|error| error.to_string()) {
-                Err(error) if last_error.as_ref() != Some(&error) => tracing::warn!("{}", last_error.insert(error)),
+                Err(error) if last_error.as_ref() != Some(&error) => {
+                    tracing::warn!("{}", last_error.insert(error))
+                }
                 Ok(()) if change == Change::Everything => last_error = None,
                 _ => {}
             }
@@ -86,7 +88,11 @@ fn sleep(shared: &Shared, events: Option<&Events>, timeout: Duration) -> bool {
     if shared.keeper.arm() && !is_stopping() && !shared.links_changed.load(Ordering::Relaxed) {
         let fds = events.into_iter().flat_map(Events::fds).chain([shared.keeper.fd()]);
         // An interruption only ends the sleep early.
-        let _ = ppoll(&mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), Some(timeout.into()), None);
+        let _ = ppoll(
+            &mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(),
+            Some(timeout.into()),
+            None,
+        );
     }
     shared.keeper.disarm();
     std::thread::sleep(SETTLE);

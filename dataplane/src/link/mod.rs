@@ -7,6 +7,8 @@
 mod envelope;
 pub mod icmp;
 pub mod offline;
+mod profile;
+pub mod trunk;
 
 use std::any::Any;
 use std::net::IpAddr;
@@ -18,6 +20,7 @@ use slimwire_codecs::packet::{Ip, protocol};
 use slimwire_codecs::{ContextInfo, Time};
 
 pub use envelope::{Datagram, Envelope, IpHeader};
+pub use profile::Profile;
 
 use crate::{Codec, Counters, Direction};
 

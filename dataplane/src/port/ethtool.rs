@@ -42,6 +42,8 @@ fn ask(interface: &str, command: u32) -> io::Result<[u32; 9]> {
     let mut request = interface_request(interface);
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
     // SAFETY: the request points at `words`, which outlives the call and holds any of our commands' answers.
-    nix::errno::Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) })?;
+    nix::errno::Errno::result(unsafe {
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request)
+    })?;
     Ok(words)
 }

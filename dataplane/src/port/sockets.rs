@@ -9,7 +9,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use nix::errno::Errno;
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, bind, recvmsg, sendmsg, setsockopt, sockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, bind, recvmsg, sendmsg, setsockopt,
+    sockopt,
 };
 use slimwire_codecs::packet::{Ip, protocol};
 
@@ -41,11 +42,18 @@ impl Sockets {
         let mut sockets = HashMap::default();
         for claim in claims {
             let ipv6 = claim.sender.addr().is_ipv6();
-            let listener = (!claim.in_transit).then_some(Binding { ipv6, protocol: claim.protocol, port: claim.port });
-            let sender = (claim.protocol != protocol::UDP).then_some(Binding { ipv6, protocol: RAW, port: 0 });
+            let listener =
+                (!claim.in_transit).then_some(Binding { ipv6, protocol: claim.protocol, port: claim.port });
+            let sender =
+                (claim.protocol != protocol::UDP).then_some(Binding { ipv6, protocol: RAW, port: 0 });
             for binding in listener.into_iter().chain(sender) {
                 if let std::collections::hash_map::Entry::Vacant(place) = sockets.entry(binding) {
-                    place.insert(self.0.get(&binding).cloned().map_or_else(|| Socket::open(binding).map(Arc::new), Ok)?);
+                    place.insert(
+                        self.0
+                            .get(&binding)
+                            .cloned()
+                            .map_or_else(|| Socket::open(binding).map(Arc::new), Ok)?,
+                    );
                 }
             }
         }
@@ -65,9 +73,16 @@ impl Sockets {
             Some((on_port(datagram.source.port()).or(on_port(datagram.destination.port()))?, datagram))
         });
         if let Some((socket, datagram)) = udp {
-            return socket.send(datagram.payload, packet.source(), datagram.destination, interface, packet.traffic_class());
+            return socket.send(
+                datagram.payload,
+                packet.source(),
+                datagram.destination,
+                interface,
+                packet.traffic_class(),
+            );
         }
-        let socket = self.0.get(&Binding { ipv6, protocol: RAW, port: 0 }).ok_or(io::ErrorKind::Unsupported)?;
+        let socket =
+            self.0.get(&Binding { ipv6, protocol: RAW, port: 0 }).ok_or(io::ErrorKind::Unsupported)?;
         // With no source to go by, IPv6 keeps strictly to the interface, and so clear of our own routes.
         socket.send(packet.bytes(), any_address(ipv6), (packet.destination(), 0).into(), interface, 0)
     }
@@ -75,7 +90,8 @@ impl Sockets {
 
 impl Socket {
     fn open(binding: Binding) -> Result<Self, Error> {
-        const CURES: &[(i32, &str)] = &[(libc::EADDRINUSE, "stop the program that has it, or give the link another port")];
+        const CURES: &[(i32, &str)] =
+            &[(libc::EADDRINUSE, "stop the program that has it, or give the link another port")];
         let action = match binding.protocol {
             protocol::UDP => format!("listen on UDP port {}", binding.port),
             protocol => format!("open a socket for IP protocol {protocol}"),
@@ -109,7 +125,14 @@ impl Socket {
         Ok(fd)
     }
 
-    fn send(&self, bytes: &[u8], source: IpAddr, to: SocketAddr, interface: u32, traffic_class: u8) -> io::Result<()> {
+    fn send(
+        &self,
+        bytes: &[u8],
+        source: IpAddr,
+        to: SocketAddr,
+        interface: u32,
+        traffic_class: u8,
+    ) -> io::Result<()> {
         let send = |control: &[ControlMessage]| {
             let to = SockaddrStorage::from(to);
             sendmsg(self.fd.as_raw_fd(), &[IoSlice::new(bytes)], control, MsgFlags::empty(), Some(&to))
@@ -117,13 +140,20 @@ impl Socket {
         match source {
             IpAddr::V4(source) => {
                 let address = libc::in_addr { s_addr: source.to_bits().to_be() };
-                let info = libc::in_pktinfo { ipi_ifindex: interface as _, ipi_spec_dst: address, ipi_addr: address };
+                let info = libc::in_pktinfo {
+                    ipi_ifindex: interface as _,
+                    ipi_spec_dst: address,
+                    ipi_addr: address,
+                };
                 send(&[ControlMessage::Ipv4PacketInfo(&info), ControlMessage::Ipv4Tos(&traffic_class)])?
             }
             IpAddr::V6(source) => {
                 let address = libc::in6_addr { s6_addr: source.octets() };
                 let info = libc::in6_pktinfo { ipi6_addr: address, ipi6_ifindex: interface as _ };
-                send(&[ControlMessage::Ipv6PacketInfo(&info), ControlMessage::Ipv6TClass(&traffic_class.into())])?
+                send(&[
+                    ControlMessage::Ipv6PacketInfo(&info),
+                    ControlMessage::Ipv6TClass(&traffic_class.into()),
+                ])?
             }
         };
         Ok(())
@@ -133,11 +163,18 @@ impl Socket {
     pub(crate) fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<&'a [u8]> {
         let mut control = nix::cmsg_space!(libc::in6_pktinfo, libc::c_int);
         let mut parts = [IoSliceMut::new(&mut buffer[Envelope::HEADROOM..])];
-        let message = recvmsg::<SockaddrStorage>(self.fd.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
+        let message = recvmsg::<SockaddrStorage>(
+            self.fd.as_raw_fd(),
+            &mut parts,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )?;
         let (mut destination, mut traffic_class) = (any_address(self.binding.ipv6), 0);
         for item in message.cmsgs()? {
             match item {
-                ControlMessageOwned::Ipv4PacketInfo(info) => destination = info.ipi_addr.s_addr.to_ne_bytes().into(),
+                ControlMessageOwned::Ipv4PacketInfo(info) => {
+                    destination = info.ipi_addr.s_addr.to_ne_bytes().into()
+                }
                 ControlMessageOwned::Ipv6PacketInfo(info) => destination = info.ipi6_addr.s6_addr.into(),
                 ControlMessageOwned::Ipv6TClass(class) => traffic_class = class as u8,
                 _ => {}

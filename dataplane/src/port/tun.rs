@@ -29,7 +29,9 @@ pub(crate) fn create(name: &str) -> io::Result<File> {
     for (family, key, value) in SYSCTLS {
         match fs::write(format!("/proc/sys/net/{family}/conf/{name}/{key}"), value) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                tracing::warn!("cannot set net.{family}.conf.{name}.{key} to {value}: {error}; set it yourself");
+                tracing::warn!(
+                    "cannot set net.{family}.conf.{name}.{key} to {value}: {error}; set it yourself"
+                );
             }
             _ => {}
         }

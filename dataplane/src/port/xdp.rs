@@ -92,21 +92,30 @@ impl Program {
     }
 
     /// Sends a port's frames for `mac` to its sockets, which are in the order of its queues.
-    pub(crate) fn serve(&mut self, port: usize, interface: u32, mac: Mac, sockets: &[BorrowedFd]) -> io::Result<()> {
+    pub(crate) fn serve(
+        &mut self,
+        port: usize,
+        interface: u32,
+        mac: Mac,
+        sockets: &[BorrowedFd],
+    ) -> io::Result<()> {
         let first_socket = (port * MAX_QUEUES) as u32;
         for (index, socket) in (first_socket..).zip(sockets) {
             self.sockets.set(index, socket.as_raw_fd(), 0).map_err(os_error)?;
         }
-        let entry = PortEntry { first_socket, queues: sockets.len() as u32, max_frame: MAX_FRAME as u16, mac };
+        let entry =
+            PortEntry { first_socket, queues: sockets.len() as u32, max_frame: MAX_FRAME as u16, mac };
         self.ports.insert(interface, entry, 0).map_err(os_error)
     }
 
     pub(crate) fn set_destinations(&mut self, wanted: &HashMap<IpNet, Destination>) -> io::Result<()> {
-        self.destinations.replace(wanted.iter().map(|(&prefix, &action)| (Entry::new(prefix, 0, 0), action as u8)))
+        self.destinations
+            .replace(wanted.iter().map(|(&prefix, &action)| (Entry::new(prefix, 0, 0), action as u8)))
     }
 
     pub(crate) fn set_claims(&mut self, wanted: impl Iterator<Item = Claim>) -> io::Result<()> {
-        let entry = |claim: Claim| (Entry::new(claim.sender, claim.protocol, claim.port), claim.in_transit.into());
+        let entry =
+            |claim: Claim| (Entry::new(claim.sender, claim.protocol, claim.port), claim.in_transit.into());
         self.claims.replace(wanted.map(entry))
     }
 }
@@ -152,7 +161,8 @@ impl Trie {
 
     fn replace(&mut self, wanted: impl Iterator<Item = (Entry, u8)>) -> io::Result<()> {
         let wanted: HashMap<_, _> = wanted.collect();
-        let mut new: Vec<_> = wanted.iter().filter(|(entry, value)| self.copy.get(entry) != Some(value)).collect();
+        let mut new: Vec<_> =
+            wanted.iter().filter(|(entry, value)| self.copy.get(entry) != Some(value)).collect();
         // Exceptions go in before the prefixes that they are exceptions to, and come out after them.
         new.sort_unstable_by_key(|(entry, _)| std::cmp::Reverse(entry.bits));
         for (&entry, &value) in new {

@@ -8,7 +8,7 @@ use std::num::NonZeroU32;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
-use xsk_rs::config::{BindFlags, LibxdpFlags, QueueSize, SocketConfig, UmemConfig, FrameSize};
+use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
 use super::{BATCH, ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Pollable, Queue, Receiver, Transmitter};
@@ -48,7 +48,8 @@ impl Xsk {
     fn bind(interface: &str, queue: u32, zero_copy: bool) -> io::Result<Self> {
         let ring = QueueSize::new(RING_LEN).map_err(os_error)?;
         let chunk = FrameSize::new(CHUNK_LEN).map_err(os_error)?;
-        let layout = UmemConfig::builder().frame_size(chunk).fill_queue_size(ring).comp_queue_size(ring).build();
+        let layout =
+            UmemConfig::builder().frame_size(chunk).fill_queue_size(ring).comp_queue_size(ring).build();
         let frames = const { NonZeroU32::new(2 * RING_LEN).unwrap() };
         let (umem, mut free) = Umem::new(layout.map_err(os_error)?, frames, false).map_err(os_error)?;
         let mode = if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
@@ -82,7 +83,13 @@ pub(crate) fn statistics(socket: &OwnedFd) -> impl Iterator<Item = (&'static str
     let mut len = size_of_val(&values) as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes. If it fails, the values stay zero.
     unsafe {
-        libc::getsockopt(socket.as_raw_fd(), libc::SOL_XDP, libc::XDP_STATISTICS, values.as_mut_ptr().cast(), &mut len)
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_XDP,
+            libc::XDP_STATISTICS,
+            values.as_mut_ptr().cast(),
+            &mut len,
+        )
     };
     NAMES.into_iter().zip(values)
 }

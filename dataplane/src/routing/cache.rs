@@ -26,7 +26,8 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub(crate) fn new() -> Self {
-        let empty = Entry { address: Ipv4Addr::UNSPECIFIED.into(), generation: 0, verdict: Verdict::default() };
+        let empty =
+            Entry { address: Ipv4Addr::UNSPECIFIED.into(), generation: 0, verdict: Verdict::default() };
         Self { sets: vec![[empty; 2]; SETS].into(), generation: 1, hasher: RandomState::default() }
     }
 

@@ -62,7 +62,8 @@ impl LinkTable {
                 senders.insert(claim.sender.trunc(), (slot, claim.in_transit));
                 table.claims_transit |= claim.in_transit;
             }
-            let senders = link.claims.iter().filter(|claim| !claim.in_transit).map(|claim| claim.sender.addr());
+            let senders =
+                link.claims.iter().filter(|claim| !claim.in_transit).map(|claim| claim.sender.addr());
             for far_end in senders.chain(link.peer) {
                 table.far_ends.insert(far_end.into(), ());
             }
@@ -113,7 +114,9 @@ pub fn check_links<'a>(links: impl IntoIterator<Item = &'a LinkSpec>) -> Result<
             }
         }
         for Claim { sender, protocol, port, .. } in spec.link.claims() {
-            if let Some(first) = claims.insert((sender.trunc(), protocol, port), name).filter(|first| *first != name) {
+            if let Some(first) =
+                claims.insert((sender.trunc(), protocol, port), name).filter(|first| *first != name)
+            {
                 return Err(Error::PeerClash { first: first.into(), second: name.into(), sender });
             }
         }

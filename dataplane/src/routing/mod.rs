@@ -103,10 +103,17 @@ impl Tables {
             neighbour.in_use.store(true, Ordering::Relaxed);
             Some((port, Macs { destination: neighbour.mac, source }))
         });
-        Some(Hop { path: Path { source: self.host.source_for(address, &next)?, mtu }, interface: next.interface, frame })
+        Some(Hop {
+            path: Path { source: self.host.source_for(address, &next)?, mtu },
+            interface: next.interface,
+            frame,
+        })
     }
 
     fn port_of(&self, interface: u32) -> Option<u8> {
-        self.ports.iter().position(|port| port.queues > 0 && port.interface == interface).map(|port| port as u8)
+        self.ports
+            .iter()
+            .position(|port| port.queues > 0 && port.interface == interface)
+            .map(|port| port as u8)
     }
 }

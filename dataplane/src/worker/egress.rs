@@ -31,21 +31,36 @@ impl Egress {
 
     /// Routes a plain packet one hop on, or leaves it to the kernel if it needs more than that.
     #[inline]
-    pub(super) fn forward(&mut self, tables: &Tables, verdict: Verdict, packet: &mut [u8], counters: &Counters) {
+    pub(super) fn forward(
+        &mut self,
+        tables: &Tables,
+        verdict: Verdict,
+        packet: &mut [u8],
+        counters: &Counters,
+    ) {
         let link = verdict.link.and_then(|slot| tables.links.get(slot));
         let frame = verdict.hop.filter(|hop| packet.len() <= hop.path.mtu).and_then(|hop| hop.frame);
         match (link, frame) {
             (Some(link), _) if take_hop(packet) => {
                 self.hand_over(link, link.opener.lane_for_packet(packet), Task::Send, packet);
             }
-            (None, Some((port, macs))) if take_hop(packet) => _ = self.transmit(tables, port, &macs, packet, counters),
+            (None, Some((port, macs))) if take_hop(packet) => {
+                _ = self.transmit(tables, port, &macs, packet, counters)
+            }
             _ => self.give_to_kernel(packet, counters),
         }
     }
 
     /// Queues a frame on a port, through another worker if this one has no queue of it. Says whether it could.
     #[inline]
-    pub(super) fn transmit(&mut self, tables: &Tables, port: u8, macs: &Macs, packet: &[u8], counters: &Counters) -> bool {
+    pub(super) fn transmit(
+        &mut self,
+        tables: &Tables,
+        port: u8,
+        macs: &Macs,
+        packet: &[u8],
+        counters: &Counters,
+    ) -> bool {
         let queues = tables.ports.get(usize::from(port)).map_or(0, |port| port.queues);
         let outcome = match self.transmitters.get_mut(usize::from(port)) {
             Some(Some(transmitter)) => {
@@ -55,9 +70,10 @@ impl Egress {
                 sent.then_some(()).ok_or("port_full")
             }
             // Queues are dealt in turn, so the first workers have one each.
-            _ if (1..=self.me).contains(&queues) => {
-                self.post(self.me % queues, Errand::Transmit(port, *macs), packet).then_some(()).ok_or("queue_full")
-            }
+            _ if (1..=self.me).contains(&queues) => self
+                .post(self.me % queues, Errand::Transmit(port, *macs), packet)
+                .then_some(())
+                .ok_or("queue_full"),
             _ => Err("port_absent"),
         };
         outcome.map_err(|reason| counters.dropped(reason)).is_ok()
@@ -113,7 +129,9 @@ pub(super) fn take_hop(packet: &mut [u8]) -> bool {
             packet[ipv4::TTL] -= 1;
             set_u16(packet, ipv4::CHECKSUM, checksum::update(sum, before, before - 0x100));
         }
-        Some(Ip::V6(ip)) if ip.hop_limit() > 1 && ip.next_header() != slimwire_codecs::packet::protocol::HOP_BY_HOP => {
+        Some(Ip::V6(ip))
+            if ip.hop_limit() > 1 && ip.next_header() != slimwire_codecs::packet::protocol::HOP_BY_HOP =>
+        {
             packet[ipv6::HOP_LIMIT] -= 1;
         }
         _ => return false,

@@ -38,7 +38,13 @@ pub(super) struct Lanes {
 
 impl Lanes {
     pub(super) fn new() -> Self {
-        Self { seats: Vec::new(), free_seats: Vec::new(), seating: Vec::new(), touched: Vec::new(), timers: Timers::new() }
+        Self {
+            seats: Vec::new(),
+            free_seats: Vec::new(),
+            seating: Vec::new(),
+            touched: Vec::new(),
+            timers: Timers::new(),
+        }
     }
 
     /// Seats a lane, to be woken at once.
@@ -54,12 +60,20 @@ impl Lanes {
         row.resize(row.len().max(number + 1), ABSENT);
         row[number] = seat;
         let counters = link.counters[number].clone();
-        self.seats[seat as usize] = Some(Seat { lane, link, counters, queues: Queues::default(), is_touched: false });
+        self.seats[seat as usize] =
+            Some(Seat { lane, link, counters, queues: Queues::default(), is_touched: false });
         self.timers.set(seat, Time::ZERO);
     }
 
     /// Gives a lane its link's new settings.
-    pub(super) fn retune(&mut self, now: Time, tables: &Tables, egress: &mut Egress, link: &Arc<RunningLink>, number: usize) {
+    pub(super) fn retune(
+        &mut self,
+        now: Time,
+        tables: &Tables,
+        egress: &mut Egress,
+        link: &Arc<RunningLink>,
+        number: usize,
+    ) {
         let Some(index) = self.find(LaneId::new(link, number)) else { return };
         if let Some(seat) = &mut self.seats[index as usize] {
             seat.link = link.clone();
@@ -81,7 +95,15 @@ impl Lanes {
 
     /// Has a lane do a task, and says whether the lane is here.
     #[inline]
-    pub(super) fn run(&mut self, now: Time, tables: &Tables, egress: &mut Egress, id: LaneId, task: Task, bytes: &[u8]) -> bool {
+    pub(super) fn run(
+        &mut self,
+        now: Time,
+        tables: &Tables,
+        egress: &mut Egress,
+        id: LaneId,
+        task: Task,
+        bytes: &[u8],
+    ) -> bool {
         let Some(index) = self.find(id) else { return false };
         self.visit(index, tables, egress, |lane, out| match task {
             Task::Send => {
@@ -129,7 +151,10 @@ impl Lanes {
 
     fn reschedule(&mut self, now: Time, tables: &Tables, egress: &mut Egress) {
         while let Some(index) = self.touched.pop() {
-            let Some(Seat { lane, link, counters, queues, is_touched }) = &mut self.seats[index as usize] else { continue };
+            let Some(Seat { lane, link, counters, queues, is_touched }) = &mut self.seats[index as usize]
+            else {
+                continue;
+            };
             *is_touched = false;
             let bucket = link.bucket.as_ref();
             if bucket.is_some() || queues.len() > 0 {
@@ -138,7 +163,10 @@ impl Lanes {
                 }
                 counters.set_gauge("queued_bytes", queues.len() as u64);
             }
-            self.timers.set(index, lane.deadline().min(bucket.map_or(Time::NEVER, |bucket| queues.deadline(bucket))));
+            self.timers.set(
+                index,
+                lane.deadline().min(bucket.map_or(Time::NEVER, |bucket| queues.deadline(bucket))),
+            );
         }
     }
 

@@ -104,12 +104,23 @@ impl Worker {
         let receivers = self.receivers.iter().map(|(_, receiver)| receiver.as_ref() as &dyn Pollable);
         let sources = receivers.chain([&desk.mailbox as &dyn Pollable]);
         if sources.clone().all(Pollable::arm) && desk.commands.is_empty() {
-            let entry = |source: &dyn Pollable| libc::pollfd { fd: source.fd().as_raw_fd(), events: libc::POLLIN, revents: 0 };
+            let entry = |source: &dyn Pollable| libc::pollfd {
+                fd: source.fd().as_raw_fd(),
+                events: libc::POLLIN,
+                revents: 0,
+            };
             self.poll_set.clear();
             self.poll_set.extend(sources.clone().map(entry));
             let timeout = nix::sys::time::TimeSpec::from(timeout);
             // SAFETY: the set and the timeout outlive the call. An error only ends the sleep early.
-            unsafe { libc::ppoll(self.poll_set.as_mut_ptr(), self.poll_set.len() as _, timeout.as_ref(), std::ptr::null()) };
+            unsafe {
+                libc::ppoll(
+                    self.poll_set.as_mut_ptr(),
+                    self.poll_set.len() as _,
+                    timeout.as_ref(),
+                    std::ptr::null(),
+                )
+            };
         }
         sources.for_each(Pollable::disarm);
     }
@@ -127,7 +138,9 @@ impl Worker {
         for change in changes {
             match change {
                 LaneChange::Open(link, number, lane) => self.lanes.add(link, number, lane),
-                LaneChange::Retune(link, number) => self.lanes.retune(now, &self.tables, &mut self.egress, &link, number),
+                LaneChange::Retune(link, number) => {
+                    self.lanes.retune(now, &self.tables, &mut self.egress, &link, number)
+                }
                 LaneChange::Close(_) => {}
             }
         }
@@ -146,7 +159,11 @@ impl Worker {
         self.poll_set.reserve(self.receivers.len() + 1);
     }
 
-    pub(crate) fn with_lane<R>(&mut self, id: LaneId, work: impl FnOnce(&mut dyn Lane, &mut dyn Output) -> R) -> Option<R> {
+    pub(crate) fn with_lane<R>(
+        &mut self,
+        id: LaneId,
+        work: impl FnOnce(&mut dyn Lane, &mut dyn Output) -> R,
+    ) -> Option<R> {
         self.lanes.with_lane(&self.tables, &mut self.egress, id, work)
     }
 

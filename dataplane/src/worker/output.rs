@@ -36,7 +36,8 @@ impl Wire<'_> {
             None => {
                 let outcome = self.tables.sockets.send(ip, hop.interface);
                 let is_too_big = |error: std::io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
-                let reason = outcome.err().map(|error| if is_too_big(error) { "too_big" } else { "kernel_refused" });
+                let reason =
+                    outcome.err().map(|error| if is_too_big(error) { "too_big" } else { "kernel_refused" });
                 reason.inspect(|&reason| self.counters.dropped(reason)).is_none()
             }
         };
@@ -51,7 +52,8 @@ impl Wire<'_> {
         let verdict = self.egress.cache.look_up(self.tables, source);
         verdict.link == Some(self.link.slot)
             || !verdict.is_local
-                && (self.link.peer == Some(source) || self.link.spec.prefixes.iter().any(|prefix| prefix.contains(&source)))
+                && (self.link.peer == Some(source)
+                    || self.link.spec.prefixes.iter().any(|prefix| prefix.contains(&source)))
     }
 }
 

@@ -45,13 +45,15 @@ impl Router<'_> {
     /// Takes a packet from the mailbox.
     pub(super) fn take_errand(&mut self, errand: Errand, bytes: &[u8]) {
         let outcome = match errand {
-            Errand::Lane(id, task) => {
-                self.lanes.run(self.now, self.tables, self.egress, id, task, bytes).then_some(()).ok_or("link_changed")
-            }
+            Errand::Lane(id, task) => self
+                .lanes
+                .run(self.now, self.tables, self.egress, id, task, bytes)
+                .then_some(())
+                .ok_or("link_changed"),
             Errand::Transmit(port, macs) => {
- self.egress.transmit(self.tables, port, &macs, bytes, self.unowned);
- Ok(())
-}
+                self.egress.transmit(self.tables, port, &macs, bytes, self.unowned);
+                Ok(())
+            }
             Errand::FromTun => self.take_from_tun(bytes),
             Errand::FromSocket => self.take_from_socket(bytes),
         };

@@ -61,7 +61,16 @@ pub(super) struct NoPath;
 impl Bundler {
     pub(super) fn new(address: Address, header: Header) -> Self {
         let (hold, digests) = (Duration::ZERO, [0; MAX_DIGESTS]);
-        Self { address, header, hold, packets_per_digest: MAX_PACKETS, buffer: Vec::new(), open: None, expected: 0, digests }
+        Self {
+            address,
+            header,
+            hold,
+            packets_per_digest: MAX_PACKETS,
+            buffer: Vec::new(),
+            open: None,
+            expected: 0,
+            digests,
+        }
     }
 
     /// The sequence number of the bundle that the next subframe will start in, unless it is full.
@@ -108,7 +117,13 @@ impl Bundler {
     }
 
     /// Adds a short subframe that carries no packet.
-    pub(super) fn add_control(&mut self, now: Time, protocol: u8, content: &[u8], out: &mut dyn Output) -> Result<(), NoPath> {
+    pub(super) fn add_control(
+        &mut self,
+        now: Time,
+        protocol: u8,
+        content: &[u8],
+        out: &mut dyn Output,
+    ) -> Result<(), NoPath> {
         if self.make_room(now, content.len(), out)? {
             self.append(protocol, content.len()).copy_from_slice(content);
         }
@@ -123,7 +138,11 @@ impl Bundler {
             out.counters().event("bundles_sent", 1);
         }
         let digests = &mut self.digests[..groups.min(digested)];
-        end += frame::write_subframe_header(&mut self.buffer[end..], Some(protocol::CHECK), (digests.len() + 1) * CRC_LEN);
+        end += frame::write_subframe_header(
+            &mut self.buffer[end..],
+            Some(protocol::CHECK),
+            (digests.len() + 1) * CRC_LEN,
+        );
         for digest in digests {
             self.buffer[end..][..CRC_LEN].copy_from_slice(&std::mem::take(digest).to_be_bytes());
             end += CRC_LEN;
@@ -133,7 +152,8 @@ impl Bundler {
         self.buffer[end..][..CRC_LEN].copy_from_slice(&crc.to_be_bytes());
 
         let Address { peer: destination, traffic_class, .. } = self.address;
-        let envelope = Envelope { source, destination, traffic_class, id: self.header.sequence as u16, checksum: false };
+        let envelope =
+            Envelope { source, destination, traffic_class, id: self.header.sequence as u16, checksum: false };
         out.transmit(envelope.seal(&mut self.buffer[..end + CRC_LEN]));
         self.header.sequence = self.header.sequence.wrapping_add(1);
         self.expected = digested;
@@ -157,8 +177,10 @@ impl Bundler {
             Some(open) => open,
             closed => {
                 let peer = self.address.peer.ip();
-                let path = out.path(peer).ok_or(NoPath).inspect_err(|_| out.counters().dropped("no_route"))?;
-                let capacity = Envelope::HEADROOM + path.mtu.clamp(MIN_MTU, MAX_PACKET) - Envelope::len_for(peer);
+                let path =
+                    out.path(peer).ok_or(NoPath).inspect_err(|_| out.counters().dropped("no_route"))?;
+                let capacity =
+                    Envelope::HEADROOM + path.mtu.clamp(MIN_MTU, MAX_PACKET) - Envelope::len_for(peer);
                 self.buffer.resize(capacity, 0);
                 let groups = self.expected.div_ceil(self.packets_per_digest).clamp(1, MAX_DIGESTS);
                 closed.insert(Open {

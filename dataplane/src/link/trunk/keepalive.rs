@@ -69,7 +69,17 @@ pub(super) struct Keepalives {
 impl Keepalives {
     pub(super) fn new(bundler: Bundler, ours: Terms) -> Self {
         let (sequence, bursts) = Default::default();
-        Self { bundler, sequence, ours, heard: None, answered: None, last_sent: None, next_send: Time::ZERO, eager: 4, bursts }
+        Self {
+            bundler,
+            sequence,
+            ours,
+            heard: None,
+            answered: None,
+            last_sent: None,
+            next_send: Time::ZERO,
+            eager: 4,
+            bursts,
+        }
     }
 
     pub(super) fn deadline(&self) -> Time {
@@ -101,7 +111,14 @@ impl Keepalives {
         self.send(now, GOODBYE, peer, out);
     }
 
-    pub(super) fn receive(&mut self, now: Time, header: Header, mut subframes: Subframes<'_>, peer: &Peer, out: &mut dyn Output) {
+    pub(super) fn receive(
+        &mut self,
+        now: Time,
+        header: Header,
+        mut subframes: Subframes<'_>,
+        peer: &Peer,
+        out: &mut dyn Output,
+    ) {
         let Some(Ok((protocol::KEEPALIVE, message))) = subframes.next() else {
             return out.counters().dropped(Damage::MalformedBundle);
         };
@@ -124,7 +141,8 @@ impl Keepalives {
         if is_new && self.heard.is_some() {
             out.counters().event("peer_restarts", 1);
         }
-        self.heard = Some(Heard { run, at: now, clock_offset: get_u32(message, CLOCK).wrapping_sub(micros(now)) });
+        self.heard =
+            Some(Heard { run, at: now, clock_offset: get_u32(message, CLOCK).wrapping_sub(micros(now)) });
         let hears_us = get_u32(message, HEARD_RUN) == peer.our_run.load(Relaxed);
         let comes_up = hears_us && self.answered.replace(now).is_none();
         peer.terms.store(Terms {
@@ -141,7 +159,8 @@ impl Keepalives {
             out.set_up(true);
         }
         if is_new || message[FLAGS] & WANTS_REPLY != 0 {
-            self.next_send = self.next_send.min(self.last_sent.map_or(now, |at| now.max(at + SHORTEST_INTERVAL)));
+            self.next_send =
+                self.next_send.min(self.last_sent.map_or(now, |at| now.max(at + SHORTEST_INTERVAL)));
         }
     }
 
@@ -160,7 +179,9 @@ impl Keepalives {
         }
         self.last_sent = Some(now);
         // Having no path is the link's state, not a drop.
-        if self.bundler.has_path(out) && self.bundler.add_control(now, protocol::KEEPALIVE, &message, out).is_ok() {
+        if self.bundler.has_path(out)
+            && self.bundler.add_control(now, protocol::KEEPALIVE, &message, out).is_ok()
+        {
             self.bundler.flush(out);
         }
     }

@@ -44,7 +44,13 @@ pub(super) struct TrunkLane {
 }
 
 impl TrunkLane {
-    pub(super) fn new(session: u16, trunk: &Trunk, sender: Sender, receiver: Receiver, keepalives: Option<Keepalives>) -> Self {
+    pub(super) fn new(
+        session: u16,
+        trunk: &Trunk,
+        sender: Sender,
+        receiver: Receiver,
+        keepalives: Option<Keepalives>,
+    ) -> Self {
         Self {
             session,
             peer: trunk.peer.clone(),
@@ -131,7 +137,9 @@ impl Lane for TrunkLane {
     }
 
     fn receive(&mut self, now: Time, arrival: Ip<'_>, out: &mut dyn Output) {
-        let bundle = Datagram::open(arrival).ok_or(Damage::ShortFrame).and_then(|datagram| frame::open(datagram.payload));
+        let bundle = Datagram::open(arrival)
+            .ok_or(Damage::ShortFrame)
+            .and_then(|datagram| frame::open(datagram.payload));
         let (header, subframes) = match bundle {
             Ok(bundle) => bundle,
             Err(damage) => return out.counters().dropped(damage),

@@ -76,8 +76,18 @@ impl Trunk {
         Self { settings, peer }
     }
 
-    fn bundler(&self, session: u16, source_port: u16, traffic_class: u8, random: &mut fastrand::Rng) -> Bundler {
-        let address = Address { peer: SocketAddr::new(self.settings.peer, self.settings.port), source_port, traffic_class };
+    fn bundler(
+        &self,
+        session: u16,
+        source_port: u16,
+        traffic_class: u8,
+        random: &mut fastrand::Rng,
+    ) -> Bundler {
+        let address = Address {
+            peer: SocketAddr::new(self.settings.peer, self.settings.port),
+            source_port,
+            traffic_class,
+        };
         let tunnel = peer::tunnel_number(self.peer.our_run.load(Relaxed));
         Bundler::new(address, Header { tunnel, session, sequence: random.u32(..) })
     }
@@ -114,8 +124,12 @@ impl Link for Trunk {
         let session = lane as u16 + 1;
         let source_port = if lane == 0 { port } else { SOURCE_PORTS + lane as u16 };
         let bundler = self.bundler(session, source_port, if lane % 2 == 1 { VOICE } else { 0 }, &mut random);
-        let keepalives = (lane == 0 && !one_way)
-            .then(|| Keepalives::new(self.bundler(KEEPALIVE_SESSION, port, NETWORK_CONTROL, &mut random), Terms::ours(lanes)));
+        let keepalives = (lane == 0 && !one_way).then(|| {
+            Keepalives::new(
+                self.bundler(KEEPALIVE_SESSION, port, NETWORK_CONTROL, &mut random),
+                Terms::ours(lanes),
+            )
+        });
         let sender = Sender::new(bundler, &config, profile.clone());
         Box::new(TrunkLane::new(session, self, sender, Receiver::new(&config), keepalives))
     }
@@ -127,21 +141,25 @@ impl Link for Trunk {
         match (lanes - first).div_ceil(2) {
             1 => first,
             choices => {
-                let hash = FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(Flow::of(ip));
+                let hash =
+                    FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(Flow::of(ip));
                 first + 2 * (hash % choices as u64) as usize
             }
         }
     }
 
     fn lane_for_arrival(&self, arrival: Ip<'_>) -> usize {
-        let bundle = Datagram::open(arrival).map(|datagram| datagram.payload).filter(|it| it.len() >= frame::HEADER_LEN);
+        let bundle = Datagram::open(arrival)
+            .map(|datagram| datagram.payload)
+            .filter(|it| it.len() >= frame::HEADER_LEN);
         // The first lane has the keepalives, and counts what belongs to no lane.
         let lane = bundle.and_then(|bundle| usize::from(get_u16(bundle, frame::SESSION)).checked_sub(1));
         lane.filter(|&lane| lane < self.settings.lanes).unwrap_or(0)
     }
 
     fn can_retune(&self, new: &dyn Link) -> bool {
-        let but_for_profile = |new: &Self| Settings { profile: self.settings.profile.clone(), ..new.settings } == self.settings;
+        let but_for_profile =
+            |new: &Self| Settings { profile: self.settings.profile.clone(), ..new.settings } == self.settings;
         (new as &dyn Any).downcast_ref().is_some_and(but_for_profile)
     }
 }

@@ -61,10 +61,17 @@ impl Pending {
     }
 
     /// Delivers what is right, and passes the CID of each packet that may be wrong to `suspect`.
-    pub(super) fn release(&mut self, digests: &[[u8; CRC_LEN]], out: &mut dyn Output, mut suspect: impl FnMut(u16)) {
+    pub(super) fn release(
+        &mut self,
+        digests: &[[u8; CRC_LEN]],
+        out: &mut dyn Output,
+        mut suspect: impl FnMut(u16),
+    ) {
         let mut groups = [Group::default(); MAX_DIGESTS];
         let turns = (0..digests.len().clamp(1, MAX_DIGESTS)).cycle();
-        for ((range, trust), turn) in self.packets.iter().filter(|(_, trust)| *trust != Trust::Certain).zip(turns.clone()) {
+        for ((range, trust), turn) in
+            self.packets.iter().filter(|(_, trust)| *trust != Trust::Certain).zip(turns.clone())
+        {
             let group = &mut groups[turn];
             group.digest = crc32c::crc32c_append(group.digest, &self.bytes[range.clone()]);
             group.has_missing |= *trust == Trust::Missing;

@@ -57,7 +57,14 @@ impl Receiver {
     }
 
     /// Reads a bundle. What the far end says to our compressors goes to `sender`.
-    pub(super) fn receive(&mut self, now: Time, order: Order, subframes: Subframes<'_>, sender: &mut Sender, out: &mut dyn Output) {
+    pub(super) fn receive(
+        &mut self,
+        now: Time,
+        order: Order,
+        subframes: Subframes<'_>,
+        sender: &mut Sender,
+        out: &mut dyn Output,
+    ) {
         if order == Order::First {
             self.rohc.reset();
         }
@@ -68,23 +75,36 @@ impl Receiver {
             let reading = Reading { now, is_late: order == Order::Late, counters: out.counters() };
             let mut digests = &[][..];
             for subframe in subframes {
-                match subframe.and_then(|it| if pending.is_full() && it.0 != protocol::CHECK { Err(Damage::MalformedBundle) } else { Ok(it) }) {
-                    Ok((protocol::CHECK, content)) => digests = content.as_chunks().0.split_last().map_or(&[], |(_crc, rest)| rest),
+                match subframe.and_then(|it| {
+                    if pending.is_full() && it.0 != protocol::CHECK {
+                        Err(Damage::MalformedBundle)
+                    } else {
+                        Ok(it)
+                    }
+                }) {
+                    Ok((protocol::CHECK, content)) => {
+                        digests = content.as_chunks().0.split_last().map_or(&[], |(_crc, rest)| rest)
+                    }
                     Ok((protocol::VJ_REFRESH, _)) => sender.vj.refresh_all(),
                     Ok((protocol::ROHC_LARGE_CIDS, content)) if is_feedback(content) => {
                         reading.counters.event("feedback_received", 1);
-                        sender.rohc.feedback(now, content).unwrap_or_else(|error| reading.counters.dropped(error));
+                        sender
+                            .rohc
+                            .feedback(now, content)
+                            .unwrap_or_else(|error| reading.counters.dropped(error));
                     }
                     Ok((protocol::PIECE, content)) => self.take_piece(reading, content, pending, inflated),
-                    Ok((protocol, content)) => match self.restore(reading, protocol, content, pending.room(), inflated) {
-                        Ok((len, trust)) => pending.push(len, trust),
-                        Err(Failure { reason, is_rohc }) => {
-                            reading.counters.dropped(reason);
-                            if is_rohc {
-                                pending.push(0, Trust::Missing);
+                    Ok((protocol, content)) => {
+                        match self.restore(reading, protocol, content, pending.room(), inflated) {
+                            Ok((len, trust)) => pending.push(len, trust),
+                            Err(Failure { reason, is_rohc }) => {
+                                reading.counters.dropped(reason);
+                                if is_rohc {
+                                    pending.push(0, Trust::Missing);
+                                }
                             }
                         }
-                    },
+                    }
                     Err(damage) => {
                         reading.counters.dropped(damage);
                         self.distrust_all(reading.counters);
@@ -120,7 +140,9 @@ impl Receiver {
     }
 
     fn take_piece(&mut self, reading: Reading<'_>, piece: &[u8], pending: &mut Pending, inflated: &mut [u8]) {
-        let Some((&flags, bytes)) = piece.split_first() else { return reading.counters.dropped(Damage::MalformedBundle) };
+        let Some((&flags, bytes)) = piece.split_first() else {
+            return reading.counters.dropped(Damage::MalformedBundle);
+        };
         if reading.is_late {
             return reading.counters.event("stray_pieces", 1);
         }
@@ -145,7 +167,13 @@ impl Receiver {
     }
 
     /// A split packet is in no group, but ends with a digest of its own.
-    fn restore_split(&mut self, reading: Reading<'_>, whole: &[u8], out: &mut [u8], inflated: &mut [u8]) -> Result<usize, Failure> {
+    fn restore_split(
+        &mut self,
+        reading: Reading<'_>,
+        whole: &[u8],
+        out: &mut [u8],
+        inflated: &mut [u8],
+    ) -> Result<usize, Failure> {
         let Some(([protocol, content @ ..], digest)) = whole.split_last_chunk::<CRC_LEN>() else {
             return Err(Failure::new(Damage::MalformedBundle));
         };
@@ -171,7 +199,8 @@ impl Receiver {
         let is_deflated = protocol == protocol::DEFLATED;
         let (protocol, content) = if is_deflated {
             let len = ipcomp::inflate(content, inflated).map_err(Failure::new)?;
-            let (&protocol, inner) = inflated[..len].split_first().ok_or(Failure::new(Damage::MalformedBundle))?;
+            let (&protocol, inner) =
+                inflated[..len].split_first().ok_or(Failure::new(Damage::MalformedBundle))?;
             reading.counters.coded(Codec::Ipcomp, Direction::Rx, inner.len(), content.len());
             (protocol, inner)
         } else {
@@ -179,8 +208,12 @@ impl Receiver {
         };
         let (codec, (len, trust)) = match protocol {
             protocol::ROHC_LARGE_CIDS => (Codec::Rohc, self.restore_rohc(reading, content, out)?),
-            protocol::VJ_COMPRESSED => (Codec::Vj, self.restore_vj(reading, vj::Kind::Compressed, content, out)?),
-            protocol::VJ_UNCOMPRESSED => (Codec::Vj, self.restore_vj(reading, vj::Kind::Uncompressed, content, out)?),
+            protocol::VJ_COMPRESSED => {
+                (Codec::Vj, self.restore_vj(reading, vj::Kind::Compressed, content, out)?)
+            }
+            protocol::VJ_UNCOMPRESSED => {
+                (Codec::Vj, self.restore_vj(reading, vj::Kind::Uncompressed, content, out)?)
+            }
             protocol::IPV4 | protocol::IPV6 => {
                 out.get_mut(..content.len()).ok_or(Failure::new("too_big"))?.copy_from_slice(content);
                 (Codec::Plain, (content.len(), Trust::Certain))
@@ -194,22 +227,35 @@ impl Receiver {
     }
 
     #[inline]
-    fn restore_rohc(&mut self, reading: Reading<'_>, content: &[u8], out: &mut [u8]) -> Result<(usize, Trust), Failure> {
+    fn restore_rohc(
+        &mut self,
+        reading: Reading<'_>,
+        content: &[u8],
+        out: &mut [u8],
+    ) -> Result<(usize, Trust), Failure> {
         let restored = match reading.is_late {
             false => self.rohc.decompress(reading.now, content, out),
             true => self.rohc.decompress_late(reading.now, content, out),
         };
-        let rohc::Restored { len, cid, is_ir, .. } = restored.map_err(|error| Failure { reason: error.into(), is_rohc: true })?;
+        let rohc::Restored { len, cid, is_ir, .. } =
+            restored.map_err(|error| Failure { reason: error.into(), is_rohc: true })?;
         let (word, bit) = (usize::from(cid / 64), 1 << (cid % 64));
         if is_ir && !reading.is_late {
             self.proven.resize(self.proven.len().max(word + 1), 0);
             self.proven[word] |= bit;
         }
-        let is_proven = is_ir || !reading.is_late && self.proven.get(word).is_some_and(|word| word & bit != 0);
+        let is_proven =
+            is_ir || !reading.is_late && self.proven.get(word).is_some_and(|word| word & bit != 0);
         Ok((len, Trust::Rohc { cid, is_proven }))
     }
 
-    fn restore_vj(&mut self, reading: Reading<'_>, kind: vj::Kind, content: &[u8], out: &mut [u8]) -> Result<(usize, Trust), Failure> {
+    fn restore_vj(
+        &mut self,
+        reading: Reading<'_>,
+        kind: vj::Kind,
+        content: &[u8],
+        out: &mut [u8],
+    ) -> Result<(usize, Trust), Failure> {
         if reading.is_late {
             return Err(Failure::new("late_bundle"));
         }

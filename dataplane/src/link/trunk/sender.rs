@@ -82,7 +82,8 @@ impl Sender {
         let is_lossy = terms.burst > 0;
         self.rohc.set_profiles(rohc_profiles);
         self.rohc.set_max_cid(profile.max_cid().min(terms.max_cid));
-        self.rohc.set_repetitions(REPETITIONS.saturating_add(terms.burst.saturating_mul(2)).min(MOST_REPETITIONS));
+        self.rohc
+            .set_repetitions(REPETITIONS.saturating_add(terms.burst.saturating_mul(2)).min(MOST_REPETITIONS));
         self.bundler.hold = profile.hold;
         self.bundler.packets_per_digest = if is_lossy { LOSSY_PACKETS_PER_DIGEST } else { MAX_PACKETS };
         let has_rohc_tcp = rohc_profiles.iter().any(|profile| profile.name() == "tcp");
@@ -90,7 +91,8 @@ impl Sender {
         self.policy = Policy {
             // Each loss costs VJ a round trip's worth of segments, which is more than it saves.
             vj: profile.vj && terms.codecs & ACCEPTS_VJ != 0 && !has_rohc_tcp && !is_lossy,
-            deflate: (profile.ipcomp && terms.codecs & ACCEPTS_DEFLATE != 0).then_some((level, profile.deflate_threshold)),
+            deflate: (profile.ipcomp && terms.codecs & ACCEPTS_DEFLATE != 0)
+                .then_some((level, profile.deflate_threshold)),
         };
     }
 
@@ -110,10 +112,11 @@ impl Sender {
             if codec != Codec::Plain || deflated_len.is_none() {
                 counters.coded(codec, Direction::Tx, packet.len(), len);
             }
-            let (protocol, content) = deflated_len.map_or((protocol, &subframe[1..1 + len]), |deflated_len| {
-                counters.coded(Codec::Ipcomp, Direction::Tx, len, deflated_len);
-                (protocol::DEFLATED, &deflated[..deflated_len])
-            });
+            let (protocol, content) =
+                deflated_len.map_or((protocol, &subframe[1..1 + len]), |deflated_len| {
+                    counters.coded(Codec::Ipcomp, Direction::Tx, len, deflated_len);
+                    (protocol::DEFLATED, &deflated[..deflated_len])
+                });
             if self.bundler.add_packet(now, protocol, content, packet, codec == Codec::Rohc, out).is_err() {
                 // The far end will see no gap, so no context may count on this packet.
                 self.forget();
@@ -123,9 +126,17 @@ impl Sender {
 
     /// Returns the codec that took the packet, and the protocol and length of what it wrote.
     #[inline]
-    fn compress_headers(&mut self, now: Time, packet: &[u8], out: &mut [u8], counters: &Counters) -> (Codec, u8, usize) {
+    fn compress_headers(
+        &mut self,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+        counters: &Counters,
+    ) -> (Codec, u8, usize) {
         if self.policy.vj && matches!(Ip::new(packet), Some(Ip::V4(ip)) if ip.protocol() == TCP) {
-            if let Ok((kind @ (vj::Kind::Compressed | vj::Kind::Uncompressed), len)) = self.vj.compress(now, packet, out) {
+            if let Ok((kind @ (vj::Kind::Compressed | vj::Kind::Uncompressed), len)) =
+                self.vj.compress(now, packet, out)
+            {
                 return (Codec::Vj, kind.ppp_protocol() as u8, len);
             }
         } else {
@@ -143,6 +154,8 @@ impl Sender {
     #[inline]
     fn deflate(&mut self, packet: &[u8], subframe: &[u8], out: &mut [u8]) -> Option<usize> {
         let (level, _) = self.policy.deflate.filter(|(_, threshold)| subframe.len() > *threshold)?;
-        self.backoff.deflate(Flow::of(Ip::new(packet)?), level, subframe, out).filter(|&len| len < subframe.len() - 1)
+        self.backoff
+            .deflate(Flow::of(Ip::new(packet)?), level, subframe, out)
+            .filter(|&len| len < subframe.len() - 1)
     }
 }
