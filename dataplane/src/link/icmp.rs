@@ -29,6 +29,10 @@ pub enum Problem {
     TooBig(u16),
     /// Nobody has its destination address.
     AddressUnreachable,
+    /// Nothing listens on its destination port.
+    PortUnreachable,
+    /// Its source address means nothing beyond the link that it came from.
+    BeyondScope,
 }
 
 /// Sends errors, at a limited rate.
@@ -40,12 +44,27 @@ pub struct Reporter {
 impl Reporter {
     /// Tells the sender of `packet` about a problem, unless the RFCs or the rate limit forbid it.
     pub fn report(&mut self, now: Time, problem: Problem, packet: Ip<'_>, out: &mut dyn Output) {
-        if !deserves_error(packet) || self.paid_until > now + INTERVAL * BURST {
-            return;
+        if let Some(path) = out.path(packet.source())
+            && let Some(error) = self.error(now, problem, packet, path.source, &mut [0; MAX_V6_LEN])
+        {
+            out.give_to_host(error);
         }
-        let Some(path) = out.path(packet.source()) else { return };
+    }
+
+    /// The same error, from `source`, for a caller that sends it another way.
+    pub fn error<'a>(
+        &mut self,
+        now: Time,
+        problem: Problem,
+        packet: Ip<'_>,
+        source: IpAddr,
+        buffer: &'a mut [u8; MAX_V6_LEN],
+    ) -> Option<&'a [u8]> {
+        if !deserves_error(packet) || self.paid_until > now + INTERVAL * BURST {
+            return None;
+        }
         self.paid_until = self.paid_until.max(now) + INTERVAL;
-        out.give_to_host(write(problem, packet, path.source, &mut [0; MAX_V6_LEN]));
+        Some(write(problem, packet, source, buffer))
     }
 }
 
@@ -72,9 +91,12 @@ fn write<'a>(problem: Problem, packet: Ip<'_>, source: IpAddr, buffer: &'a mut [
     };
     let (kind, code, parameter) = match (packet, problem) {
         (Ip::V4(_), Problem::TooBig(mtu)) => (3, 4, mtu),
-        (Ip::V4(_), Problem::AddressUnreachable) => (3, 1, 0),
+        (Ip::V4(_), Problem::AddressUnreachable | Problem::BeyondScope) => (3, 1, 0),
+        (Ip::V4(_), Problem::PortUnreachable) => (3, 3, 0),
         (Ip::V6(_), Problem::TooBig(mtu)) => (2, 0, mtu),
         (Ip::V6(_), Problem::AddressUnreachable) => (1, 3, 0),
+        (Ip::V6(_), Problem::PortUnreachable) => (1, 4, 0),
+        (Ip::V6(_), Problem::BeyondScope) => (1, 2, 0),
     };
     let ip_len = IpHeader::len_for(destination);
     let quoted_len = packet.bytes().len().min(max_len - ip_len - HEADER_LEN);

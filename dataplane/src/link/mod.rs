@@ -8,6 +8,7 @@ mod envelope;
 pub mod icmp;
 pub mod offline;
 mod profile;
+pub mod radio;
 pub mod trunk;
 
 use std::any::Any;

@@ -1,0 +1,292 @@
+//! The ICMPv6 messages that a border router reads and writes (RFC 4443, RFC 4861, RFC 6775).
+
+use std::net::Ipv6Addr;
+use std::ops::Range;
+
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
+use slimwire_codecs::lowpan::ContextId;
+use slimwire_codecs::lowpan::mac::Address;
+use slimwire_codecs::packet::checksum::Sum;
+use slimwire_codecs::packet::{Ip, Ipv6, ipv6, protocol, set_u16};
+
+use super::MTU;
+use super::step::Loss;
+use crate::link::IpHeader;
+
+pub const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+pub const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
+const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0);
+
+pub mod kind {
+    pub const ECHO_REQUEST: u8 = 128;
+    pub const ECHO_REPLY: u8 = 129;
+    pub const ROUTER_SOLICITATION: u8 = 133;
+    pub const ROUTER_ADVERTISEMENT: u8 = 134;
+    pub const NEIGHBOR_SOLICITATION: u8 = 135;
+    pub const NEIGHBOR_ADVERTISEMENT: u8 = 136;
+    pub const REDIRECT: u8 = 137;
+    pub const DUPLICATE_ADDRESS_REQUEST: u8 = 157;
+    pub const DUPLICATE_ADDRESS_CONFIRMATION: u8 = 158;
+}
+
+pub mod option {
+    pub const SOURCE_LINK_ADDRESS: u8 = 1;
+    pub const TARGET_LINK_ADDRESS: u8 = 2;
+    pub const PREFIX: u8 = 3;
+    pub const MTU: u8 = 5;
+    pub const REGISTRATION: u8 = 33;
+    pub const CONTEXT: u8 = 34;
+    pub const BORDER_ROUTER: u8 = 35;
+}
+
+/// Of a neighbour advertisement.
+pub mod flag {
+    pub const ROUTER: u8 = 0x80;
+    pub const SOLICITED: u8 = 0x40;
+    pub const OVERRIDE: u8 = 0x20;
+}
+
+/// Of a registration.
+pub mod status {
+    pub const SUCCESS: u8 = 0;
+    pub const DUPLICATE: u8 = 1;
+    pub const FULL: u8 = 2;
+}
+
+/// In a context option, beside the context's number.
+pub const CONTEXT_COMPRESSES: u8 = 0x10;
+const PREFIX_AUTONOMOUS: u8 = 0x40;
+/// A message that has this hop limit has passed no router.
+const ON_LINK_HOP_LIMIT: u8 = 255;
+const CHECKSUM: Range<usize> = 2..4;
+const OPTION_UNIT: usize = 8;
+
+/// The fields that an address registration option and a duplicate address message share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Registration {
+    pub status: u8,
+    pub minutes: u16,
+    /// The EUI-64 of the node that registers.
+    pub owner: u64,
+}
+
+/// A message that passed the checks of RFC 4861 §6.1 and §7.1, or RFC 6775 §6.5 and §8.2.1.
+#[derive(Clone, Copy, Debug)]
+pub enum Icmp<'a> {
+    EchoRequest { body: &'a [u8] },
+    RouterSolicitation,
+    RouterAdvertisement { options: Options<'a> },
+    NeighborSolicitation { target: Ipv6Addr, registration: Option<Registration> },
+    NeighborAdvertisement { target: Ipv6Addr, options: Options<'a> },
+    Redirect,
+    DuplicateAddressRequest { address: Ipv6Addr, registration: Registration },
+}
+
+impl<'a> Icmp<'a> {
+    /// `None` for a packet that is none of these.
+    pub fn parse(ip: Ipv6<'a>) -> Result<Option<Self>, Loss> {
+        let transport = Ip::V6(ip).transport();
+        let (protocol::ICMPV6, &[kind, code, _, _, ref body @ ..]) = (transport.protocol, transport.bytes)
+        else {
+            return Ok(None);
+        };
+        let message = match kind {
+            kind::ECHO_REQUEST => Some(Self::EchoRequest { body }),
+            kind::DUPLICATE_ADDRESS_REQUEST => Self::duplicate_address_request(ip, body),
+            _ if !is_discovery(kind) => return Ok(None),
+            _ => Self::discovery(ip, kind, body).filter(|_| ip.hop_limit() == ON_LINK_HOP_LIMIT),
+        };
+        let is_intact = code == 0 && checksum(ip.source(), ip.destination(), transport.bytes) == 0;
+        message.filter(|_| is_intact).map(Some).ok_or(Loss::BadIcmp)
+    }
+
+    fn discovery(ip: Ipv6, kind: u8, body: &'a [u8]) -> Option<Self> {
+        let (&[flags, _, _, _], rest) = body.split_first_chunk()?;
+        let is_anonymous = ip.source().is_unspecified();
+        let checked = |options| {
+            Options::new(options)
+                .filter(|all| !is_anonymous || all.find(option::SOURCE_LINK_ADDRESS).is_none())
+        };
+        match kind {
+            kind::ROUTER_SOLICITATION => checked(rest).map(|_| Self::RouterSolicitation),
+            kind::ROUTER_ADVERTISEMENT => {
+                let (_timers, options) = rest.split_first_chunk::<8>()?;
+                Some(Self::RouterAdvertisement { options: checked(options)? })
+            }
+            kind::NEIGHBOR_SOLICITATION => {
+                let (target, options) = split_unicast(rest)?;
+                let options = checked(options)?;
+                let registration = match options.find(option::REGISTRATION) {
+                    None => None,
+                    Some(_) => Some(options.registration().filter(|asked| asked.status == status::SUCCESS)?),
+                };
+                let registration =
+                    registration.filter(|_| options.find(option::SOURCE_LINK_ADDRESS).is_some());
+                (!is_anonymous || ip.destination() == solicited_node_group(target))
+                    .then_some(Self::NeighborSolicitation { target, registration })
+            }
+            kind::NEIGHBOR_ADVERTISEMENT => {
+                let (target, options) = split_unicast(rest)?;
+                (!ip.destination().is_multicast() || flags & flag::SOLICITED == 0)
+                    .then_some(Self::NeighborAdvertisement { target, options: checked(options)? })
+            }
+            _ => Some(Self::Redirect),
+        }
+    }
+
+    fn duplicate_address_request(ip: Ipv6, body: &[u8]) -> Option<Self> {
+        let (&[status, _reserved], rest) = body.split_first_chunk()?;
+        let (registration, rest) = split_registration(status, rest)?;
+        let (address, options) = split_unicast(rest)?;
+        Options::new(options)?;
+        (!ip.source().is_unspecified()).then_some(Self::DuplicateAddressRequest { address, registration })
+    }
+}
+
+fn is_discovery(kind: u8) -> bool {
+    (kind::ROUTER_SOLICITATION..=kind::REDIRECT).contains(&kind)
+}
+
+fn split_unicast(bytes: &[u8]) -> Option<(Ipv6Addr, &[u8])> {
+    let (&address, rest) = bytes.split_first_chunk::<16>()?;
+    Some((Ipv6Addr::from(address), rest)).filter(|(address, _)| !address.is_multicast())
+}
+
+fn split_registration(status: u8, bytes: &[u8]) -> Option<(Registration, &[u8])> {
+    let (&[high, low, ref owner @ ..], rest) = bytes.split_first_chunk::<10>()?;
+    Some((
+        Registration { status, minutes: u16::from_be_bytes([high, low]), owner: u64::from_be_bytes(*owner) },
+        rest,
+    ))
+}
+
+fn checksum(source: Ipv6Addr, destination: Ipv6Addr, message: &[u8]) -> u16 {
+    Sum::pseudo_header(source.into(), destination.into(), protocol::ICMPV6, message.len())
+        .bytes(message)
+        .finish()
+}
+
+pub fn solicited_node_group(address: Ipv6Addr) -> Ipv6Addr {
+    SOLICITED_NODES | Ipv6Addr::from_bits(address.to_bits() & 0xff_ffff)
+}
+
+/// Options, of which none is empty or cut short.
+#[derive(Clone, Copy, Debug)]
+pub struct Options<'a>(&'a [u8]);
+
+impl<'a> Options<'a> {
+    fn new(bytes: &'a [u8]) -> Option<Self> {
+        let whole: usize = Self(bytes).iter().map(|(_, body)| 2 + body.len()).sum();
+        (whole == bytes.len()).then_some(Self(bytes))
+    }
+
+    /// Each one's type, and what follows its length.
+    pub fn iter(mut self) -> impl Iterator<Item = (u8, &'a [u8])> {
+        std::iter::from_fn(move || {
+            let units = usize::from(*self.0.get(1)?);
+            let &[kind, _, ref body @ ..] = self.0.split_off(..units * OPTION_UNIT)? else { return None };
+            Some((kind, body))
+        })
+    }
+
+    pub fn find(self, wanted: u8) -> Option<&'a [u8]> {
+        self.iter().find_map(|(kind, body)| (kind == wanted).then_some(body))
+    }
+
+    pub fn registration(self) -> Option<Registration> {
+        let (&[status, _, _, _], rest) = self.find(option::REGISTRATION)?.split_first_chunk()?;
+        split_registration(status, rest)
+            .filter(|(_, rest)| rest.is_empty())
+            .map(|(registration, _)| registration)
+    }
+}
+
+/// A packet that is being written. Its user keeps it within the MTU.
+pub struct Draft {
+    bytes: [u8; MTU],
+    len: usize,
+}
+
+impl Draft {
+    pub fn new(kind: u8) -> Self {
+        let mut draft = Self { bytes: [0; _], len: ipv6::HEADER_LEN };
+        draft.put(&[kind, 0, 0, 0]);
+        draft
+    }
+
+    /// A neighbour solicitation or advertisement.
+    pub fn about(kind: u8, flags: u8, target: Ipv6Addr) -> Self {
+        let mut draft = Self::new(kind);
+        draft.put(&[flags, 0, 0, 0]).put(&target.octets());
+        draft
+    }
+
+    /// A duplicate address request or confirmation.
+    pub fn duplicate_address(kind: u8, address: Ipv6Addr, registration: Registration) -> Self {
+        let Registration { status, minutes, owner } = registration;
+        let mut draft = Self::new(kind);
+        draft.put(&[status, 0]).put(&minutes.to_be_bytes()).put(&owner.to_be_bytes()).put(&address.octets());
+        draft
+    }
+
+    pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        self.bytes[self.len..][..bytes.len()].copy_from_slice(bytes);
+        self.len += bytes.len();
+        self
+    }
+
+    pub fn option(&mut self, kind: u8, fields: &[&[u8]]) -> &mut Self {
+        let len = (2 + fields.iter().map(|field| field.len()).sum::<usize>()).next_multiple_of(OPTION_UNIT);
+        let end = self.len + len;
+        fields.iter().fold(self.put(&[kind, (len / OPTION_UNIT) as u8]), |draft, field| draft.put(field));
+        self.len = end;
+        self
+    }
+
+    /// RFC 4944 §8.
+    pub fn link_address(&mut self, kind: u8, mac: Address) -> &mut Self {
+        match mac {
+            Address::Short(short) => self.option(kind, &[&short.to_be_bytes()]),
+            Address::Long(long) => self.option(kind, &[&long.to_be_bytes()]),
+        }
+    }
+
+    pub fn registration(&mut self, Registration { status, minutes, owner }: Registration) -> &mut Self {
+        self.option(option::REGISTRATION, &[&[status, 0, 0, 0], &minutes.to_be_bytes(), &owner.to_be_bytes()])
+    }
+
+    /// RFC 6775 §6.1: never on-link, so that nodes send everything to us.
+    pub fn prefix(&mut self, prefix: Ipv6Addr, valid_seconds: u32, preferred_seconds: u32) -> &mut Self {
+        let (valid, preferred) = (valid_seconds.to_be_bytes(), preferred_seconds.to_be_bytes());
+        self.option(
+            option::PREFIX,
+            &[&[64, PREFIX_AUTONOMOUS], &valid, &preferred, &[0; 4], &prefix.octets()],
+        )
+    }
+
+    pub fn context(&mut self, id: ContextId, prefix: Ipv6Net, compresses: bool, minutes: u16) -> &mut Self {
+        let flags = if compresses { CONTEXT_COMPRESSES } else { 0 } | id.get();
+        let bits = &prefix.network().octets()[..if prefix.prefix_len() > 64 { 16 } else { 8 }];
+        self.option(option::CONTEXT, &[&[prefix.prefix_len(), flags, 0, 0], &minutes.to_be_bytes(), bits])
+    }
+
+    pub fn border_router(&mut self, address: Ipv6Addr, version: u32, minutes: u16) -> &mut Self {
+        let low_half_first = version.rotate_left(16).to_be_bytes();
+        self.option(option::BORDER_ROUTER, &[&low_half_first, &minutes.to_be_bytes(), &address.octets()])
+    }
+
+    pub fn seal(&mut self, source: Ipv6Addr, destination: Ipv6Addr) -> &[u8] {
+        let packet = &mut self.bytes[..self.len];
+        let (protocol, traffic_class) = (protocol::ICMPV6, 0);
+        IpHeader { source: source.into(), destination: destination.into(), protocol, traffic_class, id: 0 }
+            .write(packet);
+        let (header, message) = packet.split_at_mut(ipv6::HEADER_LEN);
+        if is_discovery(message[0]) {
+            header[ipv6::HOP_LIMIT] = ON_LINK_HOP_LIMIT;
+        }
+        set_u16(message, CHECKSUM, 0);
+        set_u16(message, CHECKSUM, checksum(source, destination, message));
+        packet
+    }
+}

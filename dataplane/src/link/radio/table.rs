@@ -1,0 +1,103 @@
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
+use std::time::Duration;
+
+use slimwire_codecs::Time;
+
+/// How many entries one sweep looks at, and one search for room.
+const SWEEP_LEN: usize = 256;
+const EVICTION_LEN: usize = 16;
+
+/// How long an entry stays.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lease {
+    pub expires: Time,
+    /// Until then it never gives way to another.
+    pub registered_until: Time,
+}
+
+impl Lease {
+    /// How long what was only overheard is believed.
+    pub const UNREGISTERED: Duration = Duration::from_secs(3600);
+
+    pub fn is_registered(self, now: Time) -> bool {
+        self.registered_until > now
+    }
+
+    pub fn refresh(&mut self, now: Time) {
+        self.expires = self.expires.max(now + Self::UNREGISTERED);
+    }
+
+    pub fn register(&mut self, now: Time, minutes: u16) {
+        self.registered_until = self.registered_until.max(now + Duration::from_mins(minutes.into()));
+        self.expires = self.expires.max(self.registered_until);
+    }
+}
+
+pub trait Leased {
+    fn lease(&self) -> Lease;
+}
+
+/// A bounded map whose entries expire. It is ordered, so that it can be swept and listed a piece at a time.
+pub struct Table<K, V> {
+    entries: BTreeMap<K, V>,
+    limit: usize,
+    swept: Option<K>,
+}
+
+impl<K: Ord + Copy, V: Leased> Table<K, V> {
+    pub fn new(limit: usize) -> Self {
+        Self { entries: BTreeMap::new(), limit, swept: None }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn get(&self, now: Time, key: K) -> Option<&V> {
+        self.entries.get(&key).filter(|value| value.lease().expires > now)
+    }
+
+    pub fn get_mut(&mut self, now: Time, key: K) -> Option<&mut V> {
+        self.entries.get_mut(&key).filter(|value| value.lease().expires > now)
+    }
+
+    pub fn starting_at(&self, now: Time, first: K) -> impl Iterator<Item = (K, &V)> {
+        self.entries
+            .range(first..)
+            .filter(move |(_, value)| value.lease().expires > now)
+            .map(|(&key, it)| (key, it))
+    }
+
+    pub fn remove(&mut self, key: K) -> Option<V> {
+        self.entries.remove(&key)
+    }
+
+    /// Adds an entry, if there is room or an unregistered one can be `evicted` for it.
+    pub fn insert(&mut self, now: Time, key: K, value: V, evicted: impl FnOnce(K, V)) -> bool {
+        if self.len() >= self.limit && !self.entries.contains_key(&key) {
+            let unregistered = |lease: Lease| !lease.is_registered(now);
+            let Some((key, value)) = (0..EVICTION_LEN).find_map(|_| self.take_next_if(unregistered)) else {
+                return false;
+            };
+            evicted(key, value);
+        }
+        self.entries.insert(key, value);
+        true
+    }
+
+    pub fn sweep(&mut self, now: Time, mut expired: impl FnMut(K, V)) {
+        for _ in 0..self.len().min(SWEEP_LEN) {
+            if let Some((key, value)) = self.take_next_if(|lease| lease.expires <= now) {
+                expired(key, value);
+            }
+        }
+    }
+
+    fn take_next_if(&mut self, wanted: impl Fn(Lease) -> bool) -> Option<(K, V)> {
+        let later = self.entries.range((self.swept.map_or(Unbounded, Excluded), Unbounded)).next();
+        let (&key, value) = later.or(self.entries.first_key_value())?;
+        self.swept = Some(key);
+        wanted(value.lease()).then(|| self.entries.remove_entry(&key))?
+    }
+}
