@@ -1,5 +1,7 @@
 //! Numbers as people read them.
 
+use std::collections::BTreeMap;
+
 /// A count with its thousands set apart: `12,345`.
 pub(crate) fn count(count: u64) -> String {
     indicatif::HumanCount(count).to_string()
@@ -8,6 +10,15 @@ pub(crate) fn count(count: u64) -> String {
 /// A count and its noun: `1 frame`, `2 frames`.
 pub(crate) fn counted(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
+/// A total and its parts: `5 (3 not_ip, 2 too_long)`.
+pub(crate) fn by_reason(reasons: &BTreeMap<&str, u64>) -> String {
+    let each: Vec<_> = reasons.iter().map(|(reason, &part)| format!("{} {reason}", count(part))).collect();
+    match reasons.values().sum() {
+        0 => "0".to_owned(),
+        total => format!("{} ({})", count(total), each.join(", ")),
+    }
 }
 
 /// The percentage of `before` that is gone in `after`. Negative if it grew.

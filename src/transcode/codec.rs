@@ -5,7 +5,7 @@ use slimwire_codecs::Time;
 use slimwire_traffic::capture::{ETHERNET_HEADER_LEN, Frame, LinkType};
 
 use super::output::Output;
-use super::{ipcomp, lowpan, vj};
+use super::{ipcomp, lowpan, rohc, vj};
 
 pub(super) trait Compress {
     /// Writes the frames, if any, that carry `packet`. From a raw-IP capture it may be any bytes at all.
@@ -43,6 +43,8 @@ pub(super) enum Codec {
 #[group(skip)]
 pub(super) struct Flags {
     #[command(flatten)]
+    rohc: rohc::Flags,
+    #[command(flatten)]
     vj: vj::Flags,
     #[command(flatten)]
     ipcomp: ipcomp::Flags,
@@ -72,6 +74,7 @@ impl Codec {
 
     pub(super) fn compressor(self, flags: &Flags) -> Result<Box<dyn Compress>> {
         Ok(match self {
+            Self::Rohc => Box::new(flags.rohc.compressor()),
             Self::Vj => Box::new(flags.vj.compressor()),
             Self::Ipcomp => Box::new(flags.ipcomp.compressor()),
             Self::Lowpan => Box::new(flags.lowpan.compressor()),
@@ -81,6 +84,7 @@ impl Codec {
 
     pub(super) fn decompressor(self, flags: &Flags) -> Result<Box<dyn Decompress>> {
         Ok(match self {
+            Self::Rohc => Box::new(flags.rohc.decompressor()),
             Self::Vj => Box::new(flags.vj.decompressor()),
             Self::Ipcomp => Box::new(flags.ipcomp.decompressor()),
             Self::Lowpan => Box::new(flags.lowpan.decompressor()),

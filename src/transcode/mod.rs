@@ -5,6 +5,7 @@ mod detect;
 mod ipcomp;
 mod lowpan;
 mod output;
+mod rohc;
 mod vj;
 
 use std::io::{self, Write};
@@ -92,6 +93,9 @@ pub(crate) fn decompress(args: &DecompressArgs) -> Result<()> {
 
     let tally = out.finish()?;
     evidence.require_codec(frames > 0 && tally.written() == 0)?;
+    if tally.is_mostly_rejected() {
+        eprintln!("warning: most frames were rejected; give the flags that the capture was compressed with");
+    }
     conclude(file, &tally.of_restoring(codec, frames))
 }
 

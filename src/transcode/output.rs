@@ -10,7 +10,7 @@ use slimwire_traffic::capture::{LinkType, MAX_FRAME_LEN, Resolution, Writer};
 
 use super::codec::Codec;
 use crate::output_file::OutputFile;
-use crate::units::{count, counted, percent_saved};
+use crate::units::{by_reason, counted, percent_saved};
 
 pub(super) struct Output {
     name: String,
@@ -112,6 +112,10 @@ impl Tally {
         self.frames
     }
 
+    pub(super) fn is_mostly_rejected(&self) -> bool {
+        self.rejected.values().sum::<u64>() > self.frames
+    }
+
     pub(super) fn of_compressing(&self, codec: Codec, frames_read: u64, plain_bytes: u64) -> String {
         let link_headers = self.frames * codec.link_header_len();
         let bytes = self.bytes.saturating_sub(link_headers);
@@ -142,14 +146,5 @@ impl Tally {
 
     fn losses(&self) -> String {
         format!("skipped   {}\nrejected  {}\n", by_reason(&self.skipped), by_reason(&self.rejected))
-    }
-}
-
-fn by_reason(reasons: &Reasons) -> String {
-    let each: Vec<_> =
-        reasons.iter().map(|(reason, &frames)| format!("{} {reason}", count(frames))).collect();
-    match reasons.values().sum() {
-        0 => "0".to_owned(),
-        total => format!("{} ({})", count(total), each.join(", ")),
     }
 }

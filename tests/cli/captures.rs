@@ -1,10 +1,81 @@
 //! `compress` and `decompress`: files, summaries and bad input.
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::symlink;
+use std::time::Duration;
 
-use slimwire_traffic::capture::LinkType;
+use slimwire_codecs::Time;
+use slimwire_traffic::capture::{LinkType, Timed, ethernet_header, ethertype};
+use slimwire_traffic::synthetic::{Hosts, Logs, Tcp, TcpRole, Traffic, Voice};
 
-use crate::support::{Scratch, assert_says};
+use crate::support::{Scratch, assert_says, expect_exit};
+
+/// A second of calls, text and TCP, stamped to the nanosecond.
+fn mixed_traffic() -> Vec<Timed> {
+    let interval = Duration::from_millis(50);
+    let mut traffic = Traffic::new(1);
+    traffic.add(3, Hosts::EXAMPLE, &Voice::default()).add(1, Hosts::EXAMPLE_V6, &Logs { interval });
+    traffic.add(2, Hosts::EXAMPLE, &Tcp { role: TcpRole::Polling, timestamps: false, interval });
+    let today = Duration::new(1_700_000_000, 7);
+    traffic.collect(Duration::from_secs(1)).into_iter().map(|(time, packet)| (time + today, packet)).collect()
+}
+
+fn with_plain_capture() -> (Scratch, Vec<Timed>) {
+    let (scratch, packets) = (Scratch::new(), mixed_traffic());
+    scratch.save("plain", LinkType::RAW, &packets);
+    (scratch, packets)
+}
+
+fn files_in(scratch: &Scratch) -> usize {
+    fs::read_dir(scratch.path("")).unwrap().count()
+}
+
+#[test]
+fn the_capture_tells_its_codec_and_keeps_its_timestamps() {
+    let (scratch, packets) = with_plain_capture();
+    for codec in ["rohc", "vj", "ipcomp"] {
+        assert_says(&scratch.run(&format!("compress --codec {codec} plain small")).stdout, "% saved)");
+        assert_says(&scratch.run("decompress small restored").stdout, &format!("210 frames as {codec}"));
+        assert!(scratch.ip_packets("restored") == packets, "{codec}");
+    }
+}
+
+#[test]
+fn rohc_takes_its_flags_and_warns_when_they_differ() {
+    let (scratch, packets) = with_plain_capture();
+    let size = |flags| {
+        scratch.run(&format!("compress --codec rohc {flags} plain small"));
+        scratch.run(&format!("decompress {flags} small restored"));
+        assert!(scratch.ip_packets("restored") == packets, "{flags}");
+        fs::metadata(scratch.path("small")).unwrap().len()
+    };
+    assert!(size("") < size("--rohc-profiles udp,ip"));
+    assert!(size("") < size("--large-cids"));
+    assert_says(&scratch.run("decompress small restored").stderr, "give the flags");
+}
+
+#[test]
+fn frames_without_a_packet_are_counted_by_reason() {
+    let (scratch, packet) = (Scratch::new(), &mixed_traffic()[0].1);
+    let ip = [&ethernet_header(ethertype::IPV4)[..], packet].concat();
+    let arp = [&ethernet_header(0x0806)[..], &[0; 28]].concat();
+    let frames = [[&ip[..], &[0; 4]].concat(), arp.clone(), arp, ip[..40].to_vec()];
+    scratch.save("lan", LinkType::ETHERNET, &frames.map(|frame| (Time::ZERO, frame)));
+    let summary = scratch.run("compress --codec rohc lan small").stdout;
+    assert_says(&summary, "skipped   3 (1 bad_ip_length, 2 not_ip)");
+    scratch.run("decompress small restored");
+    assert_eq!(scratch.ip_packets("restored"), [(Time::ZERO, packet.clone())]);
+}
+
+#[test]
+fn a_pipe_carries_the_capture_and_the_summary_stays_out_of_it() {
+    let (scratch, _) = with_plain_capture();
+    scratch.run("compress --codec rohc plain small");
+    let mut command = scratch.command("compress --codec rohc - -");
+    let output = command.stdin(File::open(scratch.path("plain")).unwrap()).output().unwrap();
+    assert!(output.stdout == fs::read(scratch.path("small")).unwrap());
+    assert_says(&expect_exit(0, output).stderr, "210 frames");
+}
 
 #[test]
 fn a_file_that_is_no_capture_is_named_for_what_it_is() {
@@ -12,7 +83,7 @@ fn a_file_that_is_no_capture_is_named_for_what_it_is() {
     fs::write(scratch.path("notes"), "not a capture\n").unwrap();
     assert_says(&scratch.fail("compress --codec rohc notes out"), "notes: it is text");
     assert_says(&scratch.fail("decompress missing out"), "cannot read missing");
-    assert!(!scratch.path("out").exists());
+    assert_eq!(files_in(&scratch), 1);
 }
 
 #[test]
@@ -21,5 +92,49 @@ fn an_unknown_link_type_is_named() {
     scratch.save("wifi", LinkType(127), &[]);
     assert_says(&scratch.fail("compress --codec rohc wifi out"), "link type 127 (Wi-Fi)");
     assert_says(&scratch.fail("decompress wifi out"), "link type 127 (Wi-Fi)");
-    assert!(scratch.ip_packets("wifi").is_empty());
+}
+
+#[test]
+fn a_capture_in_another_codec_is_named() {
+    let (scratch, _) = with_plain_capture();
+    scratch.run("compress --codec rohc plain small");
+    for codec in ["vj", "ipcomp", "lowpan"] {
+        assert_says(&scratch.fail(&format!("decompress --codec {codec} small out")), "use --codec rohc");
+    }
+    assert_says(&scratch.fail("decompress --codec rohc plain out"), "uncompressed traffic in link type 101");
+    assert_says(&scratch.fail("decompress plain out"), "no compressed frame");
+    assert_eq!(files_in(&scratch), 2);
+}
+
+#[test]
+fn a_capture_that_is_cut_off_gives_its_whole_packets() {
+    let (scratch, packets) = with_plain_capture();
+    let whole = fs::read(scratch.path("plain")).unwrap();
+    fs::write(scratch.path("cut"), &whole[..whole.len() - 1]).unwrap();
+    assert_says(&scratch.run("compress --codec rohc cut small").stderr, "warning: cut is cut off");
+    scratch.run("decompress small restored");
+    assert!(scratch.ip_packets("restored") == packets[..packets.len() - 1]);
+}
+
+#[test]
+fn the_input_is_never_overwritten_by_any_name() {
+    let (scratch, packets) = with_plain_capture();
+    symlink("plain", scratch.path("soft")).unwrap();
+    fs::hard_link(scratch.path("plain"), scratch.path("hard")).unwrap();
+    for name in ["plain", "./plain", "soft", "hard"] {
+        assert_says(&scratch.fail(&format!("compress --codec rohc plain {name}")), "is the input too");
+    }
+    assert!(scratch.ip_packets("plain") == packets);
+}
+
+#[test]
+fn a_failed_run_leaves_the_old_output_as_it_was() {
+    let (scratch, _) = with_plain_capture();
+    let damaged = [fs::read(scratch.path("plain")).unwrap(), vec![0x7f; 64]].concat();
+    fs::write(scratch.path("damaged"), damaged).unwrap();
+    fs::write(scratch.path("out"), "precious").unwrap();
+    assert_says(&scratch.fail("compress --codec rohc damaged out"), "damaged at byte");
+    assert_eq!(fs::read_to_string(scratch.path("out")).unwrap(), "precious");
+    assert_eq!(files_in(&scratch), 3);
+    assert_says(&scratch.fail("compress --codec rohc plain /dev/full"), "No space left");
 }
