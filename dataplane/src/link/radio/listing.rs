@@ -10,6 +10,7 @@ use slimwire_codecs::lowpan::mac::Address;
 use super::lane::RadioLane;
 use super::message::Forwarder;
 use crate::link::Lane;
+use crate::{Dataplane, Error};
 
 #[derive(Clone, Debug)]
 pub struct NodeInfo {
@@ -33,7 +34,28 @@ pub struct AddressInfo {
     pub expires_in: Duration,
 }
 
-pub fn nodes_of(lane: &dyn Lane, now: Time, from: Option<Address>, limit: usize) -> Vec<NodeInfo> {
+/// Up to `limit` nodes of a link, in the order of their MAC addresses, from `from` on. Other types of link
+/// have none.
+pub fn list_nodes(
+    dataplane: &Dataplane,
+    link: &str,
+    from: Option<Address>,
+    limit: usize,
+) -> Result<Vec<NodeInfo>, Error> {
+    let lanes = dataplane.link_status(link).map_or(1, |status| status.lanes);
+    let mut page = Vec::new();
+    for lane in 0..lanes {
+        page.extend(dataplane.with_lane(link, lane, move |lane, now| nodes_of(lane, now, from, limit))?);
+        page.sort_by_key(|node| node.mac);
+        page.truncate(limit);
+    }
+    for lane in 0..lanes {
+        page = dataplane.with_lane(link, lane, move |lane, now| with_addresses(lane, now, page))?;
+    }
+    Ok(page)
+}
+
+pub(super) fn nodes_of(lane: &dyn Lane, now: Time, from: Option<Address>, limit: usize) -> Vec<NodeInfo> {
     let Some(lane) = (lane as &dyn Any).downcast_ref::<RadioLane>() else { return Vec::new() };
     let nodes = lane.nodes.table.starting_at(now, from.unwrap_or(Address::Short(0)));
     nodes
@@ -50,7 +72,7 @@ pub fn nodes_of(lane: &dyn Lane, now: Time, from: Option<Address>, limit: usize)
 }
 
 /// Adds the addresses that this lane keeps, which may belong to the nodes of any.
-pub fn with_addresses(lane: &dyn Lane, now: Time, mut page: Vec<NodeInfo>) -> Vec<NodeInfo> {
+pub(super) fn with_addresses(lane: &dyn Lane, now: Time, mut page: Vec<NodeInfo>) -> Vec<NodeInfo> {
     let Some(lane) = (lane as &dyn Any).downcast_ref::<RadioLane>() else { return page };
     for node in &mut page {
         node.addresses.extend(lane.directory.addresses_of(now, node.mac).map(|(address, binding)| {

@@ -39,7 +39,7 @@ use slimwire_codecs::lowpan::{ContextId, zep};
 use slimwire_codecs::packet::{Ip, Ipv6};
 
 pub use advertised::VERSIONS_PER_CHANGE;
-pub use listing::{AddressInfo, NodeInfo, nodes_of, with_addresses};
+pub use listing::{AddressInfo, NodeInfo, list_nodes};
 
 use self::lane::RadioLane;
 use self::message::Key;
