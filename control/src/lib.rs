@@ -1,1 +1,24 @@
 //! The config and its store, the REST API, metrics and the status page.
+//!
+//! This crate serves the `slimwire` binary and promises no stable interface.
+
+mod access;
+mod api;
+mod appliance;
+mod client;
+mod config;
+mod control;
+mod draft;
+mod metrics;
+mod refusal;
+mod registry;
+mod server;
+mod store;
+mod text;
+mod token;
+pub mod view;
+
+pub use client::{Client, ClientError, Setting, Target};
+pub use config::{Config, ConfigError, Rate};
+pub use control::{Control, Error};
+pub use token::Token;

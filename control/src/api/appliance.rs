@@ -1,0 +1,103 @@
+//! The routes about the appliance as a whole.
+
+use std::sync::atomic::Ordering;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use slimwire_dataplane::LinkState;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::{Problem, Shared, blocking};
+use crate::registry::Intent;
+use crate::view::{Port, Status, Traffic, Worker, tally};
+
+/// A large hub's scrape is tens of megabytes and needs no token, so only a few may be in memory at once.
+static SCRAPES: Semaphore = Semaphore::const_new(8);
+
+/// Read the appliance's totals, ports and workers
+#[utoipa::path(get, path = "/api/v1/status", operation_id = "getStatus",
+    responses((status = 200, description = "The status", body = Status)))]
+pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
+    blocking(shared, |appliance| {
+        let now = appliance.registry.dataplane.status();
+        let drops = now.links.iter().flat_map(|link| &link.totals.drops).chain(&now.drops);
+        let ports = now.ports.iter().map(|port| Port {
+            name: port.name.clone(),
+            mode: port.mode.to_owned(),
+            queues: port.queues,
+            tx_frames: port.tx_frames,
+            rx_frames: port.rx_frames,
+            kernel_drops: port.kernel_drops.values().sum(),
+        });
+        let workers = now.workers.iter().map(|worker| Worker {
+            core: worker.core,
+            packets: worker.packets,
+            busy_seconds: worker.busy.as_secs_f64(),
+            queued: worker.queued,
+        });
+        Ok(Json(Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_seconds: appliance.started.elapsed().as_secs(),
+            reload_failed: appliance.reload_failed.load(Ordering::Relaxed),
+            links: now.links.len(),
+            links_up: now.links.iter().filter(|link| link.state == LinkState::Up).count(),
+            tx: Traffic::sum(now.links.iter().map(|link| link.totals.tx)),
+            rx: Traffic::sum(now.links.iter().map(|link| link.totals.rx)),
+            drops: tally(drops.map(|(&reason, &count)| (reason, count))),
+            ports: ports.collect(),
+            workers: workers.collect(),
+        }))
+    })
+    .await
+}
+
+/// Load the config file again
+///
+/// As SIGHUP does, but it tells the outcome. A bad file changes nothing.
+#[utoipa::path(post, path = "/api/v1/reload", operation_id = "reload",
+    responses((status = 204, description = "The file is in force")))]
+pub(super) async fn reload(shared: Shared, intent: Intent) -> Result<StatusCode, Problem> {
+    tracing::info!("{} asks for a reload", intent.caller);
+    blocking(shared, |appliance| Ok(appliance.reload()?)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Whether the process answers
+#[utoipa::path(get, path = "/healthz", responses((status = 200, description = "It does", body = String)))]
+pub(super) async fn healthz() -> &'static str {
+    "ok\n"
+}
+
+/// Whether ports and workers run, whatever the state of the peers
+#[utoipa::path(get, path = "/readyz", responses((status = 200, description = "They do", body = String)))]
+pub(super) async fn readyz(shared: Shared) -> Result<&'static str, Problem> {
+    // Not through `blocking`, whose threads may all be taken: a failover must not follow from a busy API.
+    let health = shared.registry.dataplane.health();
+    health.map(|()| "ready\n").map_err(|cause| Problem::new(StatusCode::SERVICE_UNAVAILABLE, cause))
+}
+
+/// Scrape the metrics
+#[utoipa::path(get, path = "/metrics",
+    responses((status = 200, description = "The Prometheus text format", body = String)))]
+pub(super) async fn metrics(shared: Shared) -> Result<impl IntoResponse, Problem> {
+    let failed = |cause: &dyn std::fmt::Display| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, cause);
+    let turn = SCRAPES.acquire().await.map_err(|cause| failed(&cause))?;
+    let scrape = blocking(shared, move |appliance| {
+        let text = crate::metrics::scrape(appliance).map_err(|cause| failed(&cause))?;
+        Ok(Bytes::from_owner(Scrape { text, _turn: turn }))
+    });
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], scrape.await?))
+}
+
+struct Scrape {
+    text: String,
+    _turn: SemaphorePermit<'static>,
+}
+
+impl AsRef<[u8]> for Scrape {
+    fn as_ref(&self) -> &[u8] {
+        self.text.as_bytes()
+    }
+}

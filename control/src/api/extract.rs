@@ -1,0 +1,122 @@
+//! Takes requests apart. Whatever does not fit becomes a problem document that names the cure.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+
+use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::{MOST_BODY_BYTES, PATIENCE, Problem};
+use crate::config::{Fields, Invalid, Name, read};
+use crate::registry::Intent;
+use crate::text;
+
+/// Where a request came from.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller(pub(crate) SocketAddr);
+
+/// The `{name}` of a route.
+pub(super) struct Named(pub(super) Name);
+
+/// The `{id}` of a route.
+pub(super) struct Id(pub(super) String);
+
+/// The query string.
+pub(super) struct Query<T>(pub(super) T);
+
+pub(super) trait Parameters: DeserializeOwned {
+    /// The parameters that are whole numbers. The others are text.
+    const NUMBERS: &[&str];
+}
+
+/// A JSON body, whatever its declared type: `curl -d` declares a form.
+pub(super) struct Body(pub(super) Value);
+
+fn bad_parameter(fault: Invalid) -> Problem {
+    Problem::in_field(StatusCode::BAD_REQUEST, &fault)
+}
+
+async fn segment(parts: &mut Parts, key: &str) -> Result<String, Problem> {
+    let segments = RawPathParams::from_request_parts(parts, &()).await.ok();
+    let found = segments.iter().flatten().find(|(name, _)| *name == key).map(|(_, value)| value.to_owned());
+    found.ok_or_else(|| bad_parameter(Invalid::at(key, "this is not UTF-8", "percent-encode it as UTF-8")))
+}
+
+impl<S: Sync> FromRequestParts<S> for Named {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let name = segment(parts, "name").await?.parse().map_err(<Invalid as serde::de::Error>::custom);
+        name.map(Self).map_err(|fault| bad_parameter(fault.under("name")))
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Id {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        segment(parts, "id").await.map(Self)
+    }
+}
+
+impl<S: Sync, T: Parameters> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let mut fields = Fields::new();
+        for (key, text) in form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()) {
+            let number = text.parse::<u64>().ok().filter(|_| T::NUMBERS.contains(&&*key));
+            if fields.insert(key.to_string(), number.map_or_else(|| text.into(), Value::from)).is_some() {
+                return Err(bad_parameter(Invalid::at(&key, "this parameter is repeated", "give it once")));
+            }
+        }
+        read(&fields.into()).map(Self).map_err(bad_parameter)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Intent {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        let tags = |name| {
+            let lists =
+                parts.headers.get_all(name).iter().map(|list| String::from_utf8_lossy(list.as_bytes()));
+            let lists: Vec<_> = lists.collect();
+            (!lists.is_empty()).then(|| lists.join(",").split(',').map(|tag| tag.trim().to_owned()).collect())
+        };
+        Ok(Self {
+            caller: parts.extensions.get::<Caller>().map(|caller| caller.0.to_string()).unwrap_or_default(),
+            if_match: tags(header::IF_MATCH),
+            if_none_match: tags(header::IF_NONE_MATCH),
+        })
+    }
+}
+
+impl<S: Sync> FromRequest<S> for Body {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let malformed = |detail: String| Problem::new(StatusCode::BAD_REQUEST, detail);
+        let arriving = Limited::new(request.into_body(), MOST_BODY_BYTES).collect();
+        let bytes = match tokio::time::timeout(PATIENCE, arriving).await {
+            Ok(Ok(body)) => body.to_bytes(),
+            Ok(Err(cause)) if cause.is::<LengthLimitError>() => {
+                let detail =
+                    format!("the body is over the limit of {MOST_BODY_BYTES} bytes; send a smaller one");
+                return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
+            }
+            Ok(Err(cause)) => return Err(malformed(format!("the body broke off ({cause}); send it again"))),
+            Err(_) => return Err(Problem::too_slow("body")),
+        };
+        let text =
+            text::decode(&bytes).map_err(|_| malformed("the body is not text; send UTF-8".to_owned()))?;
+        let cure = "send an object with the same fields as the TOML table";
+        serde_json::from_str(&text)
+            .map(Self)
+            .map_err(|cause| malformed(format!("the body is not JSON ({cause}); {cure}")))
+    }
+}

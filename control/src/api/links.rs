@@ -1,0 +1,123 @@
+//! `/api/v1/links`
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use slimwire_dataplane::{self as dataplane, Direction};
+use utoipa::ToSchema;
+
+use super::extract::{Body, Named};
+use super::{Problem, Shared, blocking, table};
+use crate::config::{Link, Name, Section};
+use crate::refusal::Refusal;
+use crate::registry::{Intent, Registry};
+use crate::view::{LinkStatus, Table, Traffic, tally, word};
+
+/// Every link, in the order of their names.
+#[derive(Serialize, ToSchema)]
+struct Links {
+    #[schema(value_type = Vec<Link>)]
+    links: Vec<Table<LinkStatus>>,
+}
+
+/// List the links
+#[utoipa::path(get, path = "/api/v1/links", operation_id = "listLinks",
+    responses((status = 200, description = "The links", body = Links)))]
+pub(super) async fn list(shared: Shared) -> Result<Response, Problem> {
+    blocking(shared, |appliance| {
+        let registry = &appliance.registry;
+        let views = registry.dataplane.status().links.into_iter().filter_map(|running| {
+            let name = running.name.parse().ok()?;
+            let entry = registry.links.get(&name).ok()?;
+            Some(table::view(&name, &entry, status(&entry.table, running)))
+        });
+        Ok(Json(Links { links: views.collect() }).into_response())
+    })
+    .await
+}
+
+/// Read a link, with its state and savings
+#[utoipa::path(get, path = "/api/v1/links/{name}", operation_id = "getLink",
+    responses((status = 200, description = "The link", body = Link)))]
+pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, Problem> {
+    blocking(shared, move |appliance| show(&appliance.registry, &name)).await
+}
+
+/// Create or replace a link
+///
+/// Other links run on undisturbed.
+#[utoipa::path(put, path = "/api/v1/links/{name}", operation_id = "putLink", request_body = Link,
+    responses(
+        (status = 200, description = "Replaced and saved", body = Link),
+        (status = 201, description = "Created and saved", body = Link)))]
+pub(super) async fn put(
+    shared: Shared,
+    Named(name): Named,
+    intent: Intent,
+    body: Body,
+) -> Result<Response, Problem> {
+    blocking(shared, move |appliance| {
+        let mut writer = appliance.registry.writer();
+        let put = writer.put_link(&name, &table::writable(body.0), &intent)?;
+        Ok(table::after(put, show(&appliance.registry, &name)?))
+    })
+    .await
+}
+
+/// Change some settings of a link
+///
+/// The body is a JSON merge patch: fields that it leaves out are kept, and null returns one to its default.
+#[utoipa::path(patch, path = "/api/v1/links/{name}", operation_id = "patchLink", request_body = Object,
+    responses((status = 200, description = "Changed and saved", body = Link)))]
+pub(super) async fn patch(
+    shared: Shared,
+    Named(name): Named,
+    intent: Intent,
+    body: Body,
+) -> Result<Response, Problem> {
+    blocking(shared, move |appliance| {
+        let registry = &appliance.registry;
+        let mut writer = registry.writer();
+        writer.put_link(&name, &table::patched(&*registry.links.get(&name)?, body.0), &intent)?;
+        show(registry, &name)
+    })
+    .await
+}
+
+/// Delete a link
+///
+/// Its traffic falls back to the host's plain routes.
+#[utoipa::path(delete, path = "/api/v1/links/{name}", operation_id = "deleteLink",
+    responses((status = 204, description = "Deleted and saved")))]
+pub(super) async fn delete(
+    shared: Shared,
+    Named(name): Named,
+    intent: Intent,
+) -> Result<StatusCode, Problem> {
+    blocking(shared, move |appliance| Ok(appliance.registry.writer().delete_link(&name, &intent)?)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn show(registry: &Registry, name: &Name) -> Result<Response, Problem> {
+    let entry = registry.links.get(name)?;
+    let running = registry.dataplane.link_status(name.as_str());
+    let running = running.ok_or_else(|| Refusal::NotFound(Section::Links, name.clone()))?;
+    Ok(table::tagged(name, &entry, status(&entry.table, running)))
+}
+
+fn status(link: &Link, dataplane::LinkStatus { state, totals, .. }: dataplane::LinkStatus) -> LinkStatus {
+    let sent = totals.codecs.iter().filter(|((_, direction), _)| *direction == Direction::Tx);
+    let holding = totals.codecs.iter().filter(|(_, codec)| codec.contexts > 0);
+    LinkStatus {
+        state: word(state).to_owned(),
+        far_end: link.far_end().1,
+        tx: Traffic::sum([totals.tx]),
+        rx: Traffic::sum([totals.rx]),
+        contexts: tally(holding.map(|(&(codec, _), used)| (codec, used.contexts))),
+        tx_packets_by_codec: tally(sent.map(|(&(codec, _), used)| (codec, used.traffic.packets))),
+        rtt_seconds: totals.gauges.get("rtt_micros").map(|&micros| micros as f64 / 1e6),
+        drops: tally(totals.drops),
+        events: tally(totals.events),
+    }
+}

@@ -1,0 +1,75 @@
+//! The routes of the REST API, the metrics and the status page.
+
+mod appliance;
+mod auth;
+mod contexts;
+mod extract;
+mod links;
+mod openapi;
+mod page;
+mod problem;
+mod profiles;
+mod table;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::{Method, StatusCode};
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+
+pub(crate) use extract::Caller;
+pub(crate) use problem::Problem;
+
+use crate::appliance::Appliance;
+
+/// How long a client has to send its headers, and again its body.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
+const MOST_BODY_BYTES: usize = 256 << 10;
+
+type Shared = State<Arc<Appliance>>;
+
+pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
+    let context = get(contexts::get).put(contexts::put).delete(contexts::delete);
+    Router::new()
+        .route("/api/v1/status", get(appliance::status))
+        .route("/api/v1/reload", post(appliance::reload))
+        .route("/api/v1/profiles", get(profiles::list))
+        .route(
+            "/api/v1/profiles/{name}",
+            get(profiles::get).put(profiles::put).patch(profiles::patch).delete(profiles::delete),
+        )
+        .route("/api/v1/links", get(links::list))
+        .route(
+            "/api/v1/links/{name}",
+            get(links::get).put(links::put).patch(links::patch).delete(links::delete),
+        )
+        .route("/api/v1/links/{name}/contexts", get(contexts::list).delete(contexts::flush))
+        .route("/api/v1/links/{name}/contexts/{id}", context)
+        .route("/healthz", get(appliance::healthz))
+        .route("/readyz", get(appliance::readyz))
+        .route("/metrics", get(appliance::metrics))
+        .route("/openapi.json", get(openapi::document))
+        .merge(page::routes())
+        .fallback(async || {
+            Problem::new(StatusCode::NOT_FOUND, "there is no such route; /openapi.json lists them")
+        })
+        .method_not_allowed_fallback(async |method: Method| {
+            let detail = format!("this route does not take {method}; use a method in the Allow header");
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, detail)
+        })
+        .layer(middleware::from_fn_with_state(appliance.clone(), auth::guard))
+        .with_state(appliance.clone())
+}
+
+/// Does work that may wait for a worker or a disk, or take long, without holding up other requests.
+async fn blocking<T: Send + 'static>(
+    State(appliance): Shared,
+    work: impl FnOnce(&Appliance) -> Result<T, Problem> + Send + 'static,
+) -> Result<T, Problem> {
+    let done = tokio::task::spawn_blocking(move || work(&appliance)).await;
+    done.map_err(|_| {
+        Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed; see the daemon's log")
+    })?
+}

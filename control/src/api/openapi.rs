@@ -1,0 +1,137 @@
+//! `/openapi.json`: what utoipa derives from the types and handlers, with what all routes share.
+
+use std::sync::LazyLock;
+
+use axum::Json;
+use serde_json::{Value, json};
+use utoipa::OpenApi;
+
+use super::{MOST_BODY_BYTES, Problem, appliance, contexts, links, profiles};
+use crate::config::Name;
+use crate::view::{LinkStatus, ProfileStatus};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "slimwire",
+        description = "Profiles, links and contexts of a packet compression appliance."
+    ),
+    paths(
+        appliance::status,
+        appliance::reload,
+        profiles::list,
+        profiles::get,
+        profiles::put,
+        profiles::patch,
+        profiles::delete,
+        links::list,
+        links::get,
+        links::put,
+        links::patch,
+        links::delete,
+        contexts::list,
+        contexts::flush,
+        contexts::get,
+        contexts::put,
+        contexts::delete,
+        appliance::healthz,
+        appliance::readyz,
+        appliance::metrics,
+    ),
+    components(schemas(Problem, LinkStatus, ProfileStatus))
+)]
+struct Derived;
+
+pub(super) async fn document() -> Json<&'static Value> {
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(|| {
+        let mut document = json!(Derived::openapi());
+        for (path, item) in entries(&mut document["paths"]) {
+            entries(item).for_each(|(method, operation)| complete_operation(path, method, operation));
+        }
+        complete_schemas(&mut document["components"]["schemas"]);
+        document["components"]["securitySchemes"] =
+            json!({ "token": { "type": "http", "scheme": "bearer" } });
+        document
+    });
+    Json(&DOCUMENT)
+}
+
+fn entries(object: &mut Value) -> impl Iterator<Item = (&String, &mut Value)> {
+    object.as_object_mut().into_iter().flatten()
+}
+
+fn reference(schema: &str) -> Value {
+    json!({ "$ref": format!("#/components/schemas/{schema}") })
+}
+
+fn complete_operation(path: &str, method: &str, operation: &mut Value) {
+    let (guarded, named, changes) = (path.starts_with("/api"), path.contains("{name}"), method != "get");
+    let has_body = matches!(method, "put" | "patch");
+    let too_large = format!("The body is over {MOST_BODY_BYTES} bytes");
+    let problems = [
+        (named, "400", "A parameter or the body is malformed"),
+        (guarded, "401", "The token is missing or wrong"),
+        (changes, "403", "The token may only read"),
+        (named, "404", "There is no such profile, link or context"),
+        (has_body, "408", "The body came too slowly"),
+        (changes, "409", "It does not go with the other links and profiles, or with the config file"),
+        (named && changes, "412", "A condition does not hold"),
+        (has_body, "413", &too_large),
+        (has_body, "422", "A field is unknown, missing or wrong"),
+        (guarded || path == "/readyz", "503", "A worker has failed, or the store is away"),
+        (named && changes, "507", "The config file cannot be saved"),
+    ];
+    for (_, status, description) in problems.into_iter().filter(|(applies, ..)| *applies) {
+        let content = json!({ Problem::MEDIA_TYPE: { "schema": reference("Problem") } });
+        operation["responses"][status] = json!({ "description": description, "content": content });
+    }
+    if guarded {
+        operation["security"] = json!([{ "token": [] }]);
+    }
+    if path.ends_with("{name}") {
+        let etag = json!({ "description": "Stands for the settings, not the status", "schema": { "type": "string" } });
+        for (_, response) in
+            entries(&mut operation["responses"]).filter(|(status, _)| status.as_str() <= "201")
+        {
+            response["headers"]["ETag"] = etag.clone();
+        }
+    }
+
+    let parameter = |place, name, description, schema| json!({ "in": place, "name": name, "required": place == "path", "description": description, "schema": schema });
+    let text = || json!({ "type": "string" });
+    let id = json!({ "type": "string", "minLength": 1, "examples": ["rohc-tx-0-17", "0"] });
+    let shared = [
+        (named, parameter("path", "name", "The name of the profile or link", reference("Name"))),
+        (path.contains("{id}"), parameter("path", "id", "The id of the context", id)),
+        (named && changes, parameter("header", "If-Match", "Only if it still has this `ETag`", text())),
+        (method == "put", parameter("header", "If-None-Match", "`*`: only if it does not exist yet", text())),
+    ];
+    let own = operation["parameters"].as_array().cloned().unwrap_or_default();
+    operation["parameters"] =
+        shared.into_iter().filter_map(|(applies, it)| applies.then_some(it)).chain(own).collect();
+}
+
+fn complete_schemas(schemas: &mut Value) {
+    schemas["Name"]["maxLength"] = Name::MOST_CHARACTERS.into();
+    add_read_only(&mut schemas["Profile"], "ProfileStatus");
+    // utoipa sets `type` beside a table that forbids unknown fields, which nothing could satisfy. It belongs inside.
+    let mut choices = schemas["Link"]["oneOf"].take();
+    for choice in choices.as_array_mut().into_iter().flatten() {
+        let (table, tag) = (choice["allOf"][0].take(), choice["allOf"][1]["properties"]["type"].take());
+        let schema =
+            &mut schemas[table["$ref"].as_str().and_then(|it| it.rsplit('/').next()).unwrap_or_default()];
+        schema["properties"]["type"] = tag;
+        schema["properties"]["prefixes"]["minItems"] = 1.into();
+        schema["properties"]["prefixes"]["uniqueItems"] = true.into();
+        schema["required"].as_array_mut().into_iter().for_each(|required| required.push("type".into()));
+        add_read_only(schema, "LinkStatus");
+        *choice = table;
+    }
+    schemas["Link"]["oneOf"] = choices;
+}
+
+fn add_read_only(schema: &mut Value, status: &str) {
+    for (key, kind) in super::table::READ_ONLY.into_iter().zip(["Name", status]) {
+        schema["properties"][key] = json!({ "allOf": [reference(kind)], "readOnly": true });
+    }
+}

@@ -1,0 +1,100 @@
+//! Errors as RFC 9457 problem documents.
+
+use std::fmt::Display;
+
+use axum::Json;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use slimwire_dataplane::Error;
+use utoipa::ToSchema;
+
+use super::PATIENCE;
+use crate::config::{Invalid, Name};
+use crate::refusal::Refusal;
+
+/// An RFC 9457 problem document. Nothing has changed when one is returned.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(examples(json!({
+    "type": "about:blank", "title": "Unprocessable Entity", "status": 422, "field": "prefix",
+    "detail": "prefix: unknown key; did you mean `prefixes`?"
+})))]
+pub(crate) struct Problem {
+    /// Always `about:blank`: the status tells the kind of problem.
+    #[serde(rename = "type")]
+    kind: &'static str,
+    /// The name of the status.
+    title: &'static str,
+    /// The HTTP status.
+    status: u16,
+    /// The cause and the cure.
+    detail: String,
+    /// The field or parameter at fault, such as `prefixes[1]`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<String>,
+    /// The links that use a profile which was to be deleted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    links: Option<Vec<Name>>,
+}
+
+impl Problem {
+    pub(crate) const MEDIA_TYPE: &str = "application/problem+json";
+
+    pub(crate) fn new(status: StatusCode, detail: impl Display) -> Self {
+        let title = status.canonical_reason().unwrap_or_default();
+        let (status, detail) = (status.as_u16(), detail.to_string());
+        Self { kind: "about:blank", title, status, detail, field: None, links: None }
+    }
+
+    pub(crate) fn in_field(status: StatusCode, fault: &Invalid) -> Self {
+        Self { field: Some(fault.field()).filter(|field| !field.is_empty()), ..Self::new(status, fault) }
+    }
+
+    pub(crate) fn too_slow(part: &str) -> Self {
+        let detail = format!("the {part} did not arrive in {PATIENCE:?}; send the whole request at once");
+        Self::new(StatusCode::REQUEST_TIMEOUT, detail)
+    }
+}
+
+impl From<Invalid> for Problem {
+    fn from(fault: Invalid) -> Self {
+        Self::in_field(StatusCode::UNPROCESSABLE_ENTITY, &fault)
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let with_status = |status| Self::new(status, &refusal);
+        match &refusal {
+            Refusal::NotFound(..) => with_status(StatusCode::NOT_FOUND),
+            Refusal::Invalid(fault) => fault.clone().into(),
+            Refusal::Clash(fault) => Self::in_field(StatusCode::CONFLICT, fault),
+            Refusal::InUse(_, links) => {
+                Self { links: Some(links.clone()), ..with_status(StatusCode::CONFLICT) }
+            }
+            Refusal::DefaultProfile | Refusal::EditedByHand(_) | Refusal::Config(_) => {
+                with_status(StatusCode::CONFLICT)
+            }
+            Refusal::Stale(..) | Refusal::Exists(..) => with_status(StatusCode::PRECONDITION_FAILED),
+            Refusal::Unwritable { .. } => with_status(StatusCode::INSUFFICIENT_STORAGE),
+            Refusal::Dataplane(Error::NoSuchLink(_)) => with_status(StatusCode::NOT_FOUND),
+            Refusal::Dataplane(Error::WorkerFailed(_)) | Refusal::CannotListen(..) => {
+                with_status(StatusCode::SERVICE_UNAVAILABLE)
+            }
+            Refusal::Dataplane(_) => with_status(StatusCode::CONFLICT),
+        }
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        Refusal::from(error).into()
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        (status, [(header::CONTENT_TYPE, Self::MEDIA_TYPE)], Json(self)).into_response()
+    }
+}

@@ -1,0 +1,104 @@
+//! `/api/v1/profiles`
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::extract::{Body, Named};
+use super::{Problem, Shared, blocking, table};
+use crate::config::{Name, Profile};
+use crate::registry::{Intent, Registry};
+use crate::view::{ProfileStatus, Table};
+
+/// Every profile, in the order of their names.
+#[derive(Serialize, ToSchema)]
+struct Profiles {
+    #[schema(value_type = Vec<Profile>)]
+    profiles: Vec<Table<ProfileStatus>>,
+}
+
+/// List the profiles
+#[utoipa::path(get, path = "/api/v1/profiles", operation_id = "listProfiles",
+    responses((status = 200, description = "The profiles", body = Profiles)))]
+pub(super) async fn list(shared: Shared) -> Result<Response, Problem> {
+    blocking(shared, |appliance| {
+        let users = appliance.registry.links.select(|_| true);
+        let mut users: Vec<_> = users.iter().filter_map(|(_, link)| link.table.profile()).collect();
+        users.sort_unstable();
+        let count = |name| users.partition_point(|&it| it <= name) - users.partition_point(|&it| it < name);
+        let all = appliance.registry.profiles.select(|_| true);
+        let views =
+            all.iter().map(|(name, entry)| table::view(name, entry, ProfileStatus { links: count(name) }));
+        Ok(Json(Profiles { profiles: views.collect() }).into_response())
+    })
+    .await
+}
+
+/// Read a profile
+#[utoipa::path(get, path = "/api/v1/profiles/{name}", operation_id = "getProfile",
+    responses((status = 200, description = "The profile", body = Profile)))]
+pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, Problem> {
+    blocking(shared, move |appliance| show(&appliance.registry, &name)).await
+}
+
+/// Create or replace a profile
+///
+/// The links that follow it take on the change at once.
+#[utoipa::path(put, path = "/api/v1/profiles/{name}", operation_id = "putProfile", request_body = Profile,
+    responses(
+        (status = 200, description = "Replaced and saved", body = Profile),
+        (status = 201, description = "Created and saved", body = Profile)))]
+pub(super) async fn put(
+    shared: Shared,
+    Named(name): Named,
+    intent: Intent,
+    body: Body,
+) -> Result<Response, Problem> {
+    blocking(shared, move |appliance| {
+        let mut writer = appliance.registry.writer();
+        let put = writer.put_profile(&name, &table::writable(body.0), &intent)?;
+        Ok(table::after(put, show(&appliance.registry, &name)?))
+    })
+    .await
+}
+
+/// Change some settings of a profile
+///
+/// The body is a JSON merge patch: fields that it leaves out are kept, and null returns one to its default.
+#[utoipa::path(patch, path = "/api/v1/profiles/{name}", operation_id = "patchProfile", request_body = Object,
+    responses((status = 200, description = "Changed and saved", body = Profile)))]
+pub(super) async fn patch(
+    shared: Shared,
+    Named(name): Named,
+    intent: Intent,
+    body: Body,
+) -> Result<Response, Problem> {
+    blocking(shared, move |appliance| {
+        let registry = &appliance.registry;
+        let mut writer = registry.writer();
+        writer.put_profile(&name, &table::patched(&*registry.profiles.get(&name)?, body.0), &intent)?;
+        show(registry, &name)
+    })
+    .await
+}
+
+/// Delete a profile that no link uses
+#[utoipa::path(delete, path = "/api/v1/profiles/{name}", operation_id = "deleteProfile",
+    responses((status = 204, description = "Deleted and saved")))]
+pub(super) async fn delete(
+    shared: Shared,
+    Named(name): Named,
+    intent: Intent,
+) -> Result<StatusCode, Problem> {
+    blocking(shared, move |appliance| Ok(appliance.registry.writer().delete_profile(&name, &intent)?))
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn show(registry: &Registry, name: &Name) -> Result<Response, Problem> {
+    let entry = registry.profiles.get(name)?;
+    let links = registry.links.select(|link| link.profile() == Some(name)).len();
+    Ok(table::tagged(name, &entry, ProfileStatus { links }))
+}

@@ -1,0 +1,120 @@
+//! The two tables about this host: `[api]` and `[dataplane]`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use slimwire_dataplane::Settings;
+
+use super::invalid::{Invalid, distinct, excerpt};
+use super::values::Endpoint;
+use super::{ConfigError, Source, plain, read};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ApiTable {
+    pub(crate) listen: Endpoint,
+    pub(crate) token_file: PathBuf,
+    pub(crate) read_token_file: Option<PathBuf>,
+    pub(crate) tls_cert_file: Option<PathBuf>,
+    pub(crate) tls_key_file: Option<PathBuf>,
+}
+
+impl Default for ApiTable {
+    fn default() -> Self {
+        Self {
+            listen: Endpoint(SocketAddr::from((Ipv4Addr::LOCALHOST, 9141))),
+            token_file: "/etc/slimwire/token".into(),
+            read_token_file: None,
+            tls_cert_file: None,
+            tls_key_file: None,
+        }
+    }
+}
+
+impl ApiTable {
+    /// Reads `[api]` alone, so that a mistake in a link does not keep a client from the running daemon.
+    pub(crate) fn load(file: &Path) -> Result<Self, ConfigError> {
+        let source = Source::read(file)?;
+        let table = source.document()?.get("api").map(|api| read::<Self>(&plain(api))).transpose();
+        Ok(table.map_err(|fault| source.blame(fault.under("api")))?.unwrap_or_default().resolved(&source))
+    }
+
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        let needs =
+            |key, other| Err(Invalid::at(key, format!("TLS needs {other} too"), "give both or neither"));
+        match (&self.tls_cert_file, &self.tls_key_file) {
+            (Some(_), None) => needs("tls_cert_file", "tls_key_file"),
+            (None, Some(_)) => needs("tls_key_file", "tls_cert_file"),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn resolved(mut self, source: &Source) -> Self {
+        let optional = [&mut self.read_token_file, &mut self.tls_cert_file, &mut self.tls_key_file];
+        for path in optional.into_iter().flatten().chain([&mut self.token_file]) {
+            *path = source.resolve(path);
+        }
+        self
+    }
+
+    /// A warning, if tokens would cross a network in the clear.
+    pub(crate) fn exposure(&self) -> Option<String> {
+        let exposed = !self.listen.0.ip().is_loopback() && self.tls_cert_file.is_none();
+        let cure = "set tls_cert_file and tls_key_file in [api], or listen on 127.0.0.1";
+        exposed.then(|| {
+            format!("the API listens on {} without TLS, so its token can be overheard; {cure}", self.listen)
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct DataplaneTable {
+    ports: Vec<String>,
+    #[serde(default)]
+    cores: Vec<u16>,
+    #[serde(default)]
+    spin: bool,
+    tun: Option<String>,
+}
+
+impl DataplaneTable {
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        if self.ports.is_empty() {
+            return Err(Invalid::at("ports", "the list is empty", "name the LAN and WAN interfaces"));
+        }
+        for (place, port) in self.ports.iter().enumerate() {
+            check_interface_name(port).map_err(|fault| fault.under(place).under("ports"))?;
+        }
+        let Settings { tun, .. } = self.settings();
+        check_interface_name(&tun).map_err(|fault| fault.under("tun"))?;
+        if self.ports.contains(&tun) {
+            return Err(Invalid::at(
+                "tun",
+                format!("{tun} is among the ports"),
+                "choose a name that is free",
+            ));
+        }
+        distinct("ports", &self.ports)?;
+        distinct("cores", &self.cores)
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        Settings {
+            ports: self.ports.clone(),
+            cores: self.cores.iter().map(|&core| core.into()).collect(),
+            spin: self.spin,
+            tun: self.tun.clone().unwrap_or(Settings::default().tun),
+        }
+    }
+}
+
+fn check_interface_name(name: &str) -> Result<(), Invalid> {
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:,%".contains(c);
+    if (1..nix::libc::IFNAMSIZ).contains(&name.len()) && !name.contains(forbidden) {
+        return Ok(());
+    }
+    let cure = "write one name as `ip link` shows it, of at most 15 bytes";
+    Err(Invalid::new(format!("\"{}\" cannot be the name of an interface", excerpt(name)), cure))
+}

@@ -1,0 +1,94 @@
+//! The config file. A config that parsed is a config that is valid.
+
+mod catalog;
+mod host;
+mod invalid;
+mod link;
+mod profile;
+mod reader;
+mod source;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::path::Path;
+
+use serde::Deserialize;
+use serde_json::Value;
+
+pub(crate) use catalog::{Catalog, Entry, Section, Table, clash, device_taken, unknown_profile};
+pub(crate) use host::{ApiTable, DataplaneTable};
+pub(crate) use invalid::{Invalid, excerpt, within};
+pub(crate) use link::Link;
+pub(crate) use profile::Profile;
+pub(crate) use reader::{Fields, read};
+pub use source::ConfigError;
+pub(crate) use source::{MOST_FILE_BYTES, Source, plain};
+pub use values::Rate;
+pub(crate) use values::{Address, Name, Prefix};
+
+const VERSION: u32 = 1;
+
+/// A whole, valid config.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) source: Source,
+    pub(crate) api: ApiTable,
+    pub(crate) dataplane: DataplaneTable,
+    pub(crate) catalog: Catalog,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TopLevel {
+    #[serde(default, rename = "version")]
+    _version: u32,
+    #[serde(default)]
+    api: ApiTable,
+    dataplane: Option<DataplaneTable>,
+    // The catalog reads these two. They are here so that a misspelling of them is recognised.
+    #[serde(default, rename = "profiles")]
+    _profiles: (),
+    #[serde(default, rename = "links")]
+    _links: (),
+}
+
+impl Config {
+    /// Reads a config file. Changes made through the API will be written back to it.
+    pub fn load(file: &Path) -> Result<Self, ConfigError> {
+        Self::from_source(Source::read(file)?)
+    }
+
+    /// Reads a config that has no file. Its token is random, and changes last only as long as the process.
+    pub fn parse(text: &str) -> Result<Self, ConfigError> {
+        Self::from_source(Source::in_memory(text))
+    }
+
+    fn from_source(source: Source) -> Result<Self, ConfigError> {
+        let root = plain(source.document()?.as_item());
+        let (api, dataplane, catalog) = read_root(root).map_err(|fault| source.blame(fault))?;
+        Ok(Self { api: api.resolved(&source), dataplane, catalog, source })
+    }
+
+    /// How many links it has.
+    pub fn link_count(&self) -> usize {
+        self.catalog.links.len()
+    }
+}
+
+fn read_root(mut root: Value) -> Result<(ApiTable, DataplaneTable, Catalog), Invalid> {
+    // First, since a config of another version may differ in every other way.
+    if let Some(version) = root.get("version").filter(|version| version.as_u64() != Some(VERSION.into())) {
+        let cause = format!("this release does not read version {}", excerpt(&version.to_string()));
+        return Err(Invalid::at("version", cause, format!("write version = {VERSION}, or upgrade slimwire")));
+    }
+    let [profiles, links] =
+        [Section::Profiles, Section::Links].map(|it| root.get_mut(it.key()).map(Value::take));
+    let top: TopLevel = read(&root)?;
+    top.api.check().map_err(|fault| fault.under("api"))?;
+    let catalog = Catalog::read(profiles, links)?;
+    let cure = "add [dataplane] with the interfaces to use, as in ports = [\"lan0\", \"wan0\"]";
+    let dataplane = top.dataplane.ok_or_else(|| Invalid::at("dataplane", "this table is required", cure))?;
+    dataplane.check().map_err(|fault| fault.under("dataplane"))?;
+    Ok((top.api, dataplane, catalog))
+}

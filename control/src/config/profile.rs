@@ -1,0 +1,99 @@
+//! `[profiles.NAME]`: a compression policy that links share.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use slimwire_codecs::rohc;
+use slimwire_dataplane::link;
+use utoipa::ToSchema;
+
+use super::invalid::{Invalid, suggest, within};
+use super::values::{Interval, not_a, text_value};
+use super::{Section, Table, read};
+
+/// A compression policy. It governs what this end sends, so the two ends of a trunk need not agree.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schema(examples(json!({ "rohc": ["rtp", "udp", "esp", "ip"], "vj": true, "ipcomp": false, "hold": "2ms" })))]
+pub(crate) struct Profile {
+    /// The ROHC profiles to compress with. By default, all. An empty list turns ROHC off.
+    rohc: Vec<RohcProfile>,
+    /// Whether TCP over IPv4 uses VJ compression, where `tcp` is not among the ROHC profiles.
+    vj: bool,
+    /// Whether payloads are deflated. It costs more CPU than all the rest, and encrypted traffic gains nothing.
+    ipcomp: bool,
+    /// How hard DEFLATE tries: each step saves a little more and costs more CPU.
+    #[schema(minimum = 1, maximum = 12)]
+    deflate_level: u8,
+    /// Payloads of fewer bytes than this are not deflated.
+    #[schema(maximum = 65535)]
+    deflate_threshold: u16,
+    /// The longest that a packet waits for others to share its bundle, up to 1s. More saves bytes and adds delay.
+    hold: Interval,
+    /// The most ROHC contexts in one lane. Further flows cross without header compression.
+    #[schema(minimum = 1, maximum = 16384)]
+    max_contexts: u16,
+}
+
+impl Default for Profile {
+    fn default() -> Self {
+        let usual = link::Profile::default();
+        Self {
+            rohc: usual.rohc.iter().map(RohcProfile).collect(),
+            vj: usual.vj,
+            ipcomp: usual.ipcomp,
+            deflate_level: usual.deflate_level,
+            deflate_threshold: usual.deflate_threshold as u16,
+            hold: Interval(usual.hold),
+            max_contexts: usual.max_contexts as u16,
+        }
+    }
+}
+
+impl Profile {
+    pub(crate) fn policy(&self) -> link::Profile {
+        link::Profile {
+            rohc: self.rohc.iter().map(|profile| profile.0).collect(),
+            vj: self.vj,
+            ipcomp: self.ipcomp,
+            deflate_level: self.deflate_level,
+            deflate_threshold: self.deflate_threshold.into(),
+            hold: self.hold.0,
+            max_contexts: self.max_contexts.into(),
+        }
+    }
+}
+
+impl Table for Profile {
+    const SECTION: Section = Section::Profiles;
+
+    fn read(value: &Value) -> Result<Self, Invalid> {
+        let profile: Self = read(value)?;
+        within("deflate_level", profile.deflate_level, 1..=12)?;
+        within("hold", profile.hold, Interval(Duration::ZERO)..=Interval(Duration::from_secs(1)))?;
+        within("max_contexts", profile.max_contexts, 1..=rohc::MAX_CID + 1)?;
+        Ok(profile)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RohcProfile(pub(crate) rohc::Profile);
+text_value!(RohcProfile, "a ROHC profile", ["rtp", "udp", "esp", "ip", "udplite", "udplite-rtp"]);
+
+impl FromStr for RohcProfile {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let cure = || suggest(text, rohc::Profiles::ALL.iter().map(|profile| profile.name()));
+        text.parse().map(Self).map_err(|_| not_a("a ROHC profile", text, cure()))
+    }
+}
+
+impl fmt::Display for RohcProfile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

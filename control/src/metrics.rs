@@ -1,0 +1,238 @@
+//! The Prometheus metrics, made from the dataplane's counters when they are scraped.
+//!
+//! They are in the order of a packet's path, as in the manual.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+
+use prometheus::TextEncoder;
+use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
+use slimwire_dataplane::{
+    Codec, Direction, LinkState, LinkStatus, PortStatus, Status, Traffic, WorkerStatus,
+};
+
+use crate::appliance::Appliance;
+use crate::registry::Registry;
+use crate::view::{tally, word};
+
+const DIRECTIONS: [Direction; 2] = [Direction::Tx, Direction::Rx];
+
+/// The name, help text and value of each figure of some traffic.
+type Figure = (&'static str, &'static str, fn(Traffic) -> u64);
+
+pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
+    let status = appliance.registry.dataplane.status();
+    let mut page = Page { text: String::new(), outcome: Ok(()) };
+    process(&mut page, appliance);
+    ports(&mut page, &status.ports);
+    workers(&mut page, &status.workers);
+    links(&mut page, &status.links, &appliance.registry);
+    codecs(&mut page, &status.links, &appliance.registry);
+    levels(&mut page, &status.links);
+    drops(&mut page, &status);
+    page.outcome.map(|()| page.text)
+}
+
+fn process(page: &mut Page, appliance: &Appliance) {
+    page.family("build_info", "Always 1.", ["version"]).add([env!("CARGO_PKG_VERSION")], 1);
+    page.family("uptime_seconds", "Time since the start.", []).add([], appliance.started.elapsed().as_secs());
+    let failed = appliance.reload_failed.load(Ordering::Relaxed);
+    page.family("config_reload_failed", "1 if the last reload was refused.", []).add([], failed.into());
+}
+
+fn ports(page: &mut Page, ports: &[PortStatus]) {
+    page.family("port_info", "Always 1. The mode is `absent` while the interface is gone.", ["port", "mode"])
+        .each(ports, |family, port| family.add([&port.name, port.mode], 1));
+    page.family("port_frames_total", "Frames taken from and given to a port.", ["port", "direction"]).each(
+        ports,
+        |family, port| {
+            family.add([&port.name, "tx"], port.tx_frames);
+            family.add([&port.name, "rx"], port.rx_frames);
+        },
+    );
+    page.family("port_kernel_drops_total", "The kernel's AF_XDP drop counters.", ["port", "reason"]).each(
+        ports,
+        |family, port| {
+            port.kernel_drops.iter().for_each(|(reason, &count)| family.add([&port.name, reason], count));
+        },
+    );
+}
+
+fn workers(page: &mut Page, workers: &[WorkerStatus]) {
+    let numbered = || workers.iter().enumerate().map(|(number, worker)| (number.to_string(), worker));
+    page.family("worker_packets_total", "Frames and packets that a worker took.", ["worker"])
+        .each(numbered(), |family, (number, worker)| family.add([&number], worker.packets));
+    page.family("worker_busy_seconds_total", "Time spent on packets. Its rate is the load.", ["worker"])
+        .each(numbered(), |family, (number, worker)| family.add_real([&number], worker.busy.as_secs_f64()));
+    page.family(
+        "worker_queue_packets",
+        "Packets that other threads have handed over, and that wait.",
+        ["worker"],
+    )
+    .each(numbered(), |family, (number, worker)| family.add([&number], worker.queued as u64));
+}
+
+fn links(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
+    page.family("link_info", "Always 1.", ["link", "type", "far_end", "state"]).each(
+        links,
+        |family, link| {
+            let far_end = registry.links.find(link.name.as_str()).map(|entry| entry.table.far_end().1);
+            family.add([&link.name, link.kind, &far_end.unwrap_or_default(), word(link.state)], 1);
+        },
+    );
+    page.family("link_up", "1 while a link carries traffic.", ["link"])
+        .each(links, |family, link| family.add([&link.name], (link.state == LinkState::Up).into()));
+    let figures: [Figure; 3] = [
+        ("link_packets_total", "Plain packets given to a link (tx) or restored by it (rx).", |it| it.packets),
+        ("link_plain_bytes_total", "IP bytes of the plain packets.", |it| it.plain_bytes),
+        ("link_wire_bytes_total", "Bytes on the wire, with all framing, feedback and keepalives.", |it| {
+            it.wire_bytes
+        }),
+    ];
+    for (name, help, figure) in figures {
+        page.family(name, help, ["link", "direction"]).each(links, |family, link| {
+            for direction in DIRECTIONS {
+                family.add([&link.name, word(direction)], figure(link.totals.traffic(direction)));
+            }
+        });
+    }
+    page.family("link_events_total", "What a link counts besides packets and drops.", ["link", "event"])
+        .each(links, |family, link| {
+            link.totals.events.iter().for_each(|(event, &count)| family.add([&link.name, event], count));
+        });
+}
+
+fn codecs(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
+    let figures: [Figure; 3] = [
+        ("codec_packets_total", "Packets through a codec. `plain` counts those that none took.", |it| {
+            it.packets
+        }),
+        ("codec_plain_bytes_total", "Bytes on the uncompressed side of a codec.", |it| it.plain_bytes),
+        ("codec_compressed_bytes_total", "Bytes on the compressed side of a codec.", |it| it.wire_bytes),
+    ];
+    for (name, help, figure) in figures {
+        page.family(name, help, ["link", "codec", "direction"]).each(links, |family, link| {
+            for (&(codec, direction), used) in &link.totals.codecs {
+                family.add([&link.name, word(codec), word(direction)], figure(used.traffic));
+            }
+        });
+    }
+    page.family("contexts", "Contexts in both directions.", ["link", "codec"]).each(links, |family, link| {
+        let counts = link.totals.codecs.iter().filter(|((codec, _), _)| *codec != Codec::Plain);
+        for (codec, count) in tally(counts.map(|(&(codec, _), used)| (codec, used.contexts))) {
+            family.add([&link.name, &codec], count);
+        }
+    });
+    page.family(
+        "link_context_fill_ratio",
+        "How full the fullest lane's compressor is, from 0 to 1.",
+        ["link"],
+    )
+    .each(links, |family, link| {
+        let entry = registry.links.find(link.name.as_str());
+        if let Some(profile) = entry.and_then(|entry| registry.profile_of(&entry.table)) {
+            let room = profile.table.policy().max_contexts as f64;
+            family.add_real([&link.name], (link.totals.fullest_table as f64 / room).min(1.0));
+        }
+    });
+}
+
+/// The levels that each type of link names for itself.
+fn levels(page: &mut Page, links: &[LinkStatus]) {
+    let gauges: BTreeSet<_> = links.iter().flat_map(|link| link.totals.gauges.keys().copied()).collect();
+    for gauge in gauges {
+        let help = match gauge {
+            "rtt_micros" => "The round-trip time of a trunk's keepalives.",
+            "queued_bytes" => "Bytes that wait for a link's rate or line.",
+            "nodes" => "Nodes that a radio link knows.",
+            _ => "A level of a link; see the manual.",
+        };
+        let (name, unit) = match gauge.strip_suffix("_micros") {
+            Some(stem) => (format!("link_{stem}_seconds"), 1e6),
+            None => (format!("link_{gauge}"), 1.0),
+        };
+        page.family(&name, help, ["link"]).each(links, |family, link| {
+            if let Some(&level) = link.totals.gauges.get(gauge) {
+                family.add_real([&link.name], level as f64 / unit);
+            }
+        });
+    }
+}
+
+fn drops(page: &mut Page, status: &Status) {
+    let by_link = status.links.iter().map(|link| (link.name.as_str(), &link.totals.drops));
+    let by_link = by_link.chain([("", &status.drops)]);
+    page.family(
+        "drops_total",
+        "Dropped packets and frames. The link is empty if they had none.",
+        ["link", "reason"],
+    )
+    .each(by_link.clone(), |family, (link, drops)| {
+        drops.iter().for_each(|(reason, &count)| family.add([link, reason], count));
+    });
+    // A reason appears with its first drop, and `rate` cannot see a series begin. This one is there from the start.
+    page.family("link_drops_total", "The drops of all reasons together.", ["link"])
+        .each(by_link, |family, (link, drops)| family.add([link], drops.values().sum()));
+}
+
+struct Page {
+    text: String,
+    outcome: prometheus::Result<()>,
+}
+
+impl Page {
+    /// A counter if its name ends in `_total`, and else a gauge.
+    fn family<const N: usize>(&mut self, name: &str, help: &str, labels: [&'static str; N]) -> Family<'_, N> {
+        let mut family = MetricFamily::default();
+        family.set_name(format!("slimwire_{name}"));
+        family.set_help(help.to_owned());
+        family.set_field_type(if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE });
+        Family { page: self, family, labels }
+    }
+}
+
+/// The series of one metric. They go onto the page when it is dropped.
+struct Family<'a, const N: usize> {
+    page: &'a mut Page,
+    family: MetricFamily,
+    labels: [&'static str; N],
+}
+
+impl<const N: usize> Family<'_, N> {
+    fn each<T>(mut self, items: impl IntoIterator<Item = T>, add: impl Fn(&mut Self, T)) {
+        items.into_iter().for_each(|item| add(&mut self, item));
+    }
+
+    fn add(&mut self, labels: [&str; N], value: u64) {
+        self.add_real(labels, value as f64);
+    }
+
+    fn add_real(&mut self, labels: [&str; N], value: f64) {
+        let pairs = self.labels.iter().zip(labels).map(|(&name, value)| {
+            let mut pair = LabelPair::default();
+            pair.set_name(name.to_owned());
+            pair.set_value(value.to_owned());
+            pair
+        });
+        let mut metric = Metric::from_label(pairs.collect());
+        if self.family.get_field_type() == MetricType::COUNTER {
+            let mut counter = proto::Counter::default();
+            counter.set_value(value);
+            metric.set_counter(counter);
+        } else {
+            let mut gauge = proto::Gauge::default();
+            gauge.set_value(value);
+            metric.set_gauge(gauge);
+        }
+        self.family.mut_metric().push(metric);
+    }
+}
+
+impl<const N: usize> Drop for Family<'_, N> {
+    fn drop(&mut self) {
+        if self.page.outcome.is_ok() && !self.family.get_metric().is_empty() {
+            let family = std::slice::from_ref(&self.family);
+            self.page.outcome = TextEncoder::new().encode_utf8(family, &mut self.page.text);
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! Why a start, a change or a question was refused. Nothing has changed when one of these is returned.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use crate::config::{ConfigError, Invalid, Name, Section};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("there is no {0} \"{1}\"; list the {list} to see their names", list = .0.key())]
+    NotFound(Section, Name),
+    /// A table that is wrong in itself.
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    /// A table that does not go with the others.
+    #[error(transparent)]
+    Clash(Invalid),
+    #[error("profile \"{0}\" is used by {users}; give them another profile first", users = some_of(.1))]
+    InUse(Name, Vec<Name>),
+    #[error("the profile \"default\" always exists; put an empty table to restore its defaults")]
+    DefaultProfile,
+    #[error("{0} \"{1}\" is not as If-Match expects; read it again, and redo the change")]
+    Stale(Section, Name),
+    #[error("there is already a {0} \"{1}\"; change that one, or choose another name")]
+    Exists(Section, Name),
+    #[error("{} has changed since it was loaded; load it with `slimwire reload` or SIGHUP, then try again", .0.display())]
+    EditedByHand(PathBuf),
+    #[error("cannot save {}: {cause}; make room on its disk, and let the daemon write to it and its folder", .path.display())]
+    Unwritable { path: PathBuf, cause: io::Error },
+    #[error(
+        "cannot listen on {0}: {1}; stop whatever uses the port (another slimwire?), or change `listen` in [api]"
+    )]
+    CannotListen(SocketAddr, io::Error),
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Dataplane(#[from] slimwire_dataplane::Error),
+}
+
+fn some_of(links: &[Name]) -> String {
+    const MOST_NAMED: usize = 10;
+    let named: Vec<_> = links.iter().take(MOST_NAMED).map(|name| format!("\"{name}\"")).collect();
+    match links.len() - named.len() {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}

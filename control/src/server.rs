@@ -1,0 +1,86 @@
+//! Serves HTTP, with or without TLS, within limits that no client can stretch.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::StatusCode;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use crate::api::{Caller, PATIENCE, Problem};
+use crate::appliance::Appliance;
+
+const MOST_CONNECTIONS: usize = 256;
+const MOST_HEADER_BYTES: usize = 32 << 10;
+/// A connection takes requests for this long, and has as long again to read its last answer.
+const LIFETIME: Duration = Duration::from_secs(60);
+
+pub(crate) async fn serve(listener: TcpListener, appliance: Arc<Appliance>) {
+    let router = crate::api::router(&appliance);
+    let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    while let Ok(seat) = seats.clone().acquire_owned().await {
+        let (stream, caller) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            Err(cause) => {
+                tracing::warn!("the API cannot accept a connection: {cause}");
+                sleep(Duration::from_secs(1)).await;
+                continue;
+            }
+        };
+        let (router, tls) = (router.clone(), appliance.access().tls.clone());
+        tokio::spawn(async move {
+            let _ = timeout(2 * LIFETIME, connect(stream, tls, router, Caller(caller))).await;
+            drop(seat);
+        });
+    }
+}
+
+async fn connect(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, caller: Caller) {
+    let _ = stream.set_nodelay(true);
+    let Some(tls) = tls else { return converse(stream, router, caller).await };
+    if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
+        converse(stream, router, caller).await;
+    }
+}
+
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, caller: Caller) {
+    let router = TowerToHyperService::new(router);
+    let service = hyper::service::service_fn(move |mut request| {
+        hyper::Request::extensions_mut(&mut request).insert(caller);
+        hyper::service::Service::call(&router, request)
+    });
+    let mut connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_buf_size(MOST_HEADER_BYTES)
+        .serve_connection(TokioIo::new(stream), service);
+    let Ok(outcome) = timeout(LIFETIME, &mut connection).await else {
+        std::pin::Pin::new(&mut connection).graceful_shutdown();
+        let _ = connection.await;
+        return;
+    };
+    let parts = connection.into_parts();
+    let mut stream = parts.io.into_inner();
+    // hyper hangs up on slow headers without a word. An idle connection is owed none.
+    if outcome.is_err_and(|error| error.is_timeout()) && !parts.read_buf.is_empty() {
+        let _ = stream.write_all(too_slow().as_bytes()).await;
+        let _ = stream.shutdown().await;
+    }
+    // Closing with a refused body unread would reset the connection, and lose the answer that says why.
+    let _ = timeout(Duration::from_secs(1), tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+}
+
+fn too_slow() -> String {
+    let body = serde_json::to_string(&Problem::too_slow("headers")).unwrap_or_default();
+    let (status, kind, length) = (StatusCode::REQUEST_TIMEOUT, Problem::MEDIA_TYPE, body.len());
+    format!(
+        "HTTP/1.1 {status}\r\ncontent-type: {kind}\r\ncontent-length: {length}\r\nconnection: close\r\n\r\n{body}"
+    )
+}

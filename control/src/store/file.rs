@@ -1,0 +1,62 @@
+//! Keeps profiles and links in the config file.
+
+use std::io;
+use std::path::PathBuf;
+
+use toml_edit::DocumentMut;
+
+use super::{Apply, Edit, Store, edit};
+use crate::config::{ConfigError, MOST_FILE_BYTES, Source};
+use crate::draft::Draft;
+use crate::refusal::Refusal;
+use crate::text;
+
+pub(crate) struct FileStore {
+    path: PathBuf,
+    /// The file as we last read or wrote it.
+    known: Source,
+    /// `known`, parsed ahead of the next change. A change that fails takes it along.
+    document: Option<DocumentMut>,
+}
+
+impl FileStore {
+    pub(crate) fn new(path: PathBuf, known: Source) -> Result<Self, ConfigError> {
+        let document = Some(known.editable()?);
+        Ok(Self { path, known, document })
+    }
+
+    fn check_untouched(&self) -> Result<(), Refusal> {
+        match text::read(&self.path, MOST_FILE_BYTES) {
+            Ok(bytes) if bytes == self.known.bytes => Ok(()),
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(self.unwritable(cause)),
+            _ => Err(Refusal::EditedByHand(self.path.clone())),
+        }
+    }
+
+    fn unwritable(&self, cause: io::Error) -> Refusal {
+        Refusal::Unwritable { path: self.path.clone(), cause }
+    }
+}
+
+impl Store for FileStore {
+    fn save(&mut self, edit: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal> {
+        self.check_untouched()?;
+        let mut document = self.document.take().map_or_else(|| self.known.editable(), Ok)?;
+        edit::apply(&mut document, edit);
+        let text = document.to_string();
+        let mut lines = self.known.bytes.split(|&byte| byte == b'\n');
+        let crlf = lines.next().is_some_and(|first| first.contains(&b'\r'));
+        let bytes = if crlf { text.replace('\n', "\r\n") } else { text.clone() }.into_bytes();
+        if bytes.len() as u64 > MOST_FILE_BYTES {
+            return Err(self.unwritable(io::ErrorKind::FileTooLarge.into()));
+        }
+
+        let draft = Draft::write(&self.path, &bytes).map_err(|cause| self.unwritable(cause))?;
+        apply()?;
+        // The disk and the dataplane took a while, in which an editor may have saved.
+        self.check_untouched()?;
+        draft.publish().map_err(|cause| self.unwritable(cause))?;
+        (self.known.bytes, self.known.text, self.document) = (bytes, text, Some(document));
+        Ok(())
+    }
+}

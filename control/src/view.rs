@@ -1,0 +1,179 @@
+//! What the API reports, as its server writes it and its clients read it.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use slimwire_dataplane as dataplane;
+use utoipa::ToSchema;
+
+/// The appliance as a whole.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    #[schema(example = "0.1.0")]
+    pub version: String,
+    pub uptime_seconds: u64,
+    /// Whether the last reload was refused, so that the file differs from what runs.
+    pub reload_failed: bool,
+    pub links: usize,
+    pub links_up: usize,
+    /// To the far ends of all links.
+    pub tx: Traffic,
+    /// From the far ends of all links.
+    pub rx: Traffic,
+    /// Dropped packets and frames of all links and of none, by reason.
+    pub drops: BTreeMap<String, u64>,
+    pub ports: Vec<Port>,
+    pub workers: Vec<Worker>,
+}
+
+/// An interface that slimwire has taken over.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Port {
+    #[schema(example = "wan0")]
+    pub name: String,
+    /// How frames reach slimwire, or `absent` while the interface is gone.
+    #[schema(example = "native XDP, copy mode")]
+    pub mode: String,
+    pub queues: usize,
+    pub tx_frames: u64,
+    pub rx_frames: u64,
+    /// Frames that the kernel dropped on their way to or from slimwire.
+    pub kernel_drops: u64,
+}
+
+/// A thread that polls ports and owns lanes.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Worker {
+    /// The core that it is pinned to.
+    pub core: Option<usize>,
+    pub packets: u64,
+    /// Time spent on packets since the start.
+    pub busy_seconds: f64,
+    /// Packets that wait in its queue.
+    pub queued: usize,
+}
+
+/// What has crossed in one direction since the start.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[schema(examples(json!({ "packets": 5000, "plain_bytes": 300000, "wire_bytes": 126000, "saving": 0.58 })))]
+pub struct Traffic {
+    /// Plain packets.
+    pub packets: u64,
+    /// Their IP bytes.
+    pub plain_bytes: u64,
+    /// Every byte on the wire from the outer IP header on, with framing, feedback and keepalives.
+    pub wire_bytes: u64,
+    /// The share of the plain bytes that was saved: negative if they grew, and null if there were none.
+    pub saving: Option<f64>,
+}
+
+/// A profile or a link: its name, and every setting of its table.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Table<S> {
+    pub name: String,
+    #[serde(flatten)]
+    pub settings: Map<String, Value>,
+    pub status: S,
+}
+
+/// How a profile is used.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct ProfileStatus {
+    /// How many links follow it.
+    pub links: usize,
+}
+
+/// How a link is doing.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct LinkStatus {
+    /// `up`, or why it is down: `no_answer`, `no_route` or `no_local_address`.
+    #[schema(example = "up")]
+    pub state: String,
+    /// Its peer, device or gateways.
+    #[schema(example = "198.51.100.2")]
+    pub far_end: String,
+    /// To the far end.
+    pub tx: Traffic,
+    /// From the far end.
+    pub rx: Traffic,
+    /// Contexts in both directions, by codec.
+    pub contexts: BTreeMap<String, u64>,
+    /// Packets sent, by the codec that took them. `plain` counts those that none did.
+    pub tx_packets_by_codec: BTreeMap<String, u64>,
+    /// Dropped packets and frames, by reason.
+    pub drops: BTreeMap<String, u64>,
+    /// Other counts, such as `bundles_lost`.
+    pub events: BTreeMap<String, u64>,
+    /// A trunk's round-trip time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtt_seconds: Option<f64>,
+}
+
+/// What a compressor or decompressor remembers of a flow, prefix or association.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Context {
+    /// Codec, direction, lane and the protocol's own number. A radio link's prefix contexts have only the last.
+    #[schema(example = "rohc-tx-0-17")]
+    pub id: String,
+    /// `rohc`, `vj`, `ipcomp` or `lowpan`.
+    #[schema(example = "rohc")]
+    pub codec: String,
+    /// `tx` for a compressor's, `rx` for a decompressor's.
+    #[schema(example = "tx")]
+    pub direction: String,
+    /// How it compresses, such as the ROHC profile.
+    #[schema(example = "rtp")]
+    pub method: String,
+    /// Its state, in the protocol's own terms.
+    pub state: String,
+    /// The flow that it serves, if it serves just one.
+    #[schema(example = "udp 192.0.2.10:16384 > 192.0.2.140:16384")]
+    pub flow: Option<String>,
+    /// The prefix of a radio link's context.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prefix: Option<String>,
+    pub packets: u64,
+    /// Negative until it has paid for its set-up.
+    pub bytes_saved: i64,
+    pub age_seconds: f64,
+    /// The time since its last packet.
+    pub idle_seconds: f64,
+}
+
+/// One page of a link's contexts.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Contexts {
+    pub contexts: Vec<Context>,
+    /// The `from` of the next page, or null on the last.
+    pub next: Option<String>,
+}
+
+impl Traffic {
+    pub(crate) fn sum(parts: impl IntoIterator<Item = dataplane::Traffic>) -> Self {
+        let mut sum = Self::default();
+        for part in parts {
+            sum.packets += part.packets;
+            sum.plain_bytes += part.plain_bytes;
+            sum.wire_bytes += part.wire_bytes;
+        }
+        sum.saving = (sum.plain_bytes > 0).then(|| 1.0 - sum.wire_bytes as f64 / sum.plain_bytes as f64);
+        sum
+    }
+}
+
+/// Adds up the counts of each name.
+pub(crate) fn tally(
+    counts: impl IntoIterator<Item = (impl Into<&'static str>, u64)>,
+) -> BTreeMap<String, u64> {
+    let mut sums = BTreeMap::new();
+    for (name, count) in counts {
+        *sums.entry(name.into().to_owned()).or_default() += count;
+    }
+    sums
+}
+
+/// The name that the dataplane gives a state, codec or direction.
+pub(crate) fn word(value: impl Into<&'static str>) -> &'static str {
+    value.into()
+}
