@@ -1,7 +1,10 @@
 //! The `slimwire` command: one module for each subcommand.
 
 mod capture_input;
+mod check;
+mod client;
 mod output_file;
+mod run;
 mod table;
 mod transcode;
 mod units;
@@ -21,6 +24,20 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the appliance.
+    Run(run::Args),
+    /// Validate a config, and this host's fitness for it.
+    Check(check::Args),
+    /// Show the running daemon's savings, ports and workers.
+    Status(client::status::Args),
+    /// List or change the running daemon's links.
+    Links(client::TableArgs),
+    /// List or change the running daemon's profiles.
+    Profiles(client::TableArgs),
+    /// List or forget what the running daemon remembers of each flow.
+    Contexts(client::contexts::Args),
+    /// Have the running daemon load its config file again.
+    Reload(client::Daemon),
     /// Compress the IP packets of a capture, as a link would.
     Compress(transcode::CompressArgs),
     /// Restore the IP packets of a compressed capture.
@@ -30,6 +47,13 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Run(args) => run::run(&args),
+            Self::Check(args) => check::check(&args),
+            Self::Status(args) => client::status::status(&args),
+            Self::Links(args) => client::links(&args),
+            Self::Profiles(args) => client::profiles(&args),
+            Self::Contexts(args) => client::contexts::contexts(&args),
+            Self::Reload(daemon) => client::reload(&daemon),
             Self::Compress(args) => transcode::compress(&args),
             Self::Decompress(args) => transcode::decompress(&args),
         }

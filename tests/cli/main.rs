@@ -1,6 +1,10 @@
 //! The binary as users run it, in the tests that need no root.
 
+mod api;
 mod captures;
+mod config;
+#[path = "../common/http.rs"]
+mod http;
 mod ipcomp;
 mod lowpan;
 mod support;

@@ -1,0 +1,66 @@
+//! `slimwire links`
+
+use slimwire_control::view::{self, LinkStatus};
+
+use super::tables::{self, Args, setting};
+use super::{counts_table, saving, traffic_table};
+use crate::table::Table;
+use crate::units;
+
+pub(crate) fn links(args: &Args) -> anyhow::Result<()> {
+    tables::run(args, "link", list, details)
+}
+
+fn list(links: Vec<view::Table<LinkStatus>>) -> String {
+    let mut table = Table::new([
+        "link",
+        "type",
+        "state",
+        "far end",
+        ">rtt",
+        ">sent",
+        ">saved",
+        ">received",
+        ">saved",
+        ">contexts",
+        ">drops",
+    ]);
+    for link in links {
+        let (kind, status) = (setting(&link, "type"), link.status);
+        table.row([
+            link.name,
+            kind,
+            state(&status),
+            status.far_end,
+            status.rtt_seconds.map_or_else(|| "-".to_owned(), |seconds| units::micros(seconds * 1e6)),
+            units::bytes(status.tx.plain_bytes),
+            saving(status.tx),
+            units::bytes(status.rx.plain_bytes),
+            saving(status.rx),
+            units::count(status.contexts.values().sum()),
+            units::count(status.drops.values().sum()),
+        ]);
+    }
+    table.to_string()
+}
+
+fn details(status: &LinkStatus) -> String {
+    let rtt = status.rtt_seconds.map(|seconds| format!(", round trip {}", units::micros(seconds * 1e6)));
+    [
+        format!("{}{}\n\n", state(status), rtt.unwrap_or_default()),
+        traffic_table(status.tx, status.rx),
+        counts_table("packets sent by", &status.tx_packets_by_codec),
+        counts_table("contexts of", &status.contexts),
+        counts_table("dropped as", &status.drops),
+        counts_table("event", &status.events),
+    ]
+    .concat()
+}
+
+fn state(status: &LinkStatus) -> String {
+    if status.state == "up" {
+        status.state.clone()
+    } else {
+        format!("down: {}", status.state.replace('_', " "))
+    }
+}

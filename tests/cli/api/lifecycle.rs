@@ -1,0 +1,44 @@
+//! Starting, stopping, and what systemd is told.
+
+use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
+
+use nix::sys::signal::{SIGHUP, SIGINT, SIGTERM, kill};
+
+use super::daemon::{BRANCH, Daemon};
+use crate::support::assert_says;
+
+#[test]
+fn systemd_hears_of_readiness_health_reloads_and_a_clean_stop() {
+    let mut daemon = Daemon::prepare(BRANCH);
+    let systemd = UnixDatagram::bind(daemon.scratch.path("notify")).unwrap();
+    systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let hear = |wanted: &str| {
+        let mut buffer = [0; 512];
+        let heard = (0..500).any(|_| {
+            let length = systemd.recv(&mut buffer).unwrap();
+            buffer[..length].starts_with(wanted.as_bytes())
+        });
+        assert!(heard, "{wanted}");
+    };
+    let mut command = daemon.command();
+    command.env("NOTIFY_SOCKET", daemon.scratch.path("notify"));
+    daemon.start_as(command);
+
+    hear("READY=1");
+    daemon.fetch("/readyz").expect(200);
+    hear("WATCHDOG=1");
+    kill(daemon.pid(), SIGHUP).unwrap();
+    hear("RELOADING=1\nMONOTONIC_USEC=");
+    hear("READY=1");
+    kill(daemon.pid(), SIGTERM).unwrap();
+    hear("STOPPING=1");
+    assert!(daemon.stop(SIGINT).success());
+}
+
+#[test]
+fn a_second_daemon_leaves_the_first_alone() {
+    let daemon = Daemon::with(BRANCH);
+    assert_says(&daemon.scratch.fail("run --no-ports --config config.toml"), "another slimwire?");
+    daemon.ask("GET links/branch").expect(200);
+}

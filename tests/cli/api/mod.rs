@@ -1,0 +1,9 @@
+//! The API and its clients, against a daemon without ports.
+
+mod access;
+mod bad_input;
+mod changes;
+mod commands;
+pub mod daemon;
+mod lifecycle;
+mod saving;
