@@ -1,0 +1,111 @@
+# promtool test rules alerts.test.yml
+# In each test the series named "bad" must raise the alert, and the others must not.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="slimwire",instance="bad"}', values: 0x5 }
+      - { series: 'up{job="slimwire",instance="good"}', values: 1x5 }
+    alert_rule_test:
+      - alertname: SlimwireDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { instance: bad, job: slimwire, severity: critical }
+            exp_annotations:
+              summary: "bad does not answer; its traffic may be on the plain routes"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_link_up{link="bad"}', values: 1 0x5 }
+      - { series: 'slimwire_link_up{link="blip"}', values: 1 1 1 0 1 1 }
+    alert_rule_test:
+      - { alertname: SlimwireLinkDown, eval_time: 2m }
+      - alertname: SlimwireLinkDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { link: bad, severity: critical }
+            exp_annotations:
+              summary: "Link bad is down; `slimwire links` says why"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_link_drops_total{link="bad"}', values: 0+600x15 }
+      - { series: 'slimwire_link_packets_total{link="bad",direction="tx"}', values: 0+6000x15 }
+      - { series: 'slimwire_link_drops_total{link="large"}', values: 0+600x15 }
+      - { series: 'slimwire_link_packets_total{link="large",direction="tx"}', values: 0+600000x15 }
+      - { series: 'slimwire_link_drops_total{link="idle"}', values: 0+1x15 }
+      - { series: 'slimwire_link_packets_total{link="idle",direction="tx"}', values: 0+2x15 }
+    alert_rule_test:
+      - alertname: SlimwireDrops
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { link: bad, severity: warning }
+            exp_annotations:
+              summary: "Link bad drops over 1% of its packets; `slimwire links show` gives the reasons"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_port_kernel_drops_total{port="bad",reason="rx_ring_full"}', values: 0+600x15 }
+      - { series: 'slimwire_port_kernel_drops_total{port="good",reason="rx_ring_full"}', values: 600x15 }
+    alert_rule_test:
+      - alertname: SlimwirePortDrops
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { port: bad, severity: warning }
+            exp_annotations:
+              summary: "The kernel drops frames of bad before a worker takes them; add cores"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_link_context_fill_ratio{link="bad"}', values: 0.95x15 }
+      - { series: 'slimwire_link_context_fill_ratio{link="good"}', values: 0.8x15 }
+    alert_rule_test:
+      - alertname: SlimwireContextTableNearlyFull
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { link: bad, severity: warning }
+            exp_annotations:
+              summary: "Link bad has nearly no room for new flows; raise max_contexts or lanes"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_worker_busy_seconds_total{worker="bad"}', values: 0+58x20 }
+      - { series: 'slimwire_worker_busy_seconds_total{worker="good"}', values: 0+30x20 }
+    alert_rule_test:
+      - alertname: SlimwireWorkerSaturated
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: { worker: bad, severity: warning }
+            exp_annotations:
+              summary: "Worker bad is over 90% busy; add cores, or turn ipcomp off"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_link_plain_bytes_total{link="bad",direction="tx"}', values: 0+1000000x170 }
+      - { series: 'slimwire_link_wire_bytes_total{link="bad",direction="tx"}', values: 0+400000x120 49000000+1000000x49 }
+      - { series: 'slimwire_link_plain_bytes_total{link="good",direction="tx"}', values: 0+1000000x170 }
+      - { series: 'slimwire_link_wire_bytes_total{link="good",direction="tx"}', values: 0+400000x170 }
+      - { series: 'slimwire_link_plain_bytes_total{link="encrypted",direction="tx"}', values: 0+1000000x170 }
+      - { series: 'slimwire_link_wire_bytes_total{link="encrypted",direction="tx"}', values: 0+990000x170 }
+    alert_rule_test:
+      - { alertname: SlimwireSavingsCollapsed, eval_time: 120m }
+      - alertname: SlimwireSavingsCollapsed
+        eval_time: 160m
+        exp_alerts:
+          - exp_labels: { link: bad, severity: warning }
+            exp_annotations:
+              summary: "Link bad saves under half of what it did; `slimwire contexts` shows its flows"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_config_reload_failed{instance="bad"}', values: 1x15 }
+      - { series: 'slimwire_config_reload_failed{instance="good"}', values: 0x15 }
+    alert_rule_test:
+      - alertname: SlimwireReloadRefused
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "The config file is not what runs, and may stop the next start; `slimwire reload` says why"

@@ -1,0 +1,78 @@
+groups:
+  - name: slimwire
+    rules:
+      - alert: SlimwireDown
+        expr: up{job="slimwire"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer; its traffic may be on the plain routes"
+
+      - alert: SlimwireLinkDown
+        expr: slimwire_link_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Link {{ $labels.link }} is down; `slimwire links` says why"
+
+      - alert: SlimwireDrops
+        expr: >
+          rate(slimwire_link_drops_total{link!=""}[5m]) > 0.1
+          and rate(slimwire_link_drops_total[5m])
+            > 0.01 * sum without (direction) (rate(slimwire_link_packets_total[5m]))
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Link {{ $labels.link }} drops over 1% of its packets; `slimwire links show` gives the reasons"
+
+      - alert: SlimwirePortDrops
+        expr: sum without (reason) (rate(slimwire_port_kernel_drops_total[5m])) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The kernel drops frames of {{ $labels.port }} before a worker takes them; add cores"
+
+      - alert: SlimwireContextTableNearlyFull
+        expr: slimwire_link_context_fill_ratio > 0.9
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Link {{ $labels.link }} has nearly no room for new flows; raise max_contexts or lanes"
+
+      - alert: SlimwireWorkerSaturated
+        expr: rate(slimwire_worker_busy_seconds_total[5m]) > 0.9
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Worker {{ $labels.worker }} is over 90% busy; add cores, or turn ipcomp off"
+
+      # Only for a link that carries over 10 kB/s, and that saved over a fifth of its bytes in the day before.
+      - alert: SlimwireSavingsCollapsed
+        expr: >
+          slimwire:link_saving:ratio_rate15m < 0.5 * (slimwire:link_saving:ratio_rate1d offset 1h > 0.2)
+          and sum without (direction) (rate(slimwire_link_plain_bytes_total[15m])) > 10000
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Link {{ $labels.link }} saves under half of what it did; `slimwire contexts` shows its flows"
+
+      - alert: SlimwireReloadRefused
+        expr: slimwire_config_reload_failed == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The config file is not what runs, and may stop the next start; `slimwire reload` says why"
+
+  # A day of samples for every link is too much to read every 15 seconds.
+  - name: slimwire-savings
+    interval: 2m
+    rules:
+      - record: slimwire:link_saving:ratio_rate15m
+        expr: >
+          1 - sum without (direction) (rate(slimwire_link_wire_bytes_total[15m]))
+            / (sum without (direction) (rate(slimwire_link_plain_bytes_total[15m])) > 0)
+
+      - record: slimwire:link_saving:ratio_rate1d
+        expr: >
+          1 - sum without (direction) (rate(slimwire_link_wire_bytes_total[1d]))
+            / (sum without (direction) (rate(slimwire_link_plain_bytes_total[1d])) > 0)
