@@ -1,6 +1,8 @@
-//! Numbers as people read them.
+//! Numbers as people read and write them.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 /// A count with its thousands set apart: `12,345`.
 pub(crate) fn count(count: u64) -> String {
@@ -53,6 +55,19 @@ fn scaled(mut value: f64, units: &[&str]) -> String {
     }
     let decimals = usize::from(value < 99.95) + usize::from(value < 9.995);
     format!("{value:.decimals$} {}", units[unit])
+}
+
+/// A trunk's `hold`, which may be zero.
+pub(crate) fn parse_hold(text: &str) -> Result<Duration, String> {
+    parse_duration(text, Duration::ZERO..=Duration::from_secs(1))
+}
+
+/// A time with its unit, such as `2ms`, `0.5s` or `1h 30m`.
+pub(crate) fn parse_duration(text: &str, allowed: RangeInclusive<Duration>) -> Result<Duration, String> {
+    let duration =
+        humantime::parse_duration(text).map_err(|_| "write a time with its unit, such as 2ms or 10s")?;
+    let [least, most] = [allowed.start(), allowed.end()].map(|&end| humantime::format_duration(end));
+    if allowed.contains(&duration) { Ok(duration) } else { Err(format!("use {least} to {most}")) }
 }
 
 #[cfg(test)]

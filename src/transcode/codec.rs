@@ -1,11 +1,10 @@
 //! What a codec gives the capture commands, and the list of codecs.
 
-use anyhow::{Result, bail};
 use slimwire_codecs::Time;
 use slimwire_traffic::capture::{ETHERNET_HEADER_LEN, Frame, LinkType};
 
 use super::output::Output;
-use super::{ipcomp, lowpan, rohc, vj};
+use super::{ipcomp, lowpan, rohc, trunk, vj};
 
 pub(super) trait Compress {
     /// Writes the frames, if any, that carry `packet`. From a raw-IP capture it may be any bytes at all.
@@ -43,6 +42,8 @@ pub(super) enum Codec {
 #[group(skip)]
 pub(super) struct Flags {
     #[command(flatten)]
+    trunk: trunk::Flags,
+    #[command(flatten)]
     rohc: rohc::Flags,
     #[command(flatten)]
     vj: vj::Flags,
@@ -72,23 +73,23 @@ impl Codec {
         }
     }
 
-    pub(super) fn compressor(self, flags: &Flags) -> Result<Box<dyn Compress>> {
-        Ok(match self {
+    pub(super) fn compressor(self, flags: &Flags) -> Box<dyn Compress> {
+        match self {
+            Self::Trunk => Box::new(flags.trunk.compressor()),
             Self::Rohc => Box::new(flags.rohc.compressor()),
             Self::Vj => Box::new(flags.vj.compressor()),
             Self::Ipcomp => Box::new(flags.ipcomp.compressor()),
             Self::Lowpan => Box::new(flags.lowpan.compressor()),
-            _ => bail!("{self} is not built yet"),
-        })
+        }
     }
 
-    pub(super) fn decompressor(self, flags: &Flags) -> Result<Box<dyn Decompress>> {
-        Ok(match self {
+    pub(super) fn decompressor(self, flags: &Flags) -> Box<dyn Decompress> {
+        match self {
+            Self::Trunk => Box::new(trunk::Decompressor::default()),
             Self::Rohc => Box::new(flags.rohc.decompressor()),
             Self::Vj => Box::new(flags.vj.decompressor()),
             Self::Ipcomp => Box::new(flags.ipcomp.decompressor()),
             Self::Lowpan => Box::new(flags.lowpan.decompressor()),
-            _ => bail!("{self} is not built yet"),
-        })
+        }
     }
 }

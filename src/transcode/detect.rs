@@ -1,16 +1,14 @@
 //! Telling from its frames which codec made a capture.
 
 use anyhow::{Result, bail};
+use slimwire_codecs::lowpan::zep;
 use slimwire_codecs::packet::{Flow, Ip, protocol};
+use slimwire_codecs::vj;
+use slimwire_dataplane::link::trunk;
 use slimwire_traffic::capture::{Frame, LinkType, ethertype};
 
 use super::codec::Codec;
 use crate::capture_input::CaptureInput;
-
-const L2TP_PORT: u16 = 1701;
-const ZEP_PORT: u16 = 17754;
-const PPP_VJ_COMPRESSED: u16 = 0x2d;
-const PPP_VJ_UNCOMPRESSED: u16 = 0x2f;
 
 /// What the frames so far say for and against the codec in use.
 pub(super) struct Evidence {
@@ -82,7 +80,9 @@ fn codec_of_frame(frame: &Frame<'_>) -> Option<Codec> {
         return Some(Codec::Rohc);
     }
     match frame.ppp_payload() {
-        Some((PPP_VJ_COMPRESSED | PPP_VJ_UNCOMPRESSED, _)) => return Some(Codec::Vj),
+        Some((number, _)) if vj::Kind::from_ppp_protocol(number).is_some_and(|kind| kind != vj::Kind::Ip) => {
+            return Some(Codec::Vj);
+        }
         _ if frame.link.is_ppp() => return codec_of_packet(frame).filter(|&codec| codec == Codec::Ipcomp),
         _ => {}
     }
@@ -93,8 +93,8 @@ fn codec_of_packet(frame: &Frame<'_>) -> Option<Codec> {
     let flow = Flow::of(Ip::new(frame.ip_start().ok()?.0)?);
     match (flow.protocol, flow.ports) {
         (protocol::IPCOMP, _) => Some(Codec::Ipcomp),
-        (protocol::UDP, Some((_, L2TP_PORT))) => Some(Codec::Trunk),
-        (protocol::UDP, Some((ZEP_PORT, _) | (_, ZEP_PORT))) => Some(Codec::Lowpan),
+        (protocol::UDP, Some((_, trunk::DEFAULT_PORT))) => Some(Codec::Trunk),
+        (protocol::UDP, Some((zep::PORT, _) | (_, zep::PORT))) => Some(Codec::Lowpan),
         _ => None,
     }
 }

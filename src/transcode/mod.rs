@@ -6,6 +6,7 @@ mod ipcomp;
 mod lowpan;
 mod output;
 mod rohc;
+mod trunk;
 mod vj;
 
 use std::io::{self, Write};
@@ -55,7 +56,7 @@ struct Files {
 pub(crate) fn compress(args: &CompressArgs) -> Result<()> {
     let input = CaptureInput::open(&args.files.input)?;
     input.require_ip_link()?;
-    let mut compressor = args.codec.compressor(&args.flags)?;
+    let mut compressor = args.codec.compressor(&args.flags);
     let file = OutputFile::create(&args.files.output, &input.metadata)?;
     let mut out = Output::new(&file, args.codec.link_type(), input.reader.resolution())?;
 
@@ -80,7 +81,7 @@ pub(crate) fn decompress(args: &DecompressArgs) -> Result<()> {
     let input = CaptureInput::open(&args.files.input)?;
     let mut evidence = Evidence::preview(&input, args.codec)?;
     let codec = evidence.codec();
-    let mut decompressor = codec.decompressor(&args.flags)?;
+    let mut decompressor = codec.decompressor(&args.flags);
     let file = OutputFile::create(&args.files.output, &input.metadata)?;
     let mut out = Output::new(&file, LinkType::RAW, input.reader.resolution())?;
 

@@ -76,7 +76,11 @@ impl Output {
 
     /// Counts a frame that the codec tried and could not use.
     pub(super) fn reject(&mut self, reason: impl Into<&'static str>) {
-        *self.tally.rejected.entry(reason.into()).or_default() += 1;
+        self.reject_many(reason.into(), 1);
+    }
+
+    pub(super) fn reject_many(&mut self, reason: &'static str, count: u64) {
+        *self.tally.rejected.entry(reason).or_default() += count;
     }
 
     /// Fails if a write has.

@@ -41,6 +41,36 @@ fn the_capture_tells_its_codec_and_keeps_its_timestamps() {
 }
 
 #[test]
+fn a_trunk_bundles_packets_and_delays_none_beyond_its_hold() {
+    let (scratch, packets) = with_plain_capture();
+    let bundles = [0, 2, 20].map(|millis| {
+        scratch.run(&format!("compress --codec trunk --hold {millis}ms plain trunk"));
+        assert_says(&scratch.run("decompress trunk restored").stdout, "rejected  0");
+        let restored = scratch.ip_packets("restored");
+        assert_eq!(restored.len(), packets.len());
+        for ((left, packet), (came, wanted)) in restored.iter().zip(&packets) {
+            assert_eq!(packet, wanted);
+            assert!((*came..=*came + Duration::from_millis(millis)).contains(left));
+        }
+        scratch.ip_packets("trunk").len()
+    });
+    assert!(bundles[0] == packets.len() && bundles.is_sorted_by(|more, fewer| more > fewer), "{bundles:?}");
+}
+
+#[test]
+fn a_damaged_bundle_is_rejected_and_yields_no_wrong_packet() {
+    let (scratch, packets) = with_plain_capture();
+    scratch.run("compress --codec trunk plain trunk");
+    let mut bundles = scratch.ip_packets("trunk");
+    bundles[40].1[45] ^= 1;
+    scratch.save("damaged", LinkType::RAW, &bundles);
+    assert_says(&scratch.run("decompress damaged restored").stdout, "1 bad_crc");
+    let restored = scratch.ip_packets("restored");
+    assert!((packets.len() / 2..packets.len()).contains(&restored.len()));
+    assert!(restored.iter().all(|(_, packet)| packets.iter().any(|(_, sent)| sent == packet)));
+}
+
+#[test]
 fn rohc_takes_its_flags_and_warns_when_they_differ() {
     let (scratch, packets) = with_plain_capture();
     let size = |flags| {
@@ -98,7 +128,7 @@ fn an_unknown_link_type_is_named() {
 fn a_capture_in_another_codec_is_named() {
     let (scratch, _) = with_plain_capture();
     scratch.run("compress --codec rohc plain small");
-    for codec in ["vj", "ipcomp", "lowpan"] {
+    for codec in ["trunk", "vj", "ipcomp", "lowpan"] {
         assert_says(&scratch.fail(&format!("decompress --codec {codec} small out")), "use --codec rohc");
     }
     assert_says(&scratch.fail("decompress --codec rohc plain out"), "uncompressed traffic in link type 101");
