@@ -6,7 +6,7 @@ use std::path::Path;
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::netlink::Netlink;
-use super::{Interface, mirror};
+use super::{Interface, mirror, sysctl};
 use crate::port::xdp::MAX_PORTS;
 use crate::port::{ethtool, tun, xsk};
 use crate::{Finding, Settings};
@@ -26,7 +26,7 @@ pub fn check_host(settings: &Settings) -> Vec<Finding> {
         Err(error) => findings.fatal(format!("cannot list the interfaces: {error}; allow netlink sockets")),
     }
     findings.privileges(settings);
-    findings.sysctls(settings);
+    findings.forwarding();
     findings.0
 }
 
@@ -85,10 +85,16 @@ impl Findings {
         }
     }
 
-    fn port(&mut self, Interface { name, has_xdp, .. }: &Interface) {
+    fn port(&mut self, Interface { name, has_xdp, has_strict_rp_filter, .. }: &Interface) {
         if *has_xdp {
             self.warn(format!(
                 "{name} has an XDP program; stop its owner, or run `ip link set {name} xdp off`"
+            ));
+        }
+        if *has_strict_rp_filter {
+            self.warn(format!(
+                "rp_filter is strict on {name}, which drops what a far site sends plain while its link is up; \
+                 run `sysctl net.ipv4.conf.{name}.rp_filter=2`"
             ));
         }
         for offload in ethtool::harmful_offloads(name) {
@@ -126,22 +132,12 @@ impl Findings {
         }
     }
 
-    fn sysctls(&mut self, settings: &Settings) {
-        let read =
-            |path: &str| fs::read_to_string(format!("/proc/sys/net/{path}")).ok()?.trim().parse::<u8>().ok();
+    fn forwarding(&mut self) {
         for (version, path) in [("IPv4", "ipv4/ip_forward"), ("IPv6", "ipv6/conf/all/forwarding")] {
-            if read(path) == Some(0) {
+            if sysctl(path) == Some(0) {
                 let key = path.replace('/', ".");
                 self.warn(format!(
                     "{version} forwarding is off, so the slow path drops {version}; run `sysctl net.{key}=1`"
-                ));
-            }
-        }
-        for port in &settings.ports {
-            if read("ipv4/conf/all/rp_filter").max(read(&format!("ipv4/conf/{port}/rp_filter"))) == Some(1) {
-                self.warn(format!(
-                    "rp_filter is strict on {port}, which drops what a far site sends plain while its link is up; \
-                     run `sysctl net.ipv4.conf.{port}.rp_filter=2`"
                 ));
             }
         }

@@ -23,11 +23,12 @@ use super::netlink::{self, DATAGRAM_LEN, Netlink};
 use super::own_routes::OwnRoutes;
 use super::{Host, Interface, Route, ipsec, parse};
 
-const GROUPS: [u32; 6] = [
+const GROUPS: [u32; 7] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV4_NETCONF,
     libc::RTNLGRP_IPV4_ROUTE,
     libc::RTNLGRP_IPV6_ROUTE,
 ];

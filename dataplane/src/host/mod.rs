@@ -39,6 +39,8 @@ pub(crate) struct Interface {
     pub(crate) mac: Option<Mac>,
     pub(crate) mtu: usize,
     pub(crate) has_xdp: bool,
+    /// Whether it drops IPv4 packets whose source is routed elsewhere.
+    pub(crate) has_strict_rp_filter: bool,
     /// Those that can be a source, each with the length of its subnet.
     pub(crate) addresses: Vec<IpNet>,
 }
@@ -68,6 +70,11 @@ pub(crate) struct Neighbour {
     pub(crate) in_use: AtomicBool,
 }
 
+/// A number under `/proc/sys/net`.
+fn sysctl(path: &str) -> Option<u8> {
+    std::fs::read_to_string(format!("/proc/sys/net/{path}")).ok()?.trim().parse().ok()
+}
+
 impl Host {
     /// A router that has just these interfaces, numbered from 1.
     pub(crate) fn in_memory(specs: &[MemoryInterface]) -> Self {
@@ -82,7 +89,13 @@ impl Host {
             let (name, addresses) = (spec.name.clone(), spec.addresses.clone());
             interfaces.insert(
                 index,
-                Interface { name, mac: Some(Mac::default()), mtu: spec.mtu, has_xdp: false, addresses },
+                Interface {
+                    name,
+                    mac: Some(Mac::default()),
+                    mtu: spec.mtu,
+                    addresses,
+                    ..Interface::default()
+                },
             );
         }
         Self { interfaces: interfaces.into(), routes: routes.into(), ..Self::default() }

@@ -32,6 +32,8 @@ pub(super) fn interface(message: LinkMessage) -> (u32, Interface) {
             _ => {}
         }
     }
+    let rp_filter = |name: &str| super::sysctl(&format!("ipv4/conf/{name}/rp_filter"));
+    interface.has_strict_rp_filter = rp_filter("all").max(rp_filter(&interface.name)) == Some(1);
     (message.header.index, interface)
 }
 

@@ -80,13 +80,21 @@ fn halves(prefix: IpNet) -> Option<Vec<IpNet>> {
     Some(prefix.subnets(prefix.prefix_len() + 1).ok()?.collect())
 }
 
-/// A source for the router's own traffic that the far end will accept: our address on the wire, or, for the
-/// other IP version, one from the side of the router whose prefixes the far end lists.
+/// A source for the router's own traffic that the far end will accept.
+///
+/// Our address on the wire is sure to be. But replies to it come back plain, which a strict `rp_filter` drops,
+/// and it serves only one IP version. The next best is on our inner side, whose prefixes the far end lists.
 fn source_for(tables: &Tables, link: &RunningLink, prefix: IpNet) -> Option<IpAddr> {
     let fits = |address: &IpAddr| address.is_ipv4() == prefix.addr().is_ipv4();
     let wire = tables.look_up(link.peer?).hop?;
+    let interface = |index| tables.host.interfaces.get(&index);
     let inner_ports = tables.ports.iter().filter(|port| port.interface != wire.interface);
-    let inner = inner_ports.filter_map(|port| tables.host.interfaces.get(&port.interface));
-    let inner_addresses = inner.flat_map(|interface| &interface.addresses).map(IpNet::addr);
-    [link.spec.local.unwrap_or(wire.path.source)].into_iter().chain(inner_addresses).find(fits)
+    let mut inner = inner_ports
+        .filter_map(|port| interface(port.interface))
+        .flat_map(|it| &it.addresses)
+        .map(IpNet::addr);
+    let outer = Some(link.spec.local.unwrap_or(wire.path.source)).filter(fits);
+    let drops_replies =
+        prefix.addr().is_ipv4() && interface(wire.interface).is_some_and(|it| it.has_strict_rp_filter);
+    outer.filter(|_| !drops_replies).or_else(|| inner.find(fits)).or(outer)
 }

@@ -1,0 +1,23 @@
+# The live tests make network namespaces, so test programs run as root. Cargo itself need not.
+ifneq ($(shell id -u),0)
+AS_ROOT := --config 'target."cfg(unix)".runner = "sudo -E"'
+endif
+
+.PHONY: build demo test lint
+
+build:
+	deploy/setup.sh build
+	cargo build --release --locked
+
+demo: build
+	cargo run --release --locked --quiet -- demo
+
+test:
+	deploy/setup.sh test
+	cargo test --workspace --locked $(AS_ROOT)
+
+lint:
+	deploy/setup.sh lint
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	git grep -lE '^#!.*/(ba)?sh$$' | xargs shellcheck

@@ -1,0 +1,41 @@
+#!/bin/sh
+# Usage: deploy/setup.sh build|test|lint
+# Installs the Debian packages that are missing for that job. Each job includes the ones before it.
+set -eu
+
+build="build-essential clang libclang-dev libbpf-dev libelf-dev zlib1g-dev pkg-config m4 iproute2 ethtool"
+test="$build iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 xz-utils"
+test="$test curl openssl prometheus chromium chromium-driver"
+lint="$test shellcheck python3"
+
+case "${1-}" in
+build) wanted=$build ;;
+test) wanted=$test ;;
+lint) wanted=$lint ;;
+*)
+    echo "usage: $0 build|test|lint" >&2
+    exit 2
+    ;;
+esac
+
+if ! command -v dpkg-query >/dev/null; then
+    echo "This is not Debian. If the build fails, install the equivalents of: $wanted" >&2
+    exit 0
+fi
+
+missing=
+for package in $wanted; do
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing="$missing $package"
+done
+# The tests also download a kernel, for which apt needs its lists.
+if [ -z "$missing" ] && { [ "$1" = build ] || ls /var/lib/apt/lists/*Packages* >/dev/null 2>&1; }; then
+    exit 0
+fi
+
+as_root=
+[ "$(id -u)" = 0 ] || as_root=sudo
+echo "Installing:$missing"
+apt="$as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300"
+$apt update
+# shellcheck disable=SC2086 # one word a package
+$apt install -y --no-install-recommends $missing

@@ -1,0 +1,138 @@
+//! `slimwire run`, in a namespace.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::ExitStatus;
+
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use super::{Namespace, PATIENCE, Process, wait_for};
+
+/// The default, which is each namespace's own.
+const API: &str = "127.0.0.1:9141";
+
+/// It is killed when dropped, and shows its log and counters if the test has failed.
+pub struct Appliance {
+    pub process: Process,
+    namespace: Namespace,
+    folder: TempDir,
+}
+
+impl Appliance {
+    /// Starts it, and waits until it is ready. `config` needs no `version`, and must have no `[api]`.
+    pub fn start(namespace: &Namespace, config: &str) -> Self {
+        let folder = TempDir::new().unwrap();
+        let head = format!("version = 1\n\n[api]\ntoken_file = {:?}\n", folder.path().join("token"));
+        fs::write(folder.path().join("slimwire.toml"), format!("{head}\n{config}")).unwrap();
+        let mut appliance =
+            Self { process: launch(namespace, &folder), namespace: namespace.clone(), folder };
+        appliance.wait_until_ready();
+        appliance
+    }
+
+    /// Starts it again, after it has ended.
+    pub fn restart(&mut self) {
+        self.process = launch(&self.namespace, &self.folder);
+        self.wait_until_ready();
+    }
+
+    /// Sends a signal, and waits for the end.
+    pub fn end(&mut self, signal: Signal) -> ExitStatus {
+        self.process.signal(signal);
+        self.process.wait()
+    }
+
+    pub fn config_path(&self) -> PathBuf {
+        self.folder.path().join("slimwire.toml")
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+
+    /// Makes a request with the token, and returns the status and body.
+    pub fn request(&self, method: &str, path: &str, json: &str) -> io::Result<(u16, String)> {
+        let token = fs::read_to_string(self.folder.path().join("token")).unwrap_or_default();
+        let mut stream = self.namespace.enter(|| TcpStream::connect(API))?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        let head =
+            format!("{method} {path} HTTP/1.0\r\nHost: {API}\r\nAuthorization: Bearer {}\r\n", token.trim());
+        let rest = format!("Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{json}", json.len());
+        stream.write_all((head + &rest).as_bytes())?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response)?;
+        let (head, body) = response.split_once("\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
+        Ok((head.split(' ').nth(1).unwrap().parse().unwrap(), body.into()))
+    }
+
+    /// The series of `slimwire_NAME` that have all these labels.
+    pub fn series(&self, name: &str, labels: &[(&str, &str)]) -> Vec<f64> {
+        let (_, metrics) = self.request("GET", "/metrics", "").unwrap();
+        let is_wanted = |series: &str| {
+            series.split('{').next() == Some(&format!("slimwire_{name}"))
+                && labels.iter().all(|(label, value)| series.contains(&format!("{label}=\"{value}\"")))
+        };
+        let samples = metrics.lines().filter_map(|line| line.rsplit_once(' '));
+        samples.filter(|(series, _)| is_wanted(series)).map(|(_, value)| value.parse().unwrap()).collect()
+    }
+
+    /// The sum of [`series`](Self::series), which is zero if there are none.
+    pub fn metric(&self, name: &str, labels: &[(&str, &str)]) -> u64 {
+        self.series(name, labels).iter().sum::<f64>() as u64
+    }
+
+    /// Plain packets that links have carried in a direction, `tx` or `rx`.
+    pub fn packets(&self, direction: &str) -> u64 {
+        self.metric("link_packets_total", &[("direction", direction)])
+    }
+
+    pub fn drops(&self, reason: &str) -> u64 {
+        self.metric("drops_total", &[("reason", reason)])
+    }
+
+    pub fn is_up(&self, link: &str) -> bool {
+        self.metric("link_up", &[("link", link)]) == 1
+    }
+
+    #[track_caller]
+    pub fn wait_until_up(&self, link: &str) {
+        wait_for("the link to come up", || self.is_up(link));
+    }
+
+    fn wait_until_ready(&mut self) {
+        wait_for("the appliance to be ready", || {
+            assert_eq!(self.process.0.try_wait().unwrap(), None, "it has ended");
+            matches!(self.request("GET", "/readyz", ""), Ok((200, _)))
+        });
+    }
+}
+
+fn launch(namespace: &Namespace, folder: &TempDir) -> Process {
+    let log = File::options().append(true).create(true).open(folder.path().join("log")).unwrap();
+    let mut command = namespace.command(env!("CARGO_BIN_EXE_slimwire"));
+    command.env("STATE_DIRECTORY", folder.path());
+    Process(
+        command
+            .args(["run", "--config"])
+            .arg(folder.path().join("slimwire.toml"))
+            .stderr(log)
+            .spawn()
+            .unwrap(),
+    )
+}
+
+impl Drop for Appliance {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("---- {}\n{}", self.namespace.name(), self.log());
+            let (_, metrics) = self.request("GET", "/metrics", "").unwrap_or_default();
+            metrics
+                .lines()
+                .filter(|line| line.starts_with("slimwire_") && !line.ends_with(" 0"))
+                .for_each(|line| eprintln!("{line}"));
+        }
+    }
+}
