@@ -1,8 +1,11 @@
 //! The `slimwire` command: one module for each subcommand.
 
+mod analyze;
 mod capture_input;
 mod check;
 mod client;
+mod demo;
+mod generate;
 mod output_file;
 mod run;
 mod table;
@@ -28,6 +31,8 @@ enum Command {
     Run(run::Args),
     /// Validate a config, and this host's fitness for it.
     Check(check::Args),
+    /// Run two appliances and a radio gateway with traffic, and show the savings.
+    Demo(demo::Args),
     /// Show the running daemon's savings, ports and workers.
     Status(client::status::Args),
     /// List or change the running daemon's links.
@@ -38,6 +43,10 @@ enum Command {
     Contexts(client::contexts::Args),
     /// Have the running daemon load its config file again.
     Reload(client::Daemon),
+    /// Generate traffic, or be the sink that checks it.
+    Gen(generate::Args),
+    /// Forecast what each codec would save on the traffic of a capture.
+    Analyze(analyze::Args),
     /// Compress the IP packets of a capture, as a link would.
     Compress(transcode::CompressArgs),
     /// Restore the IP packets of a compressed capture.
@@ -49,11 +58,14 @@ impl Command {
         match self {
             Self::Run(args) => run::run(&args),
             Self::Check(args) => check::check(&args),
+            Self::Demo(args) => demo::run(&args),
             Self::Status(args) => client::status::status(&args),
             Self::Links(args) => client::links(&args),
             Self::Profiles(args) => client::profiles(&args),
             Self::Contexts(args) => client::contexts::contexts(&args),
             Self::Reload(daemon) => client::reload(&daemon),
+            Self::Gen(args) => generate::run(&args),
+            Self::Analyze(args) => analyze::run(&args),
             Self::Compress(args) => transcode::compress(&args),
             Self::Decompress(args) => transcode::decompress(&args),
         }
