@@ -1,0 +1,48 @@
+//! Measures slimwire beside its peers, and prints each figure beside its target.
+
+mod harness;
+mod rohc;
+
+use anyhow::{Result, bail};
+use clap::Parser;
+use harness::Bench;
+
+type Suite = fn(&mut Bench) -> Result<()>;
+
+const SUITES: &[(&str, Suite)] = &[
+    ("rohc", rohc::speed),
+    ("rohc-loss", rohc::loss),
+    // Each suite checks its output, and fails rather than time something wrong.
+];
+
+/// Measures slimwire beside its peers. A peer whose path is not given is left out.
+#[derive(Parser)]
+struct Arguments {
+    /// The suites to run [default: all]
+    suites: Vec<String>,
+    /// Count instructions under valgrind, in place of timing
+    #[arg(long)]
+    instructions: bool,
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    let names: Vec<&str> = SUITES.iter().map(|&(name, _)| name).collect();
+    if let Some(unknown) = arguments.suites.iter().find(|name| !names.contains(&name.as_str())) {
+        bail!("there is no suite `{unknown}`: choose from {}", names.join(", "));
+    }
+    let mut bench = Bench::new();
+    if arguments.instructions && !bench.counts_instructions() {
+        return harness::rerun_under_callgrind();
+    }
+    if cfg!(debug_assertions) {
+        println!("This is not a release build, so its figures mean little.");
+    }
+    for (name, suite) in SUITES {
+        if arguments.suites.is_empty() || arguments.suites.iter().any(|chosen| chosen == name) {
+            println!("\n{name}");
+            suite(&mut bench)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,61 @@
+//! Packets laid end to end, so that reading and writing them costs next to nothing.
+
+use slimwire_codecs::Time;
+
+/// What a codec is offered for each packet.
+const ROOM: usize = 2048;
+
+#[derive(Default)]
+pub struct Tape {
+    bytes: Vec<u8>,
+    /// Each packet's time and length.
+    packets: Vec<(Time, usize)>,
+    len: usize,
+}
+
+impl Tape {
+    /// An empty tape with room, already paged in, for whatever `other` becomes.
+    pub fn sized_for(other: &Self) -> Self {
+        let mut packets = other.packets.clone();
+        packets.clear();
+        Self { bytes: vec![1; other.len + 64 * other.packets.len() + ROOM], packets, len: 0 }
+    }
+
+    pub fn push(&mut self, time: Time, packet: &[u8]) {
+        self.bytes.extend(packet);
+        self.packets.push((time, packet.len()));
+        self.len += packet.len();
+    }
+
+    pub fn count(&self) -> usize {
+        self.packets.len()
+    }
+
+    pub fn total_len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = (Time, &[u8])> {
+        let mut rest = &self.bytes[..];
+        self.packets.iter().map_while(move |&(time, len)| Some((time, rest.split_off(..len)?)))
+    }
+
+    /// Replaces its packets with what `code` makes of each of `input`'s. A failure leaves an empty one.
+    #[inline]
+    pub fn record(&mut self, input: &Self, mut code: impl FnMut(Time, &[u8], &mut [u8]) -> Option<usize>) {
+        self.packets.clear();
+        self.len = 0;
+        for (time, packet) in input.iter() {
+            let len = code(time, packet, &mut self.bytes[self.len..][..ROOM]).unwrap_or(0);
+            self.packets.push((time, len));
+            self.len += len;
+        }
+    }
+}
+
+impl PartialEq for Tape {
+    fn eq(&self, other: &Self) -> bool {
+        self.packets == other.packets && self.bytes[..self.len] == other.bytes[..other.len]
+    }
+}
