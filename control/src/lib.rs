@@ -2,6 +2,7 @@
 //!
 //! This crate serves the `slimwire` binary and promises no stable interface.
 
+mod abro_version;
 mod access;
 mod api;
 mod appliance;

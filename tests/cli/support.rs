@@ -27,6 +27,7 @@ impl Scratch {
     /// `slimwire` with these arguments, which are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_slimwire"));
+        command.env("STATE_DIRECTORY", self.0.path());
         command.current_dir(self.0.path()).args(arguments.split_whitespace());
         command
     }

@@ -6,4 +6,5 @@ mod changes;
 mod commands;
 pub mod daemon;
 mod lifecycle;
+mod radio;
 mod saving;

@@ -1,5 +1,6 @@
 //! `[links.NAME]`. Each type of link has a file here, and a line in `link_types!`.
 
+mod radio;
 mod trunk;
 
 use std::ops::Deref;
@@ -53,6 +54,7 @@ macro_rules! link_types {
 
 link_types! {
     Trunk(trunk::Trunk),
+    Radio(radio::Radio),
 }
 
 /// What the table of every type of link can tell.
