@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Error;
-use super::header::{FIXED_LEN, Saved, Segment};
+use super::header::{self, Fixed, Saved};
 use crate::packet::{get, get_u16, get_u32, ipv4, set_u16, set_u32, tcp};
 
 const URGENT: u8 = 0x01;
@@ -20,82 +20,70 @@ const ECHO: u8 = SEQUENCE | WINDOW | URGENT;
 /// The sequence number alone advanced by the last segment's data.
 const ONE_WAY: u8 = SEQUENCE | ACK | WINDOW | URGENT;
 
-/// Writes the compressed header that turns `last` into `next`, and returns its length.
+/// Writes the compressed header that turns `last` into `next`, which has the same constants, and returns its
+/// length.
 ///
 /// `None` if only an uncompressed packet can say it, or should, because TCP is recovering from a loss (§4.2).
+/// Unless `may_be_urgent`, neither segment has URG, and their urgent pointers are equal.
 #[inline(always)]
 pub(super) fn encode(
     last: &Saved,
-    next: Segment<'_>,
+    next: &Fixed,
+    has_data: bool,
+    may_be_urgent: bool,
     slot: Option<u8>,
-    out: &mut [u8; FIXED_LEN],
+    out: &mut Fixed,
 ) -> Option<usize> {
-    if !has_same_constants(last, next) {
-        return None;
-    }
-    let advance = |field: Range<usize>| {
-        u16::try_from(get_u32(next.tcp, field.clone()).wrapping_sub(get_u32(&last.tcp, field))).ok()
-    };
-    let (sequence, ack) = (advance(tcp::SEQUENCE)?, advance(tcp::ACKNOWLEDGEMENT)?);
-    let window = get_u16(next.tcp, tcp::WINDOW).wrapping_sub(get_u16(&last.tcp, tcp::WINDOW));
-    let flags = next.tcp[tcp::FLAGS];
-
-    let mut header = Writer { out, len: 1, mask: if flags & tcp::PSH == 0 { 0 } else { PUSH } };
+    let mut writer = Writer { out, len: 1, mask: if next[header::FLAGS] & tcp::PSH == 0 { 0 } else { PUSH } };
     if let Some(slot) = slot {
-        header.mask |= SLOT;
-        header.put([slot]);
+        writer.mask |= SLOT;
+        writer.put([slot]);
     }
-    header.put(get::<2>(next.tcp, tcp::CHECKSUM));
+    writer.put(get::<2>(next, header::CHECKSUM));
 
-    let urgent_pointer = get_u16(next.tcp, tcp::URGENT_POINTER);
-    if flags & tcp::URG != 0 {
-        if sequence != 0 && window != 0 {
-            return None; // The mask would read as a special case.
-        }
-        header.number(URGENT, urgent_pointer);
-        header.deltas(window, ack, sequence);
-    } else if urgent_pointer != get_u16(&last.tcp, tcp::URGENT_POINTER) {
+    let short = |field: Range<usize>| get_u16(next, field.clone()).wrapping_sub(get_u16(&last.fixed, field));
+    let long = |field: Range<usize>| get_u32(next, field.clone()).wrapping_sub(get_u32(&last.fixed, field));
+    let is_urgent = |fixed: &Fixed| may_be_urgent && fixed[header::FLAGS] & tcp::URG != 0;
+    let before_deltas = writer.len;
+    if is_urgent(next) {
+        writer.number(URGENT, get_u16(next, header::URGENT_POINTER));
+    } else if may_be_urgent && short(header::URGENT_POINTER) != 0 {
         return None;
-    } else if window | ack | sequence == 0 {
-        // Data after a bare acknowledgement is new. Anything else is a repeat.
-        if next.data.is_empty() || last.data_len != 0 {
+    }
+    writer.delta(WINDOW, short(header::WINDOW).into())?;
+    let ack = long(header::ACKNOWLEDGEMENT);
+    writer.delta(ACK, ack)?;
+    let sequence = long(header::SEQUENCE);
+    writer.delta(SEQUENCE, sequence)?;
+
+    let changed = writer.mask & ONE_WAY;
+    if sequence == 0 {
+        // Data after a bare acknowledgement is new. Anything else that changes nothing is a repeat.
+        if changed == 0 && (!has_data || last.data_len != 0) {
             return None;
         }
-    } else if window == 0
-        && sequence == last.data_len
+    } else if may_be_urgent && changed & ECHO == ECHO {
+        return None; // It would read as a special case.
+    } else if sequence == last.data_len.into()
+        && changed & (WINDOW | URGENT) == 0
         && (ack == 0 || ack == sequence)
         // §3.2.4 leaves URG as it was in the special cases.
-        && last.tcp[tcp::FLAGS] & tcp::URG == 0
+        && !is_urgent(&last.fixed)
     {
-        header.mask |= if ack == 0 { ONE_WAY } else { ECHO };
-    } else {
-        header.deltas(window, ack, sequence);
+        writer.mask = writer.mask & !ONE_WAY | if ack == 0 { ONE_WAY } else { ECHO };
+        writer.len = before_deltas;
     }
 
-    let id = get_u16(next.ip, ipv4::ID).wrapping_sub(get_u16(&last.ip, ipv4::ID));
-    if id != 1 {
-        header.number(IP_ID, id);
+    match short(ipv4::ID) {
+        1 => {}
+        step => writer.number(IP_ID, step),
     }
-    header.out[0] = header.mask;
-    Some(header.len)
-}
-
-/// Whether the two agree in all that a compressed header cannot carry, ECN and reserved bits included.
-#[inline(always)]
-fn has_same_constants(last: &Saved, next: Segment<'_>) -> bool {
-    const VERSION_TO_TOS: Range<usize> = ipv4::VERSION_IHL..ipv4::TOS + 1;
-    const FLAGS_TO_PROTOCOL: Range<usize> = ipv4::FLAGS_OFFSET.start..ipv4::PROTOCOL + 1;
-    // The header lengths are among the fields compared, so a segment without options needs no more.
-    let has_options = !(next.ip_options.is_empty() && next.tcp_options.is_empty());
-    get::<2>(&last.ip, VERSION_TO_TOS) == get(next.ip, VERSION_TO_TOS)
-        && get::<4>(&last.ip, FLAGS_TO_PROTOCOL) == get(next.ip, FLAGS_TO_PROTOCOL)
-        && last.tcp[tcp::OFFSET_RESERVED] == next.tcp[tcp::OFFSET_RESERVED]
-        && (last.tcp[tcp::FLAGS] ^ next.tcp[tcp::FLAGS]) & !(tcp::PSH | tcp::URG) == 0
-        && (!has_options || last.options() == (next.ip_options, next.tcp_options))
+    writer.out[0] = writer.mask;
+    Some(writer.len)
 }
 
 struct Writer<'a> {
-    out: &'a mut [u8; FIXED_LEN],
+    out: &'a mut Fixed,
     len: usize,
     mask: u8,
 }
@@ -120,15 +108,11 @@ impl Writer<'_> {
     }
 
     #[inline(always)]
-    fn deltas(&mut self, window: u16, ack: u16, sequence: u16) {
-        let mut delta = |bit, value| {
-            if value != 0 {
-                self.number(bit, value);
-            }
-        };
-        delta(WINDOW, window);
-        delta(ACK, ack);
-        delta(SEQUENCE, sequence);
+    fn delta(&mut self, bit: u8, value: u32) -> Option<()> {
+        if value != 0 {
+            self.number(bit, value.try_into().ok()?);
+        }
+        Some(())
     }
 }
 
@@ -138,41 +122,42 @@ impl Writer<'_> {
 #[inline(always)]
 pub(super) fn apply<'a>(saved: &mut Saved, mask: u8, bytes: &'a [u8]) -> Result<&'a [u8], Error> {
     let (checksum, mut rest) = bytes.split_first_chunk::<2>().ok_or(Error::Truncated)?;
-    let header = &mut saved.tcp;
-    header[tcp::CHECKSUM].copy_from_slice(checksum);
+    let fixed = &mut saved.fixed;
+    fixed[header::CHECKSUM].copy_from_slice(checksum);
     // No compressor uses a special case for an urgent segment, so URG is cleared in those too.
-    let mut flags = header[tcp::FLAGS] & !(tcp::PSH | tcp::URG) | if mask & PUSH == 0 { 0 } else { tcp::PSH };
-    let advance = |header: &mut [u8; tcp::HEADER_LEN], field: Range<usize>, delta: u16| {
-        let value = get_u32(header, field.clone()).wrapping_add(delta.into());
-        set_u32(header, field, value);
+    let mut flags =
+        fixed[header::FLAGS] & !(tcp::PSH | tcp::URG) | if mask & PUSH == 0 { 0 } else { tcp::PSH };
+    let advance = |fixed: &mut Fixed, field: Range<usize>, delta: u16| {
+        let value = get_u32(fixed, field.clone()).wrapping_add(delta.into());
+        set_u32(fixed, field, value);
     };
     match mask & ONE_WAY {
-        ONE_WAY => advance(header, tcp::SEQUENCE, saved.data_len),
+        ONE_WAY => advance(fixed, header::SEQUENCE, saved.data_len),
         ECHO => {
-            advance(header, tcp::SEQUENCE, saved.data_len);
-            advance(header, tcp::ACKNOWLEDGEMENT, saved.data_len);
+            advance(fixed, header::SEQUENCE, saved.data_len);
+            advance(fixed, header::ACKNOWLEDGEMENT, saved.data_len);
         }
         _ => {
             if mask & URGENT != 0 {
                 flags |= tcp::URG;
-                set_u16(header, tcp::URGENT_POINTER, number(&mut rest)?);
+                set_u16(fixed, header::URGENT_POINTER, number(&mut rest)?);
             }
             if mask & WINDOW != 0 {
-                let window = get_u16(header, tcp::WINDOW).wrapping_add(number(&mut rest)?);
-                set_u16(header, tcp::WINDOW, window);
+                let window = get_u16(fixed, header::WINDOW).wrapping_add(number(&mut rest)?);
+                set_u16(fixed, header::WINDOW, window);
             }
             if mask & ACK != 0 {
-                advance(header, tcp::ACKNOWLEDGEMENT, number(&mut rest)?);
+                advance(fixed, header::ACKNOWLEDGEMENT, number(&mut rest)?);
             }
             if mask & SEQUENCE != 0 {
-                advance(header, tcp::SEQUENCE, number(&mut rest)?);
+                advance(fixed, header::SEQUENCE, number(&mut rest)?);
             }
         }
     }
-    header[tcp::FLAGS] = flags;
+    fixed[header::FLAGS] = flags;
     let step = if mask & IP_ID == 0 { 1 } else { number(&mut rest)? };
-    let id = get_u16(&saved.ip, ipv4::ID).wrapping_add(step);
-    set_u16(&mut saved.ip, ipv4::ID, id);
+    let id = get_u16(fixed, ipv4::ID).wrapping_add(step);
+    set_u16(fixed, ipv4::ID, id);
     Ok(rest)
 }
 

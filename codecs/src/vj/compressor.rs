@@ -1,15 +1,18 @@
-use super::header::{Saved, Segment};
-use super::slots::{Slots, State};
+use super::header::{Connection, FIXED_LEN, Saved, Segment, URGENT_POINTER};
+use super::slots::{Slot, Slots, State};
 use super::{Error, Kind, changes, room};
-use crate::packet::ipv4;
+use crate::packet::{get, get_u16, ipv4, tcp};
+use crate::usage::Usage;
 use crate::{ContextInfo, Time};
+
+/// Makes a slot id equal to no other.
+const ALWAYS_NAMED: u16 = 0x100;
 
 /// The sending half of a line (RFC 1144 §3.2.3).
 pub struct Compressor {
     slots: Slots,
-    compress_slot_id: bool,
-    /// The slot that the decompressor assumes when a packet names none.
-    implied: Option<u8>,
+    /// The slot that the decompressor assumes when a packet names none, with [`ALWAYS_NAMED`] if it must not.
+    implied: u16,
 }
 
 impl Compressor {
@@ -18,66 +21,82 @@ impl Compressor {
     /// `compress_slot_id` leaves out a slot id that repeats, which is safe only if the decompressor learns
     /// of every damaged or lost packet.
     pub fn new(slots: usize, compress_slot_id: bool) -> Self {
-        Self { slots: Slots::new(slots), compress_slot_id, implied: None }
+        Self { slots: Slots::new(slots), implied: if compress_slot_id { 0 } else { ALWAYS_NAMED } }
     }
 
     /// Writes any IP packet to `out` as one of the three kinds, and returns that and its length.
     ///
     /// # Errors
     /// [`Error::TooBig`] if `out` is shorter than `packet`. Nothing grows.
+    #[inline]
     pub fn compress(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Result<(Kind, usize), Error> {
         let out = room(out, packet.len())?;
-        if let Some(segment) = Segment::without_options(packet)
-            && segment.is_established()
-            && let Some(len) = self.send_changes(now, segment, out)
-        {
-            return Ok((Kind::Compressed, len));
+        Ok(match self.compress_steady(now, packet, out) {
+            Some(len) => (Kind::Compressed, len),
+            None => self.compress_any(now, packet, out),
+        })
+    }
+
+    /// The usual segment needs no parsing: it is sound if it agrees with a steady slot. `out` is as long as it.
+    #[inline(always)]
+    fn compress_steady(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Option<usize> {
+        let (next, data) = packet.split_first_chunk::<FIXED_LEN>()?;
+        let (id, Slot { saved, .. }) =
+            self.slots.find(Connection::of(next), |Slot { saved, state, .. }| {
+                *state == State::Steady
+                    && saved.has_constants_of(next, tcp::PSH)
+                    && get_u16(&saved.fixed, URGENT_POINTER) == get_u16(next, URGENT_POINTER)
+                    && usize::from(get_u16(next, ipv4::TOTAL_LEN)) == packet.len()
+                    && saved.ip_checksum(next) == get(next, ipv4::CHECKSUM)
+            })?;
+        let named = (self.implied != u16::from(id)).then_some(id);
+        let header_len =
+            changes::encode(saved, next, !data.is_empty(), false, named, out.first_chunk_mut()?)?;
+        let len = header_len + data.len();
+        (saved.fixed, saved.data_len) = (*next, data.len() as u16);
+        saved.usage.record(now, packet.len(), len);
+        self.imply(id);
+        if !data.is_empty() {
+            out[header_len..len].copy_from_slice(data);
         }
-        Ok(self.compress_any(now, packet, out))
+        Some(len)
     }
 
     #[inline(never)]
     pub(super) fn compress_any(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> (Kind, usize) {
-        let segment = Segment::new(packet).filter(|segment| segment.is_established());
-        if let Some(len) = segment.and_then(|segment| self.send_changes(now, segment, out)) {
-            return (Kind::Compressed, len);
+        let Some(segment) = Segment::new(packet).filter(Segment::is_established) else {
+            out.copy_from_slice(packet);
+            return (Kind::Ip, packet.len());
+        };
+        let (id, header_len) = match self.slots.find(Connection::of(&segment.fixed), |_| true) {
+            Some((id, slot)) => {
+                let named = (self.implied != u16::from(id)).then_some(id);
+                let header_len = encode_any(slot, &segment, named, out);
+                let len = header_len.map_or(packet.len(), |header_len| header_len + segment.data.len());
+                slot.saved = Saved::new(slot.saved.usage, &segment);
+                slot.state = State::after(&slot.saved);
+                slot.saved.usage.record(now, packet.len(), len);
+                (id, header_len)
+            }
+            None => {
+                let mut usage = Usage::new(now);
+                usage.record(now, packet.len(), packet.len());
+                (self.slots.insert(Saved::new(usage, &segment)), None)
+            }
+        };
+        self.imply(id);
+        if let Some(header_len) = header_len {
+            out[header_len..][..segment.data.len()].copy_from_slice(segment.data);
+            return (Kind::Compressed, header_len + segment.data.len());
         }
         out.copy_from_slice(packet);
-        let Some(segment) = segment else { return (Kind::Ip, packet.len()) };
-        out[ipv4::PROTOCOL] = self.fill_slot(now, segment, packet.len());
+        out[ipv4::PROTOCOL] = id;
         (Kind::Uncompressed, packet.len())
     }
 
-    /// `out` is as long as the packet.
     #[inline(always)]
-    fn send_changes(&mut self, now: Time, segment: Segment<'_>, out: &mut [u8]) -> Option<usize> {
-        let (id, slot) = self.slots.find(segment.connection())?;
-        if slot.state != State::Synchronized {
-            return None;
-        }
-        let named = (self.implied != Some(id)).then_some(id);
-        let header_len = changes::encode(&slot.saved, segment, named, out.first_chunk_mut()?)?;
-        let len = header_len + segment.data.len();
-        slot.saved.advance(segment);
-        slot.saved.usage.record(now, out.len(), len);
-        self.implied = self.compress_slot_id.then_some(id);
-        out[header_len..len].copy_from_slice(segment.data);
-        Some(len)
-    }
-
-    fn fill_slot(&mut self, now: Time, segment: Segment<'_>, len: usize) -> u8 {
-        let id = if let Some((id, slot)) = self.slots.find(segment.connection()) {
-            slot.state = State::Synchronized;
-            slot.saved.replace(segment);
-            slot.saved.usage.record(now, len, len);
-            id
-        } else {
-            let mut saved = Saved::new(now, segment);
-            saved.usage.record(now, len, len);
-            self.slots.insert(saved)
-        };
-        self.implied = self.compress_slot_id.then_some(id);
-        id
+    fn imply(&mut self, id: u8) {
+        self.implied = self.implied & ALWAYS_NAMED | u16::from(id);
     }
 
     /// Sends the next segment of every connection uncompressed, for a decompressor that lost its slots.
@@ -107,4 +126,17 @@ impl Compressor {
     pub fn remove(&mut self, id: u32) -> bool {
         self.slots.remove(id as usize)
     }
+}
+
+fn encode_any(
+    Slot { saved, state, .. }: &Slot,
+    next: &Segment<'_>,
+    named: Option<u8>,
+    out: &mut [u8],
+) -> Option<usize> {
+    let is_comparable = *state != State::Refreshing
+        && saved.has_constants_of(&next.fixed, tcp::PSH | tcp::URG)
+        && saved.options() == next.options;
+    let out = out.first_chunk_mut().filter(|_| is_comparable)?;
+    changes::encode(saved, &next.fixed, !next.data.is_empty(), true, named, out)
 }

@@ -1,6 +1,7 @@
-use super::header::{FIXED_LEN, Saved, Segment};
+use super::header::{Connection, FIXED_LEN, Saved, Segment};
 use super::{Error, Kind, MAX_SLOTS, changes, room};
-use crate::packet::{checksum, ipv4, protocol, set_u16};
+use crate::packet::{ipv4, protocol, set_u16};
+use crate::usage::Usage;
 use crate::{ContextInfo, Time};
 
 /// The receiving half of a line (RFC 1144 §3.2.4).
@@ -42,6 +43,7 @@ impl Decompressor {
         }
     }
 
+    #[inline(always)]
     fn apply_changes(&mut self, now: Time, bytes: &[u8], out: &mut [u8]) -> Result<usize, Error> {
         let (mask, id, rest) = match *bytes {
             [mask, ref rest @ ..] if mask & changes::SLOT == 0 => {
@@ -55,13 +57,7 @@ impl Decompressor {
         };
         self.implied = Some(id);
         let restored = match self.slots.get_mut(usize::from(id)) {
-            Some(Some(saved)) => changes::apply(saved, mask, rest).and_then(|data| {
-                if saved.has_options() {
-                    restore_with_options(now, saved, data, bytes.len(), out)
-                } else {
-                    restore(now, saved, (&[], &[]), data, bytes.len(), out)
-                }
-            }),
+            Some(Some(saved)) => restore(now, saved, mask, rest, bytes.len(), out),
             _ if usize::from(id) < self.limit => Err(Error::EmptySlot),
             _ => Err(Error::UnknownSlot),
         };
@@ -78,15 +74,13 @@ impl Decompressor {
         }
         let segment = Segment::new(packet).ok_or(Error::BadHeader)?;
         if index >= self.slots.len() {
-            self.slots.resize(index + 1, None);
+            self.slots.resize_with(index + 1, || None);
         }
-        let saved = match &mut self.slots[index] {
-            Some(saved) if saved.connection() == segment.connection() => {
-                saved.replace(segment);
-                saved
-            }
-            slot => slot.insert(Saved::new(now, segment)),
-        };
+        let slot = &mut self.slots[index];
+        let same =
+            slot.as_ref().filter(|saved| Connection::of(&saved.fixed) == Connection::of(&segment.fixed));
+        let usage = same.map_or(Usage::new(now), |saved| saved.usage);
+        let saved = slot.insert(Saved::new(usage, &segment));
         saved.usage.record(now, bytes.len(), bytes.len());
         self.implied = Some(id);
         Ok(bytes.len())
@@ -136,45 +130,41 @@ impl Decompressor {
     }
 }
 
-#[inline(never)]
-fn restore_with_options(
-    now: Time,
-    saved: &mut Saved,
-    data: &[u8],
-    wire_len: usize,
-    out: &mut [u8],
-) -> Result<usize, Error> {
-    let copy = saved.clone();
-    restore(now, saved, copy.options(), data, wire_len, out)
-}
-
-/// Writes the saved headers, with a fresh length and checksum, and then `data`.
+/// Brings the saved headers up to date, and writes them and the data.
 #[inline(always)]
 fn restore(
     now: Time,
     saved: &mut Saved,
-    (ip_options, tcp_options): (&[u8], &[u8]),
-    data: &[u8],
+    mask: u8,
+    rest: &[u8],
     wire_len: usize,
     out: &mut [u8],
 ) -> Result<usize, Error> {
-    let len = FIXED_LEN + ip_options.len() + tcp_options.len() + data.len();
-    let mut out = room(out, len)?;
-    set_u16(&mut saved.ip, ipv4::TOTAL_LEN, u16::try_from(len).map_err(|_| Error::TooBig)?);
-    set_u16(&mut saved.ip, ipv4::CHECKSUM, 0);
-    let sum = checksum::Sum::default().bytes(&saved.ip).bytes(ip_options).finish();
-    set_u16(&mut saved.ip, ipv4::CHECKSUM, sum);
+    let data = changes::apply(saved, mask, rest)?;
+    let len = saved.len() + data.len();
+    let (headers, place) = room(out, len)?.split_at_mut(saved.len());
+    let total_len = u16::try_from(len).map_err(|_| Error::TooBig)?;
     saved.data_len = data.len() as u16;
     saved.usage.record(now, len, wire_len);
-    let mut put = |part: &[u8]| {
-        let (place, rest) = std::mem::take(&mut out).split_at_mut(part.len());
+    match headers.try_into() {
+        Ok::<&mut [u8; FIXED_LEN], _>(headers) => *headers = saved.fixed,
+        Err(_) => write_with_options(saved, headers),
+    }
+    set_u16(headers, ipv4::TOTAL_LEN, total_len);
+    let checksum = saved.ip_checksum(headers);
+    headers[ipv4::CHECKSUM].copy_from_slice(&checksum);
+    if !data.is_empty() {
+        place.copy_from_slice(data);
+    }
+    Ok(len)
+}
+
+#[inline(never)]
+fn write_with_options(saved: &Saved, mut out: &mut [u8]) {
+    let ((ip, tcp), (ip_options, tcp_options)) = (saved.fixed.split_at(ipv4::HEADER_LEN), saved.options());
+    for part in [ip, ip_options, tcp, tcp_options] {
+        let (place, rest) = out.split_at_mut(part.len());
         place.copy_from_slice(part);
         out = rest;
-    };
-    put(&saved.ip);
-    put(ip_options);
-    put(&saved.tcp);
-    put(tcp_options);
-    put(data);
-    Ok(len)
+    }
 }

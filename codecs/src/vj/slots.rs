@@ -1,15 +1,22 @@
 //! The compressor's slots: found by connection, and reused least recently used first.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::hash::{BuildHasher, RandomState};
 
 use super::MAX_SLOTS;
-use super::header::{Connection, Saved};
+use super::header::{self, Connection, Saved};
+use crate::packet::tcp;
 
 /// Enough that most chains have one slot, even when all the slots are in use.
 const BUCKETS: usize = 1024;
+/// Ends a chain: no slot has this id.
+const END: u16 = u16::MAX;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
+    /// The decompressor holds the same header, which has no options and no urgent data.
+    Steady,
     /// The decompressor holds the same header.
     Synchronized,
     /// The next segment goes uncompressed.
@@ -17,106 +24,117 @@ pub(super) enum State {
     Free,
 }
 
+impl State {
+    /// That of a slot whose header the decompressor has just been sent.
+    pub fn after(saved: &Saved) -> Self {
+        let is_plain = !saved.has_options() && saved.fixed[header::FLAGS] & tcp::URG == 0;
+        if is_plain { Self::Steady } else { Self::Synchronized }
+    }
+}
+
 pub(super) struct Slot {
     pub saved: Saved,
     pub state: State,
+    /// The next slot in the same bucket.
+    chain: u16,
+    /// The value of [`Slots::uses`] when it was last used.
+    last_use: u64,
 }
 
 /// Allocates nothing until the first connection.
 pub(super) struct Slots {
     limit: usize,
     slots: Vec<Slot>,
-    index: Option<Box<Index>>,
+    keys: [u64; 2],
+    buckets: Option<Box<[u16; BUCKETS]>>,
+    uses: u64,
+    /// Every slot's id, by a use that may not be its last: the order is put right only when one is needed.
+    by_age: BinaryHeap<Reverse<(u64, u8)>>,
 }
 
 impl Slots {
     pub fn new(limit: usize) -> Self {
-        Self { limit: limit.clamp(1, MAX_SLOTS), slots: Vec::new(), index: None }
-    }
-
-    /// The connection's slot, which becomes the most recently used.
-    #[inline(always)]
-    pub fn find(&mut self, connection: Connection) -> Option<(u8, &mut Slot)> {
-        let index = self.index.as_deref_mut()?;
-        let mut link = index.buckets[index.bucket(connection)];
-        while self.slots.get(usize::from(link))?.saved.connection() != connection {
-            link = index.chains[usize::from(link as u8)];
+        let random = RandomState::new();
+        let keys = [0, 1].map(|index| random.hash_one(index) | 1);
+        Self {
+            limit: limit.clamp(1, MAX_SLOTS),
+            slots: Vec::new(),
+            keys,
+            buckets: None,
+            uses: 0,
+            by_age: BinaryHeap::new(),
         }
-        index.touch(link as u8);
-        Some((link as u8, self.slots.get_mut(usize::from(link))?))
     }
 
-    /// Gives a slot to a connection that has none: a free one, a new one, or else the least recently used.
+    /// The connection's slot, if it is `suitable`. It becomes the most recently used.
+    #[inline(always)]
+    pub fn find(
+        &mut self,
+        connection: Connection,
+        suitable: impl FnOnce(&Slot) -> bool,
+    ) -> Option<(u8, &mut Slot)> {
+        let mut id = usize::from(self.buckets.as_ref()?[self.bucket(connection)]);
+        while Connection::of(&self.slots.get(id)?.saved.fixed) != connection {
+            id = self.slots[id].chain.into();
+        }
+        let slot = self.slots.get_mut(id).filter(|slot| suitable(slot))?;
+        self.uses += 1;
+        slot.last_use = self.uses;
+        Some((id as u8, slot))
+    }
+
+    /// Gives a slot to a connection that has none: a new one, else a free one, else the least recently used.
     pub fn insert(&mut self, saved: Saved) -> u8 {
-        let index = self.index.get_or_insert_with(Index::new);
-        let (connection, oldest) = (saved.connection(), index.oldest());
-        let slot = Slot { saved, state: State::Synchronized };
-        let is_full = self.slots.len() == self.limit;
-        let id = match self.slots.get_mut(usize::from(oldest)) {
-            Some(old) if is_full || old.state == State::Free => {
-                if old.state != State::Free {
-                    index.unchain(old.saved.connection(), oldest);
-                }
-                *old = slot;
-                oldest
-            }
-            _ => {
-                let id = self.slots.len() as u8;
-                self.slots.push(slot);
-                index.link_as_oldest(id);
-                id
-            }
-        };
-        index.chain(connection, id);
-        // In a ring, the oldest is next to the newest already.
-        index.newest = id;
+        let id = if self.slots.len() < self.limit { self.slots.len() as u8 } else { self.take_oldest() };
+        let bucket = self.bucket(Connection::of(&saved.fixed));
+        let head = &mut self.buckets.get_or_insert_with(|| Box::new([END; BUCKETS]))[bucket];
+        self.uses += 1;
+        let chain = std::mem::replace(head, id.into());
+        let slot = Slot { state: State::after(&saved), saved, chain, last_use: self.uses };
+        match self.slots.get_mut(usize::from(id)) {
+            Some(old) => *old = slot,
+            None => self.slots.push(slot),
+        }
+        self.by_age.push(Reverse((self.uses, id)));
         id
     }
 
+    fn take_oldest(&mut self) -> u8 {
+        while let Some(Reverse((then, id))) = self.by_age.pop() {
+            match self.slots[usize::from(id)].last_use {
+                since if since > then => self.by_age.push(Reverse((since, id))),
+                _ => {
+                    self.free(id.into());
+                    return id;
+                }
+            }
+        }
+        0
+    }
+
     pub fn remove(&mut self, id: usize) -> bool {
-        let slot = self.slots.get_mut(id).filter(|slot| slot.state != State::Free);
-        let (Some(slot), Some(index)) = (slot, &mut self.index) else { return false };
-        slot.state = State::Free;
-        index.unchain(slot.saved.connection(), id as u8);
-        index.touch(id as u8);
-        index.newest = index.older[id];
+        let was_in_use = self.free(id);
+        if was_in_use {
+            self.by_age.retain(|&Reverse((_, other))| usize::from(other) != id);
+            self.by_age.push(Reverse((0, id as u8)));
+        }
+        was_in_use
+    }
+
+    fn free(&mut self, id: usize) -> bool {
+        let Some(slot) = self.slots.get_mut(id).filter(|slot| slot.state != State::Free) else {
+            return false;
+        };
+        (slot.state, slot.last_use) = (State::Free, 0);
+        let (after, connection) = (slot.chain, Connection::of(&slot.saved.fixed));
+        let bucket = self.bucket(connection);
+        let Some(mut link) = self.buckets.as_mut().map(|buckets| &mut buckets[bucket]) else { return false };
+        while usize::from(*link) != id {
+            let next = usize::from(*link);
+            link = &mut self.slots[next].chain;
+        }
+        *link = after;
         true
-    }
-
-    /// The slots in use, with their ids.
-    pub fn iter(&self) -> impl Iterator<Item = (usize, &Slot)> {
-        self.slots.iter().enumerate().filter(|(_, slot)| slot.state != State::Free)
-    }
-
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Slot> {
-        self.slots.iter_mut().filter(|slot| slot.state != State::Free)
-    }
-}
-
-/// Hash chains, and a ring in order of use. Slot ids are bytes, so following them needs no bounds check.
-struct Index {
-    keys: [u64; 2],
-    buckets: [u16; BUCKETS],
-    chains: [u16; MAX_SLOTS],
-    older: [u8; MAX_SLOTS],
-    newer: [u8; MAX_SLOTS],
-    newest: u8,
-}
-
-impl Index {
-    /// Ends a chain: no slot has this id.
-    const END: u16 = u16::MAX;
-
-    fn new() -> Box<Self> {
-        let random = RandomState::new();
-        Box::new(Self {
-            keys: [random.hash_one(0) | 1, random.hash_one(1) | 1],
-            buckets: [Self::END; BUCKETS],
-            chains: [Self::END; MAX_SLOTS],
-            older: [0; MAX_SLOTS],
-            newer: [0; MAX_SLOTS],
-            newest: 0,
-        })
     }
 
     /// Multiply-shift hashing, under random keys so that nobody can choose connections that collide.
@@ -127,45 +145,12 @@ impl Index {
         (sum >> (u64::BITS - BUCKETS.ilog2())) as usize
     }
 
-    fn chain(&mut self, connection: Connection, id: u8) {
-        let bucket = self.bucket(connection);
-        self.chains[usize::from(id)] = std::mem::replace(&mut self.buckets[bucket], id.into());
+    /// The slots in use, with their ids.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &Slot)> {
+        self.slots.iter().enumerate().filter(|(_, slot)| slot.state != State::Free)
     }
 
-    fn unchain(&mut self, connection: Connection, id: u8) {
-        let (bucket, after) = (self.bucket(connection), self.chains[usize::from(id)]);
-        let mut link = &mut self.buckets[bucket];
-        while *link != u16::from(id) {
-            let next = usize::from(*link);
-            link = &mut self.chains[next];
-        }
-        *link = after;
-    }
-
-    #[inline(always)]
-    fn oldest(&self) -> u8 {
-        self.newer[usize::from(self.newest)]
-    }
-
-    #[inline(always)]
-    fn touch(&mut self, id: u8) {
-        if id != self.newest {
-            self.join(self.older[usize::from(id)], self.newer[usize::from(id)]);
-            self.link_as_oldest(id);
-            self.newest = id;
-        }
-    }
-
-    #[inline(always)]
-    fn link_as_oldest(&mut self, id: u8) {
-        let (newest, oldest) = (self.newest, self.oldest());
-        self.join(newest, id);
-        self.join(id, oldest);
-    }
-
-    #[inline(always)]
-    fn join(&mut self, older: u8, newer: u8) {
-        self.newer[usize::from(older)] = newer;
-        self.older[usize::from(newer)] = older;
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Slot> {
+        self.slots.iter_mut().filter(|slot| slot.state != State::Free)
     }
 }
