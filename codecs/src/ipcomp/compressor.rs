@@ -41,6 +41,11 @@ impl Compressor {
         Self { threshold, ..self }
     }
 
+    /// Moves the tunnel, as when the sender's address changes.
+    pub fn set_tunnel(&mut self, tunnel: Tunnel) {
+        self.tunnel = Some(tunnel);
+    }
+
     /// Writes the packet for the wire to `out`, and returns its length.
     ///
     /// A packet that would not shrink has no IPComp header: it is unchanged in transport mode, and plain
@@ -80,12 +85,11 @@ impl Compressor {
         let class = inner.traffic_class() & DSCP;
         let split = match tunnel.0 {
             Ends::V4(source, destination) => {
-                // RFC 2003 §3.1 copies DF. IPv6 is promised 1280 bytes, whatever the path of the tunnel.
-                let dont_fragment = matches!(inner, Ip::V4(inner) if inner.dont_fragment());
                 header[ipv4::VERSION_IHL] = ipv4::NO_OPTIONS;
                 header[ipv4::TOS] = class;
                 set_u16(header, ipv4::ID, self.next_id);
-                set_u16(header, ipv4::FLAGS_OFFSET, if dont_fragment { ipv4::DONT_FRAGMENT } else { 0 });
+                // DF is clear: an error from further along would come to the tunnel, not to the sender.
+                set_u16(header, ipv4::FLAGS_OFFSET, 0);
                 header[ipv4::TTL] = TUNNEL_HOP_LIMIT;
                 header[ipv4::SOURCE].copy_from_slice(&source.octets());
                 header[ipv4::DESTINATION].copy_from_slice(&destination.octets());

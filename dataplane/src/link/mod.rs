@@ -5,10 +5,13 @@
 //! time ([`offline`]) all run the same code.
 
 mod envelope;
+mod fragment;
 pub mod icmp;
+pub mod ipcomp;
 pub mod offline;
 mod profile;
 pub mod radio;
+pub mod serial;
 pub mod trunk;
 
 use std::any::Any;

@@ -1,6 +1,8 @@
 //! `[links.NAME]`. Each type of link has a file here, and a line in `link_types!`.
 
+mod ipcomp;
 mod radio;
+mod serial;
 mod trunk;
 
 use std::ops::Deref;
@@ -55,6 +57,8 @@ macro_rules! link_types {
 link_types! {
     Trunk(trunk::Trunk),
     Radio(radio::Radio),
+    Ipcomp(ipcomp::Ipcomp),
+    Serial(serial::Serial),
 }
 
 /// What the table of every type of link can tell.

@@ -1,0 +1,167 @@
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use slimwire_dataplane::LinkSpec;
+use slimwire_dataplane::link::{self, serial};
+use utoipa::ToSchema;
+
+use super::{LinkType, spec};
+use crate::config::invalid::{Invalid, within};
+use crate::config::values::{Address, Interval, Name, Prefix, not_a, text_value};
+
+/// PPP or CSLIP, on a tty or through a terminal server.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(examples(json!({ "type": "serial", "device": "/dev/ttyUSB0", "framing": "ppp", "prefixes": ["203.0.113.200/32"] })))]
+pub(crate) struct Serial {
+    /// A tty, or `tcp://HOST:PORT` for a terminal server. It is opened again whenever it has gone.
+    device: Device,
+    /// By default, `ppp`.
+    #[serde(default)]
+    #[schema(inline)]
+    framing: Framing,
+    /// The networks behind the far end.
+    prefixes: Vec<Prefix>,
+    /// The profile that says whether VJ and ROHC are used. By default, `default`.
+    #[serde(default = "Name::default_profile")]
+    profile: Name,
+    /// Bits a second; a tty's default is 115200. Give it for a terminal server too, to keep its buffer empty.
+    #[schema(minimum = 50, maximum = 100_000_000)]
+    speed: Option<u32>,
+    /// By default, `none`.
+    #[serde(default)]
+    #[schema(inline)]
+    flow_control: FlowControl,
+    /// The longest packet to send: by default 1500 for PPP and 1006 for CSLIP. Less gives quicker echoes.
+    #[schema(minimum = 68, maximum = 1500)]
+    mtu: Option<u16>,
+    /// PPP: the IPv4 address to give the peer as ours. By default the peer chooses.
+    local: Option<Address>,
+    /// PPP: the time between echoes, and between requests that get no answer. By default 3s.
+    timeout: Option<Interval>,
+    /// CSLIP: whether to send plain SLIP until the peer compresses, as by default. One end must say `false`.
+    detect: Option<bool>,
+}
+
+#[derive(Clone, Debug)]
+struct Device(serial::Device);
+text_value!(Device, "a device", ["/dev/ttyUSB0", "tcp://192.0.2.7:4001"]);
+
+impl FromStr for Device {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse().map(Self).map_err(|cure| not_a("a device", text, cure))
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Framing {
+    #[default]
+    Ppp,
+    Cslip,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum FlowControl {
+    #[default]
+    None,
+    RtsCts,
+    XonXoff,
+}
+
+impl Serial {
+    fn settings(&self) -> serial::Serial {
+        let framing = match self.framing {
+            Framing::Ppp => serial::Framing::Ppp,
+            Framing::Cslip => serial::Framing::Cslip,
+        };
+        let prefixes = self.prefixes.iter().map(|prefix| prefix.0).collect();
+        let usual = serial::Serial::new(self.device.0.clone(), framing, prefixes);
+        serial::Serial {
+            speed: self.speed,
+            flow_control: match self.flow_control {
+                FlowControl::None => serial::FlowControl::None,
+                FlowControl::RtsCts => serial::FlowControl::RtsCts,
+                FlowControl::XonXoff => serial::FlowControl::XonXoff,
+            },
+            mtu: self.mtu.map_or(usual.mtu, usize::from),
+            local: match self.local {
+                Some(Address(IpAddr::V4(local))) => Some(local),
+                _ => None,
+            },
+            timeout: self.timeout.map_or(usual.timeout, |timeout| timeout.0),
+            detect: self.detect.unwrap_or(usual.detect),
+            ..usual
+        }
+    }
+
+    /// Refuses a key that the framing or the device would not heed.
+    fn check_use(&self) -> Result<(), Invalid> {
+        let is_ppp = self.framing == Framing::Ppp;
+        let is_tty = matches!(self.device.0, serial::Device::Tty(_));
+        let (key, cause) = match self.flow_control {
+            _ if !is_ppp && self.local.is_some() => ("local", "CSLIP negotiates no addresses"),
+            _ if !is_ppp && self.timeout.is_some() => ("timeout", "CSLIP waits for no answers"),
+            _ if is_ppp && self.detect.is_some() => ("detect", "PPP negotiates compression"),
+            FlowControl::XonXoff if !is_ppp => ("flow_control", "CSLIP cannot escape XON and XOFF"),
+            FlowControl::RtsCts if !is_tty => ("flow_control", "only the terminal server can set that"),
+            _ => return Ok(()),
+        };
+        Err(Invalid::at(key, cause, "leave it out"))
+    }
+}
+
+impl LinkType for Serial {
+    fn prefixes(&self) -> &[Prefix] {
+        &self.prefixes
+    }
+
+    fn far_end(&self) -> (&'static str, String) {
+        ("device", self.device.to_string())
+    }
+
+    fn profile(&self) -> Option<&Name> {
+        Some(&self.profile)
+    }
+
+    fn device(&self) -> Option<String> {
+        Some(self.device.to_string())
+    }
+
+    fn check(&self) -> Result<(), Invalid> {
+        let settings = self.settings();
+        self.check_use()?;
+        self.speed.map_or(Ok(()), |speed| within("speed", speed, 50..=100_000_000))?;
+        within("mtu", settings.mtu, 68..=serial::MAX_MTU)?;
+        let timeouts = Interval(Duration::from_millis(100))..=Interval(Duration::from_secs(3600));
+        within("timeout", Interval(settings.timeout), timeouts)?;
+        if self.local.is_some() && settings.local.is_none() {
+            return Err(Invalid::at(
+                "local",
+                "PPP negotiates only IPv4 addresses",
+                "give one, or leave it out",
+            ));
+        }
+        if settings.mtu < 1280 && self.prefixes.iter().any(|prefix| prefix.0.addr().is_ipv6()) {
+            let cause = format!("{} is too little for IPv6", settings.mtu);
+            return Err(Invalid::at("mtu", cause, "use 1280 or more, or leave out the IPv6 prefixes"));
+        }
+        Ok(())
+    }
+
+    fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec {
+        spec(name, self, serial::Serial { profile, ..self.settings() })
+    }
+}

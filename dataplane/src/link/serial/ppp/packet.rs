@@ -1,0 +1,101 @@
+//! The packets and options that LCP and the network control protocols share (RFC 1661 §5 and §6).
+
+use super::hdlc::Format;
+
+const HEADER_LEN: usize = 4;
+/// With this many bytes waiting the line is stalled, or the peer floods us; answers are then left unsent.
+const MAX_BACKLOG: usize = 2048;
+
+/// PPP protocol numbers.
+pub(super) mod number {
+    pub const ROHC_SMALL_CIDS: u16 = 0x0003;
+    pub const ROHC_LARGE_CIDS: u16 = 0x0005;
+    pub const IPV6: u16 = 0x0057;
+    pub const IPCP: u16 = 0x8021;
+    pub const IPV6CP: u16 = 0x8057;
+    pub const LCP: u16 = 0xc021;
+}
+
+pub(super) mod code {
+    pub const CONFIGURE_REQUEST: u8 = 1;
+    pub const CONFIGURE_ACK: u8 = 2;
+    pub const CONFIGURE_NAK: u8 = 3;
+    pub const CONFIGURE_REJECT: u8 = 4;
+    pub const TERMINATE_REQUEST: u8 = 5;
+    pub const TERMINATE_ACK: u8 = 6;
+    pub const CODE_REJECT: u8 = 7;
+    pub const PROTOCOL_REJECT: u8 = 8;
+    pub const ECHO_REQUEST: u8 = 9;
+    pub const ECHO_REPLY: u8 = 10;
+    pub const DISCARD_REQUEST: u8 = 11;
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Packet<'a> {
+    pub code: u8,
+    pub id: u8,
+    pub data: &'a [u8],
+    /// The header and the data.
+    pub whole: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    pub fn parse(information: &'a [u8]) -> Option<Self> {
+        let &[code, id, high, low] = information.first_chunk()?;
+        let whole = information.get(..u16::from_be_bytes([high, low]).into())?;
+        Some(Self { code, id, data: whole.get(HEADER_LEN..)?, whole })
+    }
+}
+
+/// A configuration option.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Choice<'a> {
+    pub kind: u8,
+    pub value: &'a [u8],
+}
+
+impl<'a> Choice<'a> {
+    /// All the options of a list, or `None` if a length in it is wrong.
+    pub fn parse_all(mut bytes: &'a [u8]) -> Option<Vec<Self>> {
+        let mut choices = Vec::new();
+        while let [kind, len, ..] = *bytes {
+            let (option, rest) = bytes.split_at_checked(len.into())?;
+            choices.push(Self { kind, value: option.get(2..)? });
+            bytes = rest;
+        }
+        bytes.is_empty().then_some(choices)
+    }
+}
+
+/// Appends an option to a list.
+pub(super) fn put(list: &mut Vec<u8>, kind: u8, value: &[u8]) {
+    list.extend([kind, value.len() as u8 + 2]);
+    list.extend(value);
+}
+
+/// Frames on their way to the line.
+pub(super) struct Sender {
+    pub format: Format,
+    pub outbox: Vec<u8>,
+}
+
+impl Sender {
+    /// Sends a frame that can be done without.
+    pub fn offer(&mut self, format: Format, protocol: u16, parts: &[&[u8]]) {
+        if self.outbox.len() < MAX_BACKLOG {
+            format.write(protocol, parts, &mut self.outbox);
+        }
+    }
+
+    /// Sends a control packet whose data is `head`, and as much of `tail` as the peer can receive.
+    pub fn control(&mut self, protocol: u16, code: u8, id: u8, head: &[u8], tail: &[u8]) {
+        let format = match (protocol, code) {
+            (number::LCP, ..=code::CODE_REJECT) => Format::DEFAULT,
+            (number::LCP, _) => Format { no_address_control: false, ..self.format },
+            _ => self.format,
+        };
+        let tail = &tail[..tail.len().min(self.format.mru.saturating_sub(HEADER_LEN + head.len()))];
+        let [high, low] = ((HEADER_LEN + head.len() + tail.len()) as u16).to_be_bytes();
+        self.offer(format, protocol, &[&[code, id, high, low], head, tail]);
+    }
+}
