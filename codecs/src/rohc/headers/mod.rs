@@ -4,6 +4,8 @@
 
 pub mod extension;
 pub mod ip;
+pub mod ip_items;
+pub mod outer;
 
 use extension::Extension;
 

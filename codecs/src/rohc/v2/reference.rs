@@ -2,7 +2,7 @@
 
 use crate::packet::{Rtp, Udp, get_u16, get_u32, protocol, rtp, udp};
 use crate::rohc::headers::ip::{self, IdBehavior};
-use crate::rohc::headers::{Kind, MAX_IP_HEADERS, Network};
+use crate::rohc::headers::{Kind, MAX_IP_HEADERS, Network, ip_items};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, ReorderRatio, crc};
 
@@ -188,11 +188,7 @@ pub struct Control {
 impl Control {
     #[inline]
     pub fn id_behavior_of(&self, kind: Kind) -> IdBehavior {
-        match kind {
-            Kind::Outer(depth) if self.random_outer_ids >> depth & 1 == 1 => IdBehavior::Random,
-            Kind::Outer(_) => IdBehavior::Zero,
-            _ => self.id_behavior,
-        }
+        ip_items::id_behavior(kind, self.id_behavior, self.random_outer_ids)
     }
 
     /// RFC 5225 §6.6.11, with erratum 2703: only IPv4 headers add their behaviour.

@@ -6,9 +6,9 @@ use super::learn::{CoverageLearner, StrideLearner};
 use super::reference::{Control, Coverage, DEFAULT_TS_STRIDE, Header, Reference};
 use crate::packet::{get_u16, rtp, udp};
 use crate::rohc::compressor::Demand;
-use crate::rohc::headers::Kind;
 use crate::rohc::headers::extension::{Odometer, Reach};
 use crate::rohc::headers::ip::{self, IdBehavior, IdLearner};
+use crate::rohc::headers::outer::OuterChanges;
 use crate::rohc::window::{History, Pending, Serial, Spread, Turn};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, ReorderRatio};
@@ -190,30 +190,13 @@ impl Sender {
         if network.is_plain(header.bytes) {
             return Reach::Short;
         }
+        let old = self.reference.header().bytes;
+        let outer = OuterChanges::between(network, old, header.bytes, &mut control.random_outer_ids);
         let mut note = noting(&mut self.changes, turn);
-        let mut longest_step = None;
-        for ((kind, new), (_, old)) in
-            network.items(header.bytes).zip(network.items(self.reference.header().bytes))
-        {
-            match kind {
-                Kind::Outer(depth) => {
-                    // One zero may be chance.
-                    let was_random = control.id_behavior_of(kind) == IdBehavior::Random;
-                    let is_random = ip::id(new) != 0 || was_random && ip::id(old) != 0;
-                    control.random_outer_ids ^= u16::from(is_random != was_random) << depth;
-                    note(Change::DynamicChain, is_random != was_random);
-                    note(Change::DynamicChain, ip::dont_fragment(new) != ip::dont_fragment(old));
-                    note(Change::OuterIp, (ip::tos(new), ip::ttl(new)) != (ip::tos(old), ip::ttl(old)));
-                }
-                Kind::Extension(extension) => {
-                    note(Change::DynamicChain, new[extension.options(new)] != old[extension.options(old)]);
-                    let sequences = extension.sequence(old).zip(extension.sequence(new));
-                    longest_step = longest_step.max(sequences.map(|(old, new)| Odometer::step(old, new)));
-                }
-                Kind::Innermost => {}
-            }
-        }
-        longest_step
+        note(Change::DynamicChain, outer.dynamic_chain);
+        note(Change::OuterIp, outer.tos || outer.ttl);
+        outer
+            .longest_step
             .map_or(Reach::Short, |step| self.rare.get_or_insert_default().odometer.advance(step, turn))
     }
 
