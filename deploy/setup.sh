@@ -4,6 +4,7 @@
 set -eu
 
 build="build-essential clang libclang-dev libbpf-dev libelf-dev zlib1g-dev pkg-config m4 iproute2 ethtool"
+build="$build protobuf-compiler libprotobuf-dev"
 test="$build iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 xz-utils"
 test="$test curl openssl prometheus chromium chromium-driver"
 lint="$test shellcheck python3"

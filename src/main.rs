@@ -5,6 +5,7 @@ mod capture_input;
 mod check;
 mod client;
 mod demo;
+mod etcd;
 mod generate;
 mod output_file;
 mod run;
@@ -47,6 +48,8 @@ enum Command {
     Gen(generate::Args),
     /// Forecast what each codec would save on the traffic of a capture.
     Analyze(analyze::Args),
+    /// Move profiles and links between a config file and etcd.
+    Etcd(etcd::Args),
     /// Compress the IP packets of a capture, as a link would.
     Compress(transcode::CompressArgs),
     /// Restore the IP packets of a compressed capture.
@@ -64,6 +67,7 @@ impl Command {
             Self::Profiles(args) => client::profiles(&args),
             Self::Contexts(args) => client::contexts::contexts(&args),
             Self::Reload(daemon) => client::reload(&daemon),
+            Self::Etcd(args) => etcd::etcd(&args),
             Self::Gen(args) => generate::run(&args),
             Self::Analyze(args) => analyze::run(&args),
             Self::Compress(args) => transcode::compress(&args),

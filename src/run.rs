@@ -39,11 +39,11 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     // Caught from the start, so that a signal during start-up still ends in a clean stop.
     let signals = catch_signals().context("cannot catch signals")?;
     let config = Config::load(&args.config)?;
-    let links = counted(config.link_count() as u64, "link");
     let control = Control::start(config, |settings| match args.no_ports {
         true => Dataplane::start_in_memory(settings, Vec::new()).map(Arc::new),
         false => Dataplane::start(settings).map(Arc::new),
     })?;
+    let links = counted(control.dataplane().status().links.len() as u64, "link");
     tracing::info!("ready with {links}; the status page is at {}", control.url());
     tell_systemd(&[NotifyState::Ready]);
 

@@ -13,6 +13,8 @@ use tokio_rustls::TlsAcceptor;
 use crate::config::{Config, ConfigError, Invalid};
 use crate::token::Token;
 
+pub(crate) const SYSTEM_CERTIFICATES: &str = "/etc/ssl/certs/ca-certificates.crt";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Right {
     Read,
@@ -87,7 +89,8 @@ fn acceptor(cert_file: &Path, key_file: &Path) -> Result<TlsAcceptor, Invalid> {
     Ok(Arc::new(tls).into())
 }
 
-fn unusable(key: &str, path: &Path, cause: &dyn Error) -> Invalid {
+/// The fault of a key that names a file.
+pub(crate) fn unusable(key: &str, path: &Path, cause: &dyn Error) -> Invalid {
     let (cause, path) = (cause.to_string(), path.display());
     let (cause, cure) =
         cause.split_once("; ").unwrap_or((&cause, "mend the file, its path or its permissions"));

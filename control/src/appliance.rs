@@ -8,38 +8,71 @@ use std::time::Instant;
 use slimwire_dataplane::Dataplane;
 
 use crate::access::Access;
-use crate::config::{ApiTable, Config, ConfigError, DataplaneTable, Source};
+use crate::config::{ApiTable, Config, DataplaneTable, EtcdTable};
 use crate::refusal::Refusal;
 use crate::registry::Registry;
-use crate::store::{FileStore, NoStore, Store};
+use crate::store::{self, Store};
 
 pub(crate) struct Appliance {
     pub(crate) registry: Registry,
+    pub(crate) turn_to_change: Arc<tokio::sync::Mutex<()>>,
     pub(crate) started: Instant,
     /// Whether the last reload was refused, so that the file differs from what runs.
     pub(crate) reload_failed: AtomicBool,
+    store_trouble: RwLock<Option<String>>,
     access: RwLock<Arc<Access>>,
     file: Option<PathBuf>,
-    /// The tables as they were at the start. Most of what they say only a restart can change.
-    first: (ApiTable, DataplaneTable),
+    // As they were at the start. Most of what they say only a restart can change.
+    api: ApiTable,
+    dataplane: DataplaneTable,
+    etcd: Option<EtcdTable>,
 }
 
 impl Appliance {
-    pub(crate) fn start(config: Config, dataplane: Arc<Dataplane>) -> Result<Self, Refusal> {
-        let appliance = Self {
-            registry: Registry::new(dataplane),
+    pub(crate) fn start(
+        config: Config,
+        store: Box<dyn Store>,
+        dataplane: Arc<Dataplane>,
+    ) -> Result<Self, Refusal> {
+        let access = Access::open(&config)?;
+        let registry = Registry::new(dataplane, config.dataplane.group.clone(), store);
+        registry.adopt(config.catalog)?;
+        Ok(Self {
+            registry,
+            turn_to_change: Arc::default(),
             started: Instant::now(),
             reload_failed: AtomicBool::new(false),
-            access: RwLock::new(Arc::new(Access::open(&config)?)),
-            file: config.source.file.clone(),
-            first: (config.api, config.dataplane),
-        };
-        appliance.registry.writer().adopt(config.catalog, store(config.source)?)?;
-        Ok(appliance)
+            store_trouble: RwLock::default(),
+            access: RwLock::new(Arc::new(access)),
+            file: config.source.file,
+            api: config.api,
+            dataplane: config.dataplane,
+            etcd: config.etcd,
+        })
     }
 
     pub(crate) fn access(&self) -> Arc<Access> {
         self.access.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn uses_etcd(&self) -> bool {
+        self.etcd.is_some()
+    }
+
+    pub(crate) fn store_trouble(&self) -> Option<String> {
+        self.store_trouble.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Takes on what other hubs have changed, and logs when that stops or starts to work.
+    pub(crate) fn catch_up(&self) {
+        let trouble =
+            self.registry.catch_up(self.registry.lock().as_mut()).err().map(|cause| cause.to_string());
+        match (self.store_trouble(), &trouble) {
+            (None, Some(cause)) => tracing::warn!("running on with the last good config: {cause}"),
+            (Some(_), None) => tracing::info!("following etcd again"),
+            _ => {}
+        }
+        *self.store_trouble.write().unwrap_or_else(PoisonError::into_inner) = trouble;
     }
 
     /// Loads the config file, the tokens and the certificate again, or logs why not and changes nothing.
@@ -51,27 +84,28 @@ impl Appliance {
 
     fn try_reload(&self) -> Result<(), Refusal> {
         let Some(file) = &self.file else { return Ok(()) };
-        // Taken first, so that no change is saved between reading the file and adopting it.
-        let mut writer = self.registry.writer();
+        // Taken before the file is read, so that no change is saved in between. etcd's is not ours to hold up.
+        let store = (!self.uses_etcd()).then(|| self.registry.lock());
         let config = Config::load(file)?;
         let access = Access::open(&config)?;
-        let touched = writer.adopt(config.catalog, store(config.source)?)?;
+        let mut touched = 0;
+        if let Some(mut store) = store.filter(|_| config.etcd.is_none()) {
+            let reread = store::local(&config.source)?;
+            touched = self.registry.adopt(config.catalog)?;
+            *store = reread;
+        }
         *self.access.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(access);
         tracing::info!("reloaded {}; links changed: {touched}", file.display());
 
-        let (api, dataplane) = &self.first;
-        if config.api.listen != api.listen || config.dataplane != *dataplane {
-            tracing::warn!("a change to `listen` or to [dataplane] waits for a restart");
-        } else if let Some(warning) = config.api.exposure() {
+        if config.api.listen != self.api.listen
+            || config.dataplane != self.dataplane
+            || config.etcd != self.etcd
+        {
+            tracing::warn!("a change to `listen`, [dataplane] or [etcd] waits for a restart");
+        }
+        if let Some(warning) = (ApiTable { listen: self.api.listen, ..config.api }).exposure() {
             tracing::warn!("{warning}");
         }
         Ok(())
     }
-}
-
-fn store(source: Source) -> Result<Box<dyn Store>, ConfigError> {
-    Ok(match source.file.clone() {
-        Some(path) => Box::new(FileStore::new(path, source)?),
-        None => Box::new(NoStore),
-    })
 }

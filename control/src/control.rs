@@ -11,17 +11,11 @@ use tokio::sync::oneshot;
 use crate::access::Access;
 use crate::appliance::Appliance;
 use crate::config::{Config, ConfigError};
-use crate::refusal::Refusal;
+use crate::refusal::{Error, Refusal};
 use crate::server;
+use crate::store;
+use crate::store::etcd::EtcdStore;
 use crate::token::Token;
-
-/// Each request that asks the dataplane or the disk takes one while it does. More wait their turn.
-const MOST_BLOCKING_THREADS: usize = 16;
-
-/// Why the control plane could not start or reload. The message names the cure.
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-pub struct Error(#[from] Refusal);
 
 /// A running control plane: the API, the metrics and the status page, on a thread of their own.
 ///
@@ -29,7 +23,7 @@ pub struct Error(#[from] Refusal);
 pub struct Control {
     appliance: Arc<Appliance>,
     address: SocketAddr,
-    server: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+    threads: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
 impl Control {
@@ -40,18 +34,53 @@ impl Control {
         config: Config,
         dataplane: impl FnOnce(&Settings) -> Result<Arc<Dataplane>, slimwire_dataplane::Error>,
     ) -> Result<Self, Error> {
+        Ok(Self::try_start(config, dataplane)?)
+    }
+
+    fn try_start(
+        mut config: Config,
+        dataplane: impl FnOnce(&Settings) -> Result<Arc<Dataplane>, slimwire_dataplane::Error>,
+    ) -> Result<Self, Refusal> {
         let wanted = config.api.listen.0;
         let cannot_serve = |cause| Refusal::CannotListen(wanted, cause);
-        Access::check(&config).map_err(Refusal::from)?;
+        Access::check(&config)?;
         let listener = TcpListener::bind(wanted).map_err(cannot_serve)?;
         let address = listener.local_addr().map_err(cannot_serve)?;
         if let Some(warning) = config.api.exposure() {
             tracing::warn!("{warning}");
         }
-        let dataplane = dataplane(&config.dataplane.settings()).map_err(Refusal::from)?;
-        let appliance = Arc::new(Appliance::start(config, dataplane)?);
-        let server = spawn_server(listener, appliance.clone()).map_err(cannot_serve)?;
-        Ok(Self { appliance, address, server: Some(server) })
+        let (store, watch) = match &config.etcd {
+            Some(table) => {
+                let mut etcd = EtcdStore::new(&config, table)?;
+                config.catalog = etcd.first_catalog()?;
+                let watch = etcd.watch();
+                (Box::new(etcd) as _, Some(watch))
+            }
+            None => (store::local(&config.source)?, None),
+        };
+        let dataplane = dataplane(&config.dataplane.settings())?;
+        let appliance = Arc::new(Appliance::start(config, store, dataplane)?);
+
+        let mut control = Self { appliance: appliance.clone(), address, threads: Vec::new() };
+        let runtime = server::runtime(listener, appliance.clone()).map_err(cannot_serve)?;
+        control.spawn("api", move |stop| _ = runtime.block_on(stop)).map_err(cannot_serve)?;
+        if let Some(watch) = watch {
+            control
+                .spawn("etcd", move |stop| watch.follow(stop, || appliance.catch_up()))
+                .map_err(cannot_serve)?;
+        }
+        Ok(control)
+    }
+
+    /// Runs `work` on a thread, which must end when its receiver closes.
+    fn spawn(
+        &mut self,
+        name: &str,
+        work: impl FnOnce(oneshot::Receiver<()>) + Send + 'static,
+    ) -> io::Result<()> {
+        let (stop, stopped) = oneshot::channel();
+        self.threads.push((stop, thread::Builder::new().name(name.into()).spawn(move || work(stopped))?));
+        Ok(())
     }
 
     /// What keeps a config from working on this host, or from working well. It changes nothing.
@@ -60,6 +89,11 @@ impl Control {
         let mut findings = slimwire_dataplane::check_host(&config.dataplane.settings());
         findings.extend(Access::check(config).err().map(fatal));
         findings.extend(config.api.exposure().map(|message| Finding { fatal: false, message }));
+        match config.etcd.as_ref().map(|table| EtcdStore::new(config, table).map(|mut etcd| etcd.probe())) {
+            Some(Err(error)) => findings.push(fatal(error)),
+            Some(Ok(Err(trouble))) => findings.push(Finding { fatal: false, message: trouble.to_string() }),
+            _ => {}
+        }
         findings
     }
 
@@ -88,23 +122,9 @@ impl Control {
     }
 }
 
-fn spawn_server(
-    listener: TcpListener,
-    appliance: Arc<Appliance>,
-) -> io::Result<(oneshot::Sender<()>, JoinHandle<()>)> {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime =
-        runtime.enable_all().max_blocking_threads(MOST_BLOCKING_THREADS).thread_name("api").build()?;
-    listener.set_nonblocking(true)?;
-    let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    runtime.spawn(server::serve(listener, appliance));
-    let (stop, stopped) = oneshot::channel();
-    Ok((stop, thread::Builder::new().name("api".into()).spawn(move || _ = runtime.block_on(stopped))?))
-}
-
 impl Drop for Control {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.server.take() {
+        for (stop, thread) in self.threads.drain(..) {
             drop(stop);
             let _ = thread.join();
         }

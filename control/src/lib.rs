@@ -21,5 +21,7 @@ pub mod view;
 
 pub use client::{Client, ClientError, Setting, Target};
 pub use config::{Config, ConfigError, Rate};
-pub use control::{Control, Error};
+pub use control::Control;
+pub use refusal::Error;
+pub use store::etcd::transfer::{export_from_etcd, import_to_etcd};
 pub use token::Token;

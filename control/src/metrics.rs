@@ -38,6 +38,10 @@ fn process(page: &mut Page, appliance: &Appliance) {
     page.family("uptime_seconds", "Time since the start.", []).add([], appliance.started.elapsed().as_secs());
     let failed = appliance.reload_failed.load(Ordering::Relaxed);
     page.family("config_reload_failed", "1 if the last reload was refused.", []).add([], failed.into());
+    if appliance.uses_etcd() {
+        let follows = appliance.store_trouble().is_none();
+        page.family("etcd_up", "1 while this hub follows etcd.", []).add([], follows.into());
+    }
 }
 
 fn ports(page: &mut Page, ports: &[PortStatus]) {
@@ -145,6 +149,8 @@ fn levels(page: &mut Page, links: &[LinkStatus]) {
             "rtt_micros" => "The round-trip time of a trunk's keepalives.",
             "queued_bytes" => "Bytes that wait for a link's rate or line.",
             "nodes" => "Nodes that a radio link knows.",
+            "addresses" => "Addresses of a radio link's nodes.",
+            "gateways" => "Gateways that a radio link has heard from.",
             _ => "A level of a link; see the manual.",
         };
         let (name, unit) = match gauge.strip_suffix("_micros") {

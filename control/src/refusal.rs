@@ -1,10 +1,15 @@
-//! Why a start, a change or a question was refused. Nothing has changed when one of these is returned.
+//! Why a start, a change or a question was refused. With any but `Unconfirmed`, nothing has changed.
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use crate::config::{ConfigError, Invalid, Name, Section};
+
+/// Why the control plane could not do something. The message names the cure.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(#[from] Refusal);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
@@ -32,6 +37,22 @@ pub(crate) enum Refusal {
         "cannot listen on {0}: {1}; stop whatever uses the port (another slimwire?), or change `listen` in [api]"
     )]
     CannotListen(SocketAddr, io::Error),
+    #[error("link \"{0}\" has no context \"{1}\"; list its contexts to see their ids")]
+    NoContext(Name, String),
+    #[error("only a radio link's contexts can be set; those of other links are built by traffic")]
+    NotRadio,
+    #[error("link \"{0}\" is served by group \"{1}\"; ask a hub of that group")]
+    Elsewhere(Name, Name),
+    #[error("etcd is not available ({0}); try again when this hub can reach a majority of its members")]
+    StoreAway(String),
+    #[error(
+        "etcd did not confirm the change ({0}), so it may or may not take effect; read it back once etcd answers"
+    )]
+    Unconfirmed(String),
+    #[error("other hubs kept changing the config meanwhile; try again")]
+    Overtaken,
+    #[error("the config under {0} in etcd is wrong, until etcdctl or `slimwire etcd import` mends it: {1}")]
+    StoreSpoilt(String, Invalid),
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]

@@ -1,5 +1,6 @@
 //! Serves HTTP, with or without TLS, within limits that no client can stretch.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -18,11 +20,24 @@ use crate::api::{Caller, PATIENCE, Problem};
 use crate::appliance::Appliance;
 
 const MOST_CONNECTIONS: usize = 256;
+/// Each request that asks the dataplane or the disk takes one while it does. More wait their turn.
+const MOST_BLOCKING_THREADS: usize = 16;
 const MOST_HEADER_BYTES: usize = 32 << 10;
 /// A connection takes requests for this long, and has as long again to read its last answer.
 const LIFETIME: Duration = Duration::from_secs(60);
 
-pub(crate) async fn serve(listener: TcpListener, appliance: Arc<Appliance>) {
+/// A runtime that serves for as long as a thread drives it.
+pub(crate) fn runtime(listener: std::net::TcpListener, appliance: Arc<Appliance>) -> io::Result<Runtime> {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime =
+        runtime.enable_all().max_blocking_threads(MOST_BLOCKING_THREADS).thread_name("api").build()?;
+    listener.set_nonblocking(true)?;
+    let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
+    runtime.spawn(serve(listener, appliance));
+    Ok(runtime)
+}
+
+async fn serve(listener: TcpListener, appliance: Arc<Appliance>) {
     let router = crate::api::router(&appliance);
     let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     while let Ok(seat) = seats.clone().acquire_owned().await {

@@ -1,6 +1,7 @@
 //! What the API reports, as its server writes it and its clients read it.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -15,6 +16,9 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// Whether the last reload was refused, so that the file differs from what runs.
     pub reload_failed: bool,
+    /// Why this hub cannot follow etcd, while it cannot.
+    pub store_trouble: Option<String>,
+    /// How many links this hub serves.
     pub links: usize,
     pub links_up: usize,
     /// To the far ends of all links.
@@ -87,7 +91,8 @@ pub struct ProfileStatus {
 /// How a link is doing.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct LinkStatus {
-    /// `up`, or why it is down: `no_answer`, `no_route` or `no_local_address`.
+    /// `up`, or why it is down: `no_answer`, `no_route` or `no_local_address`. If another group of hubs serves
+    /// it, `elsewhere`.
     #[schema(example = "up")]
     pub state: String,
     /// Its peer, device or gateways.
@@ -108,6 +113,9 @@ pub struct LinkStatus {
     /// A trunk's round-trip time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtt_seconds: Option<f64>,
+    /// How many nodes a radio link knows. Its `nodes` route lists them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nodes: Option<u64>,
 }
 
 /// What a compressor or decompressor remembers of a flow, prefix or association.
@@ -149,6 +157,41 @@ pub struct Contexts {
     pub next: Option<String>,
 }
 
+/// A sensor or other radio that a radio link has heard.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Node {
+    #[schema(example = "00:12:4b:00:01:02:03:04")]
+    pub mac: String,
+    pub addresses: Vec<NodeAddress>,
+    /// The gateway that last heard it.
+    #[schema(example = "198.51.100.9:17754")]
+    pub gateway: String,
+    /// The radio that passed its last frame on, within a mesh.
+    pub forwarder: Option<String>,
+    /// Of its last frame, from 0 to 255.
+    pub link_quality: u8,
+    /// The time since its last frame.
+    pub idle_seconds: f64,
+}
+
+/// An IPv6 address of a node.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct NodeAddress {
+    #[schema(example = "2001:db8:6:0:212:4b00:102:304")]
+    pub address: String,
+    /// Whether the node registered it. Otherwise it was overheard.
+    pub registered: bool,
+    pub expires_in_seconds: f64,
+}
+
+/// One page of a radio link's nodes, in the order of their MAC addresses.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Nodes {
+    pub nodes: Vec<Node>,
+    /// The `from` of the next page, or null on the last.
+    pub next: Option<String>,
+}
+
 impl Traffic {
     pub(crate) fn sum(parts: impl IntoIterator<Item = dataplane::Traffic>) -> Self {
         let mut sum = Self::default();
@@ -171,6 +214,11 @@ pub(crate) fn tally(
         *sums.entry(name.into().to_owned()).or_default() += count;
     }
     sums
+}
+
+/// To the millisecond.
+pub(crate) fn seconds(time: Duration) -> f64 {
+    time.as_millis() as f64 / 1e3
 }
 
 /// The name that the dataplane gives a state, codec or direction.

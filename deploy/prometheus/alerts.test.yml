@@ -109,3 +109,15 @@ tests:
           - exp_labels: { instance: bad, severity: warning }
             exp_annotations:
               summary: "The config file is not what runs, and may stop the next start; `slimwire reload` says why"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_etcd_up{instance="bad"}', values: 0x10 }
+      - { series: 'slimwire_etcd_up{instance="good"}', values: 1x10 }
+    alert_rule_test:
+      - alertname: SlimwireEtcdAway
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "The hub runs on its last good config, and refuses changes; `slimwire status` says why"

@@ -63,6 +63,13 @@ groups:
         annotations:
           summary: "The config file is not what runs, and may stop the next start; `slimwire reload` says why"
 
+      - alert: SlimwireEtcdAway
+        expr: slimwire_etcd_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The hub runs on its last good config, and refuses changes; `slimwire status` says why"
+
   # A day of samples for every link is too much to read every 15 seconds.
   - name: slimwire-savings
     interval: 2m

@@ -1,9 +1,9 @@
 //! `slimwire links`
 
-use slimwire_control::view::{self, LinkStatus};
+use slimwire_control::view::{self, LinkStatus, Nodes};
 
-use super::tables::{self, Args, setting};
-use super::{counts_table, saving, traffic_table};
+use super::tables::{self, Args, Below, setting};
+use super::{age, counts_table, parse, saving, traffic_table};
 use crate::table::Table;
 use crate::units;
 
@@ -44,7 +44,7 @@ fn list(links: Vec<view::Table<LinkStatus>>) -> String {
     table.to_string()
 }
 
-fn details(status: &LinkStatus) -> String {
+fn details(status: &LinkStatus, below: Below<'_>) -> String {
     let rtt = status.rtt_seconds.map(|seconds| format!(", round trip {}", units::micros(seconds * 1e6)));
     [
         format!("{}{}\n\n", state(status), rtt.unwrap_or_default()),
@@ -53,12 +53,34 @@ fn details(status: &LinkStatus) -> String {
         counts_table("contexts of", &status.contexts),
         counts_table("dropped as", &status.drops),
         counts_table("event", &status.events),
+        status
+            .nodes
+            .filter(|&all| all > 0)
+            .map(|all| nodes(all, below).unwrap_or_else(|cause| format!("\n{cause}\n")))
+            .unwrap_or_default(),
     ]
     .concat()
 }
 
+fn nodes(all: u64, below: Below<'_>) -> anyhow::Result<String> {
+    let Nodes { nodes, next } = parse(below("nodes")?)?;
+    let mut table = Table::new(["node", "addresses", "gateway", ">quality", ">idle"]);
+    for node in nodes {
+        let addresses: Vec<_> = node.addresses.into_iter().map(|it| it.address).collect();
+        table.row([
+            node.mac,
+            addresses.join(","),
+            node.gateway,
+            node.link_quality.to_string(),
+            age(node.idle_seconds),
+        ]);
+    }
+    let more = next.map(|_| format!("the API lists all {}\n", units::counted(all, "node")));
+    Ok(format!("\n{table}{}", more.unwrap_or_default()))
+}
+
 fn state(status: &LinkStatus) -> String {
-    if status.state == "up" {
+    if matches!(status.state.as_str(), "up" | "elsewhere") {
         status.state.clone()
     } else {
         format!("down: {}", status.state.replace('_', " "))

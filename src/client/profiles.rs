@@ -7,7 +7,7 @@ use crate::table::Table;
 use crate::units;
 
 pub(crate) fn profiles(args: &Args) -> anyhow::Result<()> {
-    tables::run(args, "profile", list, |status| {
+    tables::run(args, "profile", list, |status, _| {
         format!("used by {}\n", units::counted(status.links as u64, "link"))
     })
 }

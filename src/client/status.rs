@@ -47,14 +47,18 @@ fn render(status: &Status, earlier: Option<&(Instant, Vec<Worker>)>) -> String {
         let load = format!("{:.0}%", 100.0 * load.min(1.0));
         workers.row([number.to_string(), core, count(worker.packets), load, count(worker.queued as u64)]);
     }
-    let stale = "the last reload was refused, so the file is not what runs; `slimwire reload` says why\n";
+    let stale = "the last reload was refused, so the file is not what runs; `slimwire reload` says why";
     format!(
         "slimwire {}, running for {}; {} of {} up\n{}\n{}\n{ports}\n{workers}{}",
         status.version,
         age(status.uptime_seconds as f64),
         count(status.links_up as u64),
         counted(status.links as u64, "link"),
-        if status.reload_failed { stale } else { "" },
+        [status.reload_failed.then_some(stale), status.store_trouble.as_deref()]
+            .into_iter()
+            .flatten()
+            .map(|line| format!("{line}\n"))
+            .collect::<String>(),
         traffic_table(status.tx, status.rx),
         counts_table("dropped as", &status.drops),
     )

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use slimwire_control::view::Table;
-use slimwire_control::{Client, Setting};
+use slimwire_control::{Client, ClientError, Setting};
 
 use super::{Daemon, Output};
 
@@ -43,12 +43,15 @@ enum Verb {
     Delete { name: String },
 }
 
+/// Gets a route below that of one link or profile.
+pub(super) type Below<'a> = &'a dyn Fn(&str) -> Result<Value, ClientError>;
+
 /// Runs a verb on the links or the profiles, whose status is an `S`.
 pub(super) fn run<S: DeserializeOwned>(
     args: &Args,
     noun: &str,
     list: fn(Vec<Table<S>>) -> String,
-    details: fn(&S) -> String,
+    details: fn(&S, Below<'_>) -> String,
 ) -> anyhow::Result<()> {
     let (client, output, plural) = (args.daemon.client()?, &args.output, format!("{noun}s"));
     let path = |name| format!("{plural}/{}", Client::escape(name));
@@ -61,7 +64,9 @@ pub(super) fn run<S: DeserializeOwned>(
             return output.show(|| client.send("GET", &plural, None), render);
         }
         Verb::Show { name } => {
-            let render = |one: Table<S>| format!("{}\n{}", settings_table(noun, &one), details(&one.status));
+            let below = |route: &str| client.send("GET", &format!("{}/{route}", path(name)), None);
+            let render =
+                |one: Table<S>| format!("{}\n{}", settings_table(noun, &one), details(&one.status, &below));
             return output.show(|| client.send("GET", &path(name), None), render);
         }
         Verb::Add { name, settings } => (client.create(&path(name), &fields(settings)), "created", name),

@@ -10,6 +10,7 @@ use slimwire_dataplane::LinkState;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{Problem, Shared, blocking};
+use crate::appliance::Appliance;
 use crate::registry::Intent;
 use crate::view::{Port, Status, Traffic, Worker, tally};
 
@@ -41,6 +42,7 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime_seconds: appliance.started.elapsed().as_secs(),
             reload_failed: appliance.reload_failed.load(Ordering::Relaxed),
+            store_trouble: appliance.store_trouble(),
             links: now.links.len(),
             links_up: now.links.iter().filter(|link| link.state == LinkState::Up).count(),
             tx: Traffic::sum(now.links.iter().map(|link| link.totals.tx)),
@@ -60,7 +62,7 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
     responses((status = 204, description = "The file is in force")))]
 pub(super) async fn reload(shared: Shared, intent: Intent) -> Result<StatusCode, Problem> {
     tracing::info!("{} asks for a reload", intent.caller);
-    blocking(shared, |appliance| Ok(appliance.reload()?)).await?;
+    blocking(shared, Appliance::reload).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -82,13 +84,12 @@ pub(super) async fn readyz(shared: Shared) -> Result<&'static str, Problem> {
 #[utoipa::path(get, path = "/metrics",
     responses((status = 200, description = "The Prometheus text format", body = String)))]
 pub(super) async fn metrics(shared: Shared) -> Result<impl IntoResponse, Problem> {
-    let failed = |cause: &dyn std::fmt::Display| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, cause);
-    let turn = SCRAPES.acquire().await.map_err(|cause| failed(&cause))?;
-    let scrape = blocking(shared, move |appliance| {
-        let text = crate::metrics::scrape(appliance).map_err(|cause| failed(&cause))?;
-        Ok(Bytes::from_owner(Scrape { text, _turn: turn }))
+    let turn = SCRAPES.acquire().await.map_err(|cause| Problem::internal(&cause))?;
+    let scrape = blocking(shared, |appliance| {
+        Ok(crate::metrics::scrape(appliance).map(|text| Scrape { text, _turn: turn }))
     });
-    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], scrape.await?))
+    let scrape = scrape.await?.map_err(|cause| Problem::internal(&cause))?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], Bytes::from_owner(scrape)))
 }
 
 struct Scrape {

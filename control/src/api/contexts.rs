@@ -7,18 +7,18 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::Response;
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 use slimwire_dataplane::link::Table;
 use slimwire_dataplane::{self as dataplane, Codec, ContextId, Dataplane, Direction};
 use utoipa::{IntoParams, ToSchema};
 
-use super::extract::{Body, Id, Named, Parameters, Query};
-use super::{Problem, Shared, blocking, table};
-use crate::config::{Address, Entry, Fields, Invalid, Link, Name, Prefix, excerpt, read, within};
+use super::extract::{Body, Id, Named, Parameters, Query, bad_parameter, page_size};
+use super::{Problem, Shared, blocking, changing, table};
+use crate::config::{Address, Entry, Fields, Invalid, Link, Name, Prefix, excerpt, read};
+use crate::refusal::Refusal;
 use crate::registry::{Intent, Put, Registry};
-use crate::view::{Context, Contexts, word};
+use crate::view::{Context, Contexts, seconds, word};
 
-const USUAL_PAGE: u16 = 100;
 const LARGEST_PAGE: u16 = 10_000;
 /// How many contexts a worker is asked for at a time, between two of its batches.
 const WORKER_PAGE: usize = 256;
@@ -117,14 +117,13 @@ pub(super) async fn list(
     Named(name): Named,
     Query(selection): Query<Selection>,
 ) -> Result<Json<Contexts>, Problem> {
-    let bad = |fault| Problem::in_field(StatusCode::BAD_REQUEST, &fault);
-    let limit = selection.limit.unwrap_or(USUAL_PAGE);
-    within("limit", limit, 1..=LARGEST_PAGE).map_err(bad)?;
-    let no_id = || bad(Invalid::at("from", "this is not the id of a context", "give the `next` of a page"));
+    let limit = page_size(selection.limit, LARGEST_PAGE)?;
+    let no_id =
+        || bad_parameter(Invalid::at("from", "this is not the id of a context", "give the `next` of a page"));
     let from = selection.from.as_deref().map(|from| parse_id(from).ok_or_else(no_id)).transpose()?;
     blocking(shared, move |appliance| {
-        let link = appliance.registry.links.get(&name)?;
-        let (found, next) = gather(&appliance.registry.dataplane, &name, &selection, from, limit.into())?;
+        let link = appliance.registry.served(&name)?;
+        let (found, next) = gather(&appliance.registry.dataplane, &name, &selection, from, limit)?;
         Ok(Json(Contexts {
             contexts: found.iter().map(|it| view(it, &link)).collect(),
             next: next.map(id_text),
@@ -166,7 +165,7 @@ fn gather(
     responses((status = 204, description = "Flushed")))]
 pub(super) async fn flush(shared: Shared, Named(name): Named, intent: Intent) -> Result<StatusCode, Problem> {
     blocking(shared, move |appliance| {
-        intent.check(&name, Some(&*appliance.registry.links.get(&name)?))?;
+        intent.check(&name, Some(&*appliance.registry.served(&name)?))?;
         appliance.registry.dataplane.flush_contexts(name.as_str())?;
         tracing::info!("{} flushed the contexts of link {:?}", intent.caller, name.as_str());
         Ok(StatusCode::NO_CONTENT)
@@ -196,23 +195,17 @@ pub(super) async fn put(
     intent: Intent,
     body: Body,
 ) -> Result<Response, Problem> {
-    blocking(shared, move |appliance| {
+    changing(shared, move |writer| {
         let PrefixContext { prefix } = read(&body.0)?;
-        let mut writer = appliance.registry.writer();
-        let link = appliance.registry.links.get(&name)?;
+        let link = writer.registry.served(&name)?;
         if link.settings()["type"] != "radio" {
-            let detail = "only a radio link's contexts can be set; those of other links are built by traffic";
-            return Err(Problem::new(StatusCode::CONFLICT, detail));
+            return Err(Refusal::NotRadio);
         }
         let no_number = |_| Invalid::at("id", "this is not the number of a prefix context", "use 0 to 15");
         let id = id.parse::<u8>().map_err(no_number)?.to_string();
-        let mut prefixes = prefix_contexts(&link);
-        let before = prefixes.insert(id.clone(), prefix.to_string().into());
-        writer.put_link(&name, &with_prefix_contexts(&link, prefixes), &intent)?;
-        Ok(table::after(
-            before.map_or(Put::Created, |_| Put::Replaced),
-            show(&appliance.registry, &name, &id)?,
-        ))
+        let put = prefix_contexts(&link).get(&id).map_or(Put::Created, |_| Put::Replaced);
+        writer.put_link(&name, table::patched(&link, &json!({ PREFIX_KEY: { &id: prefix } })), &intent)?;
+        Ok(table::after(put, show(writer.registry, &name, &id)?))
     })
     .await
 }
@@ -228,17 +221,22 @@ pub(super) async fn delete(
     Id(text): Id,
     intent: Intent,
 ) -> Result<StatusCode, Problem> {
+    let id = parse_id(&text).ok_or_else(|| not_found(&name, &text))?;
+    if id.table == PREFIX_TABLE {
+        return changing(shared, move |writer| {
+            let link = writer.registry.served(&name)?;
+            prefix_contexts(&link).get(&id_text(id)).ok_or_else(|| not_found(&name, &text))?;
+            writer.put_link(
+                &name,
+                table::patched(&link, &json!({ PREFIX_KEY: { id_text(id): null } })),
+                &intent,
+            )?;
+            Ok(StatusCode::NO_CONTENT)
+        })
+        .await;
+    }
     blocking(shared, move |appliance| {
-        let mut writer = appliance.registry.writer();
-        let link = appliance.registry.links.get(&name)?;
-        let id = parse_id(&text).ok_or_else(|| not_found(&name, &text))?;
-        if id.table == PREFIX_TABLE {
-            let mut prefixes = prefix_contexts(&link);
-            prefixes.remove(&id_text(id)).ok_or_else(|| not_found(&name, &text))?;
-            writer.put_link(&name, &with_prefix_contexts(&link, prefixes), &intent)?;
-            return Ok(StatusCode::NO_CONTENT);
-        }
-        intent.check(&name, Some(&link))?;
+        intent.check(&name, Some(&*appliance.registry.served(&name)?))?;
         if !appliance.registry.dataplane.remove_context(name.as_str(), id)? {
             return Err(not_found(&name, &text));
         }
@@ -248,27 +246,19 @@ pub(super) async fn delete(
     .await
 }
 
-fn show(registry: &Registry, name: &Name, text: &str) -> Result<Json<Context>, Problem> {
-    let link = registry.links.get(name)?;
+fn show(registry: &Registry, name: &Name, text: &str) -> Result<Json<Context>, Refusal> {
+    let link = registry.served(name)?;
     let id = parse_id(text).ok_or_else(|| not_found(name, text))?;
     let first = registry.dataplane.contexts(name.as_str(), Some(id), 1)?.pop();
     first.filter(|it| it.id == id).map(|it| Json(view(&it, &link))).ok_or_else(|| not_found(name, text))
 }
 
-fn not_found(link: &Name, id: &str) -> Problem {
-    let detail =
-        format!("link \"{link}\" has no context \"{}\"; list its contexts to see their ids", excerpt(id));
-    Problem::new(StatusCode::NOT_FOUND, detail)
+fn not_found(link: &Name, id: &str) -> Refusal {
+    Refusal::NoContext(link.clone(), excerpt(id))
 }
 
 fn prefix_contexts(link: &Entry<Link>) -> Fields {
     link.settings().get(PREFIX_KEY).and_then(Value::as_object).cloned().unwrap_or_default()
-}
-
-fn with_prefix_contexts(link: &Entry<Link>, prefixes: Fields) -> Value {
-    let mut fields = link.fields.clone();
-    fields.insert(PREFIX_KEY.to_owned(), prefixes.into());
-    fields.into()
 }
 
 fn view(dataplane::Context { id, info, age, idle }: &dataplane::Context, link: &Entry<Link>) -> Context {
@@ -283,8 +273,8 @@ fn view(dataplane::Context { id, info, age, idle }: &dataplane::Context, link: &
         prefix: prefix.as_ref().and_then(Value::as_str).map(str::to_owned),
         packets: info.packets,
         bytes_saved: info.bytes_saved,
-        age_seconds: age.as_millis() as f64 / 1e3,
-        idle_seconds: idle.as_millis() as f64 / 1e3,
+        age_seconds: seconds(*age),
+        idle_seconds: seconds(*idle),
     }
 }
 

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{MOST_BODY_BYTES, PATIENCE, Problem};
-use crate::config::{Fields, Invalid, Name, read};
+use crate::config::{Fields, Invalid, Name, read, within};
 use crate::registry::Intent;
 use crate::text;
 
@@ -36,8 +36,14 @@ pub(super) trait Parameters: DeserializeOwned {
 /// A JSON body, whatever its declared type: `curl -d` declares a form.
 pub(super) struct Body(pub(super) Value);
 
-fn bad_parameter(fault: Invalid) -> Problem {
+pub(super) fn bad_parameter(fault: Invalid) -> Problem {
     Problem::in_field(StatusCode::BAD_REQUEST, &fault)
+}
+
+/// The `limit` of a paged list.
+pub(super) fn page_size(limit: Option<u16>, largest: u16) -> Result<usize, Problem> {
+    let limit = limit.unwrap_or(100);
+    within("limit", limit, 1..=largest).map(|()| limit.into()).map_err(bad_parameter)
 }
 
 async fn segment(parts: &mut Parts, key: &str) -> Result<String, Problem> {

@@ -1,15 +1,17 @@
 //! `/api/v1/links`
 
+use std::collections::HashMap;
+
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
-use slimwire_dataplane::{self as dataplane, Direction};
+use slimwire_dataplane::{self as dataplane, Direction, Totals};
 use utoipa::ToSchema;
 
 use super::extract::{Body, Named};
-use super::{Problem, Shared, blocking, table};
-use crate::config::{Link, Name, Section};
+use super::{Problem, Shared, blocking, changing, table};
+use crate::config::{Link, Name, TypedLink};
 use crate::refusal::Refusal;
 use crate::registry::{Intent, Registry};
 use crate::view::{LinkStatus, Table, Traffic, tally, word};
@@ -17,7 +19,7 @@ use crate::view::{LinkStatus, Table, Traffic, tally, word};
 /// Every link, in the order of their names.
 #[derive(Serialize, ToSchema)]
 struct Links {
-    #[schema(value_type = Vec<Link>)]
+    #[schema(value_type = Vec<TypedLink>)]
     links: Vec<Table<LinkStatus>>,
 }
 
@@ -26,12 +28,12 @@ struct Links {
     responses((status = 200, description = "The links", body = Links)))]
 pub(super) async fn list(shared: Shared) -> Result<Response, Problem> {
     blocking(shared, |appliance| {
-        let registry = &appliance.registry;
-        let views = registry.dataplane.status().links.into_iter().filter_map(|running| {
-            let name = running.name.parse().ok()?;
-            let entry = registry.links.get(&name).ok()?;
-            Some(table::view(&name, &entry, status(&entry.table, running)))
-        });
+        let running = appliance.registry.dataplane.status().links.into_iter();
+        let mut running: HashMap<_, _> = running.map(|link| (link.name.clone(), link)).collect();
+        let all = appliance.registry.links.select(|_| true);
+        let views = all
+            .iter()
+            .map(|(name, it)| table::view(name, it, status(&it.table, running.remove(name.as_str()))));
         Ok(Json(Links { links: views.collect() }).into_response())
     })
     .await
@@ -39,7 +41,7 @@ pub(super) async fn list(shared: Shared) -> Result<Response, Problem> {
 
 /// Read a link, with its state and savings
 #[utoipa::path(get, path = "/api/v1/links/{name}", operation_id = "getLink",
-    responses((status = 200, description = "The link", body = Link)))]
+    responses((status = 200, description = "The link", body = TypedLink)))]
 pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, Problem> {
     blocking(shared, move |appliance| show(&appliance.registry, &name)).await
 }
@@ -47,20 +49,19 @@ pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, 
 /// Create or replace a link
 ///
 /// Other links run on undisturbed.
-#[utoipa::path(put, path = "/api/v1/links/{name}", operation_id = "putLink", request_body = Link,
+#[utoipa::path(put, path = "/api/v1/links/{name}", operation_id = "putLink", request_body = TypedLink,
     responses(
-        (status = 200, description = "Replaced and saved", body = Link),
-        (status = 201, description = "Created and saved", body = Link)))]
+        (status = 200, description = "Replaced and saved", body = TypedLink),
+        (status = 201, description = "Created and saved", body = TypedLink)))]
 pub(super) async fn put(
     shared: Shared,
     Named(name): Named,
     intent: Intent,
     body: Body,
 ) -> Result<Response, Problem> {
-    blocking(shared, move |appliance| {
-        let mut writer = appliance.registry.writer();
-        let put = writer.put_link(&name, &table::writable(body.0), &intent)?;
-        Ok(table::after(put, show(&appliance.registry, &name)?))
+    changing(shared, move |writer| {
+        let put = writer.put_link(&name, table::writable(&body.0), &intent)?;
+        Ok(table::after(put, show(writer.registry, &name)?))
     })
     .await
 }
@@ -69,18 +70,17 @@ pub(super) async fn put(
 ///
 /// The body is a JSON merge patch: fields that it leaves out are kept, and null returns one to its default.
 #[utoipa::path(patch, path = "/api/v1/links/{name}", operation_id = "patchLink", request_body = Object,
-    responses((status = 200, description = "Changed and saved", body = Link)))]
+    responses((status = 200, description = "Changed and saved", body = TypedLink)))]
 pub(super) async fn patch(
     shared: Shared,
     Named(name): Named,
     intent: Intent,
     body: Body,
 ) -> Result<Response, Problem> {
-    blocking(shared, move |appliance| {
-        let registry = &appliance.registry;
-        let mut writer = registry.writer();
-        writer.put_link(&name, &table::patched(&*registry.links.get(&name)?, body.0), &intent)?;
-        show(registry, &name)
+    changing(shared, move |writer| {
+        let present = writer.registry.links.get(&name)?;
+        writer.put_link(&name, table::patched(&present, &body.0), &intent)?;
+        show(writer.registry, &name)
     })
     .await
 }
@@ -95,28 +95,29 @@ pub(super) async fn delete(
     Named(name): Named,
     intent: Intent,
 ) -> Result<StatusCode, Problem> {
-    blocking(shared, move |appliance| Ok(appliance.registry.writer().delete_link(&name, &intent)?)).await?;
+    changing(shared, move |writer| writer.delete_link(&name, &intent)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn show(registry: &Registry, name: &Name) -> Result<Response, Problem> {
+fn show(registry: &Registry, name: &Name) -> Result<Response, Refusal> {
     let entry = registry.links.get(name)?;
     let running = registry.dataplane.link_status(name.as_str());
-    let running = running.ok_or_else(|| Refusal::NotFound(Section::Links, name.clone()))?;
     Ok(table::tagged(name, &entry, status(&entry.table, running)))
 }
 
-fn status(link: &Link, dataplane::LinkStatus { state, totals, .. }: dataplane::LinkStatus) -> LinkStatus {
+fn status(link: &Link, running: Option<dataplane::LinkStatus>) -> LinkStatus {
+    let (state, totals) = running.map_or(("elsewhere", Totals::default()), |it| (word(it.state), it.totals));
     let sent = totals.codecs.iter().filter(|((_, direction), _)| *direction == Direction::Tx);
     let holding = totals.codecs.iter().filter(|(_, codec)| codec.contexts > 0);
     LinkStatus {
-        state: word(state).to_owned(),
+        state: state.to_owned(),
         far_end: link.far_end().1,
         tx: Traffic::sum([totals.tx]),
         rx: Traffic::sum([totals.rx]),
         contexts: tally(holding.map(|(&(codec, _), used)| (codec, used.contexts))),
         tx_packets_by_codec: tally(sent.map(|(&(codec, _), used)| (codec, used.traffic.packets))),
         rtt_seconds: totals.gauges.get("rtt_micros").map(|&micros| micros as f64 / 1e6),
+        nodes: totals.gauges.get("nodes").copied(),
         drops: tally(totals.drops),
         events: tally(totals.events),
     }

@@ -5,6 +5,7 @@ mod auth;
 mod contexts;
 mod extract;
 mod links;
+mod nodes;
 mod openapi;
 mod page;
 mod problem;
@@ -23,6 +24,8 @@ pub(crate) use extract::Caller;
 pub(crate) use problem::Problem;
 
 use crate::appliance::Appliance;
+use crate::refusal::Refusal;
+use crate::registry::Writer;
 
 /// How long a client has to send its headers, and again its body.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
@@ -47,6 +50,7 @@ pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
         )
         .route("/api/v1/links/{name}/contexts", get(contexts::list).delete(contexts::flush))
         .route("/api/v1/links/{name}/contexts/{id}", context)
+        .route("/api/v1/links/{name}/nodes", get(nodes::list))
         .route("/healthz", get(appliance::healthz))
         .route("/readyz", get(appliance::readyz))
         .route("/metrics", get(appliance::metrics))
@@ -66,10 +70,21 @@ pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
 /// Does work that may wait for a worker or a disk, or take long, without holding up other requests.
 async fn blocking<T: Send + 'static>(
     State(appliance): Shared,
-    work: impl FnOnce(&Appliance) -> Result<T, Problem> + Send + 'static,
+    work: impl FnOnce(&Appliance) -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Problem> {
     let done = tokio::task::spawn_blocking(move || work(&appliance)).await;
-    done.map_err(|_| {
-        Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed; see the daemon's log")
-    })?
+    Ok(done.map_err(|cause| Problem::internal(&cause))??)
+}
+
+/// Makes a change. Those that wait their turn hold no thread, so a slow store cannot starve the scrapes.
+async fn changing<T: Send + 'static>(
+    shared: Shared,
+    work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Problem> {
+    let turn = shared.turn_to_change.clone().lock_owned().await;
+    blocking(shared, move |appliance| {
+        let _turn = turn;
+        appliance.registry.change(work)
+    })
+    .await
 }

@@ -6,8 +6,8 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{MOST_BODY_BYTES, Problem, appliance, contexts, links, profiles};
-use crate::config::Name;
+use super::{MOST_BODY_BYTES, Problem, appliance, contexts, links, nodes, profiles};
+use crate::config::{GROUP_KEY, Name};
 use crate::view::{LinkStatus, ProfileStatus};
 
 #[derive(OpenApi)]
@@ -34,6 +34,7 @@ use crate::view::{LinkStatus, ProfileStatus};
         contexts::get,
         contexts::put,
         contexts::delete,
+        nodes::list,
         appliance::healthz,
         appliance::readyz,
         appliance::metrics,
@@ -124,6 +125,10 @@ fn complete_schemas(schemas: &mut Value) {
         schema["properties"]["prefixes"]["minItems"] = 1.into();
         schema["properties"]["prefixes"]["uniqueItems"] = true.into();
         schema["required"].as_array_mut().into_iter().for_each(|required| required.push("type".into()));
+        let group =
+            "The group of hubs that serves it. By default, that of the hub that is asked to create it.";
+        schema["properties"][GROUP_KEY] =
+            json!({ "description": group, "anyOf": [reference("Name"), { "type": "null" }] });
         add_read_only(schema, "LinkStatus");
         *choice = table;
     }

@@ -13,7 +13,7 @@ use super::PATIENCE;
 use crate::config::{Invalid, Name};
 use crate::refusal::Refusal;
 
-/// An RFC 9457 problem document. Nothing has changed when one is returned.
+/// An RFC 9457 problem document.
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(examples(json!({
     "type": "about:blank", "title": "Unprocessable Entity", "status": 422, "field": "prefix",
@@ -50,15 +50,16 @@ impl Problem {
         Self { field: Some(fault.field()).filter(|field| !field.is_empty()), ..Self::new(status, fault) }
     }
 
+    pub(crate) fn internal(cause: &dyn Display) -> Self {
+        Self::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            format!("{cause}; this is a fault in slimwire, so please report it"),
+        )
+    }
+
     pub(crate) fn too_slow(part: &str) -> Self {
         let detail = format!("the {part} did not arrive in {PATIENCE:?}; send the whole request at once");
         Self::new(StatusCode::REQUEST_TIMEOUT, detail)
-    }
-}
-
-impl From<Invalid> for Problem {
-    fn from(fault: Invalid) -> Self {
-        Self::in_field(StatusCode::UNPROCESSABLE_ENTITY, &fault)
     }
 }
 
@@ -66,29 +67,29 @@ impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         let with_status = |status| Self::new(status, &refusal);
         match &refusal {
-            Refusal::NotFound(..) => with_status(StatusCode::NOT_FOUND),
-            Refusal::Invalid(fault) => fault.clone().into(),
+            Refusal::NotFound(..) | Refusal::NoContext(..) | Refusal::Elsewhere(..) => {
+                with_status(StatusCode::NOT_FOUND)
+            }
+            Refusal::Invalid(fault) => Self::in_field(StatusCode::UNPROCESSABLE_ENTITY, fault),
             Refusal::Clash(fault) => Self::in_field(StatusCode::CONFLICT, fault),
             Refusal::InUse(_, links) => {
                 Self { links: Some(links.clone()), ..with_status(StatusCode::CONFLICT) }
             }
-            Refusal::DefaultProfile | Refusal::EditedByHand(_) | Refusal::Config(_) => {
-                with_status(StatusCode::CONFLICT)
-            }
+            Refusal::DefaultProfile
+            | Refusal::NotRadio
+            | Refusal::StoreSpoilt(..)
+            | Refusal::EditedByHand(_)
+            | Refusal::Config(_) => with_status(StatusCode::CONFLICT),
             Refusal::Stale(..) | Refusal::Exists(..) => with_status(StatusCode::PRECONDITION_FAILED),
             Refusal::Unwritable { .. } => with_status(StatusCode::INSUFFICIENT_STORAGE),
             Refusal::Dataplane(Error::NoSuchLink(_)) => with_status(StatusCode::NOT_FOUND),
-            Refusal::Dataplane(Error::WorkerFailed(_)) | Refusal::CannotListen(..) => {
-                with_status(StatusCode::SERVICE_UNAVAILABLE)
-            }
+            Refusal::Dataplane(Error::WorkerFailed(_) | Error::SlowPathLost)
+            | Refusal::StoreAway(_)
+            | Refusal::Unconfirmed(_)
+            | Refusal::Overtaken
+            | Refusal::CannotListen(..) => with_status(StatusCode::SERVICE_UNAVAILABLE),
             Refusal::Dataplane(_) => with_status(StatusCode::CONFLICT),
         }
-    }
-}
-
-impl From<Error> for Problem {
-    fn from(error: Error) -> Self {
-        Refusal::from(error).into()
     }
 }
 

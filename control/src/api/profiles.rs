@@ -7,8 +7,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::extract::{Body, Named};
-use super::{Problem, Shared, blocking, table};
+use super::{Problem, Shared, blocking, changing, table};
 use crate::config::{Name, Profile};
+use crate::refusal::Refusal;
 use crate::registry::{Intent, Registry};
 use crate::view::{ProfileStatus, Table};
 
@@ -56,10 +57,9 @@ pub(super) async fn put(
     intent: Intent,
     body: Body,
 ) -> Result<Response, Problem> {
-    blocking(shared, move |appliance| {
-        let mut writer = appliance.registry.writer();
-        let put = writer.put_profile(&name, &table::writable(body.0), &intent)?;
-        Ok(table::after(put, show(&appliance.registry, &name)?))
+    changing(shared, move |writer| {
+        let put = writer.put_profile(&name, table::writable(&body.0), &intent)?;
+        Ok(table::after(put, show(writer.registry, &name)?))
     })
     .await
 }
@@ -75,11 +75,10 @@ pub(super) async fn patch(
     intent: Intent,
     body: Body,
 ) -> Result<Response, Problem> {
-    blocking(shared, move |appliance| {
-        let registry = &appliance.registry;
-        let mut writer = registry.writer();
-        writer.put_profile(&name, &table::patched(&*registry.profiles.get(&name)?, body.0), &intent)?;
-        show(registry, &name)
+    changing(shared, move |writer| {
+        let present = writer.registry.profiles.get(&name)?;
+        writer.put_profile(&name, table::patched(&present, &body.0), &intent)?;
+        show(writer.registry, &name)
     })
     .await
 }
@@ -92,12 +91,11 @@ pub(super) async fn delete(
     Named(name): Named,
     intent: Intent,
 ) -> Result<StatusCode, Problem> {
-    blocking(shared, move |appliance| Ok(appliance.registry.writer().delete_profile(&name, &intent)?))
-        .await?;
+    changing(shared, move |writer| writer.delete_profile(&name, &intent)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn show(registry: &Registry, name: &Name) -> Result<Response, Problem> {
+fn show(registry: &Registry, name: &Name) -> Result<Response, Refusal> {
     let entry = registry.profiles.get(name)?;
     let links = registry.links.select(|link| link.profile() == Some(name)).len();
     Ok(table::tagged(name, &entry, ProfileStatus { links }))

@@ -13,7 +13,8 @@ use crate::view;
 /// The fields that a GET adds to a table. A PUT ignores them, so what was read can be sent back.
 pub(super) const READ_ONLY: [&str; 2] = ["name", "status"];
 
-pub(super) fn writable(mut body: Value) -> Value {
+pub(super) fn writable(body: &Value) -> Value {
+    let mut body = body.clone();
     if let Some(fields) = body.as_object_mut() {
         fields.retain(|key, _| !READ_ONLY.contains(&key.as_str()));
     }
@@ -33,7 +34,7 @@ pub(super) fn after(put: Put, body: impl IntoResponse) -> Response {
 }
 
 /// The fields that the operator wrote for a table, with a JSON merge patch applied.
-pub(super) fn patched(entry: &Entry<impl Table>, patch: Value) -> Value {
+pub(super) fn patched(entry: &Entry<impl Table>, patch: &Value) -> Value {
     let mut fields = entry.fields.clone().into();
     merge(&mut fields, writable(patch));
     fields

@@ -22,12 +22,12 @@ use tokio_rustls::TlsConnector;
 
 pub use setting::Setting;
 
+use crate::access::SYSTEM_CERTIFICATES;
 use crate::config::{ApiTable, ConfigError, excerpt};
 use crate::token::Token;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const MOST_REPLY_BYTES: usize = 256 << 20;
-const SYSTEM_CERTIFICATES: &str = "/etc/ssl/certs/ca-certificates.crt";
 
 type Failure = Box<dyn Error + Send + Sync>;
 

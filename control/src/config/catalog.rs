@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use serde_json::Value;
-use slimwire_dataplane::{Error, LinkSpec};
+use slimwire_dataplane::Error;
 
 use super::invalid::{Invalid, suggest};
 use super::reader::{Fields, fields};
@@ -89,39 +89,26 @@ pub(crate) struct Catalog {
 }
 
 impl Catalog {
-    pub(crate) fn read(profiles: Option<Value>, links: Option<Value>) -> Result<Self, Invalid> {
+    /// `ours` is the group of the links that name none.
+    pub(crate) fn read(profiles: Option<Value>, links: Option<Value>, ours: &Name) -> Result<Self, Invalid> {
         let mut profiles = read_section(profiles)?;
         profiles.entry(Name::default_profile()).or_insert(Entry::read(&Fields::new().into())?);
         let links = read_section::<Link>(links)?;
-        let mut holders = HashMap::new();
+        let in_link =
+            |(name, fault): (&Name, Invalid)| fault.under(name.as_str()).under(Section::Links.key());
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
         for (name, link) in &links {
-            let here = |fault: Invalid| fault.under(name.as_str()).under(Section::Links.key());
             if let Some(profile) = link.table.profile().filter(|profile| !profiles.contains_key(*profile)) {
-                return Err(here(unknown_profile(profile, profiles.keys())));
+                return Err(in_link((name, unknown_profile(profile, profiles.keys()))));
             }
-            if let Some(holder) = link.table.device().and_then(|device| holders.insert(device, name)) {
-                return Err(here(device_taken(holder)));
-            }
+            groups.entry(link.table.group(ours)).or_default().push((name, &link.table));
         }
-        let catalog = Self { profiles, links };
-        catalog.check_clashes()?;
-        Ok(catalog)
+        groups.values().try_for_each(|group| check_group(group)).map_err(in_link)?;
+        Ok(Self { profiles, links })
     }
 
-    pub(crate) fn spec(&self, name: &Name) -> Option<LinkSpec> {
-        let link = &self.links.get(name)?.table;
-        Some(link.spec(name, link.profile().and_then(|it| self.profiles.get(it)).map(|entry| &entry.table)))
-    }
-
-    fn check_clashes(&self) -> Result<(), Invalid> {
-        let specs: Vec<_> = self.links.keys().filter_map(|name| self.spec(name)).collect();
-        let Err(error) = slimwire_dataplane::check_links(&specs) else { return Ok(()) };
-        let placed = self
-            .links
-            .iter()
-            .rev()
-            .find_map(|(name, link)| Some(clash(&error, name, &link.table)?.under(name.as_str())));
-        Err(placed.unwrap_or_else(|| serde::de::Error::custom(error)).under(Section::Links.key()))
+    pub(crate) fn profile_of(&self, link: &Link) -> Option<&Profile> {
+        Some(&self.profiles.get(link.profile()?)?.table)
     }
 }
 
@@ -148,12 +135,21 @@ pub(crate) fn unknown_profile<'a>(name: &Name, known: impl IntoIterator<Item = &
     Invalid::at("profile", format!("there is no profile \"{name}\""), format!("create it first, or {cure}"))
 }
 
-pub(crate) fn device_taken(holder: &Name) -> Invalid {
-    Invalid::at(
-        "device",
-        format!("link \"{holder}\" uses the same one"),
-        "give each link a device of its own",
-    )
+/// Checks that one hub can run all these links. Of two that clash, it blames the later.
+pub(crate) fn check_group<'a>(links: &[(&'a Name, &Link)]) -> Result<(), (&'a Name, Invalid)> {
+    let mut holders = HashMap::new();
+    for &(name, link) in links {
+        if let Some(holder) = link.device().and_then(|device| holders.insert(device, name)) {
+            let cause = format!("link \"{holder}\" uses the same one");
+            return Err((name, Invalid::at("device", cause, "give each link a device of its own")));
+        }
+    }
+    let specs: Vec<_> = links.iter().map(|(name, link)| link.spec(name, None)).collect();
+    let Some((error, &(last, _))) = slimwire_dataplane::check_links(&specs).err().zip(links.last()) else {
+        return Ok(());
+    };
+    let placed = links.iter().rev().find_map(|&(name, link)| Some((name, clash(&error, name, link)?)));
+    Err(placed.unwrap_or_else(|| (last, serde::de::Error::custom(error))))
 }
 
 /// The field of this link that makes it clash with another, if that is what `error` is about.

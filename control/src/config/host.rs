@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use slimwire_dataplane::Settings;
 
-use super::invalid::{Invalid, distinct, excerpt};
+use super::invalid::{Invalid, distinct, excerpt, together};
 use super::values::Endpoint;
-use super::{ConfigError, Source, plain, read};
+use super::{ConfigError, Name, Source, plain, read};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -41,13 +41,7 @@ impl ApiTable {
     }
 
     pub(super) fn check(&self) -> Result<(), Invalid> {
-        let needs =
-            |key, other| Err(Invalid::at(key, format!("TLS needs {other} too"), "give both or neither"));
-        match (&self.tls_cert_file, &self.tls_key_file) {
-            (Some(_), None) => needs("tls_cert_file", "tls_key_file"),
-            (None, Some(_)) => needs("tls_key_file", "tls_cert_file"),
-            _ => Ok(()),
-        }
+        together(("tls_cert_file", &self.tls_cert_file), ("tls_key_file", &self.tls_key_file))
     }
 
     pub(super) fn resolved(mut self, source: &Source) -> Self {
@@ -77,6 +71,8 @@ pub(crate) struct DataplaneTable {
     #[serde(default)]
     spin: bool,
     tun: Option<String>,
+    #[serde(default)]
+    pub(crate) group: Name,
 }
 
 impl DataplaneTable {

@@ -78,6 +78,16 @@ pub(crate) fn distinct<T: Eq + Hash + Display>(key: &str, items: &[T]) -> Result
     Err(Invalid::new(format!("{} is listed twice", items[place]), "remove one").under(place).under(key))
 }
 
+/// Refuses one of two keys that go together without the other.
+pub(crate) fn together<A, B>(first: (&str, &Option<A>), second: (&str, &Option<B>)) -> Result<(), Invalid> {
+    let (given, missing) = match (first.1, second.1) {
+        (Some(_), None) => (first.0, second.0),
+        (None, Some(_)) => (second.0, first.0),
+        _ => return Ok(()),
+    };
+    Err(Invalid::at(given, format!("it needs {missing} too"), "give both or neither"))
+}
+
 /// The cure for a word that is not among the `known` ones.
 pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     const MOST_LISTED: usize = 16;

@@ -1,6 +1,7 @@
 //! The config file. A config that parsed is a config that is valid.
 
 mod catalog;
+mod etcd;
 mod host;
 mod invalid;
 mod link;
@@ -16,10 +17,11 @@ use std::path::Path;
 use serde::Deserialize;
 use serde_json::Value;
 
-pub(crate) use catalog::{Catalog, Entry, Section, Table, clash, device_taken, unknown_profile};
+pub(crate) use catalog::{Catalog, Entry, Section, Table, check_group, clash, unknown_profile};
+pub(crate) use etcd::EtcdTable;
 pub(crate) use host::{ApiTable, DataplaneTable};
 pub(crate) use invalid::{Invalid, excerpt, within};
-pub(crate) use link::Link;
+pub(crate) use link::{GROUP_KEY, Link, TypedLink};
 pub(crate) use profile::Profile;
 pub(crate) use reader::{Fields, read};
 pub use source::ConfigError;
@@ -35,6 +37,7 @@ pub struct Config {
     pub(crate) source: Source,
     pub(crate) api: ApiTable,
     pub(crate) dataplane: DataplaneTable,
+    pub(crate) etcd: Option<EtcdTable>,
     pub(crate) catalog: Catalog,
 }
 
@@ -46,6 +49,7 @@ struct TopLevel {
     #[serde(default)]
     api: ApiTable,
     dataplane: Option<DataplaneTable>,
+    etcd: Option<EtcdTable>,
     // The catalog reads these two. They are here so that a misspelling of them is recognised.
     #[serde(default, rename = "profiles")]
     _profiles: (),
@@ -56,7 +60,18 @@ struct TopLevel {
 impl Config {
     /// Reads a config file. Changes made through the API will be written back to it.
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
-        Self::from_source(Source::read(file)?)
+        let config = Self::from_source(Source::read(file)?)?;
+        let has_profiles = config.catalog.profiles.len() > 1
+            || config.catalog.profiles.values().any(|it| !it.fields.is_empty());
+        if config.etcd.is_some() && (has_profiles || config.link_count() > 0) {
+            let cure = "copy them there with `slimwire etcd import`, then delete them from this file";
+            return Err(config.source.blame(Invalid::at(
+                "etcd",
+                "with it, profiles and links live in etcd alone",
+                cure,
+            )));
+        }
+        Ok(config)
     }
 
     /// Reads a config that has no file. Its token is random, and changes last only as long as the process.
@@ -64,31 +79,42 @@ impl Config {
         Self::from_source(Source::in_memory(text))
     }
 
-    fn from_source(source: Source) -> Result<Self, ConfigError> {
+    /// Unlike `load`, it lets a file have both `[etcd]` and the tables that are to be imported there.
+    pub(crate) fn from_source(source: Source) -> Result<Self, ConfigError> {
         let root = plain(source.document()?.as_item());
-        let (api, dataplane, catalog) = read_root(root).map_err(|fault| source.blame(fault))?;
-        Ok(Self { api: api.resolved(&source), dataplane, catalog, source })
+        Self::read(root, &source).map_err(|fault| source.blame(fault))
+    }
+
+    fn read(mut root: Value, source: &Source) -> Result<Self, Invalid> {
+        // First, since a config of another version may differ in every other way.
+        if let Some(version) = root.get("version").filter(|version| version.as_u64() != Some(VERSION.into()))
+        {
+            let cause = format!("this release does not read version {}", excerpt(&version.to_string()));
+            return Err(Invalid::at(
+                "version",
+                cause,
+                format!("write version = {VERSION}, or upgrade slimwire"),
+            ));
+        }
+        let [profiles, links] =
+            [Section::Profiles, Section::Links].map(|it| root.get_mut(it.key()).map(Value::take));
+        let TopLevel { api, dataplane, etcd, .. } = read(&root)?;
+        let cure = "add [dataplane] with the interfaces to use, as in ports = [\"lan0\", \"wan0\"]";
+        let dataplane = dataplane.ok_or_else(|| Invalid::at("dataplane", "this table is required", cure))?;
+        api.check().map_err(|fault| fault.under("api"))?;
+        dataplane.check().map_err(|fault| fault.under("dataplane"))?;
+        etcd.iter().try_for_each(EtcdTable::check).map_err(|fault| fault.under("etcd"))?;
+        Ok(Self {
+            catalog: Catalog::read(profiles, links, &dataplane.group)?,
+            api: api.resolved(source),
+            dataplane,
+            etcd: etcd.map(|table| table.resolved(source)),
+            source: source.clone(),
+        })
     }
 
     /// How many links it has.
     pub fn link_count(&self) -> usize {
         self.catalog.links.len()
     }
-}
-
-fn read_root(mut root: Value) -> Result<(ApiTable, DataplaneTable, Catalog), Invalid> {
-    // First, since a config of another version may differ in every other way.
-    if let Some(version) = root.get("version").filter(|version| version.as_u64() != Some(VERSION.into())) {
-        let cause = format!("this release does not read version {}", excerpt(&version.to_string()));
-        return Err(Invalid::at("version", cause, format!("write version = {VERSION}, or upgrade slimwire")));
-    }
-    let [profiles, links] =
-        [Section::Profiles, Section::Links].map(|it| root.get_mut(it.key()).map(Value::take));
-    let top: TopLevel = read(&root)?;
-    top.api.check().map_err(|fault| fault.under("api"))?;
-    let catalog = Catalog::read(profiles, links)?;
-    let cure = "add [dataplane] with the interfaces to use, as in ports = [\"lan0\", \"wan0\"]";
-    let dataplane = top.dataplane.ok_or_else(|| Invalid::at("dataplane", "this table is required", cure))?;
-    dataplane.check().map_err(|fault| fault.under("dataplane"))?;
-    Ok((top.api, dataplane, catalog))
 }

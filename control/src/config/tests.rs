@@ -43,7 +43,7 @@ fn fills_in_the_defaults() {
     assert_eq!(config.dataplane.settings().tun, "slimwire0");
     let usual = config.catalog.profiles["default"].settings();
     assert_eq!([&usual["vj"], &usual["ipcomp"], &usual["hold"]], [&json!(true), &json!(true), &json!("2ms")]);
-    let spec = config.catalog.spec(&"branch".parse().unwrap()).unwrap();
+    let spec = config.catalog.links["branch"].table.spec(&"branch".parse().unwrap(), None);
     assert_eq!((spec.rate, spec.local, spec.prefixes.len()), (Some(2_000_000), None, 2));
 }
 

@@ -79,6 +79,12 @@ impl Name {
     }
 }
 
+impl Default for Name {
+    fn default() -> Self {
+        Self::default_profile()
+    }
+}
+
 impl FromStr for Name {
     type Err = String;
 

@@ -1,11 +1,12 @@
 //! Where profiles and links are kept, so that a change outlives the process.
 
 mod edit;
+pub(crate) mod etcd;
 mod file;
 
-pub(crate) use file::FileStore;
+use file::FileStore;
 
-use crate::config::{Fields, Name, Section};
+use crate::config::{Catalog, ConfigError, Fields, Name, Section, Source};
 use crate::refusal::Refusal;
 
 /// One table to write or, without `fields`, to delete.
@@ -24,10 +25,28 @@ pub(crate) trait Store: Send {
     /// It calls `apply` once the write is likely to succeed, and gives up if that fails. The caller undoes
     /// `apply` if the write fails after all.
     fn save(&mut self, edit: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal>;
+
+    /// Has `adopt` put the store's config in force, if other hubs have changed it.
+    fn catch_up(&mut self, _adopt: &mut dyn FnMut(Catalog) -> Result<(), Refusal>) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// Whether other hubs read it, so that each link must name its group.
+    fn is_shared(&self) -> bool {
+        false
+    }
+}
+
+/// The store of a config without `[etcd]`.
+pub(crate) fn local(source: &Source) -> Result<Box<dyn Store>, ConfigError> {
+    Ok(match &source.file {
+        Some(path) => Box::new(FileStore::new(path.clone(), source.clone())?),
+        None => Box::new(NoStore),
+    })
 }
 
 /// For a config that came from no file, such as the demo's.
-pub(crate) struct NoStore;
+struct NoStore;
 
 impl Store for NoStore {
     fn save(&mut self, _: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal> {

@@ -17,6 +17,8 @@ use super::reader::fields;
 use super::values::Address;
 use super::{Name, Prefix, Profile, Section, Table, read};
 
+/// The key that every type of link has besides `type`.
+pub(crate) const GROUP_KEY: &str = "group";
 const MOST_PREFIXES: usize = 4096;
 
 macro_rules! link_types {
@@ -24,7 +26,8 @@ macro_rules! link_types {
         /// One far end, the prefixes behind it, and how packets are carried there.
         #[derive(Debug, Serialize, ToSchema)]
         #[serde(tag = "type", rename_all = "lowercase")]
-        pub(crate) enum Link {
+        #[schema(as = Link)]
+        pub(crate) enum TypedLink {
             $($variant($table)),*
         }
 
@@ -34,7 +37,7 @@ macro_rules! link_types {
             $($variant),*
         }
 
-        impl Link {
+        impl TypedLink {
             fn of_kind(kind: Kind, rest: &Value) -> Result<Self, Invalid> {
                 match kind {
                     $(Kind::$variant => read(rest).map(Self::$variant)),*
@@ -46,8 +49,8 @@ macro_rules! link_types {
             type Target = dyn LinkType;
 
             fn deref(&self) -> &Self::Target {
-                match self {
-                    $(Self::$variant(table) => table),*
+                match &self.typed {
+                    $(TypedLink::$variant(table) => table),*
                 }
             }
         }
@@ -85,7 +88,19 @@ pub(crate) trait LinkType {
     fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec;
 }
 
+#[derive(Debug, Serialize)]
+pub(crate) struct Link {
+    #[serde(flatten)]
+    typed: TypedLink,
+    group: Option<Name>,
+}
+
 impl Link {
+    /// The group of hubs that serves it.
+    pub(crate) fn group<'a>(&'a self, ours: &'a Name) -> &'a Name {
+        self.group.as_ref().unwrap_or(ours)
+    }
+
     pub(crate) fn spec(&self, name: &Name, profile: Option<&Profile>) -> LinkSpec {
         self.build(name, profile.map(Profile::policy).unwrap_or_default())
     }
@@ -98,7 +113,9 @@ impl Table for Link {
         let mut rest = fields(value)?.clone();
         let untyped = || Invalid::at("type", "this key is required", "add it, as in type = \"trunk\"");
         let kind = read(&rest.remove("type").ok_or_else(untyped)?).map_err(|fault| fault.under("type"))?;
-        let link = Self::of_kind(kind, &rest.into())?;
+        let group =
+            read(&rest.remove(GROUP_KEY).unwrap_or_default()).map_err(|fault| fault.under(GROUP_KEY))?;
+        let link = Self { typed: TypedLink::of_kind(kind, &rest.into())?, group };
         let count = link.prefixes().len();
         if !(1..=MOST_PREFIXES).contains(&count) {
             let cure = format!("list 1 to {MOST_PREFIXES} networks that lie behind the far end");

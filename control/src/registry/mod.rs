@@ -1,0 +1,110 @@
+//! The profiles and links in force. A change reaches the store, the dataplane and here wholly or not at all.
+
+mod shelf;
+mod writer;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use slimwire_dataplane::{Dataplane, LinkSpec};
+
+pub(crate) use shelf::Intent;
+use shelf::Shelf;
+pub(crate) use writer::{Put, Writer};
+
+use crate::config::{Catalog, Entry, Link, Name, Profile};
+use crate::refusal::Refusal;
+use crate::store::Store;
+
+/// How often a change is made anew because another hub's came first.
+const MOST_RETRIES: u32 = 20;
+
+pub(crate) struct Registry {
+    pub(crate) dataplane: Arc<Dataplane>,
+    pub(crate) profiles: Shelf<Profile>,
+    /// Of every group. The dataplane has those of ours.
+    pub(crate) links: Shelf<Link>,
+    group: Name,
+    store: Mutex<Box<dyn Store>>,
+}
+
+impl Registry {
+    /// An empty registry, which must then `adopt` what its store holds.
+    pub(crate) fn new(dataplane: Arc<Dataplane>, group: Name, store: Box<dyn Store>) -> Self {
+        Self { dataplane, profiles: Shelf::new(), links: Shelf::new(), group, store: Mutex::new(store) }
+    }
+
+    /// The store, and with it the right to change the registry.
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Box<dyn Store>> {
+        self.store.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Makes a change to the latest config.
+    pub(crate) fn change<T>(
+        &self,
+        work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let mut store = self.lock();
+        for retry in 0..MOST_RETRIES {
+            self.catch_up(store.as_mut())?;
+            match work(&mut Writer { registry: self, store: store.as_mut() }) {
+                Err(Refusal::Overtaken) => {
+                    std::thread::sleep(Duration::from_millis(fastrand::u32(0..=retry).into()))
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(Refusal::Overtaken)
+    }
+
+    /// Takes on what other hubs have written to the store.
+    pub(crate) fn catch_up(&self, store: &mut dyn Store) -> Result<(), Refusal> {
+        store.catch_up(&mut |catalog| {
+            self.adopt(catalog)
+                .map(|touched| tracing::info!("took a change from etcd; links changed: {touched}"))
+        })
+    }
+
+    /// Puts a whole catalog in force, and gives how many links that touched. The others run on undisturbed.
+    pub(crate) fn adopt(&self, catalog: Catalog) -> Result<usize, Refusal> {
+        let new_profiles: Vec<_> =
+            catalog.profiles.iter().filter(|(name, it)| !self.profiles.holds(name, it)).collect();
+        let is_new =
+            |profile: &Name| new_profiles.binary_search_by(|(name, _)| Ord::cmp(*name, profile)).is_ok();
+        let put: Vec<_> = (catalog.links.iter())
+            .filter(|(_, link)| self.serves(&link.table))
+            .filter(|(name, link)| !self.links.holds(name, link) || link.table.profile().is_some_and(is_new))
+            .map(|(name, link)| link.table.spec(name, catalog.profile_of(&link.table)))
+            .collect();
+        let stays = |name: &Name| catalog.links.get(name).is_some_and(|link| self.serves(&link.table));
+        let running = self.links.select(|link| self.serves(link));
+        let remove: Vec<_> =
+            running.iter().filter(|(name, _)| !stays(name)).map(|(name, _)| name.to_string()).collect();
+        let touched = put.len() + remove.len();
+        self.dataplane.apply(put, &remove)?;
+        self.profiles.replace_all(catalog.profiles);
+        self.links.replace_all(catalog.links);
+        Ok(touched)
+    }
+
+    pub(crate) fn serves(&self, link: &Link) -> bool {
+        *link.group(&self.group) == self.group
+    }
+
+    /// A link that runs on this hub.
+    pub(crate) fn served(&self, name: &Name) -> Result<Arc<Entry<Link>>, Refusal> {
+        let link = self.links.get(name)?;
+        match self.serves(&link.table) {
+            true => Ok(link),
+            false => Err(Refusal::Elsewhere(name.clone(), link.table.group(&self.group).clone())),
+        }
+    }
+
+    pub(crate) fn profile_of(&self, link: &Link) -> Option<Arc<Entry<Profile>>> {
+        self.profiles.find(link.profile()?)
+    }
+
+    fn spec(&self, name: &Name, link: &Link) -> LinkSpec {
+        link.spec(name, self.profile_of(link).as_ref().map(|profile| &profile.table))
+    }
+}

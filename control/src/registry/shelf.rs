@@ -1,0 +1,89 @@
+//! The tables of one section, and the conditions on changing one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use serde_json::Value;
+
+use crate::config::{Entry, Name, Table};
+use crate::refusal::Refusal;
+
+/// Who asks for a change, and the entity tags on which they make it depend.
+#[derive(Default)]
+pub(crate) struct Intent {
+    pub(crate) caller: String,
+    pub(crate) if_match: Option<Vec<String>>,
+    pub(crate) if_none_match: Option<Vec<String>>,
+}
+
+impl Intent {
+    // RFC 9110 §13.1.1 and §13.1.2
+    pub(crate) fn check<T: Table>(&self, name: &Name, present: Option<&Entry<T>>) -> Result<(), Refusal> {
+        let matches = |tags: &Vec<String>| {
+            present.map(Entry::etag).is_some_and(|own| tags.iter().any(|tag| tag == "*" || *tag == own))
+        };
+        if !self.if_match.as_ref().is_none_or(matches) {
+            return Err(Refusal::Stale(T::SECTION, name.clone()));
+        }
+        if self.if_none_match.as_ref().is_some_and(matches) {
+            return Err(Refusal::Exists(T::SECTION, name.clone()));
+        }
+        Ok(())
+    }
+}
+
+/// The tables of one section. Reading them never waits for a change, which may be waiting for a disk.
+pub(crate) struct Shelf<T>(DashMap<Name, Arc<Entry<T>>>);
+
+impl<T: Table> Shelf<T> {
+    pub(super) fn new() -> Self {
+        Self(DashMap::new())
+    }
+
+    pub(crate) fn find(&self, name: &(impl AsRef<str> + ?Sized)) -> Option<Arc<Entry<T>>> {
+        self.0.get(name.as_ref()).map(|entry| entry.clone())
+    }
+
+    pub(crate) fn get(&self, name: &Name) -> Result<Arc<Entry<T>>, Refusal> {
+        self.find(name).ok_or_else(|| Refusal::NotFound(T::SECTION, name.clone()))
+    }
+
+    /// The entries that pass a test, in the order of their names.
+    pub(crate) fn select(&self, wanted: impl Fn(&T) -> bool) -> Vec<(Name, Arc<Entry<T>>)> {
+        let chosen = self.0.iter().filter(|item| wanted(&item.table));
+        let mut chosen: Vec<_> = chosen.map(|item| (item.key().clone(), item.value().clone())).collect();
+        chosen.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        chosen
+    }
+
+    /// What a put would replace, if its conditions hold and there is room.
+    pub(super) fn admit(&self, name: &Name, intent: &Intent) -> Result<Option<Arc<Entry<T>>>, Refusal> {
+        let present = self.find(name);
+        intent.check(name, present.as_deref())?;
+        if present.is_none() && self.0.len() >= T::SECTION.most() {
+            return Err(Refusal::Clash(T::SECTION.overfull()));
+        }
+        Ok(present)
+    }
+
+    pub(super) fn set(&self, name: &Name, entry: Option<Arc<Entry<T>>>, intent: &Intent) {
+        let (who, what) = (&intent.caller, format!("{} {:?}", T::SECTION, name.as_str()));
+        let Some(entry) = entry else {
+            self.0.remove(name);
+            return tracing::info!("{who} deleted {what}");
+        };
+        let fields = Value::from(entry.fields.clone());
+        let verb = if self.0.insert(name.clone(), entry).is_some() { "replaced" } else { "created" };
+        tracing::info!("{who} {verb} {what}: {fields}");
+    }
+
+    pub(super) fn holds(&self, name: &Name, entry: &Entry<T>) -> bool {
+        self.find(name).is_some_and(|present| present.means_the_same_as(entry))
+    }
+
+    pub(super) fn replace_all(&self, entries: BTreeMap<Name, Arc<Entry<T>>>) {
+        self.0.retain(|name, _| entries.contains_key(name));
+        entries.into_iter().for_each(|(name, entry)| drop(self.0.insert(name, entry)));
+    }
+}

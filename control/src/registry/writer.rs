@@ -1,0 +1,148 @@
+//! Changes one profile or link.
+
+use serde_json::Value;
+use slimwire_dataplane::LinkSpec;
+
+use super::{Intent, Registry};
+use crate::config::{self, Entry, GROUP_KEY, Link, Name, Profile, Section};
+use crate::refusal::Refusal;
+use crate::store::{Edit, Store};
+
+/// The right to change the registry, which one thread has at a time.
+pub(crate) struct Writer<'a> {
+    pub(crate) registry: &'a Registry,
+    pub(super) store: &'a mut dyn Store,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Put {
+    Created,
+    Replaced,
+}
+
+impl Writer<'_> {
+    pub(crate) fn put_link(
+        &mut self,
+        name: &Name,
+        mut value: Value,
+        intent: &Intent,
+    ) -> Result<Put, Refusal> {
+        let registry = self.registry;
+        if self.store.is_shared() && value.is_object() && value[GROUP_KEY].is_null() {
+            let present = registry.links.find(name);
+            let group = present.as_ref().map_or(&registry.group, |link| link.table.group(&registry.group));
+            value[GROUP_KEY] = group.as_str().into();
+        }
+        let entry = Entry::<Link>::read(&value)?;
+        let link = &entry.table;
+        let present = registry.links.admit(name, intent)?;
+        self.check_beside_others(name, link)?;
+
+        let (put, remove) = match registry.serves(link) {
+            true if registry.links.holds(name, &entry) => (None, None),
+            true => (Some(registry.spec(name, link)), None),
+            false => (None, registry.served(name).is_ok().then_some(name)),
+        };
+        let edit = Edit { section: Section::Links, name, fields: Some(&entry.fields) };
+        self.commit(&edit, Vec::from_iter(put), remove).map_err(|refusal| match refusal {
+            Refusal::Dataplane(error) => {
+                config::clash(&error, name, link).map_or(error.into(), Refusal::Clash)
+            }
+            other => other,
+        })?;
+        registry.links.set(name, Some(entry), intent);
+        Ok(present.map_or(Put::Created, |_| Put::Replaced))
+    }
+
+    fn check_beside_others(&self, name: &Name, link: &Link) -> Result<(), Refusal> {
+        let Registry { profiles, links, group: ours, .. } = self.registry;
+        if let Some(profile) = link.profile().filter(|profile| profiles.find(profile).is_none()) {
+            let known = profiles.select(|_| true);
+            return Err(config::unknown_profile(profile, known.iter().map(|(name, _)| name)).into());
+        }
+        // Among the links that it runs, the dataplane finds every clash but that of devices, and far faster.
+        let served = self.registry.serves(link);
+        if served && link.device().is_none() {
+            return Ok(());
+        }
+        let rivals = links
+            .select(|other| other.group(ours) == link.group(ours) && (!served || other.device().is_some()));
+        let rivals =
+            rivals.iter().map(|(name, other)| (name, &other.table)).filter(|(other, _)| *other != name);
+        let group: Vec<_> = rivals.chain([(name, link)]).collect();
+        config::check_group(&group).map_err(|(_, fault)| Refusal::Clash(fault))
+    }
+
+    pub(crate) fn delete_link(&mut self, name: &Name, intent: &Intent) -> Result<(), Refusal> {
+        let link = self.registry.links.get(name)?;
+        intent.check(name, Some(&link))?;
+        let remove = self.registry.serves(&link.table).then_some(name);
+        self.commit(&Edit { section: Section::Links, name, fields: None }, Vec::new(), remove)?;
+        self.registry.links.set(name, None, intent);
+        Ok(())
+    }
+
+    pub(crate) fn put_profile(&mut self, name: &Name, value: Value, intent: &Intent) -> Result<Put, Refusal> {
+        let Registry { profiles, links, .. } = self.registry;
+        let entry = Entry::<Profile>::read(&value)?;
+        let present = profiles.admit(name, intent)?;
+        let changed = !profiles.holds(name, &entry);
+        let users =
+            links.select(|link| changed && link.profile() == Some(name) && self.registry.serves(link));
+        let put = users.iter().map(|(name, link)| link.table.spec(name, Some(&entry.table))).collect();
+        self.commit(&Edit { section: Section::Profiles, name, fields: Some(&entry.fields) }, put, None)?;
+        profiles.set(name, Some(entry), intent);
+        Ok(present.map_or(Put::Created, |_| Put::Replaced))
+    }
+
+    pub(crate) fn delete_profile(&mut self, name: &Name, intent: &Intent) -> Result<(), Refusal> {
+        let Registry { profiles, links, .. } = self.registry;
+        intent.check(name, Some(&*profiles.get(name)?))?;
+        let users = links.select(|link| link.profile() == Some(name));
+        if !users.is_empty() {
+            return Err(Refusal::InUse(name.clone(), users.into_iter().map(|(name, _)| name).collect()));
+        }
+        if *name == Name::default_profile() {
+            return Err(Refusal::DefaultProfile);
+        }
+        self.commit(&Edit { section: Section::Profiles, name, fields: None }, Vec::new(), None)?;
+        profiles.set(name, None, intent);
+        Ok(())
+    }
+
+    fn commit(
+        &mut self,
+        edit: &Edit<'_>,
+        mut put: Vec<LinkSpec>,
+        remove: Option<&Name>,
+    ) -> Result<(), Refusal> {
+        let remove = Vec::from_iter(remove.map(Name::to_string));
+        let touched: Vec<_> = put.iter().map(|spec| &spec.name).chain(&remove).cloned().collect();
+        let mut applied = false;
+        let saved = self.store.save(edit, &mut || {
+            if !touched.is_empty() {
+                self.registry.dataplane.apply(std::mem::take(&mut put), &remove)?;
+                applied = true;
+            }
+            Ok(())
+        });
+        if saved.is_err() && applied {
+            self.restore(touched);
+        }
+        saved
+    }
+
+    /// Has the dataplane run these links as the registry holds them.
+    fn restore(&self, names: Vec<String>) {
+        let (mut put, mut remove) = (Vec::new(), Vec::new());
+        for text in names {
+            match text.parse().ok().and_then(|name| Some((self.registry.served(&name).ok()?, name))) {
+                Some((link, name)) => put.push(self.registry.spec(&name, &link.table)),
+                None => remove.push(text),
+            }
+        }
+        if let Err(cause) = self.registry.dataplane.apply(put, &remove) {
+            tracing::error!("cannot undo a change that was not saved: {cause}");
+        }
+    }
+}
