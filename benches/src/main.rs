@@ -1,6 +1,7 @@
 //! Measures slimwire beside its peers, and prints each figure beside its target.
 
 mod harness;
+mod lowpan;
 mod rohc;
 
 use anyhow::{Result, bail};
@@ -12,6 +13,7 @@ type Suite = fn(&mut Bench) -> Result<()>;
 const SUITES: &[(&str, Suite)] = &[
     ("rohc", rohc::speed),
     ("rohc-loss", rohc::loss),
+    ("lowpan", lowpan::speed),
     // Each suite checks its output, and fails rather than time something wrong.
 ];
 

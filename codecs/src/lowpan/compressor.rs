@@ -53,14 +53,14 @@ impl Compressor {
         let whole_room = room(&self.start_frame(envelope, &mut buffer));
         let ends = envelope.mesh.map_or(envelope.ends, |mesh| mesh.ends);
         let mut scratch = iphc::Scratch::default();
-        let mut compressed = iphc::compress(config, ends, packet, whole_room, &mut scratch)?;
+        let mut compressed = iphc::compress(config, &ends, packet, whole_room, &mut scratch)?;
 
         let is_whole = compressed.headers.len() + compressed.payload.len() <= whole_room;
         if !is_whole {
             self.tag = self.tag.wrapping_add(1);
             let first_room = whole_room - fragment::FIRST_HEADER_LEN;
             if compressed.headers.len() > first_room {
-                compressed = iphc::compress(config, ends, packet, first_room, &mut scratch)?;
+                compressed = iphc::compress(config, &ends, packet, first_room, &mut scratch)?;
             }
         }
         let (mut headers, mut payload, mut offset) = (compressed.headers, compressed.payload, 0);

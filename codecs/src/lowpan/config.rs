@@ -83,6 +83,8 @@ pub struct Contexts {
     known: u16,
     /// A bit for each that may be used to compress.
     compressing: u16,
+    /// A bit for each that is longer than 64 bits.
+    long: u16,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -104,6 +106,7 @@ impl Contexts {
             Prefix { bits: prefix.network().to_bits(), mask: prefix.netmask().to_bits() };
         self.known |= 1 << id.get();
         self.compressing &= !(1 << id.get());
+        self.long = self.long & !(1 << id.get()) | u16::from(prefix.prefix_len() > 64) << id.get();
     }
 
     /// A context's prefix.
@@ -117,10 +120,15 @@ impl Contexts {
         (self.known >> id.get() & 1 != 0).then(|| &self.prefixes[usize::from(id.get())])
     }
 
+    #[inline(always)]
+    pub(super) fn has_long(&self) -> bool {
+        self.long != 0
+    }
+
     /// Those that may be used to compress, lowest number first.
     #[inline(always)]
     pub(super) fn compressing(&self) -> impl Iterator<Item = (ContextId, &Prefix)> {
-        let mut left = self.compressing;
+        let mut left = u32::from(self.compressing);
         std::iter::from_fn(move || {
             let id = (left != 0).then(|| ContextId::from_low_nibble(left.trailing_zeros() as u8))?;
             left &= left - 1;

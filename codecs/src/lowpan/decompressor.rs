@@ -38,7 +38,7 @@ impl Decompressor {
         let (ends, mut payload) = (mesh.map_or(frame.ends, |mesh| mesh.ends), Reader(payload));
         mesh::skip_broadcast_header(&mut payload)?;
         let restore = |size, payload: &[u8], out: &mut [u8]| {
-            let restored = iphc::restore(config, ends, payload, size, out)?;
+            let restored = iphc::restore(config, &ends, payload, size, out)?;
             let len = restored.headers_len + restored.payload.len();
             out.get_mut(restored.headers_len..len).ok_or(Error::TooBig)?.copy_from_slice(restored.payload);
             let unsummed = restored.checksum_elided.then_some(restored.headers_len);

@@ -78,8 +78,12 @@ impl Address {
             _ if ip.is_multicast() => Self::BROADCAST,
             // 0xfffe and 0xffff are nobody's own.
             short @ ..0xfffe => Self::Short(short as u16),
-            _ => Self::Long(iid ^ UNIVERSAL_LOCAL_BIT),
+            _ => Self::with_iid(iid),
         }
+    }
+
+    pub(super) fn with_iid(iid: u64) -> Self {
+        Self::Long(iid ^ UNIVERSAL_LOCAL_BIT)
     }
 
     fn read(mode: u16, frame: &mut Reader) -> Result<Self, Error> {

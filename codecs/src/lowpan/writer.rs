@@ -1,6 +1,9 @@
+/// How many bytes [`Writer::insert`] moves: as many as an IPv6 header can take.
+const MOVED_LEN: usize = 40;
+
 /// A buffer for one frame, with room to overshoot. Its length is a byte, so no write needs a bounds check.
 #[derive(Clone, Debug)]
-pub(super) struct Buffer([u8; 256 + 16]);
+pub(super) struct Buffer([u8; 256 + 1 + MOVED_LEN]);
 
 impl Default for Buffer {
     fn default() -> Self {
@@ -29,14 +32,29 @@ pub(super) struct Writer<'a> {
 impl Writer<'_> {
     #[inline(always)]
     pub fn put<const N: usize>(&mut self, bytes: [u8; N]) {
-        self.put_first(N as u8, bytes);
+        self.set(self.len, bytes);
+        self.len += N as u8;
     }
 
-    /// Keeps `len` of the bytes. Storing them all is quicker than choosing.
+    /// Without a branch, which mixed traffic would mispredict.
     #[inline(always)]
-    pub fn put_first<const N: usize>(&mut self, len: u8, bytes: [u8; N]) {
-        self.set(self.len, bytes);
-        self.len += len;
+    pub fn put_unless(&mut self, is_elided: bool, byte: u8) {
+        self.set(self.len, [byte]);
+        self.len += u8::from(!is_elided);
+    }
+
+    #[inline(always)]
+    pub fn put_last<const N: usize>(&mut self, address: &[u8; 16]) {
+        self.put::<N>(crate::packet::get(address, 16 - N..16));
+    }
+
+    /// Adds a byte within the header that was written last.
+    #[inline(always)]
+    pub fn insert(&mut self, at: u8, byte: u8) {
+        let rest = &mut self.buffer.0[at.into()..];
+        rest.copy_within(..MOVED_LEN, 1);
+        rest[0] = byte;
+        self.len += 1;
     }
 
     #[inline(always)]

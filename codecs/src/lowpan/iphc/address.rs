@@ -1,7 +1,9 @@
 //! The forms of an address (RFC 6282 §3.1.1, §3.2.2 to §3.2.4).
 
+use std::net::Ipv6Addr;
+
 use crate::lowpan::config::Prefix;
-use crate::lowpan::mac::{LINK_LOCAL, SHORT_IID};
+use crate::lowpan::mac::{Address, LINK_LOCAL, SHORT_IID};
 use crate::lowpan::reader::Reader;
 use crate::lowpan::writer::Writer;
 use crate::lowpan::{ContextId, Contexts, Error};
@@ -42,113 +44,154 @@ impl Form {
     }
 
     #[inline(always)]
-    pub fn of_source(contexts: &Contexts, address: u128, iid: u64) -> Self {
-        if address == 0 { Self::stateless(UNSPECIFIED) } else { Self::of_unicast(contexts, address, iid) }
-    }
-
-    #[inline(always)]
-    pub fn of_destination(contexts: &Contexts, address: u128, iid: u64) -> Self {
-        if address >= GROUP {
-            Self::of_group(contexts, address)
+    pub fn write_source(contexts: &Contexts, address: &[u8; 16], mac: &Address, out: &mut Writer) -> Self {
+        if *address == [0; 16] {
+            Self::stateless(UNSPECIFIED)
         } else {
-            Self::of_unicast(contexts, address, iid)
+            Self::write_unicast(contexts, address, mac, out)
         }
     }
 
-    /// The shortest. Each mode saves at least two bytes over the one before, which pays for naming a context;
-    /// a tie goes to the form that needs no name.
     #[inline(always)]
-    fn of_unicast(contexts: &Contexts, address: u128, iid: u64) -> Self {
-        let mode = |uncovered: u64| match address as u64 {
-            own if (own ^ iid) & uncovered == 0 => ELIDED,
-            own if (own ^ SHORT_IID) & uncovered <= 0xffff => IID_16,
-            _ => IID_64,
-        };
-        let mut best = Self::stateless(if address & !IID == LINK_LOCAL { mode(u64::MAX) } else { FULL });
-        for (context, prefix) in contexts.compressing() {
-            if best.bits & MODE == ELIDED {
-                break;
+    pub fn write_destination(
+        contexts: &Contexts,
+        address: &[u8; 16],
+        mac: &Address,
+        out: &mut Writer,
+    ) -> Self {
+        if Ipv6Addr::from(*address).is_multicast() {
+            Self::write_group(contexts, address, out)
+        } else {
+            Self::write_unicast(contexts, address, mac, out)
+        }
+    }
+
+    #[inline(always)]
+    fn write_unicast(contexts: &Contexts, address: &[u8; 16], mac: &Address, out: &mut Writer) -> Self {
+        let bits = u128::from_be_bytes(*address);
+        let form = if contexts.has_long() {
+            Self::shortest(contexts, address, mac)
+        } else if bits & !IID == LINK_LOCAL {
+            Self::stateless(mode(bits, mac, u64::MAX))
+        } else {
+            // All the contexts that fit are as good as each other.
+            match contexts.compressing().find(|(_, prefix)| prefix.bits >> 64 == bits >> 64) {
+                Some((context, _)) => Self { bits: STATEFUL | mode(bits, mac, u64::MAX), context },
+                None => Self::stateless(FULL),
             }
+        };
+        match form.bits & MODE {
+            FULL => out.put_last::<16>(address),
+            IID_64 => out.put_last::<8>(address),
+            IID_16 => out.put_last::<2>(address),
+            _ => {}
+        }
+        form
+    }
+
+    /// Each mode saves at least two bytes over the one before, which pays for naming a context; a tie goes to
+    /// the form that needs no name.
+    #[cold]
+    fn shortest(contexts: &Contexts, address: &[u8; 16], mac: &Address) -> Self {
+        let address = u128::from_be_bytes(*address);
+        let mut best =
+            Self::stateless(if address & !IID == LINK_LOCAL { mode(address, mac, u64::MAX) } else { FULL });
+        for (context, prefix) in contexts.compressing() {
+            let mode = mode(address, mac, !prefix.mask as u64);
             // Bits between a short prefix and the identifier come back as zeros.
-            if address & (prefix.mask | !IID) == prefix.bits {
-                let mode = mode(!prefix.mask as u64);
-                if mode > best.bits & MODE {
-                    best = Self { bits: STATEFUL | mode, context };
-                }
+            if address & (prefix.mask | !IID) == prefix.bits && mode > best.bits & MODE {
+                best = Self { bits: STATEFUL | mode, context };
             }
         }
         best
     }
 
     #[inline(always)]
-    fn of_group(contexts: &Contexts, group: u128) -> Self {
+    fn write_group(contexts: &Contexts, address: &[u8; 16], out: &mut Writer) -> Self {
+        let (group, &[_, scope, reserved, ..]) = (u128::from_be_bytes(*address), address);
         let id = group << 16 >> 16;
         if group >> 8 == LINK_SCOPE_GROUP >> 8 {
+            out.put_last::<1>(address);
             Self::stateless(GROUP_8)
         } else if id < 1 << 24 {
+            out.put([scope]);
+            out.put_last::<3>(address);
             Self::stateless(GROUP_32)
         } else if id < 1 << 40 {
+            out.put([scope]);
+            out.put_last::<5>(address);
             Self::stateless(GROUP_48)
+        } else if let Some(context) = embedded_context(contexts, group) {
+            out.put([scope, reserved]);
+            out.put_last::<4>(address);
+            Self { bits: GROUP_OF_PREFIX, context }
         } else {
-            let found =
-                contexts.compressing().find(|(_, prefix)| embed(prefix) == Some(group & EMBEDDED_PREFIX));
-            found.map_or(Self::stateless(GROUP_FULL), |(context, _)| Self { bits: GROUP_OF_PREFIX, context })
+            out.put_last::<16>(address);
+            Self::stateless(GROUP_FULL)
         }
     }
 
     #[inline(always)]
-    pub fn write(self, address: [u8; 16], out: &mut Writer) {
-        let [_, scope, reserved, _, _, _, _, _, i0, i1, i2, i3, i4, i5, i6, i7] = address;
-        match self.bits {
-            FULL | GROUP_FULL => out.put(address),
-            GROUP_48 => out.put([scope, i3, i4, i5, i6, i7]),
-            GROUP_32 => out.put([scope, i5, i6, i7]),
-            GROUP_8 => out.put([i7]),
-            GROUP_OF_PREFIX => out.put([scope, reserved, i4, i5, i6, i7]),
-            bits if bits & MODE == IID_64 => out.put([i0, i1, i2, i3, i4, i5, i6, i7]),
-            bits if bits & MODE == IID_16 => out.put([i6, i7]),
-            _ => {}
+    pub fn read_source(
+        self,
+        contexts: &Contexts,
+        mac: &Address,
+        input: &mut Reader,
+        out: &mut [u8; 16],
+    ) -> Result<(), Error> {
+        if self.bits == UNSPECIFIED {
+            *out = [0; 16];
+            return Ok(());
         }
-    }
-
-    #[inline(always)]
-    pub fn read_source(self, contexts: &Contexts, iid: u64, input: &mut Reader) -> Result<[u8; 16], Error> {
-        if self.bits == UNSPECIFIED { Ok([0; 16]) } else { self.read_unicast(contexts, iid, input) }
+        self.read_unicast(contexts, mac, input, out)
     }
 
     #[inline(always)]
     pub fn read_destination(
         self,
         contexts: &Contexts,
-        iid: u64,
+        mac: &Address,
         input: &mut Reader,
-    ) -> Result<[u8; 16], Error> {
+        out: &mut [u8; 16],
+    ) -> Result<(), Error> {
         match self.bits & MULTICAST {
-            0 => self.read_unicast(contexts, iid, input),
-            _ => self.read_group(contexts, input),
+            0 => self.read_unicast(contexts, mac, input, out),
+            _ => self.read_group(contexts, input).map(|group| *out = group.to_be_bytes()),
         }
     }
 
     #[inline(always)]
-    fn read_unicast(self, contexts: &Contexts, iid: u64, input: &mut Reader) -> Result<[u8; 16], Error> {
+    fn read_unicast(
+        self,
+        contexts: &Contexts,
+        mac: &Address,
+        input: &mut Reader,
+        out: &mut [u8; 16],
+    ) -> Result<(), Error> {
+        if self.bits == FULL {
+            out.copy_from_slice(input.slice(16)?);
+            return Ok(());
+        }
         let iid = u128::from(match self.bits & MODE {
-            ELIDED => iid,
+            ELIDED => mac.iid(),
             IID_16 => SHORT_IID | u64::from(input.u16()?),
             IID_64 => input.u64()?,
-            _ if self.bits == FULL => return input.array(),
             _ => return Err(Error::ReservedMode),
         });
-        if self.bits & STATEFUL == 0 {
-            return Ok((LINK_LOCAL | iid).to_be_bytes());
-        }
-        let prefix = contexts.prefix(self.context).ok_or(Error::UnknownContext)?;
-        Ok((prefix.bits | iid & !prefix.mask).to_be_bytes())
+        let address = if self.bits & STATEFUL == 0 {
+            LINK_LOCAL | iid
+        } else {
+            let prefix = contexts.prefix(self.context).ok_or(Error::UnknownContext)?;
+            prefix.bits | iid & !prefix.mask
+        };
+        *out = address.to_be_bytes();
+        Ok(())
     }
 
     #[inline(always)]
-    fn read_group(self, contexts: &Contexts, input: &mut Reader) -> Result<[u8; 16], Error> {
+    fn read_group(self, contexts: &Contexts, input: &mut Reader) -> Result<u128, Error> {
         let group = match self.bits {
-            GROUP_FULL => return input.array(),
+            GROUP_FULL => u128::from_be_bytes(input.array()?),
             GROUP_48 => {
                 let [scope, a, b, c, d, e] = input.array()?;
                 GROUP | u128::from(scope) << 112 | u128::from(u64::from_be_bytes([0, 0, 0, a, b, c, d, e]))
@@ -165,7 +208,7 @@ impl Form {
             }
             _ => return Err(Error::ReservedMode),
         };
-        Ok(group.to_be_bytes())
+        Ok(group)
     }
 
     /// How many of the address's bytes its context stands for, if it uses one.
@@ -178,6 +221,24 @@ impl Form {
             _ => None,
         }
     }
+}
+
+/// How much of an identifier must be sent, when a context stands for all but its `uncovered` bits.
+#[inline(always)]
+fn mode(address: u128, mac: &Address, uncovered: u64) -> u8 {
+    match address as u64 {
+        iid if (iid ^ mac.iid()) & uncovered == 0 => ELIDED,
+        iid if (iid ^ SHORT_IID) & uncovered <= 0xffff => IID_16,
+        _ => IID_64,
+    }
+}
+
+#[cold]
+fn embedded_context(contexts: &Contexts, group: u128) -> Option<ContextId> {
+    contexts
+        .compressing()
+        .find(|(_, prefix)| embed(prefix) == Some(group & EMBEDDED_PREFIX))
+        .map(|(id, _)| id)
 }
 
 /// A prefix as a group holds it. There is room for 64 bits.

@@ -1,11 +1,10 @@
 //! LOWPAN_IPHC: one IPv6 header (RFC 6282 §3).
 
-use super::Iids;
 use super::address::Form;
 use crate::lowpan::reader::Reader;
 use crate::lowpan::writer::Writer;
-use crate::lowpan::{ContextId, Contexts, Error};
-use crate::packet::{Ipv6, ipv6, set_u32};
+use crate::lowpan::{ContextId, Contexts, Ends, Error};
+use crate::packet::{Ipv6, get_u32, ipv6, set_u32};
 
 // The first byte.
 const DISPATCH: u8 = 0b0110_0000;
@@ -19,9 +18,15 @@ const NH: u8 = 1 << 2;
 const HLIM: u8 = 0b11;
 /// By the value of HLIM, of which 0 means that the hop limit is in line.
 const HOP_LIMITS: [u8; 4] = [0, 1, 64, 255];
+const HLIM_OF: [u8; 256] = {
+    let mut hlim = [0; 256];
+    (hlim[1], hlim[64], hlim[255]) = (1, 2, 3);
+    hlim
+};
 // The second byte, whose other bits are the forms of the addresses.
 const CID: u8 = 1 << 7;
 
+const ENCODING_LEN: u8 = 2;
 const FLOW_LABEL: u32 = 0xf_ffff;
 
 #[inline(always)]
@@ -31,37 +36,40 @@ pub fn is_iphc(dispatch: u8) -> bool {
 
 /// Writes at most 40 bytes.
 #[inline(always)]
-pub fn compress(contexts: &Contexts, iids: Iids, ip: Ipv6, next_is_compressed: bool, out: &mut Writer) {
-    let source = Form::of_source(contexts, ip.source().to_bits(), iids.source);
-    let destination = Form::of_destination(contexts, ip.destination().to_bits(), iids.destination);
-    let context_ids = source.context.get() << 4 | destination.context.get();
-    let second = if context_ids == 0 { 0 } else { CID } | source.bits << 4 | destination.bits;
+pub fn compress(contexts: &Contexts, ends: &Ends, ip: Ipv6, next_is_compressed: bool, out: &mut Writer) {
     let start = out.len;
-    out.put_first(2 + u8::from(context_ids != 0), [0, second, context_ids]);
-
+    out.len += ENCODING_LEN;
     let mut first = DISPATCH | write_class_and_flow(ip, out);
     if next_is_compressed {
         first |= NH;
     } else {
         out.put([ip.next_header()]);
     }
-    match (1..=HLIM).find(|&hlim| HOP_LIMITS[usize::from(hlim)] == ip.hop_limit()) {
-        Some(hlim) => first |= hlim,
-        None => out.put([ip.hop_limit()]),
+    let hlim = HLIM_OF[usize::from(ip.hop_limit())];
+    first |= hlim;
+    out.put_unless(hlim != 0, ip.hop_limit());
+    let (addresses, _) = ip.header()[ipv6::SOURCE.start..].as_chunks();
+    let source = Form::write_source(contexts, &addresses[0], &ends.source, out);
+    let destination = Form::write_destination(contexts, &addresses[1], &ends.destination, out);
+    let second = source.bits << 4 | destination.bits;
+    match source.context.get() << 4 | destination.context.get() {
+        0 => out.set(start, [first, second]),
+        context_ids => {
+            out.set(start, [first, second | CID]);
+            out.insert(start + ENCODING_LEN, context_ids);
+        }
     }
-    out.set(start, [first]);
-    source.write(ip.source().octets(), out);
-    destination.write(ip.destination().octets(), out);
 }
 
 /// Returns TF. §3.2.1 moves the ECN bits in front of the DSCP.
 #[inline(always)]
 fn write_class_and_flow(ip: Ipv6, out: &mut Writer) -> u8 {
+    if get_u32(ip.header(), ipv6::VERSION_CLASS_FLOW) == ipv6::version_class_flow(0, 0) {
+        return TF_NEITHER;
+    }
     let (class, flow) = (ip.traffic_class().rotate_right(2), ip.flow_label());
     let [_, high, middle, low] = flow.to_be_bytes();
-    if flow == 0 && class == 0 {
-        TF_NEITHER
-    } else if flow == 0 {
+    if flow == 0 {
         out.put([class]);
         TF_CLASS
     } else if class << 2 == 0 {
@@ -78,7 +86,7 @@ fn write_class_and_flow(ip: Ipv6, out: &mut Writer) -> u8 {
 #[inline(always)]
 pub fn restore(
     contexts: &Contexts,
-    iids: Iids,
+    ends: &Ends,
     input: &mut Reader,
     header: &mut [u8; ipv6::HEADER_LEN],
 ) -> Result<bool, Error> {
@@ -103,12 +111,9 @@ pub fn restore(
         0 => input.u8()?,
         hlim => HOP_LIMITS[usize::from(hlim)],
     };
-    header[ipv6::SOURCE].copy_from_slice(&source.read_source(contexts, iids.source, input)?);
-    header[ipv6::DESTINATION].copy_from_slice(&destination.read_destination(
-        contexts,
-        iids.destination,
-        input,
-    )?);
+    let (addresses, _) = header[ipv6::SOURCE.start..].as_chunks_mut();
+    source.read_source(contexts, &ends.source, input, &mut addresses[0])?;
+    destination.read_destination(contexts, &ends.destination, input, &mut addresses[1])?;
     Ok(first & NH != 0)
 }
 

@@ -1,8 +1,10 @@
 use super::extension::{self, Extension};
-use super::{Iids, base, udp};
+use super::{base, ends_of, udp};
 use crate::lowpan::writer::{Buffer, Writer};
 use crate::lowpan::{Config, DISPATCH_IPV6, Ends, Error, mac};
 use crate::packet::{Ipv6, Udp, ipv6, protocol};
+
+const MAX_PLAIN_LEN: usize = ipv6::HEADER_LEN + crate::packet::udp::HEADER_LEN;
 
 /// Where [`compress`] writes.
 #[derive(Clone, Debug, Default)]
@@ -20,30 +22,32 @@ pub struct Compressed<'a> {
 
 /// Compresses as many of a packet's headers as gain by it and fit in `room` bytes. 40 are always enough for
 /// the first.
-#[inline]
+#[inline(always)]
 pub fn compress<'a>(
     config: &Config,
-    ends: Ends,
+    ends: &Ends,
     packet: &'a [u8],
     room: usize,
     scratch: &'a mut Scratch,
 ) -> Result<Compressed<'a>, Error> {
     let ip = Ipv6::new(packet).ok_or(Error::NotIpv6)?;
+    let is_plain =
+        ip.payload_len() == ip.payload().len() && room >= MAX_PLAIN_LEN && !config.contexts.has_long();
+    let mut out = scratch.0.writer();
     // Nearly every packet is a lone IPv6 header, or one with UDP.
-    let (len, payload) = match ip.next_header() {
-        _ if ip.payload_len() != ip.payload().len()
-            || room < ipv6::HEADER_LEN + crate::packet::udp::HEADER_LEN =>
-        {
-            compress_chain(config, ends.into(), ip, room, &mut scratch.0)?
-        }
-        protocol::UDP | protocol::TCP | protocol::ICMPV6 if !config.elide_udp_checksums => {
-            let udp = udp::compressible(ip.payload()).filter(|_| ip.next_header() == protocol::UDP);
-            let mut out = scratch.0.writer();
-            base::compress(&config.contexts, ends.into(), ip, udp.is_some(), &mut out);
-            udp.inspect(|&udp| udp::compress(udp, false, &mut out));
-            (out.len, udp.map_or(ip.payload(), Udp::payload))
-        }
-        _ => compress_chain(config, ends.into(), ip, room, &mut scratch.0)?,
+    let (len, payload) = if is_plain
+        && ip.next_header() == protocol::UDP
+        && !config.elide_udp_checksums
+        && let Some(udp) = udp::compressible(ip.payload())
+    {
+        base::compress(&config.contexts, ends, ip, true, &mut out);
+        udp::compress(udp, false, &mut out);
+        (out.len, udp.payload())
+    } else if is_plain && matches!(ip.next_header(), protocol::TCP | protocol::ICMPV6) {
+        base::compress(&config.contexts, ends, ip, false, &mut out);
+        (out.len, ip.payload())
+    } else {
+        compress_chain(config, ends, ip, room, &mut scratch.0)?
     };
     Ok(Compressed { headers: scratch.0.first(len), payload })
 }
@@ -53,7 +57,7 @@ pub fn compress<'a>(
 #[inline(never)]
 fn compress_chain<'a>(
     config: &Config,
-    iids: Iids,
+    ends: &Ends,
     ip: Ipv6<'a>,
     room: usize,
     buffer: &mut Buffer,
@@ -67,7 +71,7 @@ fn compress_chain<'a>(
     let mut most = usize::MAX;
     while most > 0 {
         let mut out = buffer.writer();
-        match write_chain(config, iids, ip, most, room, &mut out)? {
+        match write_chain(config, ends, ip, most, room, &mut out)? {
             Attempt::Done { payload } => return Ok((out.len, payload)),
             Attempt::KeepOnly { headers } => most = headers,
         }
@@ -111,7 +115,7 @@ impl<'a> Header<'a> {
 
 fn write_chain<'a>(
     config: &Config,
-    iids: Iids,
+    ends: &Ends,
     outer: Ipv6<'a>,
     most: usize,
     room: usize,
@@ -124,11 +128,11 @@ fn write_chain<'a>(
         let next = Header::compressible(config, number, rest).filter(|_| written + 1 < most);
         match header {
             Header::Ipv6(ip) if written == 0 => {
-                base::compress(&config.contexts, iids, ip, next.is_some(), out)
+                base::compress(&config.contexts, ends, ip, next.is_some(), out)
             }
             Header::Ipv6(ip) => {
                 out.put([extension::ID_IPV6]);
-                base::compress(&config.contexts, inner_iids(enclosing, ip), ip, next.is_some(), out);
+                base::compress(&config.contexts, &inner_ends(enclosing, ip), ip, next.is_some(), out);
                 (enclosing, destination_hidden) = (ip, false);
             }
             Header::Extension(extension) => {
@@ -161,10 +165,10 @@ fn write_chain<'a>(
 
 /// Under a multicast header, Wireshark takes an elided destination from the MAC address, against §3.2.2. So
 /// there the identifier on offer is one that cannot match.
-fn inner_iids(outer: Ipv6, inner: Ipv6) -> Iids {
-    let mut iids = Iids::from(outer);
+fn inner_ends(outer: Ipv6, inner: Ipv6) -> Ends {
+    let mut ends = ends_of(outer);
     if outer.destination().is_multicast() {
-        iids.destination = !Iids::from(inner).destination;
+        ends.destination = mac::Address::with_iid(!inner.destination().to_bits() as u64);
     }
-    iids
+    ends
 }

@@ -13,25 +13,12 @@ pub use restore::{Restored, restore};
 pub use udp::finish_checksum;
 
 use crate::lowpan::Ends;
+use crate::lowpan::mac::Address;
 use crate::packet::Ipv6;
 
-/// The interface identifiers that the enclosing header offers to elided addresses (§3.2.2).
-#[derive(Clone, Copy)]
-struct Iids {
-    source: u64,
-    destination: u64,
-}
-
-impl From<Ends> for Iids {
-    #[inline(always)]
-    fn from(ends: Ends) -> Self {
-        Self { source: ends.source.iid(), destination: ends.destination.iid() }
-    }
-}
-
-impl From<Ipv6<'_>> for Iids {
-    #[inline(always)]
-    fn from(outer: Ipv6) -> Self {
-        Self { source: outer.source().to_bits() as u64, destination: outer.destination().to_bits() as u64 }
-    }
+/// §3.2.2: an inner header takes elided identifiers from the outer one, as that does from the MAC addresses.
+fn ends_of(outer: Ipv6) -> Ends {
+    let [source, destination] =
+        [outer.source(), outer.destination()].map(|ip| Address::with_iid(ip.to_bits() as u64));
+    Ends { source, destination }
 }

@@ -1,4 +1,4 @@
-use super::{Iids, base, extension, udp};
+use super::{base, ends_of, extension, udp};
 use crate::lowpan::reader::Reader;
 use crate::lowpan::{Config, DISPATCH_IPV6, Ends, Error, MAX_DATAGRAM_LEN};
 use crate::packet::udp::{HEADER_LEN as UDP_HEADER_LEN, LENGTH as UDP_LENGTH};
@@ -18,17 +18,17 @@ pub struct Restored<'a> {
 
 /// Restores the headers at the start of `compressed`, which begins with a dispatch. `size` is that of the
 /// whole packet, if `compressed` is only its first fragment.
-#[inline]
+#[inline(always)]
 pub fn restore<'a>(
     config: &Config,
-    ends: Ends,
+    ends: &Ends,
     compressed: &'a [u8],
     size: Option<usize>,
     out: &mut [u8],
 ) -> Result<Restored<'a>, Error> {
     match compressed {
         [dispatch, ..] if base::is_iphc(*dispatch) => {
-            restore_ipv6(config, ends.into(), Reader(compressed), size, out)
+            restore_ipv6(config, ends, Reader(compressed), size, out)
         }
         [DISPATCH_IPV6, payload @ ..] => Ok(Restored { headers_len: 0, payload, checksum_elided: false }),
         _ => Err(Error::UnknownDispatch),
@@ -39,14 +39,14 @@ pub fn restore<'a>(
 #[inline(always)]
 fn restore_ipv6<'a>(
     config: &Config,
-    iids: Iids,
+    ends: &Ends,
     mut input: Reader<'a>,
     size: Option<usize>,
     out: &mut [u8],
 ) -> Result<Restored<'a>, Error> {
     let (header, out) = out.split_first_chunk_mut().ok_or(Error::TooBig)?;
     let size = shrink(size, ipv6::HEADER_LEN)?;
-    let inner = if base::restore(&config.contexts, iids, &mut input, header)? {
+    let inner = if base::restore(&config.contexts, ends, &mut input, header)? {
         let id = input.u8()?;
         let enclosing = Enclosing { header, destination_hidden: false };
         let (number, inner) = match udp::is_udp(id) {
@@ -112,7 +112,7 @@ fn restore_extensions<'a>(
     if udp::is_udp(id) {
         return Ok((protocol::UDP, restore_udp(config, enclosing, id, input, size, out)?));
     } else if id == extension::ID_IPV6 {
-        return Ok((protocol::IPV6, restore_ipv6(config, enclosing.ip()?.into(), input, size, out)?));
+        return Ok((protocol::IPV6, restore_ipv6(config, &ends_of(enclosing.ip()?), input, size, out)?));
     }
     let header = extension::restore(id, &mut input, out)?;
     let mut inner = Restored { headers_len: 0, payload: input.0, checksum_elided: false };

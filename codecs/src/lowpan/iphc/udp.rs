@@ -1,10 +1,12 @@
 //! LOWPAN_NHC for UDP (RFC 6282 §4.3).
 
+use std::ops::Range;
+
 use crate::lowpan::Error;
 use crate::lowpan::reader::Reader;
 use crate::lowpan::writer::Writer;
 use crate::packet::checksum::{self, Sum};
-use crate::packet::{Ipv6, Udp, protocol, set_u16, udp};
+use crate::packet::{Ipv6, Udp, get, protocol, set_u16, udp};
 
 const ID: u8 = 0b1111_0000;
 const ID_MASK: u8 = 0b1111_1000;
@@ -14,6 +16,8 @@ const PORTS_WHOLE: u8 = 0b00;
 const DESTINATION_8: u8 = 0b01;
 const SOURCE_8: u8 = 0b10;
 const BOTH_4: u8 = 0b11;
+
+const BOTH_PORTS: Range<usize> = udp::SOURCE_PORT.start..udp::DESTINATION_PORT.end;
 
 /// The high byte of a port that can be shortened.
 const HIGH: u8 = 0xf0;
@@ -34,15 +38,21 @@ pub fn compressible(bytes: &[u8]) -> Option<Udp<'_>> {
 #[inline(always)]
 pub fn compress(udp: Udp, elide_checksum: bool, out: &mut Writer) {
     let id = if elide_checksum { ID | CHECKSUM_ELIDED } else { ID };
-    match (udp.source_port().to_be_bytes(), udp.destination_port().to_be_bytes()) {
-        ([HIGH, source], [HIGH, destination]) if source & 0xf0 == NEXT && destination & 0xf0 == NEXT => {
-            out.put([id | BOTH_4, source << 4 | destination & 0xf]);
-        }
-        ([high, low], [HIGH, destination]) => out.put([id | DESTINATION_8, high, low, destination]),
-        ([HIGH, source], [high, low]) => out.put([id | SOURCE_8, source, high, low]),
-        ([a, b], [c, d]) => out.put([id | PORTS_WHOLE, a, b, c, d]),
+    let ports @ [source_high, source, destination_high, destination] = get(udp.header(), BOTH_PORTS);
+    if u32::from_be_bytes(ports) & 0xfff0_fff0 == u32::from_be_bytes([HIGH, NEXT, HIGH, NEXT]) {
+        out.put([id | BOTH_4, source << 4 | destination & 0xf]);
+    } else {
+        let short_destination = destination_high == HIGH;
+        let short_source = (source_high == HIGH) & !short_destination;
+        out.put([id | (u8::from(short_source) * SOURCE_8) | (u8::from(short_destination) * DESTINATION_8)]);
+        out.put_unless(short_source, source_high);
+        out.put([source]);
+        out.put_unless(short_destination, destination_high);
+        out.put([destination]);
     }
-    out.put_first(if elide_checksum { 0 } else { 2 }, udp.checksum().to_be_bytes());
+    if !elide_checksum {
+        out.put(udp.checksum().to_be_bytes());
+    }
 }
 
 /// §4.3.2: the far end will compute a right checksum, so a wrong one must not be elided.
@@ -61,7 +71,7 @@ pub fn restore(id: u8, input: &mut Reader, header: &mut [u8; udp::HEADER_LEN]) -
         SOURCE_8 => input.array().map(|[source, high, low]| [HIGH, source, high, low])?,
         _ => input.u8().map(|both| [HIGH, NEXT | both >> 4, HIGH, NEXT | both & 0xf])?,
     };
-    header[udp::SOURCE_PORT.start..udp::DESTINATION_PORT.end].copy_from_slice(&ports);
+    header[BOTH_PORTS].copy_from_slice(&ports);
     if id & CHECKSUM_ELIDED == 0 {
         header[udp::CHECKSUM].copy_from_slice(&input.array::<2>()?);
     }

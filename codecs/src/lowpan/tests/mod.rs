@@ -47,14 +47,14 @@ fn udp_packet(ports: [u16; 2], len: usize) -> Vec<u8> {
 
 fn compress(config: &Config, ends: Ends, packet: &[u8]) -> Result<Vec<u8>, Error> {
     let mut scratch = iphc::Scratch::default();
-    let compressed = iphc::compress(config, ends, packet, usize::MAX, &mut scratch)?;
+    let compressed = iphc::compress(config, &ends, packet, usize::MAX, &mut scratch)?;
     Ok([compressed.headers, compressed.payload].concat())
 }
 
 /// Into a buffer full of ones, so that a byte that is not written shows.
 fn restore(config: &Config, ends: Ends, compressed: &[u8]) -> Result<Vec<u8>, Error> {
     let mut out = [0xff; MAX_DATAGRAM_LEN];
-    let restored = iphc::restore(config, ends, compressed, None, &mut out)?;
+    let restored = iphc::restore(config, &ends, compressed, None, &mut out)?;
     let mut packet = [&out[..restored.headers_len], restored.payload].concat();
     if restored.checksum_elided {
         iphc::finish_checksum(&mut packet, restored.headers_len);

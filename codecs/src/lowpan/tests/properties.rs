@@ -10,6 +10,17 @@ fn overlapping_contexts() -> Config {
     Config { contexts, restore_udp_checksums: true, ..Config::default() }
 }
 
+/// Without a context longer than 64 bits, the choice of an address's form is simpler.
+fn short_contexts() -> Config {
+    config(&[
+        ("0", "2001:db8::/64"),
+        ("1", "2001:db8::/33"),
+        ("2", "::/0"),
+        ("6", "2001:db8:6::/48"),
+        ("14", "fe80::/10"),
+    ])
+}
+
 /// Bytes that are often the dispatches, identifiers and lengths that lead further into a parser.
 fn likely_bytes(random: &mut fastrand::Rng) -> Vec<u8> {
     const LIKELY: [u8; 16] =
@@ -39,7 +50,9 @@ fn no_encoding_of_an_ipv6_header_is_shorter_than_ours() {
 
 #[test]
 fn the_fast_path_writes_what_the_general_code_does() {
-    let (config, mut random, mut compared) = (overlapping_contexts(), fastrand::Rng::with_seed(2), 0);
+    let (config, mut random, mut compared) = (short_contexts(), fastrand::Rng::with_seed(2), 0);
+    let mut with_long = short_contexts();
+    with_long.contexts.insert_decompress_only("9".parse().unwrap(), "3fff::1/128".parse().unwrap());
     for encoding in 0x6000..0x8000_u16 {
         let theirs = [&encoding.to_be_bytes()[..], &likely_bytes(&mut random)].concat();
         let Ok(mut packet) = restore(&config, SHORT, &theirs) else { continue };
@@ -47,7 +60,7 @@ fn the_fast_path_writes_what_the_general_code_does() {
             if encoding & 0x400 != 0 { protocol::UDP } else { protocol::TCP };
         // Room for 47 bytes is enough for these headers, but less than the fast path asks.
         let mut scratch = iphc::Scratch::default();
-        let general = iphc::compress(&config, SHORT, &packet, 47, &mut scratch).unwrap();
+        let general = iphc::compress(&with_long, &SHORT, &packet, 47, &mut scratch).unwrap();
         assert_eq!(compress(&config, SHORT, &packet), Ok([general.headers, general.payload].concat()));
         compared += 1;
     }
