@@ -106,7 +106,7 @@ impl Compressor {
 
     /// The number of slots in use.
     pub fn len(&self) -> usize {
-        self.slots.iter().count()
+        self.slots.in_use()
     }
 
     /// Whether no slot is in use.

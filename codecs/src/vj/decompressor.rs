@@ -9,6 +9,7 @@ pub struct Decompressor {
     limit: usize,
     /// As long as the highest slot id seen requires.
     slots: Vec<Option<Saved>>,
+    in_use: usize,
     /// The slot of a packet that names none. `None` is the RFC's toss state.
     implied: Option<u8>,
 }
@@ -16,7 +17,7 @@ pub struct Decompressor {
 impl Decompressor {
     /// A decompressor with 1 to 256 slots; other numbers are clamped.
     pub fn new(slots: usize) -> Self {
-        Self { limit: slots.clamp(1, MAX_SLOTS), slots: Vec::new(), implied: None }
+        Self { limit: slots.clamp(1, MAX_SLOTS), slots: Vec::new(), in_use: 0, implied: None }
     }
 
     /// Restores a packet to `out`, and returns its length.
@@ -80,6 +81,7 @@ impl Decompressor {
         let same =
             slot.as_ref().filter(|saved| Connection::of(&saved.fixed) == Connection::of(&segment.fixed));
         let usage = same.map_or(Usage::new(now), |saved| saved.usage);
+        self.in_use += usize::from(slot.is_none());
         let saved = slot.insert(Saved::new(usage, &segment));
         saved.usage.record(now, bytes.len(), bytes.len());
         self.implied = Some(id);
@@ -106,11 +108,12 @@ impl Decompressor {
     pub fn forget_all(&mut self) {
         self.toss();
         self.slots.clear();
+        self.in_use = 0;
     }
 
     /// The number of slots in use.
     pub fn len(&self) -> usize {
-        self.slots.iter().flatten().count()
+        self.in_use
     }
 
     /// Whether no slot is in use.
@@ -126,7 +129,9 @@ impl Decompressor {
 
     /// Empties a slot, and says whether it was in use.
     pub fn remove(&mut self, id: u32) -> bool {
-        self.slots.get_mut(id as usize).and_then(Option::take).is_some()
+        let was_in_use = self.slots.get_mut(id as usize).and_then(Option::take).is_some();
+        self.in_use -= usize::from(was_in_use);
+        was_in_use
     }
 }
 

@@ -45,6 +45,7 @@ pub(super) struct Slot {
 pub(super) struct Slots {
     limit: usize,
     slots: Vec<Slot>,
+    in_use: usize,
     keys: [u64; 2],
     buckets: Option<Box<[u16; BUCKETS]>>,
     uses: u64,
@@ -59,6 +60,7 @@ impl Slots {
         Self {
             limit: limit.clamp(1, MAX_SLOTS),
             slots: Vec::new(),
+            in_use: 0,
             keys,
             buckets: None,
             uses: 0,
@@ -96,6 +98,7 @@ impl Slots {
             None => self.slots.push(slot),
         }
         self.by_age.push(Reverse((self.uses, id)));
+        self.in_use += 1;
         id
     }
 
@@ -134,6 +137,7 @@ impl Slots {
             link = &mut self.slots[next].chain;
         }
         *link = after;
+        self.in_use -= 1;
         true
     }
 
@@ -143,6 +147,10 @@ impl Slots {
         let sum =
             addresses.wrapping_mul(self.keys[0]).wrapping_add(u64::from(ports).wrapping_mul(self.keys[1]));
         (sum >> (u64::BITS - BUCKETS.ilog2())) as usize
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.in_use
     }
 
     /// The slots in use, with their ids.

@@ -1,5 +1,7 @@
 //! Stock Linux under QEMU, as a peer for the protocols that the host's kernel may lack.
 
+mod echo;
+
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
@@ -8,13 +10,15 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
+pub use echo::Echo;
+
 /// The host's end of the guest's `eth0`. Both ends start down, and without addresses.
 pub const TAP: &str = "guest0";
 
 /// Emulation on a busy machine is slow.
 const PATIENCE: Duration = Duration::from_secs(180);
 
-/// A running guest, with busybox, ip, iwpan, pppd, slattach and socat. It stops when dropped.
+/// A running guest, with busybox, ip, iwpan, pppd, pppstats, slattach and socat. It stops when dropped.
 pub struct Guest {
     qemu: Child,
     console: Receiver<String>,

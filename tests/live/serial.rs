@@ -1,0 +1,99 @@
+//! A `serial` link to stock Linux: PPP to pppd on a tty, and CSLIP through a terminal server.
+
+use crate::guest::{Echo, Guest};
+use crate::lab::*;
+use crate::trunk::noise;
+
+const PPP_PEER: [&str; 2] = ["203.0.113.200", "2001:db8:4::1"];
+const CSLIP_PEER: &str = "203.0.113.201";
+const TERMINAL_SERVER: &str = "127.0.0.1:4001";
+
+#[test]
+fn linux_is_a_peer_over_ppp_and_cslip() {
+    let lab = Lab::new();
+    let server = format!("tcp:{TERMINAL_SERVER},server=on,wait=off,nodelay=on");
+    let mut guest = Guest::boot(lab.router_a.name(), "slip ppp_async", &["pty", &server]);
+    // VJ cannot compress a header whose timestamp option has changed.
+    lab.host_a.sh("echo 0 > /proc/sys/net/ipv4/tcp_timestamps");
+    guest.serve_echo();
+    let config = format!(
+        r#"{PORTS}
+        [links.ppp]
+        type = "serial"
+        device = "{}"
+        framing = "ppp"
+        prefixes = ["{}/32", "{}/128"]
+        local = "{}"
+
+        [links.cslip]
+        type = "serial"
+        device = "tcp://{TERMINAL_SERVER}"
+        framing = "cslip"
+        mtu = 296
+        prefixes = ["{CSLIP_PEER}/32"]
+        "#,
+        guest.ptys[0], PPP_PEER[0], PPP_PEER[1], LAN_A[0]
+    );
+    let appliance = Appliance::start(&lab.router_a, &config);
+
+    start_pppd(&mut guest, &appliance);
+    guest.exchange_pings(PPP_PEER[1], &lab.host_a, HOST_A[1], 1400);
+    Echo::connect(&lab.host_a, PPP_PEER[1]).bounce(&noise(5000));
+    carries_compressed(&lab, &mut guest, &appliance, "ppp", PPP_PEER[0]);
+    // Each row of pppstats has the compressed packets in its third and eighth columns.
+    assert_counts(&guest.run("pppstats -a | awk 'END { sub(/\\|/, \"\"); print $3, $8 }'"));
+
+    guest.run("kill $(head -n 1 /var/run/ppp0.pid)");
+    wait_for("the link to go down", || !appliance.is_up("ppp"));
+    guest.wait_until("! pidof pppd");
+    start_pppd(&mut guest, &appliance);
+    guest.exchange_pings(PPP_PEER[0], &lab.host_a, HOST_A[0], 56);
+
+    guest.run("slattach -L -p cslip -s 115200 /dev/ttyS2 &");
+    guest.wait_until(&format!("ip addr add {CSLIP_PEER} dev sl0"));
+    guest.run(&format!("ip link set sl0 up && ip route replace {} dev sl0", SITE_A[0]));
+    appliance.wait_until_up("cslip");
+    carries_compressed(&lab, &mut guest, &appliance, "cslip", CSLIP_PEER);
+    assert_counts(&guest.run("cat /sys/class/net/sl0/statistics/?x_compressed"));
+}
+
+/// pppd is given no address, and must take the one that the link offers.
+fn start_pppd(guest: &mut Guest, appliance: &Appliance) {
+    let options = "noipdefault +ipv6 noauth local nocrtscts lcp-echo-interval 1 lcp-echo-failure 30";
+    guest.run(&format!("pppd /dev/ttyS1 115200 {options}"));
+    appliance.wait_until_up("ppp");
+    let addresses = format!("inet {} peer {}", PPP_PEER[0], LAN_A[0]);
+    guest.wait_until(&format!("ip addr show ppp0 up | grep '{addresses}' && ip addr show ppp0 | grep fe80"));
+    guest.run(&format!("ip addr add {} dev ppp0", PPP_PEER[1]));
+    guest.run(&format!("ip route add {} dev ppp0 && ip route add {} dev ppp0", SITE_A[0], SITE_A[1]));
+}
+
+fn carries_compressed(lab: &Lab, guest: &mut Guest, appliance: &Appliance, link: &str, peer: &str) {
+    let vj = |name, direction| {
+        appliance.metric(name, &[("link", link), ("codec", "vj"), ("direction", direction)])
+    };
+    guest.exchange_pings(peer, &lab.host_a, HOST_A[0], 56);
+    // This one needs fragments.
+    guest.exchange_pings(peer, &lab.host_a, HOST_A[0], 2000);
+
+    // Now and then a window update or a separate acknowledgement adds to a keystroke.
+    let (typing, mut keystrokes) = (Echo::connect(&lab.host_a, peer), 0);
+    let bytes = || ["tx", "rx"].map(|direction| vj("codec_compressed_bytes_total", direction));
+    wait_for("ten characters to cross each way with three bytes of header", || {
+        let before = bytes();
+        typing.bounce(b"k");
+        keystrokes += usize::from(bytes() == before.map(|bytes| bytes + 3 + 1));
+        keystrokes == 10
+    });
+
+    Echo::connect(&lab.host_a, peer).bounce(&noise(30_000));
+    assert!(vj("codec_packets_total", "tx") > 30 && vj("codec_packets_total", "rx") > 30);
+    assert_eq!(appliance.metric("contexts", &[("link", link), ("codec", "vj")]), 4);
+}
+
+#[track_caller]
+fn assert_counts(compressed_each_way: &str) {
+    let counts: Vec<u64> =
+        compressed_each_way.split_whitespace().map(|count| count.parse().unwrap()).collect();
+    assert!(counts.len() == 2 && counts.iter().all(|&count| count > 20), "{counts:?}");
+}
