@@ -1,8 +1,10 @@
 //! Measures slimwire beside its peers, and prints each figure beside its target.
 
 mod harness;
+mod ipcomp;
 mod lowpan;
 mod rohc;
+mod vj;
 
 use anyhow::{Result, bail};
 use clap::Parser;
@@ -13,6 +15,8 @@ type Suite = fn(&mut Bench) -> Result<()>;
 const SUITES: &[(&str, Suite)] = &[
     ("rohc", rohc::speed),
     ("rohc-loss", rohc::loss),
+    ("vj", vj::speed),
+    ("ipcomp", ipcomp::speed),
     ("lowpan", lowpan::speed),
     // Each suite checks its output, and fails rather than time something wrong.
 ];
