@@ -5,14 +5,24 @@ use crate::packet::{get, get_u16, ipv4, tcp};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
 
-/// Makes a slot id equal to no other.
-const ALWAYS_NAMED: u16 = 0x100;
-
 /// The sending half of a line (RFC 1144 §3.2.3).
 pub struct Compressor {
     slots: Slots,
-    /// The slot that the decompressor assumes when a packet names none, with [`ALWAYS_NAMED`] if it must not.
-    implied: u16,
+    naming: Naming,
+}
+
+/// Decides which packets name their slot.
+struct Naming {
+    is_optional: bool,
+    /// The slot that the decompressor assumes.
+    last: u8,
+}
+
+impl Naming {
+    #[inline(always)]
+    fn next(&mut self, id: u8) -> Option<u8> {
+        (std::mem::replace(&mut self.last, id) != id || !self.is_optional).then_some(id)
+    }
 }
 
 impl Compressor {
@@ -21,7 +31,7 @@ impl Compressor {
     /// `compress_slot_id` leaves out a slot id that repeats, which is safe only if the decompressor learns
     /// of every damaged or lost packet.
     pub fn new(slots: usize, compress_slot_id: bool) -> Self {
-        Self { slots: Slots::new(slots), implied: if compress_slot_id { 0 } else { ALWAYS_NAMED } }
+        Self { slots: Slots::new(slots), naming: Naming { is_optional: compress_slot_id, last: 0 } }
     }
 
     /// Writes any IP packet to `out` as one of the three kinds, and returns that and its length.
@@ -49,13 +59,13 @@ impl Compressor {
                     && usize::from(get_u16(next, ipv4::TOTAL_LEN)) == packet.len()
                     && saved.ip_checksum(next) == get(next, ipv4::CHECKSUM)
             })?;
-        let named = (self.implied != u16::from(id)).then_some(id);
+        // If the changes cannot be encoded, the segment goes uncompressed, which names its slot too.
+        let named = self.naming.next(id);
         let header_len =
             changes::encode(saved, next, !data.is_empty(), false, named, out.first_chunk_mut()?)?;
         let len = header_len + data.len();
         (saved.fixed, saved.data_len) = (*next, data.len() as u16);
-        saved.usage.record(now, packet.len(), len);
-        self.imply(id);
+        saved.usage.record(now, FIXED_LEN, header_len);
         if !data.is_empty() {
             out[header_len..len].copy_from_slice(data);
         }
@@ -70,8 +80,7 @@ impl Compressor {
         };
         let (id, header_len) = match self.slots.find(Connection::of(&segment.fixed), |_| true) {
             Some((id, slot)) => {
-                let named = (self.implied != u16::from(id)).then_some(id);
-                let header_len = encode_any(slot, &segment, named, out);
+                let header_len = encode_any(slot, &segment, self.naming.next(id), out);
                 let len = header_len.map_or(packet.len(), |header_len| header_len + segment.data.len());
                 slot.saved = Saved::new(slot.saved.usage, &segment);
                 slot.state = State::after(&slot.saved);
@@ -84,7 +93,7 @@ impl Compressor {
                 (self.slots.insert(Saved::new(usage, &segment)), None)
             }
         };
-        self.imply(id);
+        self.naming.last = id;
         if let Some(header_len) = header_len {
             out[header_len..][..segment.data.len()].copy_from_slice(segment.data);
             return (Kind::Compressed, header_len + segment.data.len());
@@ -92,11 +101,6 @@ impl Compressor {
         out.copy_from_slice(packet);
         out[ipv4::PROTOCOL] = id;
         (Kind::Uncompressed, packet.len())
-    }
-
-    #[inline(always)]
-    fn imply(&mut self, id: u8) {
-        self.implied = self.implied & ALWAYS_NAMED | u16::from(id);
     }
 
     /// Sends the next segment of every connection uncompressed, for a decompressor that lost its slots.
