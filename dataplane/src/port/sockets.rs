@@ -4,7 +4,7 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use nix::errno::Errno;
@@ -29,7 +29,11 @@ struct Binding {
 
 /// The sockets that a set of claims needs.
 #[derive(Default)]
-pub(crate) struct Sockets(HashMap<Binding, Arc<Socket>>);
+pub(crate) struct Sockets {
+    open: HashMap<Binding, Arc<Socket>>,
+    /// These and earlier ones. A socket keeps its port until every thread has moved on to a newer set.
+    known: HashMap<Binding, Weak<Socket>>,
+}
 
 pub(crate) struct Socket {
     fd: OwnedFd,
@@ -48,20 +52,25 @@ impl Sockets {
                 (claim.protocol != protocol::UDP).then_some(Binding { ipv6, protocol: RAW, port: 0 });
             for binding in listener.into_iter().chain(sender) {
                 if let std::collections::hash_map::Entry::Vacant(place) = sockets.entry(binding) {
-                    place.insert(
-                        self.0
-                            .get(&binding)
-                            .cloned()
-                            .map_or_else(|| Socket::open(binding).map(Arc::new), Ok)?,
-                    );
+                    place.insert(self.reuse_or_open(binding)?);
                 }
             }
         }
-        Ok(Self(sockets))
+        let mut known = self.known.clone();
+        known.retain(|_, socket| socket.strong_count() > 0);
+        known.extend(sockets.iter().map(|(&binding, socket)| (binding, Arc::downgrade(socket))));
+        Ok(Self { open: sockets, known })
+    }
+
+    fn reuse_or_open(&self, binding: Binding) -> Result<Arc<Socket>, Error> {
+        self.known
+            .get(&binding)
+            .and_then(Weak::upgrade)
+            .map_or_else(|| Socket::open(binding).map(Arc::new), Ok)
     }
 
     pub(crate) fn listeners(&self) -> impl Iterator<Item = &Arc<Socket>> {
-        self.0.values().filter(|socket| socket.binding.protocol != RAW)
+        self.open.values().filter(|socket| socket.binding.protocol != RAW)
     }
 
     /// Sends a whole IP packet, out of `interface` unless that is zero.
@@ -69,7 +78,7 @@ impl Sockets {
         let ipv6 = packet.destination().is_ipv6();
         // A datagram leaves from a port that we listen on: its own, or else, as on a trunk, the far end's number.
         let udp = Datagram::open(packet).and_then(|datagram| {
-            let on_port = |port| self.0.get(&Binding { ipv6, protocol: protocol::UDP, port });
+            let on_port = |port| self.open.get(&Binding { ipv6, protocol: protocol::UDP, port });
             Some((on_port(datagram.source.port()).or(on_port(datagram.destination.port()))?, datagram))
         });
         if let Some((socket, datagram)) = udp {
@@ -82,7 +91,7 @@ impl Sockets {
             );
         }
         let socket =
-            self.0.get(&Binding { ipv6, protocol: RAW, port: 0 }).ok_or(io::ErrorKind::Unsupported)?;
+            self.open.get(&Binding { ipv6, protocol: RAW, port: 0 }).ok_or(io::ErrorKind::Unsupported)?;
         // With no source to go by, IPv6 keeps strictly to the interface, and so clear of our own routes.
         socket.send(packet.bytes(), any_address(ipv6), (packet.destination(), 0).into(), interface, 0)
     }
