@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::Response;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 use slimwire_dataplane::link::Table;
 use slimwire_dataplane::{self as dataplane, Codec, ContextId, Dataplane, Direction};
@@ -48,11 +48,18 @@ pub(super) struct Selection {
     /// Only this state.
     state: Option<String>,
     /// Only flows from or to this address.
-    #[param(value_type = Option<String>, example = "192.0.2.10")]
-    address: Option<Address>,
+    #[param(value_type = Option<Address>, example = "192.0.2.10")]
+    #[serde(default, deserialize_with = "any_address")]
+    address: Option<IpAddr>,
     /// Only flows from or to this port.
     #[param(maximum = 65535)]
     port: Option<u16>,
+}
+
+/// Unlike a peer, a flow may have a multicast address.
+fn any_address<'de, D: Deserializer<'de>>(text: D) -> Result<Option<IpAddr>, D::Error> {
+    let cure = |cause| serde::de::Error::custom(format!("{cause}; write it as 192.0.2.10 or 2001:db8::10"));
+    IpAddr::deserialize(text).map(Some).map_err(cure)
 }
 
 impl Parameters for Selection {
@@ -93,7 +100,7 @@ impl Selection {
             && is(self.direction.map(word), word(id.table.direction))
             && is(self.method.as_deref(), info.method)
             && is(self.state.as_deref(), info.state)
-            && self.address.is_none_or(|it| addresses.is_some_and(|own: [IpAddr; 2]| own.contains(&it.0)))
+            && self.address.is_none_or(|it| addresses.is_some_and(|own| own.contains(&it)))
             && self.port.is_none_or(|it| ports.is_some_and(|own| own.contains(&it)))
     }
 }

@@ -69,7 +69,7 @@ pub(super) async fn put(
 /// Change some settings of a link
 ///
 /// The body is a JSON merge patch: fields that it leaves out are kept, and null returns one to its default.
-#[utoipa::path(patch, path = "/api/v1/links/{name}", operation_id = "patchLink", request_body = Object,
+#[utoipa::path(patch, path = "/api/v1/links/{name}", operation_id = "patchLink", request_body = ref("#/components/schemas/LinkPatch"),
     responses((status = 200, description = "Changed and saved", body = TypedLink)))]
 pub(super) async fn patch(
     shared: Shared,

@@ -67,7 +67,7 @@ pub(super) async fn put(
 /// Change some settings of a profile
 ///
 /// The body is a JSON merge patch: fields that it leaves out are kept, and null returns one to its default.
-#[utoipa::path(patch, path = "/api/v1/profiles/{name}", operation_id = "patchProfile", request_body = Object,
+#[utoipa::path(patch, path = "/api/v1/profiles/{name}", operation_id = "patchProfile", request_body = Profile,
     responses((status = 200, description = "Changed and saved", body = Profile)))]
 pub(super) async fn patch(
     shared: Shared,

@@ -41,6 +41,15 @@ impl ApiTable {
     }
 
     pub(super) fn check(&self) -> Result<(), Invalid> {
+        let files = [
+            ("token_file", Some(&self.token_file)),
+            ("read_token_file", self.read_token_file.as_ref()),
+            ("tls_cert_file", self.tls_cert_file.as_ref()),
+            ("tls_key_file", self.tls_key_file.as_ref()),
+        ];
+        if let Some((key, _)) = files.iter().find(|(_, path)| path.is_some_and(|path| path == "")) {
+            return Err(Invalid::at(key, "the path is empty", "name a file, or leave the key out"));
+        }
         together(("tls_cert_file", &self.tls_cert_file), ("tls_key_file", &self.tls_key_file))
     }
 

@@ -81,7 +81,7 @@ impl Table for Profile {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RohcProfile(pub(crate) rohc::Profile);
-text_value!(RohcProfile, "a ROHC profile", ["rtp", "udp", "esp", "ip", "udplite", "udplite-rtp"]);
+text_value!(RohcProfile, "a ROHC profile", ["rtp"]);
 
 impl FromStr for RohcProfile {
     type Err = String;

@@ -74,6 +74,7 @@ fn reads_values_as_people_type_them() {
 fn a_mistake_names_its_line_key_and_cure() {
     for (from, to, place, cure) in [
         ("version = 1", "version = 2", "1: version", "upgrade"),
+        ("version = 1", "[api]\ntoken_file = ''", "2: api.token_file", "name a file"),
         ("[dataplane]", "[dataplain]", "3: dataplain", "did you mean `dataplane`?"),
         ("[\"lan0\", \"wan0\"]", "\"lan0\"", "4: dataplane.ports", "as in [\"lan0\"]"),
         ("[\"lan0\", \"wan0\"]", "[]", "4: dataplane.ports", "name the LAN and WAN"),

@@ -11,8 +11,10 @@ use ipnet::IpNet;
 use super::invalid::excerpt;
 
 /// Gives a `FromStr` and `Display` type its serde and OpenAPI forms. A parse error is "cause; cure".
+///
+/// The pattern, if any, is of the usual spelling, which `Display` must give.
 macro_rules! text_value {
-    ($type:ty, $what:literal, [$example:literal $(, $more:literal)*]) => {
+    ($type:ty, $what:literal, [$example:literal $(, $more:literal)*] $(, $pattern:literal)?) => {
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -32,6 +34,7 @@ macro_rules! text_value {
                     .schema_type(utoipa::openapi::Type::String)
                     .description(Some($what))
                     .min_length(Some(1))
+                    $(.pattern(Some($pattern)))?
                     .examples([$example $(, $more)*])
                     .into()
             }
@@ -64,7 +67,12 @@ pub(crate) fn not_a(what: &str, text: &str, cure: impl Display) -> String {
 /// The name of a link or profile: any printable text that can be one segment of a URL.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Name(String);
-text_value!(Name, "a name", ["default"]);
+text_value!(
+    Name,
+    "a name",
+    ["default"],
+    r"^[^\x00-\x20\x7f-\xa0/]([^\x00-\x1f\x7f-\x9f/]*[^\x00-\x20\x7f-\xa0/])?$"
+);
 
 impl Name {
     pub(crate) const MOST_CHARACTERS: usize = 64;
@@ -158,7 +166,12 @@ impl FromStr for Endpoint {
 /// A network, with no bit set beyond its length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Prefix(pub(crate) IpNet);
-text_value!(Prefix, "a prefix", ["192.0.2.128/25", "2001:db8:2::/48"]);
+text_value!(
+    Prefix,
+    "a prefix",
+    ["192.0.2.128/25", "2001:db8:2::/48"],
+    r"^(([0-9]{1,3}\.){3}[0-9]{1,3}|[0-9a-f]{0,4}:[0-9a-f:.]+)/[0-9]{1,3}$"
+);
 
 impl FromStr for Prefix {
     type Err = String;
@@ -194,7 +207,12 @@ fn in_largest_unit(f: &mut fmt::Formatter<'_>, amount: u128, units: &[(&str, u12
 /// A length of time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Interval(pub(crate) Duration);
-text_value!(Interval, "a time with its unit (us, ms, s, min or h)", ["2ms", "500us"]);
+text_value!(
+    Interval,
+    "a time with its unit (us, ms, s, min or h)",
+    ["2ms", "500us"],
+    r"^[0-9]+(\.[0-9]+)? ?(ns|us|ms|s|min|h)$"
+);
 
 impl FromStr for Interval {
     type Err = String;
@@ -225,7 +243,12 @@ impl Display for Interval {
 /// Bits a second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rate(pub u64);
-text_value!(Rate, "a rate with its unit (bit, kbit, Mbit or Gbit)", ["2Mbit", "64kbit"]);
+text_value!(
+    Rate,
+    "a rate with its unit (bit, kbit, Mbit or Gbit)",
+    ["2Mbit", "64kbit"],
+    r"^[0-9]+(\.[0-9]+)? ?[kMG]?(bit)?$"
+);
 
 impl FromStr for Rate {
     type Err = String;

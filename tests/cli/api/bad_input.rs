@@ -51,11 +51,13 @@ fn a_malformed_request_is_told_what_to_send() {
         ("limit=0", "limit", "use 1 to 10000"),
         ("limt=5", "limt", "`limit`"),
         ("codec=zip", "codec", "`rohc`"),
+        ("address=phone", "address", "write it as"),
         ("from=start", "from", "`next`"),
         ("port=1&port=2", "port", "once"),
     ] {
         daemon.ask(&format!("GET links/branch/contexts?{query}")).expect_problem(400, field, cure);
     }
+    daemon.ask("GET links/branch/contexts?address=239.1.1.1").expect(200);
     for missing in ["GET links/branch/contexts/rohc-tx-0-5", "DELETE links/branch/contexts/rohc-rx-999-70000"]
     {
         daemon.ask(missing).expect_problem(404, "", "has no context");

@@ -1,5 +1,7 @@
 //! `/openapi.json`: what utoipa derives from the types and handlers, with what all routes share.
 
+mod schemas;
+
 use std::sync::LazyLock;
 
 use axum::Json;
@@ -7,7 +9,6 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use super::{MOST_BODY_BYTES, Problem, appliance, contexts, links, nodes, profiles};
-use crate::config::{GROUP_KEY, Name};
 use crate::view::{LinkStatus, ProfileStatus};
 
 #[derive(OpenApi)]
@@ -49,7 +50,7 @@ pub(super) async fn document() -> Json<&'static Value> {
         for (path, item) in entries(&mut document["paths"]) {
             entries(item).for_each(|(method, operation)| complete_operation(path, method, operation));
         }
-        complete_schemas(&mut document["components"]["schemas"]);
+        schemas::complete(&mut document["components"]["schemas"]);
         document["components"]["securitySchemes"] =
             json!({ "token": { "type": "http", "scheme": "bearer" } });
         document
@@ -86,6 +87,9 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
         let content = json!({ Problem::MEDIA_TYPE: { "schema": reference("Problem") } });
         operation["responses"][status] = json!({ "description": description, "content": content });
     }
+    if has_body {
+        operation["requestBody"]["required"] = true.into();
+    }
     if guarded {
         operation["security"] = json!([{ "token": [] }]);
     }
@@ -110,33 +114,4 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
     let own = operation["parameters"].as_array().cloned().unwrap_or_default();
     operation["parameters"] =
         shared.into_iter().filter_map(|(applies, it)| applies.then_some(it)).chain(own).collect();
-}
-
-fn complete_schemas(schemas: &mut Value) {
-    schemas["Name"]["maxLength"] = Name::MOST_CHARACTERS.into();
-    add_read_only(&mut schemas["Profile"], "ProfileStatus");
-    // utoipa sets `type` beside a table that forbids unknown fields, which nothing could satisfy. It belongs inside.
-    let mut choices = schemas["Link"]["oneOf"].take();
-    for choice in choices.as_array_mut().into_iter().flatten() {
-        let (table, tag) = (choice["allOf"][0].take(), choice["allOf"][1]["properties"]["type"].take());
-        let schema =
-            &mut schemas[table["$ref"].as_str().and_then(|it| it.rsplit('/').next()).unwrap_or_default()];
-        schema["properties"]["type"] = tag;
-        schema["properties"]["prefixes"]["minItems"] = 1.into();
-        schema["properties"]["prefixes"]["uniqueItems"] = true.into();
-        schema["required"].as_array_mut().into_iter().for_each(|required| required.push("type".into()));
-        let group =
-            "The group of hubs that serves it. By default, that of the hub that is asked to create it.";
-        schema["properties"][GROUP_KEY] =
-            json!({ "description": group, "anyOf": [reference("Name"), { "type": "null" }] });
-        add_read_only(schema, "LinkStatus");
-        *choice = table;
-    }
-    schemas["Link"]["oneOf"] = choices;
-}
-
-fn add_read_only(schema: &mut Value, status: &str) {
-    for (key, kind) in super::table::READ_ONLY.into_iter().zip(["Name", status]) {
-        schema["properties"][key] = json!({ "allOf": [reference(kind)], "readOnly": true });
-    }
 }

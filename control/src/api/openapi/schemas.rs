@@ -1,0 +1,69 @@
+//! What utoipa cannot derive about the tables: the rules that their reader applies to them all.
+
+use serde_json::{Value, json};
+use slimwire_codecs::rohc;
+
+use super::{entries, reference};
+use crate::api::table::READ_ONLY;
+use crate::config::{GROUP_KEY, Name};
+
+pub(super) fn complete(schemas: &mut Value) {
+    schemas["Name"]["maxLength"] = Name::MOST_CHARACTERS.into();
+    schemas["Address"]["anyOf"] = json!([{ "format": "ipv4" }, { "format": "ipv6" }]);
+    schemas["RohcProfile"]["enum"] = rohc::Profiles::ALL.iter().map(rohc::Profile::name).collect();
+    complete_table(&mut schemas["Profile"], "ProfileStatus");
+
+    let mut choices = schemas["Link"]["oneOf"].take();
+    let mut patches = Vec::new();
+    for choice in choices.as_array_mut().into_iter().flatten() {
+        // utoipa sets `type` beside a table that forbids unknown fields, which nothing could satisfy.
+        let (table, tag) = (choice["allOf"][0].take(), choice["allOf"][1]["properties"]["type"].take());
+        let name = table["$ref"].as_str().and_then(|path| path.rsplit('/').next()).unwrap_or_default();
+        complete_link(&mut schemas[name], tag);
+        patches.push(patch_of(&schemas[name]));
+        *choice = table;
+    }
+    schemas["Link"]["oneOf"] = choices;
+    schemas["LinkPatch"] = json!({ "anyOf": patches, "examples": [{ "rate": "2Mbit" }] });
+}
+
+fn complete_link(schema: &mut Value, tag: Value) {
+    let fields = &mut schema["properties"];
+    fields["type"] = tag;
+    fields["prefixes"]["minItems"] = 1.into();
+    fields["prefixes"]["uniqueItems"] = true.into();
+    fields[GROUP_KEY] = reference("Name");
+    fields[GROUP_KEY]["description"] =
+        "The group of hubs that serves it. By default, that of the hub that is asked to create it.".into();
+    // In JSON even a numbered key is text.
+    for (_, map) in entries(fields).filter(|(_, field)| field.get("propertyNames").is_some()) {
+        map["propertyNames"] = json!({ "pattern": "^[0-9]{1,2}$" });
+    }
+    schema["required"].as_array_mut().into_iter().for_each(|required| required.push("type".into()));
+    complete_table(schema, "LinkStatus");
+}
+
+fn complete_table(schema: &mut Value, status: &str) {
+    let required = schema.get("required").and_then(Value::as_array).cloned().unwrap_or_default();
+    let optional =
+        entries(&mut schema["properties"]).filter(|(key, _)| !required.iter().any(|it| it == *key));
+    optional.for_each(|(_, field)| allow_null(field));
+    for (key, kind) in READ_ONLY.into_iter().zip(["Name", status]) {
+        schema["properties"][key] = json!({ "allOf": [reference(kind)], "readOnly": true });
+    }
+}
+
+/// In a merge patch nothing is required, and null also removes an entry of a map.
+fn patch_of(table: &Value) -> Value {
+    let mut fields = table["properties"].clone();
+    entries(&mut fields).filter_map(|(_, field)| field.get_mut("additionalProperties")).for_each(allow_null);
+    json!({ "type": "object", "properties": fields, "additionalProperties": false })
+}
+
+fn allow_null(field: &mut Value) {
+    let null = json!({ "type": "null" });
+    let choices = field.get("oneOf").and_then(Value::as_array);
+    if !field["type"].is_array() && !choices.is_some_and(|choices| choices.contains(&null)) {
+        *field = json!({ "anyOf": [field.take(), null] });
+    }
+}
