@@ -1,8 +1,14 @@
 //! The binary as operators run it, in network namespaces that each test makes for itself. These need root.
 
+mod api;
 mod guest;
+#[path = "../common/http.rs"]
+#[allow(dead_code, reason = "the tests without root use the rest")]
+mod http;
 mod ipcomp;
 mod lab;
+mod page;
+mod prometheus;
 mod router;
 mod serial;
 mod trunk;

@@ -1,15 +1,15 @@
 //! `slimwire run`, in a namespace.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
-use std::net::TcpStream;
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitStatus;
 
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use super::{Namespace, PATIENCE, Process, wait_for};
+use super::{Namespace, Process, wait_for};
+use crate::http;
 
 /// The default, which is each namespace's own.
 const API: &str = "127.0.0.1:9141";
@@ -56,16 +56,9 @@ impl Appliance {
     /// Makes a request with the token, and returns the status and body.
     pub fn request(&self, method: &str, path: &str, json: &str) -> io::Result<(u16, String)> {
         let token = fs::read_to_string(self.folder.path().join("token")).unwrap_or_default();
-        let mut stream = self.namespace.enter(|| TcpStream::connect(API))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        let head =
-            format!("{method} {path} HTTP/1.0\r\nHost: {API}\r\nAuthorization: Bearer {}\r\n", token.trim());
-        let rest = format!("Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{json}", json.len());
-        stream.write_all((head + &rest).as_bytes())?;
-        let mut response = String::new();
-        stream.read_to_string(&mut response)?;
-        let (head, body) = response.split_once("\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
-        Ok((head.split(' ').nth(1).unwrap().parse().unwrap(), body.into()))
+        let (line, token) = (format!("{method} {path}"), format!("Authorization: Bearer {}", token.trim()));
+        let answer = self.namespace.enter(|| http::request(API.parse().unwrap(), &line, &[&token], json))?;
+        Ok((answer.status, answer.text))
     }
 
     /// The series of `slimwire_NAME` that have all these labels.
