@@ -39,6 +39,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     // Caught from the start, so that a signal during start-up still ends in a clean stop.
     let signals = catch_signals().context("cannot catch signals")?;
     let config = Config::load(&args.config)?;
+    slimwire_control::keep_radio_versions();
     let control = Control::start(config, |settings| match args.no_ports {
         true => Dataplane::start_in_memory(settings, Vec::new()).map(Arc::new),
         false => Dataplane::start(settings).map(Arc::new),

@@ -2,39 +2,53 @@
 //!
 //! It follows the clock, so that it survives a new disk, and a file, so that it survives a wrong clock.
 
+use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
-use std::{env, fs};
 
 use slimwire_dataplane::link::radio::VERSIONS_PER_CHANGE;
 
-const USUAL_FOLDER: &str = "/var/lib/slimwire";
 const FILE: &str = "abro-version";
 
-/// The first version that this process has not reserved.
-static UNUSED: Mutex<u32> = Mutex::new(0);
+static VERSIONS: Mutex<Versions> = Mutex::new(Versions { folder: None, unused: 0 });
 
-pub(crate) fn reserve() -> u32 {
-    // systemd sets it from the unit's `StateDirectory`.
-    let folder = env::var_os("STATE_DIRECTORY").map_or(USUAL_FOLDER.into(), PathBuf::from);
-    let clock = UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as u32);
-    reserve_in(&folder, clock, &mut UNUSED.lock().unwrap_or_else(PoisonError::into_inner))
+struct Versions {
+    folder: Option<PathBuf>,
+    /// The first that this process has not reserved.
+    unused: u32,
 }
 
-fn reserve_in(folder: &Path, clock: u32, unused: &mut u32) -> u32 {
-    let stored = fs::read_to_string(folder.join(FILE)).ok().and_then(|text| text.trim().parse().ok());
-    let first = clock.max(*unused).max(stored.unwrap_or(0));
-    *unused = first.saturating_add(VERSIONS_PER_CHANGE);
-    if let Err(error) = store(folder, *unused) {
-        tracing::warn!(
-            "cannot write {}: {error}; if the clock is set back before a restart, routers among the radio's nodes \
-             will ignore our advertisements: make the folder writable, or name another in STATE_DIRECTORY",
-            folder.join(FILE).display()
-        );
+/// Has this process's radio links keep their version in the state folder. Otherwise they leave nothing behind.
+pub fn keep_radio_versions() {
+    versions().folder = Some(crate::config::state_folder());
+}
+
+pub(crate) fn reserve() -> u32 {
+    versions().reserve(UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as u32))
+}
+
+fn versions() -> MutexGuard<'static, Versions> {
+    VERSIONS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Versions {
+    fn reserve(&mut self, clock: u32) -> u32 {
+        let load = |folder: &Path| fs::read_to_string(folder.join(FILE)).ok()?.trim().parse().ok();
+        let first = clock.max(self.unused).max(self.folder.as_deref().and_then(load).unwrap_or(0));
+        self.unused = first.saturating_add(VERSIONS_PER_CHANGE);
+        if let Some(folder) = &self.folder
+            && let Err(error) = store(folder, self.unused)
+        {
+            tracing::warn!(
+                "cannot write {}: {error}; if the clock is set back before a restart, routers among the radio's \
+                 nodes will ignore our advertisements: make the folder writable, or name another in STATE_DIRECTORY",
+                folder.join(FILE).display()
+            );
+        }
+        first
     }
-    first
 }
 
 fn store(folder: &Path, unused: u32) -> io::Result<()> {
@@ -53,7 +67,7 @@ mod tests {
     #[test]
     fn a_restart_with_a_clock_that_was_set_back_goes_on_from_the_file() {
         let folder = tempfile::tempdir().unwrap();
-        let restart = |clock| reserve_in(&folder.path().join("new"), clock, &mut 0);
+        let restart = |clock| Versions { folder: Some(folder.path().join("new")), unused: 0 }.reserve(clock);
         assert_eq!(
             [restart(1_000), restart(1_000), restart(5), restart(2_000)],
             [1_000, 1_004, 1_008, 2_000]
@@ -62,8 +76,9 @@ mod tests {
 
     #[test]
     fn without_a_file_versions_still_rise() {
-        let (file, mut unused) = (tempfile::NamedTempFile::new().unwrap(), 0);
-        let versions = [1_000, 1_000, 5].map(|clock| reserve_in(file.path(), clock, &mut unused));
+        let no_folder = tempfile::NamedTempFile::new().unwrap();
+        let mut versions = Versions { folder: Some(no_folder.path().into()), unused: 0 };
+        let versions = [1_000, 1_000, 5].map(|clock| versions.reserve(clock));
         assert_eq!(versions, [1_000, 1_004, 1_008]);
     }
 }

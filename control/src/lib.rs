@@ -19,6 +19,7 @@ mod text;
 mod token;
 pub mod view;
 
+pub use abro_version::keep_radio_versions;
 pub use client::{Client, ClientError, Setting, Target};
 pub use config::{Config, ConfigError, Rate};
 pub use control::Control;

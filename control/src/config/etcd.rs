@@ -31,8 +31,7 @@ fn usual_prefix() -> String {
 }
 
 fn usual_copy_file() -> PathBuf {
-    PathBuf::from(std::env::var_os("STATE_DIRECTORY").unwrap_or("/var/lib/slimwire".into()))
-        .join("etcd-copy.json")
+    super::state_folder().join("etcd-copy.json")
 }
 
 impl EtcdTable {

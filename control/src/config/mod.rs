@@ -118,3 +118,8 @@ impl Config {
         self.catalog.links.len()
     }
 }
+
+/// Where the daemon keeps what must outlast it. systemd sets the variable from the unit's `StateDirectory`.
+pub(crate) fn state_folder() -> std::path::PathBuf {
+    std::env::var_os("STATE_DIRECTORY").unwrap_or("/var/lib/slimwire".into()).into()
+}
