@@ -9,6 +9,7 @@ mod ipcomp;
 mod lab;
 mod page;
 mod prometheus;
+mod radio;
 mod router;
 mod serial;
 mod trunk;

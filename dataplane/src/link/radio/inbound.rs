@@ -99,6 +99,7 @@ fn pass_to_host(step: &mut Step, node: &mut Node, ip: Ipv6) {
 
 fn discover(step: &mut Step, node: &mut Node, ip: Ipv6, message: Icmp) {
     let (network, source, destination) = (step.network, ip.source(), ip.destination());
+    step.count("discovery_received");
     let is_anonymous = source.is_unspecified();
     let sender = if is_anonymous { ALL_NODES } else { source };
     match message {
