@@ -7,8 +7,8 @@ use ipnet::IpNet;
 pub enum Error {
     #[error("{0}")]
     UnfitHost(String),
-    #[error("cannot {action}: {source}{}", cure.map(|cure| format!("; {cure}")).unwrap_or_default())]
-    System { action: String, source: io::Error, cure: Option<&'static str> },
+    #[error("cannot {action}: {cause}{}", cure.map(|cure| format!("; {cure}")).unwrap_or_default())]
+    System { action: String, cause: io::Error, cure: Option<&'static str> },
     #[error("links {first:?} and {second:?} both have the prefix {prefix}; remove it from one")]
     PrefixClash { first: String, second: String, prefix: IpNet },
     #[error(
@@ -33,14 +33,12 @@ impl Error {
     ) -> impl FnOnce(E) -> Self {
         const PRIVILEGES: &str =
             "run as root, or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON and CAP_IPC_LOCK";
-        move |source| {
-            let source = source.into();
-            let cure = cures
-                .iter()
-                .find(|(number, _)| source.raw_os_error() == Some(*number))
-                .map(|(_, cure)| *cure);
-            let cure = cure.or((source.kind() == io::ErrorKind::PermissionDenied).then_some(PRIVILEGES));
-            Self::System { action: action.into(), source, cure }
+        move |cause| {
+            let cause = cause.into();
+            let cure =
+                cures.iter().find(|(number, _)| cause.raw_os_error() == Some(*number)).map(|(_, cure)| *cure);
+            let cure = cure.or((cause.kind() == io::ErrorKind::PermissionDenied).then_some(PRIVILEGES));
+            Self::System { action: action.into(), cause, cure }
         }
     }
 }
