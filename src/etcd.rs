@@ -26,7 +26,11 @@ enum Verb {
         replace: bool,
     },
     /// Print the config with etcd's profiles and links in place of its [etcd] table.
-    Export,
+    Export {
+        /// Take them from this hub's last good copy, for when etcd is lost.
+        #[arg(long)]
+        copy: bool,
+    },
 }
 
 pub(crate) fn etcd(Args { verb, config }: &Args) -> anyhow::Result<()> {
@@ -36,7 +40,7 @@ pub(crate) fn etcd(Args { verb, config }: &Args) -> anyhow::Result<()> {
                 slimwire_control::import_to_etcd(config, file.as_ref().unwrap_or(config), *replace)?;
             format!("changed {} in etcd\n", counted(changed as u64, "table"))
         }
-        Verb::Export => slimwire_control::export_from_etcd(config)?,
+        Verb::Export { copy } => slimwire_control::export_from_etcd(config, *copy)?,
     };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }

@@ -10,7 +10,7 @@ use slimwire_dataplane::Dataplane;
 use crate::access::Access;
 use crate::config::{ApiTable, Config, DataplaneTable, EtcdTable};
 use crate::refusal::Refusal;
-use crate::registry::Registry;
+use crate::registry::{Registry, Writer};
 use crate::store::{self, Store};
 
 pub(crate) struct Appliance {
@@ -19,7 +19,7 @@ pub(crate) struct Appliance {
     pub(crate) started: Instant,
     /// Whether the last reload was refused, so that the file differs from what runs.
     pub(crate) reload_failed: AtomicBool,
-    store_trouble: RwLock<Option<String>>,
+    store_trouble: RwLock<Option<Refusal>>,
     access: RwLock<Arc<Access>>,
     file: Option<PathBuf>,
     // As they were at the start. Most of what they say only a restart can change.
@@ -60,19 +60,39 @@ impl Appliance {
     }
 
     pub(crate) fn store_trouble(&self) -> Option<String> {
-        self.store_trouble.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.store_trouble.read().unwrap_or_else(PoisonError::into_inner).as_ref().map(Refusal::to_string)
     }
 
-    /// Takes on what other hubs have changed, and logs when that stops or starts to work.
+    /// Makes a change. While etcd is known to be away it refuses at once, or each would wait out every member.
+    pub(crate) fn change<T>(
+        &self,
+        work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        if let Some(Refusal::StoreAway(cause)) =
+            &*self.store_trouble.read().unwrap_or_else(PoisonError::into_inner)
+        {
+            return Err(Refusal::StoreAway(cause.clone()));
+        }
+        let outcome = self.registry.change(work);
+        if let Err(Refusal::StoreAway(cause)) = &outcome {
+            self.note_trouble(Some(Refusal::StoreAway(cause.clone())));
+        }
+        outcome
+    }
+
+    /// Takes on what other hubs have changed.
     pub(crate) fn catch_up(&self) {
-        let trouble =
-            self.registry.catch_up(self.registry.lock().as_mut()).err().map(|cause| cause.to_string());
-        match (self.store_trouble(), &trouble) {
+        self.note_trouble(self.registry.catch_up(self.registry.lock().as_mut()).err());
+    }
+
+    fn note_trouble(&self, trouble: Option<Refusal>) {
+        let mut noted = self.store_trouble.write().unwrap_or_else(PoisonError::into_inner);
+        match (&*noted, &trouble) {
             (None, Some(cause)) => tracing::warn!("running on with the last good config: {cause}"),
             (Some(_), None) => tracing::info!("following etcd again"),
             _ => {}
         }
-        *self.store_trouble.write().unwrap_or_else(PoisonError::into_inner) = trouble;
+        *noted = trouble;
     }
 
     /// Loads the config file, the tokens and the certificate again, or logs why not and changes nothing.

@@ -84,7 +84,7 @@ async fn changing<T: Send + 'static>(
     let turn = shared.turn_to_change.clone().lock_owned().await;
     blocking(shared, move |appliance| {
         let _turn = turn;
-        appliance.registry.change(work)
+        appliance.change(work)
     })
     .await
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
 use tokio::runtime::Runtime;
@@ -15,6 +15,7 @@ use crate::text;
 
 /// How long a member has for a small request. An election takes about one second.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
+const ELECTION_PAUSE: Duration = Duration::from_millis(100);
 const MOST_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone)]
@@ -55,11 +56,22 @@ impl Connection {
         request: impl AsyncFn(Client) -> Result<T, etcd_client::Error>,
     ) -> Result<T, Refusal> {
         // A connection that is already open may have failed for its age alone, so its member gets a second try.
-        let further_tries = self.members.len() - usize::from(self.client.is_none());
-        let first = self.ask_once(patience, &request);
-        (0..further_tries)
-            .fold(first, |outcome, _| outcome.or_else(|_| self.ask_once(patience, &request)))
-            .map_err(Refusal::StoreAway)
+        let mut tries = self.members.len() + usize::from(self.client.is_some());
+        let (started, mut is_electing) = (Instant::now(), false);
+        loop {
+            let cause = match self.ask_once(patience, &request) {
+                Ok(answer) => return Ok(answer),
+                Err(cause) => cause,
+            };
+            tries = tries.saturating_sub(1);
+            // etcd says "no leader" or "leader changed", with the same status as for any other outage.
+            is_electing |= cause.contains(" leader");
+            match tries {
+                0 if is_electing && started.elapsed() < PATIENCE => std::thread::sleep(ELECTION_PAUSE),
+                0 => return Err(Refusal::StoreAway(cause)),
+                _ => {}
+            }
+        }
     }
 
     /// Makes a request of one member. If that fails, the next request goes to another.

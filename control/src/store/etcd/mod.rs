@@ -81,7 +81,10 @@ impl EtcdStore {
         let snapshot = self.keys.fetch()?;
         // A cluster that was rebuilt without its data must not take every link of every hub down.
         if snapshot.values.is_empty() && !self.known.values.is_empty() {
-            let cure = format!("restore it, or delete {} and restart", self.copy_file.display());
+            let cure = format!(
+                "import what `slimwire etcd export --copy` prints, or delete {} and restart",
+                self.copy_file.display()
+            );
             return Err(self.keys.spoilt(Invalid::new("it has vanished", cure)));
         }
         let catalog = snapshot.catalog(&self.group).map_err(|fault| self.keys.spoilt(fault))?;

@@ -4,17 +4,19 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::layout::{self, Keys, Write};
+use super::EtcdStore;
+use super::layout::{self, Write};
+use crate::access::unusable;
 use crate::config::{Config, ConfigError, Fields, GROUP_KEY, Invalid, Section, Source};
 use crate::refusal::{Error, Refusal};
 use crate::store::{Edit, edit};
 
-fn connect(config_file: &Path) -> Result<(Config, Keys), ConfigError> {
+fn connect(config_file: &Path) -> Result<(Config, EtcdStore), ConfigError> {
     let config = Config::from_source(Source::read(config_file)?)?;
     let cure = "add [etcd] with its endpoints, or give the --config of a hub that has it";
     let no_etcd = || config.source.blame(Invalid::new("there is no [etcd] table", cure));
-    let keys = Keys::new(&config, config.etcd.as_ref().ok_or_else(no_etcd)?)?;
-    Ok((config, keys))
+    let store = EtcdStore::new(&config, config.etcd.as_ref().ok_or_else(no_etcd)?)?;
+    Ok((config, store))
 }
 
 /// Writes the tables of `file` to the etcd that `config_file` names, and gives how many keys that changed.
@@ -22,13 +24,13 @@ pub fn import_to_etcd(config_file: &Path, file: &Path, replace: bool) -> Result<
     Ok(import(config_file, file, replace)?)
 }
 
-/// The text of `config_file` with the profiles and links of its etcd in place of `[etcd]`.
-pub fn export_from_etcd(config_file: &Path) -> Result<String, Error> {
-    Ok(export(config_file)?)
+/// The text of `config_file` with the profiles and links of its etcd, or of the last good copy, in place of `[etcd]`.
+pub fn export_from_etcd(config_file: &Path, from_copy: bool) -> Result<String, Error> {
+    Ok(export(config_file, from_copy)?)
 }
 
 fn import(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Refusal> {
-    let (_, mut keys) = connect(config_file)?;
+    let (_, EtcdStore { mut keys, .. }) = connect(config_file)?;
     let Config { catalog, dataplane, source, .. } = Config::from_source(Source::read(file)?)?;
     let mut present = keys.fetch()?;
     present.check_version().map_err(|fault| keys.spoilt(fault))?;
@@ -63,9 +65,12 @@ fn import(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Refus
     keys.write(&mut present, writes).map(|()| count)
 }
 
-fn export(config_file: &Path) -> Result<String, Refusal> {
-    let (config, mut keys) = connect(config_file)?;
-    let catalog = keys.fetch()?.catalog(&config.dataplane.group).map_err(|fault| keys.spoilt(fault))?;
+fn export(config_file: &Path, from_copy: bool) -> Result<String, Refusal> {
+    let (config, mut store) = connect(config_file)?;
+    let (_, catalog) = match from_copy {
+        true => store.read_copy().map_err(|cause| unusable("copy_file", &store.copy_file, &cause))?,
+        false => store.fetch()?,
+    };
     let mut document = config.source.editable()?;
     for key in ["etcd", Section::Profiles.key(), Section::Links.key()] {
         document.remove(key);

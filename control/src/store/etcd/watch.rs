@@ -43,8 +43,12 @@ impl Watch {
         let Keys { connection, prefix } = &mut self.0;
         let opened = connection.ask_once(PATIENCE, async |mut client: Client| {
             let mut stream = client.watch(prefix.as_str(), Some(WatchOptions::new().with_prefix())).await?;
-            // The first message says that the watch stands.
-            stream.message().await.map(|_| stream)
+            // The first message says whether the watch stands. An expired token shows nowhere else, and only
+            // an error brings a new connection with a new one.
+            match stream.message().await? {
+                Some(first) if !first.canceled() => Ok(stream),
+                _ => Err(etcd_client::Error::WatchError("it was refused".into())),
+            }
         });
         opened.ok()
     }
