@@ -4,9 +4,11 @@ mod analyze;
 mod capture_input;
 mod check;
 mod client;
+mod completions;
 mod demo;
 mod etcd;
 mod generate;
+mod init;
 mod output_file;
 mod run;
 mod table;
@@ -14,9 +16,10 @@ mod transcode;
 mod units;
 
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Makes a thin link carry more, by compressing packets in the routers at its ends.
 #[derive(Parser)]
@@ -28,6 +31,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a first config from this host's interfaces, and print the far end's.
+    Init(init::Args),
     /// Run the appliance.
     Run(run::Args),
     /// Validate a config, and this host's fitness for it.
@@ -54,11 +59,17 @@ enum Command {
     Compress(transcode::CompressArgs),
     /// Restore the IP packets of a compressed capture.
     Decompress(transcode::DecompressArgs),
+    /// Print the script that completes these commands in a shell.
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages, for a package.
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Init(args) => init::init(&args),
             Self::Run(args) => run::run(&args),
             Self::Check(args) => check::check(&args),
             Self::Demo(args) => demo::run(&args),
@@ -72,6 +83,8 @@ impl Command {
             Self::Analyze(args) => analyze::run(&args),
             Self::Compress(args) => transcode::compress(&args),
             Self::Decompress(args) => transcode::decompress(&args),
+            Self::Completions { shell } => completions::print(shell, Cli::command()),
+            Self::ManPages { folder } => completions::write_man_pages(&folder, Cli::command()),
         }
     }
 }
