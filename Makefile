@@ -3,11 +3,14 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = "sudo -E"'
 endif
 
-.PHONY: build demo test lint
+.PHONY: build deb demo test lint
 
 build:
 	deploy/setup.sh build
 	cargo build --release --locked
+
+deb: build
+	deploy/debian/build "$${CARGO_TARGET_DIR:-target}/release/slimwire" target/debian
 
 demo: build
 	cargo run --release --locked --quiet -- demo

@@ -7,6 +7,7 @@ build="build-essential clang libclang-dev libbpf-dev libelf-dev zlib1g-dev pkg-c
 build="$build protobuf-compiler libprotobuf-dev"
 test="$build iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 xz-utils"
 test="$test curl openssl prometheus chromium chromium-driver"
+test="$test etcd-server etcd-client keepalived systemd man-db"
 lint="$test shellcheck python3"
 
 case "${1-}" in
@@ -40,3 +41,12 @@ apt="$as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Time
 $apt update
 # shellcheck disable=SC2086 # one word a package
 $apt install -y --no-install-recommends $missing
+
+# Debian starts the servers that it installs, but the tests start their own.
+if [ -d /run/systemd/system ]; then
+    for package in $missing; do
+        case $package in
+        etcd-server | keepalived | prometheus) $as_root systemctl disable --now "${package%-server}" ;;
+        esac
+    done
+fi
