@@ -3,9 +3,11 @@
 mod api;
 mod captures;
 mod config;
+mod examples;
 #[path = "../common/http.rs"]
 mod http;
 mod ipcomp;
+mod licences;
 mod lowpan;
 mod support;
 mod vj;

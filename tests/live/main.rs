@@ -1,12 +1,16 @@
 //! The binary as operators run it, in network namespaces that each test makes for itself. These need root.
 
 mod api;
+mod etcd;
+mod failover;
 mod guest;
 #[path = "../common/http.rs"]
 #[allow(dead_code, reason = "the tests without root use the rest")]
 mod http;
+mod install;
 mod ipcomp;
 mod lab;
+mod machine;
 mod page;
 mod prometheus;
 mod radio;
@@ -14,3 +18,4 @@ mod router;
 mod serial;
 mod trunk;
 mod trunk_tcp;
+mod walkthrough;

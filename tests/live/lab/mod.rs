@@ -134,3 +134,8 @@ pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
     }
     started.elapsed()
 }
+
+#[track_caller]
+pub fn assert_says(text: &str, words: &str) {
+    assert!(text.contains(words), "expected {words:?} in:\n{text}");
+}
