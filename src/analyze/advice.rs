@@ -84,7 +84,9 @@ pub(super) fn suggest(
     holds: &[HoldReport],
 ) -> Suggestion {
     let has_voice = flows.kinds.contains_key(&Kind::Voice);
-    let bearable = || holds.iter().filter(|hold| !has_voice || hold.hold_ms <= LONGEST_HOLD_FOR_VOICE_MS);
+    // Never a shorter one: a capture that gains nothing by waiting may only have had too little traffic.
+    let longest = if has_voice { LONGEST_HOLD_FOR_VOICE_MS.max(trunk.hold_ms) } else { f64::INFINITY };
+    let bearable = || holds.iter().filter(|hold| (trunk.hold_ms..=longest).contains(&hold.hold_ms));
     let best = bearable().map(|hold| hold.saving.saved_percent).fold(f64::MIN, f64::max);
     let good_enough = bearable().find(|hold| hold.saving.saved_percent >= best - POINTS_WORTH_WAITING);
     let (hold, saved) =

@@ -80,6 +80,10 @@ fn notes(report: &Report) -> Vec<String> {
     if !capture.skipped.is_empty() {
         notes.push(format!("Frames skipped: {}.", by_reason(&capture.skipped)));
     }
+    if report.trunk.upkeep_bytes > report.trunk.saving.bytes_after / 10 {
+        let upkeep = bytes(report.trunk.upkeep_bytes);
+        notes.push(format!("The traffic is so sparse that {upkeep} of that is keepalives and feedback."));
+    }
     if report.estimated {
         let cut = counted(capture.cut_packets, "packet");
         notes.push(format!(

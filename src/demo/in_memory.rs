@@ -28,7 +28,7 @@ fn site(router: &Router, wan: MemoryPort) -> Result<Site> {
         interface(WAN, vec![router.wan.into()], wan),
     ];
     let dataplane = Dataplane::start_in_memory(&Settings::default(), interfaces)?;
-    Ok(Site { dataplane: Arc::new(dataplane), lan: Box::new(hosts) })
+    Ok(Site { dataplane: Arc::new(dataplane), lan: Box::new(hosts), namespace: None })
 }
 
 impl Cable for MemoryPort {

@@ -32,7 +32,7 @@ pub(super) fn build() -> Result<[Site; 2]> {
     ))?;
     branch.ip(&(wiring(&BRANCH, &hosts) + &neighbour(HUB.wan.addr(), hub_mac, WAN)))?;
     hub.ip(&(wiring(&HUB, &hosts) + &neighbour(BRANCH.wan.addr(), branch_mac, WAN)))?;
-    Ok([site(&BRANCH, &branch, &hosts)?, site(&HUB, &hub, &hosts)?])
+    Ok([site(&BRANCH, branch, &hosts)?, site(&HUB, hub, &hosts)?])
 }
 
 fn wiring(router: &Router, hosts: &Namespace) -> String {
@@ -56,7 +56,7 @@ fn neighbour(address: impl std::fmt::Display, mac: &str, interface: &str) -> Str
     format!("neighbour add {address} lladdr {mac} dev {interface} nud permanent\n")
 }
 
-fn site(router: &Router, namespace: &Namespace, hosts: &Namespace) -> Result<Site> {
+fn site(router: &Router, namespace: Namespace, hosts: &Namespace) -> Result<Site> {
     hosts.ip(&format!("link set dev {} up\n", router.name))?;
     let lan = hosts.enter(|| PacketSocket::open(router.name))?;
     let dataplane = namespace.enter(|| {
@@ -67,7 +67,7 @@ fn site(router: &Router, namespace: &Namespace, hosts: &Namespace) -> Result<Sit
         }
         Ok(Dataplane::start(&Settings { ports: vec![LAN.into(), WAN.into()], ..Settings::default() })?)
     })?;
-    Ok(Site { dataplane: Arc::new(dataplane), lan: Box::new(lan) })
+    Ok(Site { dataplane: Arc::new(dataplane), lan: Box::new(lan), namespace: Some(namespace) })
 }
 
 struct PacketSocket(File);

@@ -19,6 +19,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use slimwire_control::{Config, Control};
 use slimwire_dataplane::Dataplane;
 
+use self::namespace::{Namespace, on_own_thread};
 use self::plan::{BRANCH, HUB};
 use self::play::Play;
 use crate::units::{self, counted};
@@ -57,6 +58,21 @@ trait Cable {
 struct Site {
     dataplane: Arc<Dataplane>,
     lan: Box<dyn Cable>,
+    namespace: Option<Namespace>,
+}
+
+impl Site {
+    /// Gives the router its links, and serves its API.
+    fn control(&self, config: &str) -> Result<Control> {
+        let (config, dataplane, namespace) =
+            (Config::parse(config)?, self.dataplane.clone(), &self.namespace);
+        // By then the API's socket is bound, on the user's host. Every later socket must be the router's.
+        let move_in = |_: &_| {
+            namespace.iter().for_each(|router| router.join().expect("it was entered before"));
+            Ok(dataplane)
+        };
+        Ok(on_own_thread(|| Control::start(config, move_in))?)
+    }
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
@@ -65,11 +81,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         signal_hook::flag::register(signal, interrupted.clone())?;
     }
     let (mode, [branch, hub]) = build(args.memory)?;
-    let start = |config: String, site: &Site| {
-        Ok::<_, anyhow::Error>(Control::start(Config::parse(&config)?, |_| Ok(site.dataplane.clone()))?)
-    };
-    let shown = start(plan::branch_config(args.listen), &branch)?;
-    let _hub = start(plan::hub_config(), &hub)?;
+    let shown = branch.control(&plan::branch_config(args.listen))?;
+    let _hub = hub.control(&plan::hub_config())?;
 
     let mut screen = io::stdout();
     writeln!(screen, "Two appliances, {} and {}, on {mode}.", BRANCH.name, HUB.name)?;

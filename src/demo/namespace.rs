@@ -25,10 +25,15 @@ impl Namespace {
         format!("/proc/{}/fd/{}", process::id(), self.0.as_raw_fd())
     }
 
+    /// Moves the calling thread inside, for good.
+    pub(super) fn join(&self) -> Result<()> {
+        setns(&self.0, CloneFlags::CLONE_NEWNET).context("cannot enter a namespace")
+    }
+
     /// Does `work` inside. Sockets and threads that it makes stay there.
     pub(super) fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_own_thread(|| {
-            setns(&self.0, CloneFlags::CLONE_NEWNET).context("cannot enter a namespace")?;
+            self.join()?;
             work()
         })
     }
@@ -53,6 +58,6 @@ impl Namespace {
     }
 }
 
-fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+pub(super) fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     thread::scope(|scope| scope.spawn(work).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
 }

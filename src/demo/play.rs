@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use slimwire_codecs::Time;
-use slimwire_codecs::lowpan::zep;
+use slimwire_codecs::lowpan::{mac, zep};
 use slimwire_codecs::packet::Ip;
-use slimwire_dataplane::LinkState;
+use slimwire_dataplane::link::Datagram;
 use slimwire_dataplane::link::radio::simulation::{self, Gateway, Reaction};
+use slimwire_dataplane::{self as dataplane, LinkState};
 use slimwire_traffic::check::{Ledger, Report};
 use slimwire_traffic::synthetic::{Hosts, Logs, Sensor, Tcp, TcpRole, Traffic, Voice};
 
@@ -37,15 +38,8 @@ pub(super) struct Outcome {
     pub(super) lost: u64,
     pub(super) wrong: u64,
     pub(super) repeated: u64,
-    pub(super) radio: Radio,
-}
-
-/// The sensors' readings, and their frames on the air.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Radio {
-    pub(super) packets: u64,
-    pub(super) plain_bytes: u64,
-    pub(super) air_bytes: u64,
+    /// The sensors' readings, and what 6LoWPAN made of them.
+    pub(super) radio: dataplane::Traffic,
 }
 
 pub(super) struct Play<'a> {
@@ -55,7 +49,7 @@ pub(super) struct Play<'a> {
     traffic: Traffic,
     across_trunk: Ledger,
     from_sensors: Ledger,
-    radio: Radio,
+    radio: dataplane::Traffic,
     given_up: u64,
     last_arrival: Time,
     clock: Instant,
@@ -79,7 +73,7 @@ impl<'a> Play<'a> {
             traffic,
             across_trunk: Ledger::new(2),
             from_sensors: Ledger::new(1),
-            radio: Radio::default(),
+            radio: dataplane::Traffic::default(),
             given_up: 0,
             last_arrival: Time::ZERO,
             clock: Instant::now(),
@@ -98,7 +92,6 @@ impl<'a> Play<'a> {
                 &Sensor { interval: Duration::from_millis(500) },
             );
         }
-        let air_bytes_of_joining = self.sensors.gateway.air_bytes;
         self.send_for(duration)?;
         while self.under_way() > 0 {
             self.tick()?;
@@ -110,7 +103,7 @@ impl<'a> Play<'a> {
             lost: sum(|report| report.lost),
             wrong: sum(|report| report.wrong),
             repeated: sum(|report| report.repeated),
-            radio: Radio { air_bytes: self.sensors.gateway.air_bytes - air_bytes_of_joining, ..self.radio },
+            radio: self.radio,
         })
     }
 
@@ -165,7 +158,10 @@ impl<'a> Play<'a> {
                 self.from_sensors.sent(now, packet.bytes);
                 self.radio.packets += 1;
                 self.radio.plain_bytes += packet.bytes.len() as u64;
-                self.sensors.send(packet.bytes).iter().for_each(|wrapped| self.sites[0].lan.send(wrapped));
+                for wrapped in self.sensors.send(packet.bytes) {
+                    self.radio.wire_bytes += lowpan_len(&wrapped).unwrap_or(0) as u64;
+                    self.sites[0].lan.send(&wrapped);
+                }
             }
             source => {
                 self.across_trunk.sent(now, packet.bytes);
@@ -228,6 +224,14 @@ impl<'a> Play<'a> {
 
     fn is_interrupted(&self) -> bool {
         self.interrupted.load(Ordering::Relaxed)
+    }
+}
+
+/// The length of the radio frame in a gateway's packet, less the MAC header that any packet would need.
+fn lowpan_len(wrapped: &[u8]) -> Option<usize> {
+    match zep::Message::parse(Datagram::open(Ip::new(wrapped)?)?.payload) {
+        Ok(zep::Message::Data(data)) => Some(mac::Frame::parse(data.frame).ok()?.payload.len()),
+        _ => None,
     }
 }
 

@@ -37,10 +37,7 @@ pub(super) fn table(branch: &Dataplane, calls: u64, outcome: &Outcome) -> Table 
     table.row(without_saving);
     table.row(cells("the whole trunk", "", whole));
     table.row([""]);
-    let radio = outcome.radio;
-    let on_air =
-        Traffic { packets: radio.packets, plain_bytes: radio.plain_bytes, wire_bytes: radio.air_bytes };
-    table.row(cells(&format!("{SENSORS} sensors, in radio frames"), "6LoWPAN", on_air));
+    table.row(cells(&format!("{SENSORS} sensors on the radio"), "6LoWPAN", outcome.radio));
     table
 }
 

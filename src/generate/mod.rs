@@ -106,3 +106,17 @@ fn parse_target(text: &str) -> Result<SocketAddr, &'static str> {
 fn parse_duration(text: &str) -> Result<Duration, String> {
     crate::units::parse_duration(text, Duration::from_millis(1)..=dialogue::LONGEST_RUN)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_is_one_host() {
+        assert_eq!(parse_target("2001:db8::1"), Ok("[2001:db8::1]:9142".parse().unwrap()));
+        for text in ["0.0.0.0", "224.0.0.1:5000", "255.255.255.255", "ff02::1", "::ffff:224.0.0.1", "example"]
+        {
+            assert!(parse_target(text).is_err(), "{text}");
+        }
+    }
+}

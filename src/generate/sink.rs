@@ -52,7 +52,11 @@ pub(super) fn serve(args: &Args) -> Result<()> {
         current: Current::default(),
         json: args.json,
     };
-    socket::spawn_receiver(socket, sink.current.clone())?;
+    match sink.xdp {
+        // The dataplane binds the port itself.
+        Some(_) => drop(socket),
+        None => socket::spawn_receiver(socket, sink.current.clone())?,
+    }
     eprintln!("listening on {}, for traffic to port {}", listener.local_addr()?, sink.port);
 
     loop {

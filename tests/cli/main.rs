@@ -1,9 +1,12 @@
 //! The binary as users run it, in the tests that need no root.
 
+mod analyze;
 mod api;
 mod captures;
 mod config;
+mod demo;
 mod examples;
+mod generate;
 #[path = "../common/http.rs"]
 mod http;
 mod ipcomp;

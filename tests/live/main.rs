@@ -1,8 +1,11 @@
 //! The binary as operators run it, in network namespaces that each test makes for itself. These need root.
 
 mod api;
+mod demo;
 mod etcd;
 mod failover;
+mod forecast;
+mod generate;
 mod guest;
 #[path = "../common/http.rs"]
 #[allow(dead_code, reason = "the tests without root use the rest")]

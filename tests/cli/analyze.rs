@@ -1,0 +1,196 @@
+//! `analyze`: its figures, its forms of output, and bad input.
+
+use std::fs::{self, File};
+use std::time::Duration;
+
+use serde_json::Value;
+use slimwire_codecs::Time;
+use slimwire_traffic::capture::{LinkType, Timed, ethernet_header};
+use slimwire_traffic::synthetic::{Hosts, Logs, Pattern, Sensor, Tcp, TcpRole, Traffic, Voice};
+
+use crate::support::{Scratch, assert_says, expect_exit};
+
+const INTERVAL: Duration = Duration::from_millis(20);
+const ENCRYPTED: Tcp = Tcp { role: TcpRole::Encrypted, timestamps: true, interval: INTERVAL };
+
+fn traffic(parts: &[(usize, Hosts, &dyn Pattern)], seconds: u64) -> Vec<Timed> {
+    let mut traffic = Traffic::new(1);
+    for &(flows, hosts, pattern) in parts {
+        traffic.add(flows, hosts, pattern);
+    }
+    traffic.collect(Duration::from_secs(seconds))
+}
+
+fn calls(count: usize) -> Vec<Timed> {
+    traffic(&[(count, Hosts::EXAMPLE, &Voice::default())], 4)
+}
+
+fn with_capture(packets: &[Timed]) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.save("plain", LinkType::RAW, packets);
+    scratch
+}
+
+fn report(scratch: &Scratch, arguments: &str) -> Value {
+    serde_json::from_str(&scratch.run(&format!("analyze --json {arguments}")).stdout).unwrap()
+}
+
+/// A field of the row in `list` whose `key` has this value.
+fn find(list: &Value, key: &str, value: impl Into<Value>, field: &str) -> f64 {
+    let value = value.into();
+    let row = list.as_array().unwrap().iter().find(|row| row[key] == value);
+    row.unwrap_or_else(|| panic!("no {key} {value} in {list}"))[field].as_f64().unwrap()
+}
+
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap()
+}
+
+#[test]
+fn every_byte_is_accounted_for_by_kind_and_by_cause() {
+    let hosts = Hosts::EXAMPLE;
+    let logs = Logs { interval: INTERVAL };
+    let sensor = Sensor { interval: INTERVAL };
+    let once = Sensor { interval: Duration::from_secs(2) };
+    let parts: [(_, _, &dyn Pattern); _] = [
+        (20, hosts, &Voice::default()),
+        (1, hosts, &ENCRYPTED),
+        (1, hosts, &logs),
+        (1, Hosts::EXAMPLE_V6, &sensor),
+        (5, hosts, &once),
+    ];
+    let packets = traffic(&parts, 2);
+    let report = report(&with_capture(&packets), "plain --top 2");
+
+    let sum = |list: &str, field: &str| {
+        report[list].as_array().unwrap().iter().map(|row| number(&row[field])).sum::<f64>()
+    };
+    assert_eq!(
+        sum("kinds", "bytes_before"),
+        packets.iter().map(|(_, packet)| packet.len() as f64).sum::<f64>()
+    );
+    assert_eq!(sum("remainder", "bytes"), number(&report["trunk"]["bytes_after"]));
+    assert_eq!(find(&report["kinds"], "kind", "voice", "packets"), 2000.0);
+    assert!(find(&report["kinds"], "kind", "other_udp", "saved_percent") > 50.0);
+
+    let remains = |cause| find(&report["remainder"], "cause", cause, "bytes");
+    assert_eq!(remains("encrypted"), 100.0 * 1448.0);
+    assert_eq!(remains("too_short"), 100.0 * 30.0);
+    assert!((5.0 * 50.0..5.0 * 70.0).contains(&remains("one_packet_flow")));
+    assert!(["rohc", "ipcomp", "lowpan"].iter().all(|&codec| find(
+        &report["codecs"],
+        "codec",
+        codec,
+        "saved_percent"
+    ) > 1.0));
+    assert_eq!(report["top_flows"].as_array().unwrap().len(), 2);
+    assert_eq!(report["top_flows"][0]["flow"], "tcp 192.0.2.10:20040 > 192.0.2.138:443");
+}
+
+#[test]
+fn the_figure_for_each_hold_is_what_a_trunk_with_that_hold_gives() {
+    let scratch = with_capture(&calls(40));
+    let holds = &report(&scratch, "plain")["holds"];
+    for millis in [0.0, 1.0, 5.0, 20.0] {
+        let real = number(&report(&scratch, &format!("plain --hold {millis}ms"))["trunk"]["saved_percent"]);
+        let forecast = find(holds, "hold_ms", millis, "saved_percent");
+        assert!((real - forecast).abs() < 1.5, "{millis} ms: {forecast} forecast, {real} real");
+        assert!(find(holds, "hold_ms", millis, "mean_delay_ms") <= millis);
+    }
+}
+
+#[test]
+fn each_direction_has_bundles_of_its_own() {
+    let voice = Voice::default();
+    let both_ways = traffic(&[(20, Hosts::EXAMPLE, &voice), (20, Hosts::EXAMPLE.reversed(), &voice)], 4);
+    let trunk = &report(&with_capture(&both_ways), "plain")["trunk"];
+    assert_eq!([&trunk["outbound"]["packets"], &trunk["inbound"]["packets"]], [4000, 4000]);
+    let one_way = report(&with_capture(&calls(40)), "plain");
+    assert!(number(&trunk["saved_percent"]) + 5.0 < number(&one_way["trunk"]["saved_percent"]));
+}
+
+#[test]
+fn as_many_calls_as_one_call_forecasts_do_fill_the_link() {
+    let one_call = traffic(&[(1, Hosts::EXAMPLE, &Voice::default())], 20);
+    let link = &report(&with_capture(&one_call), "plain --rate 2Mbit")["link"];
+    assert_eq!(link["calls"]["before"], 83);
+    let full = report(&with_capture(&calls(number(&link["calls"]["after"]) as usize)), "plain --rate 2Mbit");
+    let load = number(&full["link"]["load_percent"]["after"]);
+    assert!((95.0..105.0).contains(&load), "{load}");
+}
+
+#[test]
+fn the_suggested_profile_suits_the_traffic_and_is_a_valid_config() {
+    for (pattern, ipcomp) in [(&ENCRYPTED as &dyn Pattern, false), (&Logs { interval: INTERVAL }, true)] {
+        let text = with_capture(&traffic(&[(2, Hosts::EXAMPLE, pattern)], 1)).run("analyze plain").stdout;
+        let profile = &text[text.find("[profiles.").unwrap()..];
+        assert_says(profile, &format!("ipcomp = {ipcomp}"));
+        slimwire_control::Config::parse(&format!("[dataplane]\nports = [\"wan0\"]\n{profile}")).unwrap();
+    }
+}
+
+#[test]
+fn a_capture_cut_by_the_snap_length_gives_estimates() {
+    const RECORD_LEN: usize = 16 + 60;
+    const SNAP_LEN: usize = 40;
+    let scratch = with_capture(&calls(50));
+    let whole = fs::read(scratch.path("plain")).unwrap();
+    let (header, records) = whole.split_at(24);
+    let cut =
+        |record: &[u8]| [&record[..8], &(SNAP_LEN as u32).to_le_bytes(), &record[12..16 + SNAP_LEN]].concat();
+    fs::write(
+        scratch.path("cut"),
+        [header.to_vec(), records.chunks(RECORD_LEN).flat_map(cut).collect()].concat(),
+    )
+    .unwrap();
+
+    let (exact, estimate) = (report(&scratch, "plain"), report(&scratch, "cut"));
+    assert_eq!([&exact["estimated"], &estimate["estimated"]], [false, true]);
+    assert_eq!(estimate["trunk"]["bytes_after"], exact["trunk"]["bytes_after"]);
+    assert_says(&scratch.run("analyze cut").stdout, "These are estimates");
+}
+
+#[test]
+fn standard_input_gives_the_same_tables() {
+    let scratch = with_capture(&calls(5));
+    let piped =
+        scratch.command("analyze -").stdin(File::open(scratch.path("plain")).unwrap()).output().unwrap();
+    let named = scratch.run("analyze plain").stdout;
+    assert_eq!(expect_exit(0, piped).stdout, named.replacen("plain", "standard input", 1));
+    assert_says(&named, "█");
+}
+
+#[test]
+fn the_page_stands_alone_and_a_name_stays_text() {
+    let scratch = Scratch::new();
+    scratch.save("<script>&\"", LinkType::RAW, &calls(5));
+    scratch.run("analyze <script>&\" --html page");
+    let page = fs::read_to_string(scratch.path("page")).unwrap();
+    assert_says(&page, "&lt;script&gt;&amp;&quot;");
+    assert_says(&page, "<svg");
+    assert!(
+        ["<script", "http:", "https:", "src=", "href=", "url("].iter().all(|outside| !page.contains(outside))
+    );
+    assert_says(&scratch.fail("analyze <script>&\" --html <script>&\""), "is the input too");
+}
+
+#[test]
+fn a_capture_without_ip_says_so() {
+    let scratch = with_capture(&[]);
+    assert_says(&scratch.fail("analyze plain --html page"), "plain is empty");
+    scratch.save(
+        "arp",
+        LinkType::ETHERNET,
+        &[(Time::ZERO, [&ethernet_header(0x0806)[..], &[0; 28]].concat())],
+    );
+    assert_says(&scratch.fail("analyze arp --json"), "no IP packet");
+    assert!(!scratch.path("page").exists());
+}
+
+#[test]
+fn a_clock_that_leaps_is_not_followed() {
+    let mut packets = calls(1);
+    packets[50].0 = Time::ZERO + Duration::from_secs(4_000_000_000);
+    let seconds = number(&report(&with_capture(&packets), "plain")["capture"]["seconds"]);
+    assert!((63.0..65.0).contains(&seconds), "{seconds}");
+}
