@@ -100,19 +100,27 @@ impl Writer<'_> {
         self.mask |= bit;
         match value {
             1..=255 => self.put([value as u8]),
-            _ => {
-                self.put([0]);
-                self.put(value.to_be_bytes());
-            }
+            _ => self.long(value),
         }
     }
 
+    /// A number that is left out if it is zero.
     #[inline(always)]
     fn delta(&mut self, bit: u8, value: u32) -> Option<()> {
         if value != 0 {
-            self.number(bit, value.try_into().ok()?);
+            self.mask |= bit;
+            match u8::try_from(value) {
+                Ok(short) => self.put([short]),
+                Err(_) => self.long(value.try_into().ok()?),
+            }
         }
         Some(())
+    }
+
+    #[inline(always)]
+    fn long(&mut self, value: u16) {
+        self.put([0]);
+        self.put(value.to_be_bytes());
     }
 }
 
