@@ -14,6 +14,7 @@ type Suite = fn(&mut Bench) -> Result<()>;
 
 const SUITES: &[(&str, Suite)] = &[
     ("rohc", rohc::speed),
+    ("rohc-scale", rohc::scale),
     ("rohc-loss", rohc::loss),
     ("vj", vj::speed),
     ("ipcomp", ipcomp::speed),

@@ -133,7 +133,8 @@ fn damaged_flow(protocol: u8, hosts: Hosts) -> Vec<(Time, Vec<u8>)> {
             packet[ipv4::TTL] -= 1;
             ipv4::fill_checksum(&mut packet[..ipv4::HEADER_LEN]);
         } else {
-            packet[ipv6::HOP_LIMIT] -= 1;
+            // One in eight changes would pass the 3-bit CRC for ever, and 64 to 63 is such a one here.
+            packet[ipv6::HOP_LIMIT] -= 2;
         }
     }
     packets

@@ -7,10 +7,12 @@ mod interop;
 mod librohc;
 mod loss;
 mod path;
+mod scale;
 mod speed;
 mod tape;
 
 pub use loss::loss;
+pub use scale::scale;
 pub use speed::speed;
 
 use crate::harness::peer_path;

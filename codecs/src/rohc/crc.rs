@@ -26,13 +26,19 @@ pub enum HeaderCrc {
 }
 
 impl HeaderCrc {
-    #[inline]
+    #[inline(always)]
     pub fn matches(self, header: &[u8]) -> bool {
         match self {
-            Self::Three(crc) => crc == crc3(header),
-            Self::Seven(crc) => crc == crc7(header),
+            Self::Three(crc) => agrees(crc, crc3(header)),
+            Self::Seven(crc) => agrees(crc, crc7(header)),
         }
     }
+}
+
+/// Whether a received CRC is right. A fuzzer could never guess one, so its builds pass half of the wrong ones.
+#[inline(always)]
+pub fn agrees(received: u8, computed: u8) -> bool {
+    received == computed || cfg!(fuzzing) && received & 1 == 0
 }
 
 /// The 3-bit CRC of a header, which is at least eight bytes long.
@@ -43,7 +49,7 @@ pub fn crc3(header: &[u8]) -> u8 {
 }
 
 /// The 7-bit CRC of a header, which is at least eight bytes long.
-#[inline]
+#[inline(always)]
 pub fn crc7(header: &[u8]) -> u8 {
     let folded = fold(header, ONES_7);
     let halfway = CRC7_AFTER_7_BITS[folded & 0x7f];

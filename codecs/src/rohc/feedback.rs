@@ -67,8 +67,14 @@ impl Feedback {
 
         let word = reader.u16()?;
         let crc_place = element.len() - reader.rest().len();
-        if reader.u8()? != crc::crc8_around(element, crc_place) {
-            return Err(Error::BadCrc);
+        let crc = reader.u8()?;
+        if !crc::agrees(crc, crc::crc8_around(element, crc_place)) {
+            // Without a context librohc cannot know the profile, and asks in RFC 3095's form: no CRC, but this option
+            // in its place. All that it gets is IRs, which a compressor may send at any time.
+            let is_plea = word == (Kind::StaticNack as u16) << MSN_BITS && crc == ACKNUMBER_NOT_VALID;
+            return (is_plea && reader.rest().is_empty())
+                .then(|| (cid, Self::new(Kind::StaticNack, None)))
+                .ok_or(Error::BadCrc);
         }
         let kinds = [Kind::Ack, Kind::Nack, Kind::StaticNack];
         let kind = *kinds.get(usize::from(word >> MSN_BITS)).ok_or(Error::Malformed)?;

@@ -28,13 +28,33 @@ fn place(cid: u16) -> (usize, usize) {
     (usize::from(cid) / CHUNK_LEN, usize::from(cid) % CHUNK_LEN)
 }
 
+/// Asks the processor to start loading `value`.
+#[inline]
+pub fn prefetch<T>(value: &T) {
+    const CACHE_LINE: usize = 64;
+    let start = std::ptr::from_ref(value).cast::<i8>();
+    for offset in (0..size_of::<T>()).step_by(CACHE_LINE).chain([size_of::<T>() - 1]) {
+        let _address = start.wrapping_add(offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: every x86-64 processor has the instruction, and it neither faults nor changes anything.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch(_address, std::arch::x86_64::_MM_HINT_T0);
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: as above, for AArch64.
+        unsafe {
+            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
+        }
+    }
+}
+
 impl<T> Table<T> {
     pub fn len(&self) -> usize {
         self.len
     }
 
     #[inline]
-    fn slot(&self, cid: u16) -> Option<&Option<T>> {
+    pub fn slot(&self, cid: u16) -> Option<&Option<T>> {
         let (chunk, slot) = place(cid);
         Some(&self.chunks.get(chunk)?.as_ref()?[slot])
     }

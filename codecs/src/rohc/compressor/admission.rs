@@ -7,7 +7,7 @@ use super::Compressor;
 use super::context::{Body, Context, Parsed};
 use super::sightings::Sighting;
 use crate::Time;
-use crate::packet::{Udp, protocol};
+use crate::packet::{Rtp, Udp, protocol};
 use crate::rohc::headers::Network;
 use crate::rohc::v2::{self, Header, Layout};
 use crate::rohc::window::Serial;
@@ -27,6 +27,12 @@ const FIRST_USER_PORT: u16 = 1024;
 /// How long the flow on CID 0 must have been silent for a call to take its place.
 const CID_0_SILENCE: Duration = Duration::from_secs(1);
 
+/// Whether a header has all its CSRCs, and is not RTCP.
+#[inline(always)]
+pub fn may_be_rtp(header: Header<'_>) -> bool {
+    Rtp::new(header.rtp()).is_some() && !RTCP_PAYLOAD_TYPES.contains(&header.payload_type())
+}
+
 impl Compressor {
     /// Finds or makes the context that compresses `packet`.
     pub(super) fn admit<'a>(&mut self, now: Time, packet: &'a [u8]) -> Result<(u16, Parsed<'a>), Refusal> {
@@ -43,7 +49,7 @@ impl Compressor {
             _ => (None, Profile::Ip),
         };
 
-        let rtp = rtp.and_then(header_for).filter(|rtp| !RTCP_PAYLOAD_TYPES.contains(&rtp.payload_type()));
+        let rtp = rtp.and_then(header_for).filter(|&rtp| may_be_rtp(rtp));
         if let Some(rtp) = rtp.map(Parsed::V2)
             && let Some(cid) = self.find(rtp)
         {

@@ -14,6 +14,9 @@ use crate::{ContextInfo, Time};
 /// Refreshes are this much rarer once the decompressor has shown that it can ask for them.
 const FEEDBACK_REFRESH_FACTOR: u32 = 12;
 
+/// The CID, the base header, an IP-ID and a UDP checksum.
+const MAX_STEADY_LEN: usize = 8;
+
 /// How much of the context the next packet must carry, whatever has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Demand {
@@ -164,6 +167,35 @@ impl Context {
         } else {
             Demand::Nothing
         }
+    }
+
+    /// Like [`compress`](Self::compress) for a steady packet. For any other, it changes nothing.
+    #[inline(always)]
+    pub fn compress_steady<const IP: usize, const LEN: usize>(
+        &mut self,
+        now: Time,
+        pace: &Pace,
+        cid: Cid,
+        shape: v2::Shape<IP, LEN>,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Option<usize> {
+        let has_demand = self.requested != Demand::Nothing || !self.demands.is_empty();
+        if has_demand || self.is_idle(now, pace) || self.is_refresh_due(now, pace) {
+            return None;
+        }
+        let turn = self.turn(pace);
+        let Body::V2(sender) = &mut self.body else { return None };
+        let (header, payload) = packet.split_first_chunk()?;
+        let room = out.first_chunk_mut::<MAX_STEADY_LEN>()?;
+        let mut writer = Writer::new(&mut room[cid.len()..]);
+        sender.compress_steady(shape, header, turn, &mut writer)?;
+        let header_len = cid.len() + writer.len();
+        cid.insert(room);
+        let len = header_len + payload.len();
+        self.count(now, pace, turn, packet.len(), len);
+        out[header_len..len].copy_from_slice(payload);
+        Some(len)
     }
 
     /// Writes the whole ROHC packet for a packet that the context [serves](Self::serves), and gives its length.

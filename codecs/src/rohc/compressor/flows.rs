@@ -9,6 +9,7 @@ use crate::Time;
 use crate::packet::get;
 use crate::rohc::headers::ip;
 use crate::rohc::table::Table;
+use crate::rohc::v2::Header;
 use crate::rohc::wire::Writer;
 use crate::rohc::{MAX_EXPANSION, MAX_HEADER_LEN};
 
@@ -31,11 +32,17 @@ impl Hasher {
     #[inline]
     pub fn flow(&self, parsed: Parsed<'_>) -> u32 {
         let Parsed::V2(header) = parsed else { return 0 };
-        let mut rest = header.transport_key();
-        if !header.layout.network.is_plain(header.bytes) {
-            rest = self.chain(|out| header.write_static_chain(out));
+        if header.layout.network.is_plain(header.bytes) {
+            self.plain_flow(header)
+        } else {
+            self.chain(|out| header.write_static_chain(out)) as u32
         }
-        self.plain(header.ip(), header.profile() as u8, rest)
+    }
+
+    /// The hash of a flow with one IP header and no extension header.
+    #[inline(always)]
+    pub fn plain_flow(&self, header: Header<'_>) -> u32 {
+        self.plain(header.bytes, header.profile() as u8, header.transport_key())
     }
 
     /// The hash of an IP header's static fields, a profile and eight bytes more.
@@ -92,6 +99,12 @@ impl Flows {
     #[inline(always)]
     pub fn find(&self, hash: u32, mut serves: impl FnMut(&Context) -> bool) -> Option<u16> {
         self.index.find(widen(hash), |&cid| self.table.get(cid).is_some_and(&mut serves)).copied()
+    }
+
+    /// The CID that a hash most likely stands for, without a look at its context.
+    #[inline]
+    pub fn likely_cid(&self, hash: u32) -> Option<u16> {
+        self.index.find(widen(hash), |_| true).copied()
     }
 
     /// Adds a context at a free CID.

@@ -2,6 +2,7 @@ mod admission;
 mod context;
 mod flows;
 mod sightings;
+mod steady;
 
 use std::time::Duration;
 
@@ -60,6 +61,19 @@ impl Compressor {
         if out.len() < packet.len() + MAX_EXPANSION {
             return Err(Refusal::BufferTooSmall);
         }
+        match self.compress_known(now, packet, out) {
+            Some(len) => Ok(len),
+            None => self.compress_in_general(now, packet, out),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn compress_in_general(
+        &mut self,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Result<usize, Refusal> {
         let sent = self.admit(now, packet).and_then(|(cid, parsed)| self.send(now, cid, parsed, packet, out));
         if sent.is_ok() || !self.config.uncompressed_fallback || packet.is_empty() {
             return sent;

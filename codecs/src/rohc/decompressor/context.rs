@@ -3,7 +3,7 @@
 use crate::rohc::feedback::{Feedback, Kind, Objection};
 use crate::rohc::framing::Packet;
 use crate::rohc::headers::append_payload;
-use crate::rohc::v2::{self, Arrival};
+use crate::rohc::v2::{self, Arrival, Policy};
 use crate::rohc::{Config, Error, Profile};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
@@ -29,6 +29,22 @@ pub enum Body {
     Unknown,
     Uncompressed,
     V2(v2::Receiver),
+}
+
+/// What came of a packet that is no IR.
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    pub len: usize,
+    /// It took a guess at what was lost.
+    pub is_repaired: bool,
+    /// So many packets are missing before it that a change may have gone with them.
+    pub follows_gap: bool,
+}
+
+impl Outcome {
+    pub fn of(len: usize) -> Self {
+        Self { len, is_repaired: false, follows_gap: false }
+    }
 }
 
 #[derive(Debug)]
@@ -69,18 +85,41 @@ impl Context {
     #[inline]
     fn arrival(&self, now: Time, is_late: bool) -> Arrival {
         let elapsed = now.as_nanos().saturating_sub(self.usage.last_used.as_nanos());
-        Arrival { elapsed, is_late, needs_crc7: self.state == State::RepairContext }
+        Arrival {
+            elapsed,
+            is_late,
+            needs_crc7: self.state == State::RepairContext,
+            follows_failure: self.failures & 1 == 1,
+            ..Arrival::default()
+        }
     }
 
-    /// Restores a packet that is no IR, and updates the context unless it `is_late`. Gives its length.
+    /// Like [`restore`](Self::restore) and [`succeed`](Self::succeed) for a steady packet. For any other, it changes nothing.
+    #[inline(always)]
+    pub fn restore_steady(
+        &mut self,
+        now: Time,
+        packet: &Packet<'_>,
+        is_guarded: bool,
+        out: &mut [u8],
+    ) -> Option<usize> {
+        let elapsed = is_guarded.then(|| self.arrival(now, false).elapsed);
+        let (State::FullContext, Body::V2(receiver)) = (self.state, &mut self.body) else { return None };
+        let len = receiver.restore_steady(packet.first, packet.rest, elapsed, out)?;
+        self.succeed(now, len, packet.whole.len());
+        Some(len)
+    }
+
+    /// Restores a packet that is no IR, and updates the context unless it `is_late`.
     #[inline]
     pub fn restore(
         &mut self,
         now: Time,
         packet: &Packet<'_>,
         is_late: bool,
+        policy: Policy,
         out: &mut [u8],
-    ) -> Result<usize, Error> {
+    ) -> Result<Outcome, Error> {
         let arrival = self.arrival(now, is_late);
         match &mut self.body {
             _ if self.state == State::NoContext => Err(Error::NoContext),
@@ -88,14 +127,15 @@ impl Context {
             Body::Uncompressed => {
                 let restored = append_payload(out, 1, packet.rest)?;
                 restored[0] = packet.first;
-                Ok(restored.len())
+                Ok(Outcome::of(restored.len()))
             }
             Body::V2(receiver) => {
-                let decoded = receiver.decode(packet, arrival, out)?;
-                if !is_late {
-                    receiver.commit(&decoded, out);
-                }
-                Ok(decoded.len)
+                let verdict = receiver.restore(packet, arrival, policy, out)?;
+                Ok(Outcome {
+                    len: verdict.decoded.len,
+                    is_repaired: verdict.is_repaired,
+                    follows_gap: verdict.follows_gap,
+                })
             }
         }
     }

@@ -2,18 +2,24 @@ mod context;
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::time::Duration;
 
-use context::{Body, Context, State};
+use context::{Body, Context, Outcome, State};
 
 use super::feedback::{self, Kind, Objection};
 use super::framing::{self, Cid, Packet};
 use super::headers::append_payload;
-use super::table::Table;
-use super::v2::{self, Header};
+use super::table::{self, Table};
+use super::v2::{self, Policy};
 use super::wire::{Reader, well_formed};
-use super::{Config, Error, Profile, crc};
+use super::{Config, Error, Profile, ReorderRatio, crc};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
+
+/// How long after a sign of loss the guard refuses what it cannot confirm.
+const WARINESS: Duration = Duration::from_secs(60);
+
+const MAX_REORDER_DEPTH: usize = 16;
 
 /// What a ROHC packet held.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -40,19 +46,59 @@ pub struct Decompressor {
     owing: VecDeque<u16>,
     /// When the last packet came.
     now: Time,
+    /// Until then, the channel counts as one that loses packets.
+    wary_until: Time,
 }
 
 impl Decompressor {
     /// A decompressor without contexts. It allocates nothing until it has a flow.
     pub fn new(config: &Config) -> Self {
         let config = Config { max_cid: config.max_cid.min(super::MAX_CID), ..config.clone() };
-        Self { config, table: Table::default(), known: 0, owing: VecDeque::new(), now: Time::ZERO }
+        Self {
+            config,
+            table: Table::default(),
+            known: 0,
+            owing: VecDeque::new(),
+            now: Time::ZERO,
+            wary_until: Time::ZERO,
+        }
     }
 
     /// Restores the IP packet in a ROHC packet to the start of `out`.
     pub fn decompress(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Result<Restored, Error> {
         self.now = now;
-        self.receive(now, rohc, false, out)
+        match self.decompress_steady(now, rohc, out) {
+            Some(restored) => Ok(restored),
+            None => self.receive(now, rohc, false, out),
+        }
+    }
+
+    /// The fast path, for a packet without padding or feedback: see [`v2::Shape`].
+    #[inline(always)]
+    fn decompress_steady(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Option<Restored> {
+        let packet =
+            Packet::parse(rohc, self.config.large_cids).ok().filter(|_| self.policy().reorder_depth == 0)?;
+        let len = self.table.get_mut(packet.cid)?.restore_steady(now, &packet, self.config.guarded, out)?;
+        Some(Restored { len, cid: packet.cid, ..Restored::default() })
+    }
+
+    /// Starts to fetch the context of a packet that will soon be restored, to hide the wait for memory.
+    ///
+    /// It pays where contexts outgrow the caches: call it for a batch of packets, then restore them.
+    pub fn prefetch(&self, rohc: &[u8]) {
+        if let Some(slot) =
+            Packet::parse(rohc, self.config.large_cids).ok().and_then(|packet| self.table.slot(packet.cid))
+        {
+            table::prefetch(slot);
+        }
+    }
+
+    #[inline]
+    fn policy(&self) -> Policy {
+        let Config { guarded, reorder_ratio, repetitions, .. } = self.config;
+        let reorders = guarded && reorder_ratio != ReorderRatio::None;
+        let reorder_depth = if reorders { usize::from(repetitions).clamp(4, MAX_REORDER_DEPTH) } else { 0 };
+        Policy { is_guarded: guarded, is_wary: self.now < self.wary_until, reorder_depth }
     }
 
     /// Like [`decompress`](Self::decompress), for a packet that the link layer knows was overtaken. It changes no
@@ -61,7 +107,15 @@ impl Decompressor {
         self.receive(now, rohc, true, out)
     }
 
-    fn receive(&mut self, now: Time, rohc: &[u8], is_late: bool, out: &mut [u8]) -> Result<Restored, Error> {
+    #[inline(never)]
+    pub(super) fn receive(
+        &mut self,
+        now: Time,
+        rohc: &[u8],
+        is_late: bool,
+        out: &mut [u8],
+    ) -> Result<Restored, Error> {
+        self.now = now;
         let feedback = framing::feedback_range(rohc);
         if feedback.end == rohc.len() && !feedback.is_empty() {
             return Ok(Restored { feedback, ..Restored::default() });
@@ -93,13 +147,21 @@ impl Decompressor {
         is_late: bool,
         out: &mut [u8],
     ) -> Result<usize, Error> {
+        let policy = self.policy();
         let context = self.table.get_mut(packet.cid).ok_or(Error::NoContext)?;
         let was_timer_based = context.is_timer_based();
-        let len = context.restore(now, packet, is_late, out)?;
+        let Outcome { len, is_repaired, follows_gap } = context.restore(now, packet, is_late, policy, out)?;
         if !is_late {
             context.succeed(now, len, packet.whole.len());
             if context.is_timer_based() && !was_timer_based && self.config.clock_resolution == 0 {
                 self.owe(packet.cid, Kind::Ack);
+            }
+            if is_repaired {
+                self.wary_until = now + WARINESS;
+            }
+            // A change of TTL that was missed would pass the 3-bit CRC either never or always.
+            if follows_gap && (is_repaired || policy.is_wary) {
+                self.owe(packet.cid, Kind::Nack);
             }
         }
         Ok(len)
@@ -116,7 +178,7 @@ impl Decompressor {
         let [profile, crc] = reader.array()?;
         if profile == framing::UNCOMPRESSED_PROFILE {
             well_formed(packet.first == framing::IR_UNCOMPRESSED)?;
-            if crc != crc::crc8(&packet.whole[..packet.ir_crc_place()]) {
+            if !crc::agrees(crc, crc::crc8(&packet.whole[..packet.ir_crc_place()])) {
                 return Err(Error::BadCrc);
             }
             let len = append_payload(out, 0, reader.rest())?.len();
@@ -137,15 +199,13 @@ impl Decompressor {
             return Err(Error::UnsupportedProfile);
         }
         if !is_late {
+            let policy = self.policy();
             self.establish(now, packet, ir.len, |body| match body {
-                // RFC 5795 §5.1.1: under the same profile it is the same context, and so keeps its CSRC table.
                 Body::V2(receiver) if receiver.header().profile() == profile => {
-                    let is_new_flow = !receiver.header().is_same_flow(Header::new(ir.layout, out));
-                    receiver.commit(&ir, out);
-                    is_new_flow
+                    receiver.take_ir(&ir, out, policy)
                 }
                 _ => {
-                    *body = Body::V2(v2::Receiver::new(&ir, out));
+                    *body = Body::V2(v2::Receiver::new(&ir, out, policy));
                     true
                 }
             });
@@ -179,6 +239,9 @@ impl Decompressor {
 
     #[cold]
     fn fail(&mut self, cid: u16, error: Error) {
+        if matches!(error, Error::BadCrc | Error::Unconfirmed) {
+            self.wary_until = self.now + WARINESS;
+        }
         if error == Error::HeadersTooLong {
             self.object(cid, Objection::ContextMemory);
         }

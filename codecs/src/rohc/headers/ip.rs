@@ -242,4 +242,10 @@ impl IdLearner {
         self.doubt = 0;
         seen
     }
+
+    /// Whether a packet that keeps to the current behaviour would leave the learner as it is.
+    #[inline]
+    pub fn has_no_doubt(self) -> bool {
+        self.doubt == 0
+    }
 }

@@ -36,6 +36,11 @@ pub struct Network {
 }
 
 impl Network {
+    /// One IP header of `len` bytes, and nothing else.
+    pub const fn plain(len: usize, protocol: u8) -> Self {
+        Self { innermost: 0, len: len as u16, protocol }
+    }
+
     /// The longest run of headers that would be restored bit for bit. It never ends before an extension header,
     /// since nothing could tell the decompressor so.
     #[inline]

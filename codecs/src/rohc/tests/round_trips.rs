@@ -1,9 +1,13 @@
 //! Seeded properties of whole channels.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 
 use super::Channel;
 use super::flows::Flow;
+use crate::Time;
+use crate::packet::protocol;
 use crate::rohc::{Config, ReorderRatio};
 
 pub fn any_config(random: &mut Rng) -> Config {
@@ -60,6 +64,82 @@ fn losing_fewer_frames_than_the_repetitions_loses_nothing_else() {
                 );
             }
         }
+    }
+}
+
+#[test]
+fn late_packets_are_restored_across_changes() {
+    for seed in seeds(300) {
+        let random = &mut Rng::with_seed(seed);
+        let depth = random.usize(1..=3);
+        let reorder_ratio = ReorderRatio::from_bits(random.u8(1..4));
+        // A packet may follow one that was sent twice the depth before it, and one more may be lost.
+        let config =
+            Config { reorder_ratio, repetitions: 2 * depth as u8 + 2, guarded: true, ..any_config(random) };
+        let mut channel = Channel::new(&config);
+        let mut flow = Flow::any(1, random);
+        for _ in 0..20 {
+            channel.cross(&flow.next_packet());
+        }
+        for block in 0..100 {
+            let mut packets: Vec<_> = (0..=depth)
+                .map(|_| {
+                    if random.u8(..5) == 0 {
+                        flow.change_a_field();
+                    }
+                    let packet = flow.next_packet();
+                    (channel.compress(&packet), packet)
+                })
+                .collect();
+            random.shuffle(&mut packets);
+            packets.truncate(depth + usize::from(block % 3 > 0));
+            for (rohc, packet) in packets {
+                assert_eq!(channel.decompress(&rohc), Ok(packet), "seed {seed}, block {block}: {rohc:02x?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_fast_paths_do_what_the_general_code_does() {
+    for seed in seeds(400) {
+        let random = &mut Rng::with_seed(seed);
+        let config = Config { uncompressed_fallback: random.bool(), ..any_config(random) };
+        let (mut fast, mut general) = (Channel::new(&config), Channel::new(&config));
+        let plain_udp = |flow: &Flow| flow.layers.len() == 1 && flow.protocol == protocol::UDP;
+        let mut flows: Vec<_> = (0..).map(|host| Flow::any(host, random)).filter(plain_udp).take(2).collect();
+        let (has_frames, loss) = (random.bool(), random.choice([0, 0, 5, 100]).unwrap());
+        let mut now = Time::ZERO;
+        for number in 0..600 {
+            now = now + Duration::from_millis(if random.u8(..100) == 0 { random.u64(..3000) } else { 10 });
+            if has_frames && random.u8(..4) == 0 {
+                fast.compressor.start_frame();
+                general.compressor.start_frame();
+            }
+            let flow = &mut flows[number % 2];
+            if random.u8(..25) == 0 {
+                flow.change_anything();
+            }
+            let mut packet = flow.next_packet();
+            if random.u8(..50) == 0 {
+                *random.choice(&mut packet).unwrap() ^= 1 << random.u8(..8);
+            }
+
+            let (mut one, mut other) = ([0; 256], [0; 256]);
+            let sent = fast.compressor.compress(now, &packet, &mut one).map(|len| &one[..len]);
+            let expected = general.compressor.compress_in_general(now, &packet, &mut other);
+            assert_eq!(sent, expected.map(|len| &other[..len]), "seed {seed}, packet {number}");
+            let Some(rohc) = sent.ok().filter(|_| random.u8(..) >= loss) else { continue };
+
+            let (mut one, mut other) = ([0; 256], [0; 256]);
+            let restored = fast.decompressor.decompress(now, rohc, &mut one);
+            assert_eq!(restored, general.decompressor.receive(now, rohc, false, &mut other), "seed {seed}");
+            let len = restored.map_or(0, |restored| restored.len);
+            assert_eq!(one[..len], other[..len], "seed {seed}, packet {number}");
+        }
+        // Nothing is left different that could tell later.
+        assert_eq!(format!("{:?}", fast.compressor), format!("{:?}", general.compressor), "seed {seed}");
+        assert_eq!(format!("{:?}", fast.decompressor), format!("{:?}", general.decompressor), "seed {seed}");
     }
 }
 

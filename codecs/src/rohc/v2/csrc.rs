@@ -96,6 +96,11 @@ impl Sender {
         }
     }
 
+    /// Whether a packet with the same list would change nothing here.
+    pub fn is_settled(&self) -> bool {
+        self.unconfirmed.is_empty()
+    }
+
     /// Writes the list that was last [observed](Self::observe).
     pub fn write_list(&self, list: &[u8], with_all_items: bool, out: &mut Writer<'_>) {
         let entries = list.as_chunks().0.iter().filter_map(|csrc| {

@@ -7,10 +7,16 @@ use super::{CO_REPAIR, chains, co_common, csrc};
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::window::Spread;
 use crate::rohc::wire::{Writer, flag};
-use crate::rohc::{Profile, crc, framing, lsb};
+use crate::rohc::{Profile, ReorderRatio, crc, framing, lsb};
 
 /// Beyond this, a distance between timestamps may have gone round the other way.
 const MAX_SCALED_DISTANCE: i64 = 1 << 30;
+
+/// Whether a decompressor that expects late packets could take this one for one, and so pick an old reference.
+#[inline]
+pub fn looks_late(sequence_spread: Spread, reorder_ratio: ReorderRatio) -> bool {
+    reorder_ratio != ReorderRatio::None && sequence_spread.least < 0
+}
 
 /// A header to send, and how it differs from the references that the decompressor may hold.
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +62,7 @@ impl Plan<'_> {
         self.has(Change::DynamicChain)
             || self.reach == Reach::Whole
             || !(has_own_sequence || self.sequence_fits(8))
+            || looks_late(self.sequence_spread, self.control.reorder_ratio)
     }
 
     /// Writes an IR whose CRC is still zero.
@@ -89,13 +96,11 @@ impl Plan<'_> {
                 && self.id_fits(format)
                 && let Some(timestamp) = self.timestamp_for(format)
             {
-                let bytes = self.header.bytes;
-                let crc = if format.crc.bits == 3 { crc::crc3(bytes) } else { crc::crc7(bytes) };
                 let fields = format.msn.put(self.sequence)
                     | format.id.put(self.id_offset.into())
                     | format.timestamp.put(timestamp)
                     | format.marker.put(marker.into())
-                    | format.crc.put(crc.into());
+                    | format.put_crc(self.header.bytes);
                 format.write(fields, out);
                 return true;
             }

@@ -2,7 +2,7 @@
 
 use Field::{Crc, IpId, Marker, Msn, Ts};
 
-use crate::rohc::crc::HeaderCrc;
+use crate::rohc::crc::{self, HeaderCrc};
 use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::lsb::{Lsb, mask};
 use crate::rohc::wire::{Reader, Writer};
@@ -42,6 +42,12 @@ pub fn of(profile: Profile, id_behavior: IdBehavior) -> &'static [Format] {
         (false, true) => &[PT_0_CRC3, PT_0_CRC7, PT_1_SEQ_ID, PT_2_SEQ_ID],
         (false, false) => &[PT_0_CRC3, PT_0_CRC7],
     }
+}
+
+/// `pt_0_crc7` and `pt_1_seq_id`, which come right after `pt_0_crc3` wherever they may be used.
+#[inline(always)]
+pub fn two_byte_formats(has_rtp: bool) -> (&'static Format, &'static Format) {
+    if has_rtp { (&RTP_PT_0_CRC7, &RTP_PT_1_SEQ_ID) } else { (&PT_0_CRC7, &PT_1_SEQ_ID) }
 }
 
 /// What a base header says of the fields that change with every packet.
@@ -146,13 +152,19 @@ impl Format {
         first & self.discriminator.1 == self.discriminator.0
     }
 
+    /// The CRC of `header`, in its place.
+    #[inline(always)]
+    pub fn put_crc(&self, header: &[u8]) -> u32 {
+        self.crc.put(if self.crc.bits == 3 { crc::crc3(header) } else { crc::crc7(header) }.into())
+    }
+
     /// Writes the discriminator, and fields that were [put](Place::put) in their places.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, fields: u32, out: &mut Writer<'_>) {
         out.low_octets(u32::from(self.discriminator.0) << (8 * (self.len - 1)) | fields, self.len.into());
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, first: u8, reader: &mut Reader<'_>) -> Result<Base, Error> {
         let word = reader.extend(first, usize::from(self.len) - 1)?;
         let optional = |place: Place| place.is_present().then(|| place.get(word));

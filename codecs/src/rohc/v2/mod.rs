@@ -5,16 +5,21 @@ mod co_common;
 mod csrc;
 mod encode;
 mod formats;
+mod guard;
 mod ip_items;
 mod learn;
 mod receiver;
 mod reference;
+mod reorder;
 mod sender;
+mod steady;
 mod transport_items;
 
-pub use receiver::{Arrival, Receiver, read_ir};
+pub use receiver::{Arrival, Policy, Receiver, read_ir};
 pub use reference::{Header, Layout};
 pub use sender::Sender;
+pub(super) use steady::for_shape;
+pub use steady::{Outline, Shape};
 
 const CO_COMMON: u8 = 0xfa;
 const CO_REPAIR: u8 = 0xfb;

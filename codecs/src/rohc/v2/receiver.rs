@@ -1,7 +1,9 @@
 //! The decompressor's side of a ROHCv2 context.
 
 use super::formats::{self, Base, Id, Timestamp};
+use super::guard::{Guard, Guess, Verdict};
 use super::reference::{Control, Draft, Header, Layout, Reference, esp};
+use super::reorder::Earlier;
 use super::{CO_COMMON, CO_REPAIR, chains, co_common, csrc, transport_items};
 use crate::packet::{ipv4, rtp, set_u16, set_u32};
 use crate::rohc::crc::{self, HeaderCrc};
@@ -21,6 +23,19 @@ pub struct Arrival {
     pub is_late: bool,
     /// The context awaits repair, so a 3-bit CRC is not enough.
     pub needs_crc7: bool,
+    /// The packet before it could not be restored.
+    pub follows_failure: bool,
+    pub guess: Guess,
+}
+
+/// How a channel's decompressor meets loss and reordering.
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    pub is_guarded: bool,
+    /// The channel has lately lost packets.
+    pub is_wary: bool,
+    /// How many earlier references are kept for late packets.
+    pub reorder_depth: usize,
 }
 
 /// A packet that was restored and verified at the start of the caller's buffer.
@@ -29,6 +44,8 @@ pub struct Decoded {
     pub len: usize,
     pub layout: Layout,
     pub control: Control,
+    /// Its base header, unless it had a dynamic chain.
+    pub base: Option<Base>,
     csrc_indexes: Option<[u8; 15]>,
 }
 
@@ -41,10 +58,10 @@ pub fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> Result<
         let mut draft = chains::read_static(profile, trailing, &mut reader, out)?;
         chains::read_dynamic(&mut draft, &mut reader)?;
         let header = &packet.whole[..packet.whole.len() - reader.rest().len()];
-        if crc != crc::crc8_around(header, packet.ir_crc_place()) {
+        if !crc::agrees(crc, crc::crc8_around(header, packet.ir_crc_place())) {
             return Err(Error::BadCrc);
         }
-        draft.finish(reader.rest())
+        draft.finish(None, reader.rest())
     };
     // Nothing marks the end of an IP-only chain, and librohc ends it before AH, GRE and MINE.
     read(|_| true).or_else(|error| match profile {
@@ -57,15 +74,57 @@ pub fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> Result<
 pub struct Receiver {
     pub(super) reference: Reference,
     csrcs: Option<Box<csrc::Table>>,
+    pub(super) guard: Guard,
+    pub(super) earlier: Option<Box<Earlier>>,
 }
 
 impl Receiver {
     /// A context for the flow whose IR was restored into `packet`.
-    pub fn new(ir: &Decoded, packet: &[u8]) -> Self {
+    pub fn new(ir: &Decoded, packet: &[u8], policy: Policy) -> Self {
         let reference = Reference::new(Header::new(ir.layout, packet), ir.control);
-        let mut receiver = Self { reference, csrcs: None };
-        receiver.commit(ir, packet);
+        let mut receiver = Self { reference, csrcs: None, guard: Guard::default(), earlier: None };
+        receiver.take_ir(ir, packet, Policy { reorder_depth: 0, ..policy });
         receiver
+    }
+
+    /// Makes an IR of the context's profile the reference, and says whether its flow is another. The CSRC table stays,
+    /// since it is the same context even then (RFC 5795 §5.1.1).
+    pub fn take_ir(&mut self, ir: &Decoded, packet: &[u8], policy: Policy) -> bool {
+        let header = Header::new(ir.layout, packet);
+        let is_new_flow = !self.header().is_same_flow(header);
+        self.commit(ir, packet, policy);
+        if is_new_flow {
+            (self.guard, self.earlier) = (Guard::default(), None);
+        }
+        if policy.is_guarded {
+            self.guard.learn_ir(header, &packet[..ir.len]);
+        }
+        is_new_flow
+    }
+
+    /// Restores a CO packet into `out`, and makes it the reference unless the link layer knows that it is late.
+    #[inline]
+    pub fn restore(
+        &mut self,
+        packet: &Packet<'_>,
+        arrival: Arrival,
+        policy: Policy,
+        out: &mut [u8],
+    ) -> Result<Verdict, Error> {
+        let verdict = if let Some(decoded) = self.decode_late(packet, arrival, out)
+        {
+            Verdict::plain(decoded)
+        } else if policy.is_guarded && !arrival.is_late {
+            let verdict = self.decode_guarded(packet, arrival, policy.is_wary, out)?;
+            self.learn(&verdict.decoded, arrival.elapsed, out);
+            verdict
+        } else {
+            Verdict::plain(self.decode(packet, arrival, out)?)
+        };
+        if !arrival.is_late {
+            self.commit(&verdict.decoded, out, policy);
+        }
+        Ok(verdict)
     }
 
     /// The last header that was restored.
@@ -84,7 +143,10 @@ impl Receiver {
 
     /// Makes a restored packet the reference.
     #[inline]
-    pub fn commit(&mut self, decoded: &Decoded, packet: &[u8]) {
+    fn commit(&mut self, decoded: &Decoded, packet: &[u8], policy: Policy) {
+        if policy.reorder_depth > 0 {
+            self.keep_reference(policy.reorder_depth);
+        }
         let header = Header::new(decoded.layout, packet);
         self.reference.control = decoded.control;
         self.reference.set_header(header);
@@ -94,16 +156,31 @@ impl Receiver {
     }
 
     /// Restores a CO packet into `out`, and changes nothing else.
-    pub fn decode(&self, packet: &Packet<'_>, arrival: Arrival, out: &mut [u8]) -> Result<Decoded, Error> {
-        let reference = &self.reference;
+    #[inline]
+    pub(super) fn decode(
+        &self,
+        packet: &Packet<'_>,
+        arrival: Arrival,
+        out: &mut [u8],
+    ) -> Result<Decoded, Error> {
+        self.decode_against(&self.reference, packet, arrival, out)
+    }
+
+    pub(super) fn decode_against(
+        &self,
+        reference: &Reference,
+        packet: &Packet<'_>,
+        arrival: Arrival,
+        out: &mut [u8],
+    ) -> Result<Decoded, Error> {
         let header = reference.header();
         out.get_mut(..header.bytes.len()).ok_or(Error::TooLong)?.copy_from_slice(header.bytes);
         let mut draft =
             Draft { out, layout: reference.layout, control: reference.control, csrc_indexes: None };
         let mut reader = Reader::new(packet.rest);
 
-        let (crc, control_crc) = if packet.first == CO_REPAIR {
-            let crcs = (HeaderCrc::Seven(reader.flags(0x80)?), Some(reader.flags(0xf8)?));
+        let (base, crc, control_crc) = if packet.first == CO_REPAIR {
+            let crcs = (None, HeaderCrc::Seven(reader.flags(0x80)?), Some(reader.flags(0xf8)?));
             chains::read_dynamic(&mut draft, &mut reader)?;
             crcs
         } else {
@@ -120,14 +197,14 @@ impl Receiver {
             }
             draft.apply(base, reference, arrival)?;
             chains::read_irregular(&mut draft, outer_ip_flag, &mut reader)?;
-            (base.crc, control_crc)
+            (Some(base), base.crc, control_crc)
         };
 
-        let decoded = draft.finish(reader.rest())?;
+        let decoded = draft.finish(base, reader.rest())?;
         let header = Header::new(decoded.layout, out);
-        let is_verified =
-            crc.matches(header.bytes) && control_crc.is_none_or(|crc| crc == decoded.control.crc(header));
-        if is_verified { Ok(decoded) } else { Err(Error::BadCrc) }
+        let is_verified = crc.matches(header.bytes)
+            && control_crc.is_none_or(|crc| crc::agrees(crc, decoded.control.crc(header)));
+        is_verified.then_some(decoded).ok_or(Error::BadCrc)
     }
 }
 
@@ -137,7 +214,10 @@ impl Draft<'_> {
     fn apply(&mut self, base: Base, reference: &Reference, arrival: Arrival) -> Result<(), Error> {
         // A packet that is known to be late is as likely behind its reference as ahead of it.
         let ratio = if arrival.is_late { ReorderRatio::Half } else { self.control.reorder_ratio };
-        let sequence = base.sequence.decode(reference.sequence(), ratio.offset(base.sequence.bits));
+        let sequence = base.sequence.decode(
+            reference.sequence().wrapping_add(arrival.guess.skipped),
+            ratio.offset(base.sequence.bits),
+        );
         let msn = sequence as u16;
         self.control.msn = msn;
 
@@ -166,11 +246,13 @@ impl Draft<'_> {
     #[inline]
     fn timestamp(&self, sent: Timestamp, reference: &Reference, arrival: Arrival) -> Result<u32, Error> {
         let Control { msn, ts_stride, time_stride, .. } = self.control;
-        let old = reference.header().timestamp();
+        let mut old = reference.header().timestamp();
+        let mut strides = msn.distance_from(reference.control.msn) as u32;
+        if let Some(guessed) = arrival.guess.strides {
+            (old, strides) = (old.wrapping_add(guessed.wrapping_mul(ts_stride)), 0);
+        }
         Ok(match sent {
-            Timestamp::Inferred => {
-                old.wrapping_add((msn.distance_from(reference.control.msn) as u32).wrapping_mul(ts_stride))
-            }
+            Timestamp::Inferred => old.wrapping_add(strides.wrapping_mul(ts_stride)),
             Timestamp::Unscaled(bits) => bits.decode_near(old),
             Timestamp::Scaled(bits) => {
                 let old_scaled = old.checked_div(ts_stride).ok_or(Error::BadCrc)?;
@@ -187,11 +269,11 @@ impl Draft<'_> {
 
     /// Adds the payload, and fills in the lengths and checksums that follow from it.
     #[inline]
-    fn finish(&mut self, payload: &[u8]) -> Result<Decoded, Error> {
+    fn finish(&mut self, base: Option<Base>, payload: &[u8]) -> Result<Decoded, Error> {
         let Self { layout, control, csrc_indexes, .. } = *self;
         let packet = append_payload(self.out, layout.len(), payload)?;
         layout.network.infer(packet)?;
         transport_items::infer(layout.profile, &control, &mut packet[layout.network.len()..]);
-        Ok(Decoded { len: packet.len(), layout, control, csrc_indexes })
+        Ok(Decoded { len: packet.len(), layout, control, base, csrc_indexes })
     }
 }

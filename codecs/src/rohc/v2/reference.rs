@@ -259,6 +259,11 @@ impl Reference {
         }
     }
 
+    #[inline]
+    pub fn starts_with_ipv6(&self) -> bool {
+        matches!(&self.stored, Stored::Inline(bytes) if ip::is_v6(bytes))
+    }
+
     /// The MSN, which ESP extends to 32 bits.
     #[inline]
     pub fn sequence(&self) -> u32 {

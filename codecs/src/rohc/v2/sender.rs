@@ -72,7 +72,7 @@ pub struct Sender {
     pub(super) stride_learner: StrideLearner,
     coverage_learner: CoverageLearner,
     /// Packets sent, up to two: the second is the first evidence of how the flow behaves.
-    pub(super) age: u8,
+    age: u8,
     rare: Option<Box<Rare>>,
 }
 
@@ -111,6 +111,12 @@ impl Sender {
     #[inline]
     pub fn header(&self) -> Header<'_> {
         self.reference.header()
+    }
+
+    /// Whether the flow is past its first packets, and has nothing that needs more than the steady path does.
+    #[inline]
+    pub(super) fn is_mature(&self) -> bool {
+        self.age == 2 && self.rare.as_ref().is_none_or(|rare| rare.csrcs.is_settled())
     }
 
     pub fn msn(&self) -> u16 {

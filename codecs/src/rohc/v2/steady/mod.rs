@@ -1,0 +1,166 @@
+//! The fast paths: UDP or RTP behind one IP header, in a flow where only the counters move.
+//!
+//! Each is a special case in front of the general code. It either does exactly what that would, or changes nothing
+//! and declines. A property test holds the two equal.
+
+mod receive;
+mod send;
+
+use std::ops::Range;
+
+use super::reference::{Header, INLINE_LEN, Layout, Reference, Stored};
+use crate::packet::{Rtp, checksum, get_u16, ipv4, ipv6, protocol, rtp, udp};
+use crate::rohc::Profile;
+use crate::rohc::headers::{Network, ip};
+
+/// Expands `$body` for the IP header length, and the whole header length, of a UDP or RTP header.
+macro_rules! for_shape {
+    ($is_v6:expr, $has_rtp:expr, $shape:ident => $body:expr) => {
+        match ($is_v6, $has_rtp) {
+            (false, false) => for_shape!(@20, 28, $shape => $body),
+            (false, true) => for_shape!(@20, 40, $shape => $body),
+            (true, false) => for_shape!(@40, 48, $shape => $body),
+            (true, true) => for_shape!(@40, 60, $shape => $body),
+        }
+    };
+    (@$ip_len:literal, $len:literal, $shape:ident => $body:expr) => {{
+        let $shape = $crate::rohc::v2::Shape::<$ip_len, $len>;
+        $body
+    }};
+}
+pub(in crate::rohc) use for_shape;
+
+/// A header of `LEN` bytes, of which the first `IP` are the IP header. Every offset in it is a constant.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape<const IP: usize, const LEN: usize>;
+
+impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
+    const IS_V6: bool = IP == ipv6::HEADER_LEN;
+    const RTP: usize = IP + udp::HEADER_LEN;
+    const HAS_RTP: bool = LEN > Self::RTP;
+    const PROFILE: Profile = if Self::HAS_RTP { Profile::Rtp } else { Profile::Udp };
+    const LAYOUT: Layout =
+        Layout { profile: Self::PROFILE, network: Network::plain(IP, protocol::UDP), csrc_count: 0 };
+
+    /// The bits that tell flows apart.
+    const STATIC: [u8; LEN] = {
+        let mut mask = [0; LEN];
+        if Self::IS_V6 {
+            (mask[0], mask[1]) = (0xf0, 0x0f);
+            mask = fill(mask, 0, 2..ipv6::VERSION_CLASS_FLOW.end, 0xff);
+            mask = fill(mask, 0, ip::V6_ADDRESSES, 0xff);
+        } else {
+            mask = fill(mask, 0, ip::V4_ADDRESSES, 0xff);
+        }
+        mask = fill(mask, IP, udp::SOURCE_PORT.start..udp::DESTINATION_PORT.end, 0xff);
+        if Self::HAS_RTP { fill(mask, Self::RTP, rtp::SSRC, 0xff) } else { mask }
+    };
+
+    /// The bits that stay as they are from one steady packet to the next.
+    const STEADY: [u8; LEN] = {
+        let mut mask = [0xff; LEN];
+        if Self::IS_V6 {
+            mask = fill(mask, 0, ipv6::PAYLOAD_LEN, 0);
+        } else {
+            mask = fill(mask, 0, ipv4::TOTAL_LEN.start..ipv4::ID.end, 0);
+            mask = fill(mask, 0, ipv4::CHECKSUM, 0);
+        }
+        mask = fill(mask, IP, udp::LENGTH.start..udp::CHECKSUM.end, 0);
+        if Self::HAS_RTP {
+            mask[Self::RTP + rtp::MARKER_TYPE] = !rtp::MARKER;
+            mask = fill(mask, Self::RTP, rtp::SEQUENCE.start..rtp::TIMESTAMP.end, 0);
+        }
+        mask
+    };
+
+    /// The header of a packet that [`Outline`] gave this shape.
+    #[inline(always)]
+    pub fn header(self, bytes: &[u8; LEN]) -> Header<'_> {
+        Header { layout: Self::LAYOUT, bytes }
+    }
+
+    /// Whether `bytes` belong to the flow of `reference`.
+    #[inline(always)]
+    fn is_same_flow(self, reference: &Reference, bytes: &[u8; LEN]) -> bool {
+        match &reference.stored {
+            Stored::Inline(stored) if reference.layout == Self::LAYOUT => {
+                stored.first_chunk().is_some_and(|stored| agree(stored, bytes, &Self::STATIC))
+            }
+            _ => false,
+        }
+    }
+
+    #[inline(always)]
+    fn stored(self, stored: &mut Stored) -> Option<&mut [u8; LEN]> {
+        const { assert!(LEN <= INLINE_LEN) };
+        match stored {
+            Stored::Inline(bytes) => bytes.first_chunk_mut(),
+            Stored::Spilled(_) => None,
+        }
+    }
+}
+
+/// What a glance tells of a UDP packet with one IP header.
+#[derive(Clone, Copy, Debug)]
+pub struct Outline {
+    pub is_v6: bool,
+    /// Its payload starts like RTP.
+    pub has_rtp: bool,
+}
+
+impl Outline {
+    /// The outline of a packet that the UDP profile would restore bit for bit.
+    #[inline(always)]
+    pub fn of(packet: &[u8]) -> Option<Self> {
+        let is_v6 = ip::is_v6(packet.get(..ipv4::HEADER_LEN + udp::HEADER_LEN)?);
+        let datagram = if is_v6 {
+            let (header, datagram) = packet.split_first_chunk::<{ ipv6::HEADER_LEN }>()?;
+            let is_sound = header[ipv6::NEXT_HEADER] == protocol::UDP
+                && usize::from(get_u16(header, ipv6::PAYLOAD_LEN)) == datagram.len();
+            is_sound.then_some(datagram)?
+        } else {
+            let (header, datagram) = packet.split_first_chunk::<{ ipv4::HEADER_LEN }>()?;
+            let is_sound = header[ipv4::PROTOCOL] == protocol::UDP
+                && header[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS
+                && usize::from(get_u16(header, ipv4::TOTAL_LEN)) == packet.len()
+                && get_u16(header, ipv4::FLAGS_OFFSET) & !ipv4::DONT_FRAGMENT == 0
+                && get_u16(header, ipv4::CHECKSUM) != 0xffff
+                && checksum::of(header) == 0;
+            is_sound.then_some(datagram)?
+        };
+        let (header, payload) = datagram.split_first_chunk::<{ udp::HEADER_LEN }>()?;
+        if usize::from(get_u16(header, udp::LENGTH)) != datagram.len() {
+            return None;
+        }
+        Some(Self { is_v6, has_rtp: Rtp::new(payload).is_some() })
+    }
+}
+
+/// Sets the `field` of the header that starts at `start`.
+const fn fill<const LEN: usize>(
+    mut mask: [u8; LEN],
+    start: usize,
+    field: Range<usize>,
+    value: u8,
+) -> [u8; LEN] {
+    let mut place = start + field.start;
+    while place < start + field.end {
+        mask[place] = value;
+        place += 1;
+    }
+    mask
+}
+
+/// Whether two headers have the same bits under `mask`, compared a word at a time.
+#[inline(always)]
+fn agree<const LEN: usize>(one: &[u8; LEN], other: &[u8; LEN], mask: &[u8; LEN]) -> bool {
+    let word = |bytes: &[u8; LEN], index: usize| {
+        let start = (8 * index).min(LEN - 8);
+        u64::from_ne_bytes(crate::packet::get(bytes, start..start + 8))
+    };
+    let mut differences = 0;
+    for index in 0..LEN.div_ceil(8) {
+        differences |= (word(one, index) ^ word(other, index)) & word(mask, index);
+    }
+    differences == 0
+}
