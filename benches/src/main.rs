@@ -1,6 +1,7 @@
 //! Measures slimwire beside its peers, and prints each figure beside its target.
 
 mod harness;
+mod heap;
 mod ipcomp;
 mod lowpan;
 mod rohc;

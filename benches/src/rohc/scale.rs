@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::{get_u16, get_u32, ipv4, rtp, set_u16, set_u32, udp};
-use slimwire_codecs::rohc::{Compressor, Config, Decompressor, MAX_EXPANSION};
+use slimwire_codecs::rohc::{Compressor, Config, Decompressor, FlowHint, MAX_EXPANSION};
 use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
 
 use crate::harness::Bench;
@@ -16,8 +16,8 @@ const MANY: usize = 1_000_000;
 /// A channel has no more than 16,384 CIDs, so a million calls take many, as they would on a hub.
 const CALLS_PER_CHANNEL: usize = 15_625;
 const PACKETS_PER_LAP: usize = 2_000_000;
-/// Packets are prefetched, and then coded, this many at a time, as a worker takes them from a ring.
-const BATCH: usize = 32;
+/// How many packets ahead a context is prefetched.
+const LOOKAHEAD: usize = 8;
 
 const PACKET_LEN: usize = 60;
 const RTP: usize = ipv4::HEADER_LEN + udp::HEADER_LEN;
@@ -60,7 +60,6 @@ pub fn scale(bench: &mut Bench) -> Result<()> {
     }
     let costs = bench.take_turns(&mut [&mut |bench| few.lap(bench), &mut |bench| many.lap(bench)])?;
     for (part, direction) in ["compress", "decompress"].into_iter().enumerate() {
-        // The thousand are spared the prefetching, which only costs them time.
         let (few, many) = (costs[0][part], costs[1][part]);
         let figure = format!("{many:.1} ns; among 1,000 {few:.1}: {:.2}×", many / few);
         bench.judge(&format!("A million calls: {direction}"), figure, "at most 2.5×", many / few <= 2.5);
@@ -79,7 +78,8 @@ impl Hub {
             set_u32(&mut call[RTP..], rtp::SSRC, random.u32(..));
         }
         let mut config = Config::default();
-        (config.large_cids, config.uncompressed_fallback, config.guarded, config.acks) = (true, false, false, false);
+        (config.large_cids, config.uncompressed_fallback, config.guarded, config.acks) =
+            (true, false, false, false);
         let channels = 0..count.div_ceil(CALLS_PER_CHANNEL);
         let compressors = channels.clone().map(|_| Compressor::new(&config)).collect();
         let decompressors = channels.map(|_| Decompressor::new(&config)).collect();
@@ -89,16 +89,22 @@ impl Hub {
         for call in (0..count).flat_map(|call| [call; 6]) {
             let plain = hub.next_packet(call);
             let channel = usize::from(plain.channel);
-            let (sent, growth) = heap::growth(|| hub.compressors[channel].compress(Time::ZERO, plain.packet(), &mut wire.bytes));
+            let (sent, growth) = heap::growth(|| {
+                hub.compressors[channel].compress(Time::ZERO, plain.packet(), &mut wire.bytes)
+            });
             hub.weights[0] += growth;
             if let Ok(len) = sent {
-                let (outcome, growth) =
-                    heap::growth(|| hub.decompressors[channel].decompress(Time::ZERO, &wire.bytes[..len], &mut restored.bytes));
+                let (outcome, growth) = heap::growth(|| {
+                    hub.decompressors[channel].decompress(Time::ZERO, &wire.bytes[..len], &mut restored.bytes)
+                });
                 hub.weights[1] += growth;
                 outcome?;
             }
         }
-        ensure!(hub.decompressors.iter().map(Decompressor::len).sum::<usize>() == count, "some calls have no context");
+        ensure!(
+            hub.decompressors.iter().map(Decompressor::len).sum::<usize>() == count,
+            "some calls have no context"
+        );
         Ok(hub)
     }
 
@@ -110,7 +116,8 @@ impl Hub {
         let header = &mut packet[RTP..];
         set_u16(header, rtp::SEQUENCE, get_u16(header, rtp::SEQUENCE).wrapping_add(1));
         set_u32(header, rtp::TIMESTAMP, get_u32(header, rtp::TIMESTAMP).wrapping_add(160));
-        let mut slot = Slot { channel: (call / CALLS_PER_CHANNEL) as u8, len: PACKET_LEN as u8, ..Slot::EMPTY };
+        let mut slot =
+            Slot { channel: (call / CALLS_PER_CHANNEL) as u8, len: PACKET_LEN as u8, ..Slot::EMPTY };
         slot.bytes[..PACKET_LEN].copy_from_slice(packet);
         slot
     }
@@ -118,37 +125,53 @@ impl Hub {
     /// The costs to compress and to decompress a packet of a call that is picked at random.
     fn lap(&mut self, bench: &mut Bench) -> Result<[f64; 2]> {
         let mut random = self.random.fork();
-        let plain: Vec<Slot> = (0..PACKETS_PER_LAP).map(|_| self.next_packet(random.usize(..self.calls.len()))).collect();
+        let plain: Vec<Slot> =
+            (0..PACKETS_PER_LAP).map(|_| self.next_packet(random.usize(..self.calls.len()))).collect();
         let (mut wire, mut restored) = (plain.clone(), plain.clone());
-        let prefetches = self.calls.len() > FEW;
-        let compress = bench.measure(plain.len(), || {
-            run(&mut self.compressors, prefetches.then_some(Compressor::prefetch), &plain, &mut wire, |end, packet, out| {
-                end.compress(Time::ZERO, packet, out).ok()
-            });
-        })?;
-        let decompress = bench.measure(plain.len(), || {
-            run(&mut self.decompressors, prefetches.then_some(Decompressor::prefetch), &wire, &mut restored, |end, rohc, out| {
-                Some(end.decompress(Time::ZERO, rohc, out).ok()?.len)
-            });
-        })?;
-        ensure!(plain.iter().map(Slot::packet).eq(restored.iter().map(Slot::packet)), "the packets were not restored");
+        let compress = bench.measure(plain.len(), || self.compress(&plain, &mut wire))?;
+        let decompress = bench.measure(plain.len(), || self.decompress(&wire, &mut restored))?;
+        ensure!(
+            plain.iter().map(Slot::packet).eq(restored.iter().map(Slot::packet)),
+            "the packets were not restored"
+        );
         Ok([compress, decompress])
     }
-}
 
-fn run<End>(
-    ends: &mut [End],
-    prefetch: Option<impl Fn(&End, &[u8])>,
-    input: &[Slot],
-    output: &mut [Slot],
-    code: impl Fn(&mut End, &[u8], &mut [u8]) -> Option<usize>,
-) {
-    for (input, output) in input.chunks(BATCH).zip(output.chunks_mut(BATCH)) {
-        if let Some(prefetch) = &prefetch {
-            input.iter().for_each(|slot| prefetch(&ends[usize::from(slot.channel)], slot.packet()));
+    /// The packets that lie `distance` ahead. A thousand calls are spared prefetching, which only costs them time.
+    fn ahead<'a>(&self, slots: &'a [Slot], distance: usize) -> &'a [Slot] {
+        if self.calls.len() > FEW { &slots[distance..] } else { &[] }
+    }
+
+    fn compress(&mut self, input: &[Slot], output: &mut [Slot]) {
+        let (near, far) = (self.ahead(input, LOOKAHEAD), self.ahead(input, 2 * LOOKAHEAD));
+        let mut hints = [FlowHint::default(); LOOKAHEAD];
+        for (number, (slot, out)) in input.iter().zip(output).enumerate() {
+            if let (Some(near), Some(far)) = (near.get(number), far.get(number)) {
+                let hint = &mut hints[number % LOOKAHEAD];
+                self.compressors[usize::from(near.channel)].prefetch_context(*hint);
+                *hint = self.compressors[usize::from(far.channel)].prefetch_flow(far.packet());
+            }
+            let sent = self.compressors[usize::from(slot.channel)].compress(
+                Time::ZERO,
+                slot.packet(),
+                &mut out.bytes,
+            );
+            out.len = sent.unwrap_or(0) as u8;
         }
-        for (slot, out) in input.iter().zip(output) {
-            out.len = code(&mut ends[usize::from(slot.channel)], slot.packet(), &mut out.bytes).unwrap_or(0) as u8;
+    }
+
+    fn decompress(&mut self, input: &[Slot], output: &mut [Slot]) {
+        let near = self.ahead(input, LOOKAHEAD);
+        for (number, (slot, out)) in input.iter().zip(output).enumerate() {
+            if let Some(near) = near.get(number) {
+                self.decompressors[usize::from(near.channel)].prefetch(near.packet());
+            }
+            let restored = self.decompressors[usize::from(slot.channel)].decompress(
+                Time::ZERO,
+                slot.packet(),
+                &mut out.bytes,
+            );
+            out.len = restored.map_or(0, |restored| restored.len as u8);
         }
     }
 }

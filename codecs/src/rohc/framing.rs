@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Error;
-use super::wire::{Reader, Writer, well_formed};
+use super::wire::{Reader, Short, Writer, well_formed};
 
 pub const MAX_SMALL_CID: u16 = 15;
 
@@ -31,7 +31,7 @@ pub struct Cid {
 
 impl Cid {
     /// The octets that it takes.
-    #[inline]
+    #[inline(always)]
     pub fn len(self) -> usize {
         if self.is_large { 1 + usize::from(self.value >= 0x80) } else { usize::from(self.value != 0) }
     }
@@ -39,11 +39,26 @@ impl Cid {
     /// Writes it alone, as feedback has it.
     #[inline]
     pub fn write(self, out: &mut Writer<'_>) {
+        out.low_octets(self.encoded().into(), self.len());
+    }
+
+    #[inline(always)]
+    fn encoded(self) -> u16 {
         match (self.is_large, self.len()) {
-            (_, 0) => {}
-            (false, _) => out.u8(ADD_CID | self.value as u8),
-            (true, 1) => out.u8(self.value as u8),
-            (true, _) => out.u16(TWO_OCTET_CID | self.value),
+            (false, _) => u16::from(ADD_CID) | self.value,
+            (true, 1) => self.value,
+            (true, _) => TWO_OCTET_CID | self.value,
+        }
+    }
+
+    /// Like [`insert`](Self::insert), for a header of up to six octets.
+    #[inline(always)]
+    pub fn added_to(self, header: Short) -> Short {
+        match (self.is_large, self.len()) {
+            (_, 0) => header,
+            (false, _) => header.inserted(0, self.encoded().into(), 1),
+            (true, 1) => header.inserted(1, self.encoded().into(), 1),
+            (true, _) => header.inserted(1, self.encoded().into(), 2),
         }
     }
 
@@ -85,7 +100,7 @@ pub struct Packet<'a> {
 
 impl<'a> Packet<'a> {
     /// Parses what follows any padding and feedback.
-    #[inline]
+    #[inline(always)]
     pub fn parse(whole: &'a [u8], large_cids: bool) -> Result<Self, Error> {
         let mut reader = Reader::new(whole);
         let (mut first, mut cid) = (reader.u8()?, 0);

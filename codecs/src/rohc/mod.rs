@@ -38,7 +38,7 @@ mod v2;
 mod window;
 mod wire;
 
-pub use compressor::Compressor;
+pub use compressor::{Compressor, FlowHint};
 pub use config::{Config, ReorderRatio};
 pub use decompressor::{Decompressor, Restored};
 pub use error::{Error, Refusal};

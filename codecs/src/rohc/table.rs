@@ -33,7 +33,10 @@ fn place(cid: u16) -> (usize, usize) {
 pub fn prefetch<T>(value: &T) {
     const CACHE_LINE: usize = 64;
     let start = std::ptr::from_ref(value).cast::<i8>();
-    for offset in (0..size_of::<T>()).step_by(CACHE_LINE).chain([size_of::<T>() - 1]) {
+    for offset in (0..size_of::<T>())
+        .step_by(CACHE_LINE)
+        .chain((size_of::<T>() > align_of::<T>()).then(|| size_of::<T>() - 1))
+    {
         let _address = start.wrapping_add(offset);
         #[cfg(target_arch = "x86_64")]
         // SAFETY: every x86-64 processor has the instruction, and it neither faults nor changes anything.
@@ -53,18 +56,18 @@ impl<T> Table<T> {
         self.len
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn slot(&self, cid: u16) -> Option<&Option<T>> {
         let (chunk, slot) = place(cid);
         Some(&self.chunks.get(chunk)?.as_ref()?[slot])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, cid: u16) -> Option<&T> {
         self.slot(cid)?.as_ref()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_mut(&mut self, cid: u16) -> Option<&mut T> {
         let (chunk, slot) = place(cid);
         self.chunks.get_mut(chunk)?.as_mut()?[slot].as_mut()

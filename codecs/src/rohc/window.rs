@@ -26,13 +26,13 @@ pub struct Cadence {
 
 impl Cadence {
     /// The turn of the flow's next packet. It counts once it is [taken](Self::take).
-    #[inline]
+    #[inline(always)]
     pub fn turn(self, opens_frame: bool, repetitions: u8) -> Turn {
         let is_full = usize::from(self.frames_in_bucket) * CLOSED_BUCKETS >= repetitions.into();
         Turn { repetitions, opens_frame, opens_bucket: opens_frame && is_full }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, turn: Turn) {
         self.frames_in_bucket =
             if turn.opens_bucket { 1 } else { self.frames_in_bucket + u8::from(turn.opens_frame) };
@@ -51,9 +51,11 @@ impl<const N: usize> Default for Pending<N> {
 
 impl<const N: usize> Pending<N> {
     /// Call this first for each packet.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self, turn: Turn) {
-        self.0 = self.0.map(|frames| frames.saturating_sub(turn.opens_frame.into()));
+        if turn.opens_frame && !self.is_empty() {
+            self.0.iter_mut().for_each(|frames| *frames = frames.saturating_sub(1));
+        }
     }
 
     /// Repeats a change in at least this many frames.
@@ -78,9 +80,18 @@ impl<const N: usize> Pending<N> {
         self.0[change.into()..].iter().fold(0, |any, frames| any | frames) != 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.0 == [0; N]
+    }
+}
+
+impl Pending<16> {
+    /// Whether `change`, or any numbered after it, will be pending after [`advance`](Self::advance).
+    #[inline(always)]
+    pub fn outlasts(&self, change: impl Into<usize>, turn: Turn) -> bool {
+        let ending = u128::from_le_bytes([turn.opens_frame.into(); 16]);
+        !self.is_empty() && (u128::from_le_bytes(self.0) & !ending) >> (8 * change.into()) != 0
     }
 }
 
@@ -139,6 +150,19 @@ struct Bounds<T> {
     high: T,
 }
 
+impl History<u16> {
+    /// Whether the [`spread`](Self::spread) of `value` reaches no further `behind` or `ahead` than this.
+    #[inline(always)]
+    pub fn is_within(&self, value: u16, turn: Turn, behind: u32, ahead: u32) -> bool {
+        let (top, span) = (value.wrapping_add(behind as u16), (behind + ahead) as u16);
+        let holds = |Bounds { low, high }: Bounds<u16>| {
+            (top.wrapping_sub(high) <= top.wrapping_sub(low)) & (top.wrapping_sub(low) <= span)
+        };
+        let [newest, second, third, oldest] = self.0;
+        holds(newest) && holds(second) && holds(third) && (turn.opens_bucket || holds(oldest))
+    }
+}
+
 impl<T: Serial> History<T> {
     pub fn new(value: T) -> Self {
         Self([Bounds { low: value, high: value }; CLOSED_BUCKETS + 1])
@@ -161,7 +185,7 @@ impl<T: Serial> History<T> {
     }
 
     /// Notes the value that was sent.
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, value: T, turn: Turn) {
         let [newest, second, third, _] = self.0;
         if turn.opens_bucket {

@@ -20,24 +20,24 @@ impl<'a> Reader<'a> {
         self.0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self, len: usize) -> Result<&'a [u8], Error> {
         self.0.split_off(..len).ok_or(Error::Truncated)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
         let (array, rest) = self.0.split_first_chunk().ok_or(Error::Truncated)?;
         self.0 = rest;
         Ok(*array)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn u8(&mut self) -> Result<u8, Error> {
         self.array().map(u8::from_be_bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn u16(&mut self) -> Result<u16, Error> {
         self.array().map(u16::from_be_bytes)
     }
@@ -50,7 +50,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Appends `len` more octets to the bits that were read before them.
-    #[inline]
+    #[inline(always)]
     pub fn extend(&mut self, high_bits: u8, len: usize) -> Result<u32, Error> {
         Ok(self.bytes(len)?.iter().fold(high_bits.into(), |value, &byte| value << 8 | u32::from(byte)))
     }
@@ -87,18 +87,18 @@ impl<'a> Writer<'a> {
         &mut self.buffer[..self.len]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self, bytes: &[u8]) {
         self.buffer[self.len..][..bytes.len()].copy_from_slice(bytes);
         self.len += bytes.len();
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn u8(&mut self, value: u8) {
         self.bytes(&[value]);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn u16(&mut self, value: u16) {
         self.bytes(&value.to_be_bytes());
     }
@@ -108,12 +108,51 @@ impl<'a> Writer<'a> {
         self.bytes(&value.to_be_bytes());
     }
 
+    #[inline]
+    pub fn short(&mut self, short: Short) {
+        short.octets.to_be_bytes().into_iter().take(short.len).for_each(|octet| self.u8(octet));
+    }
+
     /// The low `len` octets of `value`.
     #[inline]
     pub fn low_octets(&mut self, value: u32, len: usize) {
         for octet in (0..len).rev() {
             self.u8((value >> (8 * octet)) as u8);
         }
+    }
+}
+
+/// Up to eight octets, in a register.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Short {
+    /// From the highest bits down.
+    octets: u64,
+    len: usize,
+}
+
+impl Short {
+    /// With the low `len` octets of `value` appended: at least one.
+    #[inline(always)]
+    pub fn then(self, value: u32, len: usize) -> Self {
+        Self {
+            octets: self.octets | u64::from(value) << (64 - 8 * len) >> (8 * self.len),
+            len: self.len + len,
+        }
+    }
+
+    /// With the low `len` octets of `value` put in after the first `place` octets.
+    #[inline(always)]
+    pub fn inserted(self, place: usize, value: u32, len: usize) -> Self {
+        let tail = self.octets & u64::MAX >> (8 * place);
+        let head = Self { octets: self.octets ^ tail, len: place }.then(value, len);
+        Self { octets: head.octets | tail >> (8 * len), len: self.len + len }
+    }
+
+    /// Fills `room`, and gives the number of octets that count.
+    #[inline(always)]
+    pub fn store(self, room: &mut [u8; 8]) -> usize {
+        *room = self.octets.to_be_bytes();
+        self.len
     }
 }
 

@@ -14,9 +14,6 @@ use crate::{ContextInfo, Time};
 /// Refreshes are this much rarer once the decompressor has shown that it can ask for them.
 const FEEDBACK_REFRESH_FACTOR: u32 = 12;
 
-/// The CID, the base header, an IP-ID and a UDP checksum.
-const MAX_STEADY_LEN: usize = 8;
-
 /// How much of the context the next packet must carry, whatever has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Demand {
@@ -125,24 +122,24 @@ impl Context {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_idle(&self, now: Time, pace: &Pace) -> bool {
         now.as_nanos().saturating_sub(self.usage.last_used.as_nanos()) > pace.idle_nanos
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_refresh_due(&self, now: Time, pace: &Pace) -> bool {
         let interval = pace.refresh_intervals[usize::from(self.has_feedback)];
         // A capture's clock can step back a little.
         i64::from(ticks(now.as_nanos()).wrapping_sub(self.refreshed) as i32).abs() >= interval.into()
     }
 
-    #[inline]
+    #[inline(always)]
     fn turn(&self, pace: &Pace) -> Turn {
         self.cadence.turn(pace.frame != Some(self.frame) || self.usage.packets == 0, pace.repetitions)
     }
 
-    #[inline]
+    #[inline(always)]
     fn count(&mut self, now: Time, pace: &Pace, turn: Turn, plain_len: usize, compressed_len: usize) {
         self.cadence.take(turn);
         self.frame = pace.frame.unwrap_or(0);
@@ -181,17 +178,14 @@ impl Context {
         out: &mut [u8],
     ) -> Option<usize> {
         let has_demand = self.requested != Demand::Nothing || !self.demands.is_empty();
-        if has_demand || self.is_idle(now, pace) || self.is_refresh_due(now, pace) {
+        if has_demand || self.is_rejected || self.is_idle(now, pace) || self.is_refresh_due(now, pace) {
             return None;
         }
         let turn = self.turn(pace);
         let Body::V2(sender) = &mut self.body else { return None };
         let (header, payload) = packet.split_first_chunk()?;
-        let room = out.first_chunk_mut::<MAX_STEADY_LEN>()?;
-        let mut writer = Writer::new(&mut room[cid.len()..]);
-        sender.compress_steady(shape, header, turn, &mut writer)?;
-        let header_len = cid.len() + writer.len();
-        cid.insert(room);
+        let room = out.first_chunk_mut()?;
+        let header_len = cid.added_to(sender.compress_steady(shape, header, turn)?).store(room);
         let len = header_len + payload.len();
         self.count(now, pace, turn, packet.len(), len);
         out[header_len..len].copy_from_slice(payload);

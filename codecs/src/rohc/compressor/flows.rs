@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use hashbrown::HashTable;
-
 use super::context::{Context, Pace, Parsed};
+use super::index::Index;
 use crate::Time;
 use crate::packet::get;
 use crate::rohc::headers::ip;
@@ -48,7 +47,8 @@ impl Hasher {
     /// The hash of an IP header's static fields, a profile and eight bytes more.
     #[inline(always)]
     pub fn plain(&self, ip: &[u8], profile: u8, rest: u64) -> u32 {
-        let word = |at: usize| u64::from_le_bytes(get(ip::addresses(ip), at..at + 8));
+        let addresses = ip::addresses(ip);
+        let word = |at: usize| u64::from_le_bytes(get(addresses, at..at + 8));
         let addresses = if ip::is_v6(ip) {
             self.mix(self.mix(self.mix(word(0), word(8)), word(16)), word(24))
         } else {
@@ -81,44 +81,36 @@ fn fold_multiply(one: u64, other: u64) -> u64 {
     product as u64 ^ (product >> 64) as u64
 }
 
-/// A [`HashTable`] reads both ends of a hash.
-#[inline(always)]
-pub fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
-}
-
 /// The contexts, by CID and by flow.
 #[derive(Debug, Default)]
 pub struct Flows {
     pub table: Table<Context>,
-    index: HashTable<u16>,
+    pub index: Index,
     next_to_search: u16,
 }
 
 impl Flows {
     #[inline(always)]
     pub fn find(&self, hash: u32, mut serves: impl FnMut(&Context) -> bool) -> Option<u16> {
-        self.index.find(widen(hash), |&cid| self.table.get(cid).is_some_and(&mut serves)).copied()
-    }
-
-    /// The CID that a hash most likely stands for, without a look at its context.
-    #[inline]
-    pub fn likely_cid(&self, hash: u32) -> Option<u16> {
-        self.index.find(widen(hash), |_| true).copied()
+        self.index.find(
+            hash,
+            #[inline(always)]
+            |cid| match self.table.get(cid) {
+                Some(context) => serves(context),
+                None => false,
+            },
+        )
     }
 
     /// Adds a context at a free CID.
     pub fn insert(&mut self, cid: u16, context: Context) {
-        let hash = self.table.get_or_insert_with(cid, || context).hash;
-        let hash_of = |&cid: &u16| widen(self.table.get(cid).map_or(0, |context| context.hash));
-        self.index.insert_unique(widen(hash), cid, hash_of);
+        self.index.insert(context.hash, cid);
+        self.table.get_or_insert_with(cid, || context);
     }
 
     pub fn remove(&mut self, cid: u16) -> Option<Context> {
         let context = self.table.remove(cid)?;
-        if let Ok(entry) = self.index.find_entry(widen(context.hash), |&other| other == cid) {
-            entry.remove();
-        }
+        self.index.remove(context.hash, cid);
         Some(context)
     }
 
@@ -128,8 +120,8 @@ impl Flows {
                 self.remove(cid);
             }
         }
-        if self.index.is_empty() {
-            self.index = HashTable::new();
+        if self.table.len() == 0 {
+            self.index = Index::default();
         }
     }
 

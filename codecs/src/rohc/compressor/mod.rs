@@ -1,6 +1,7 @@
 mod admission;
 mod context;
 mod flows;
+mod index;
 mod sightings;
 mod steady;
 
@@ -10,6 +11,7 @@ pub(super) use context::Demand;
 use context::{Pace, Parsed};
 use flows::{Flows, Hasher};
 use sightings::Sightings;
+pub use steady::FlowHint;
 
 use super::feedback::{Feedback, Objection};
 use super::framing::{self, Cid};
@@ -57,14 +59,12 @@ impl Compressor {
     /// Writes the ROHC packet for an IP packet, and gives its length.
     ///
     /// `out` must be [`MAX_EXPANSION`] bytes longer than `packet`.
+    #[inline]
     pub fn compress(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Result<usize, Refusal> {
         if out.len() < packet.len() + MAX_EXPANSION {
             return Err(Refusal::BufferTooSmall);
         }
-        match self.compress_known(now, packet, out) {
-            Some(len) => Ok(len),
-            None => self.compress_in_general(now, packet, out),
-        }
+        self.compress_by_shape(now, packet, out)
     }
 
     #[inline(never)]
@@ -82,6 +82,7 @@ impl Compressor {
         self.send(now, cid, Parsed::Uncompressed, packet, out)
     }
 
+    #[inline(never)]
     fn send(
         &mut self,
         now: Time,

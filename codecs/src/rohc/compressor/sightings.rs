@@ -2,7 +2,6 @@
 
 use hashbrown::HashTable;
 
-use super::flows::widen;
 use crate::Time;
 
 /// Fills a table of 65,536 buckets, at 13 bytes each.
@@ -32,6 +31,11 @@ struct Entry {
 pub struct Sightings {
     entries: HashTable<Entry>,
     last_second: u16,
+}
+
+/// A [`HashTable`] reads both ends of a hash.
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }
 
 fn second(now: Time) -> u16 {

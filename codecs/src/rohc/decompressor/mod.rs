@@ -82,9 +82,10 @@ impl Decompressor {
         Some(Restored { len, cid: packet.cid, ..Restored::default() })
     }
 
-    /// Starts to fetch the context of a packet that will soon be restored, to hide the wait for memory.
+    /// Starts to fetch the context of a packet that will be restored some eight packets from now.
     ///
-    /// It pays where contexts outgrow the caches: call it for a batch of packets, then restore them.
+    /// It hides the wait for memory where contexts outgrow the caches.
+    #[inline]
     pub fn prefetch(&self, rohc: &[u8]) {
         if let Some(slot) =
             Packet::parse(rohc, self.config.large_cids).ok().and_then(|packet| self.table.slot(packet.cid))

@@ -26,7 +26,7 @@ pub fn is_restorable(packet: &[u8]) -> bool {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn is_v6(header: &[u8]) -> bool {
     header[0] >> 4 == 6
 }
@@ -36,19 +36,19 @@ pub fn len(header: &[u8]) -> usize {
     if is_v6(header) { ipv6::HEADER_LEN } else { ipv4::HEADER_LEN }
 }
 
-#[inline]
+#[inline(always)]
 pub fn protocol(header: &[u8]) -> u8 {
     header[if is_v6(header) { ipv6::NEXT_HEADER } else { ipv4::PROTOCOL }]
 }
 
 /// The source and then the destination.
-#[inline]
+#[inline(always)]
 pub fn addresses(header: &[u8]) -> &[u8] {
     &header[if is_v6(header) { V6_ADDRESSES } else { V4_ADDRESSES }]
 }
 
 /// Zero for IPv4.
-#[inline]
+#[inline(always)]
 pub fn flow_label(header: &[u8]) -> u32 {
     if is_v6(header) { get_u32(header, ipv6::VERSION_CLASS_FLOW) & FLOW_LABEL_MASK } else { 0 }
 }
@@ -207,7 +207,7 @@ impl IdLearner {
     const CONVINCED: u8 = 8;
 
     /// The behaviour to use for `id`, which follows `previous` by `msn_step`.
-    #[inline]
+    #[inline(always)]
     pub fn observe(
         &mut self,
         current: IdBehavior,

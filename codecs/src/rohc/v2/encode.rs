@@ -14,7 +14,7 @@ const MAX_SCALED_DISTANCE: i64 = 1 << 30;
 
 /// Whether a decompressor that expects late packets could take this one for one, and so pick an old reference.
 #[inline]
-pub fn looks_late(sequence_spread: Spread, reorder_ratio: ReorderRatio) -> bool {
+fn looks_late(sequence_spread: Spread, reorder_ratio: ReorderRatio) -> bool {
     reorder_ratio != ReorderRatio::None && sequence_spread.least < 0
 }
 
@@ -101,7 +101,7 @@ impl Plan<'_> {
                     | format.timestamp.put(timestamp)
                     | format.marker.put(marker.into())
                     | format.put_crc(self.header.bytes);
-                format.write(fields, out);
+                out.short(format.with(fields));
                 return true;
             }
         }

@@ -5,7 +5,7 @@ use Field::{Crc, IpId, Marker, Msn, Ts};
 use crate::rohc::crc::{self, HeaderCrc};
 use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::lsb::{Lsb, mask};
-use crate::rohc::wire::{Reader, Writer};
+use crate::rohc::wire::{Reader, Short};
 use crate::rohc::{Error, Profile};
 
 pub const PT_0_CRC3: Format = Format::new("0", &[Msn(4), Crc(3)]);
@@ -158,10 +158,11 @@ impl Format {
         self.crc.put(if self.crc.bits == 3 { crc::crc3(header) } else { crc::crc7(header) }.into())
     }
 
-    /// Writes the discriminator, and fields that were [put](Place::put) in their places.
+    /// The base header with these fields, which were [put](Place::put) in their places.
     #[inline(always)]
-    pub fn write(&self, fields: u32, out: &mut Writer<'_>) {
-        out.low_octets(u32::from(self.discriminator.0) << (8 * (self.len - 1)) | fields, self.len.into());
+    pub fn with(&self, fields: u32) -> Short {
+        Short::default()
+            .then(u32::from(self.discriminator.0) << (8 * (self.len - 1)) | fields, self.len.into())
     }
 
     #[inline(always)]

@@ -77,7 +77,7 @@ impl Guard {
     }
 
     /// Learns from a packet that came right after its reference.
-    #[inline]
+    #[inline(always)]
     pub fn learn_step(&mut self, elapsed: u64, id_drift: i64) {
         let (old, new) = (i64::from(self.interval), (elapsed >> 10).min(u32::MAX.into()) as i64);
         // One stall must not spoil the mean, but a slower pace must get through.

@@ -111,8 +111,7 @@ impl Receiver {
         policy: Policy,
         out: &mut [u8],
     ) -> Result<Verdict, Error> {
-        let verdict = if let Some(decoded) = self.decode_late(packet, arrival, out)
-        {
+        let verdict = if let Some(decoded) = self.decode_late(packet, arrival, out) {
             Verdict::plain(decoded)
         } else if policy.is_guarded && !arrival.is_late {
             let verdict = self.decode_guarded(packet, arrival, policy.is_wary, out)?;

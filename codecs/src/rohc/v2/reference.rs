@@ -54,7 +54,7 @@ impl Layout {
     }
 
     /// Where the RTP header starts.
-    #[inline]
+    #[inline(always)]
     pub fn rtp(self) -> usize {
         self.network.len() + udp::HEADER_LEN
     }
@@ -102,13 +102,13 @@ impl<'a> Header<'a> {
     }
 
     /// From the UDP, UDP-Lite or ESP header on.
-    #[inline]
+    #[inline(always)]
     pub fn transport(self) -> &'a [u8] {
         &self.bytes[self.layout.network.len()..]
     }
 
     /// The RTP header, with its CSRCs.
-    #[inline]
+    #[inline(always)]
     pub fn rtp(self) -> &'a [u8] {
         &self.bytes[self.layout.rtp()..]
     }
@@ -128,7 +128,7 @@ impl<'a> Header<'a> {
         self.profile().has_rtp() && self.rtp()[rtp::MARKER_TYPE] & rtp::MARKER != 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn payload_type(self) -> u8 {
         self.rtp()[rtp::MARKER_TYPE] & !rtp::MARKER
     }
@@ -144,7 +144,7 @@ impl<'a> Header<'a> {
     }
 
     /// The static fields after the IP and extension headers: the ports or the SPI, then the SSRC.
-    #[inline]
+    #[inline(always)]
     pub fn transport_key(self) -> u64 {
         let ports = if self.profile() == Profile::Ip { 0 } else { get_u32(self.transport(), esp::SPI) };
         let ssrc = if self.profile().has_rtp() { get_u32(self.rtp(), rtp::SSRC) } else { 0 };
@@ -295,12 +295,12 @@ impl Draft<'_> {
         &mut self.out[self.layout.network.innermost()..]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn transport(&mut self) -> &mut [u8] {
         &mut self.out[self.layout.network.len()..]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn rtp(&mut self) -> &mut [u8] {
         &mut self.out[self.layout.rtp()..]
     }

@@ -25,7 +25,9 @@ impl Receiver {
     /// Restores a CO packet if it is late, and an earlier reference suits it.
     pub fn decode_late(&self, packet: &Packet<'_>, arrival: Arrival, out: &mut [u8]) -> Option<Decoded> {
         let earlier = &self.earlier.as_ref()?.0;
-        let lead = |decoded: &Decoded, reference: &Reference| decoded.control.msn.distance_from(reference.control.msn);
+        let lead = |decoded: &Decoded, reference: &Reference| {
+            decoded.control.msn.distance_from(reference.control.msn)
+        };
         if self.decode(packet, arrival, out).is_ok_and(|decoded| lead(&decoded, &self.reference) >= 0) {
             return None;
         }

@@ -79,6 +79,21 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
         Header { layout: Self::LAYOUT, bytes }
     }
 
+    /// Whether a packet of this outline and length would be restored bit for bit.
+    #[inline(always)]
+    pub fn is_restorable(self, bytes: &[u8; LEN], packet_len: usize) -> bool {
+        let is_sound = if Self::IS_V6 {
+            ip::is_v6(bytes) && usize::from(get_u16(bytes, ipv6::PAYLOAD_LEN)) == packet_len - IP
+        } else {
+            bytes[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS
+                && usize::from(get_u16(bytes, ipv4::TOTAL_LEN)) == packet_len
+                && get_u16(bytes, ipv4::FLAGS_OFFSET) & !ipv4::DONT_FRAGMENT == 0
+                && get_u16(bytes, ipv4::CHECKSUM) != 0xffff
+                && checksum::of(&bytes[..IP]) == 0
+        };
+        is_sound && usize::from(get_u16(&bytes[IP..], udp::LENGTH)) == packet_len - IP
+    }
+
     /// Whether `bytes` belong to the flow of `reference`.
     #[inline(always)]
     fn is_same_flow(self, reference: &Reference, bytes: &[u8; LEN]) -> bool {
@@ -100,39 +115,27 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     }
 }
 
-/// What a glance tells of a UDP packet with one IP header.
+/// The shape that a glance gives a UDP packet with one IP header.
 #[derive(Clone, Copy, Debug)]
 pub struct Outline {
     pub is_v6: bool,
-    /// Its payload starts like RTP.
     pub has_rtp: bool,
 }
 
 impl Outline {
-    /// The outline of a packet that the UDP profile would restore bit for bit.
     #[inline(always)]
-    pub fn of(packet: &[u8]) -> Option<Self> {
-        let is_v6 = ip::is_v6(packet.get(..ipv4::HEADER_LEN + udp::HEADER_LEN)?);
-        let datagram = if is_v6 {
-            let (header, datagram) = packet.split_first_chunk::<{ ipv6::HEADER_LEN }>()?;
-            let is_sound = header[ipv6::NEXT_HEADER] == protocol::UDP
-                && usize::from(get_u16(header, ipv6::PAYLOAD_LEN)) == datagram.len();
-            is_sound.then_some(datagram)?
-        } else {
-            let (header, datagram) = packet.split_first_chunk::<{ ipv4::HEADER_LEN }>()?;
-            let is_sound = header[ipv4::PROTOCOL] == protocol::UDP
-                && header[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS
-                && usize::from(get_u16(header, ipv4::TOTAL_LEN)) == packet.len()
-                && get_u16(header, ipv4::FLAGS_OFFSET) & !ipv4::DONT_FRAGMENT == 0
-                && get_u16(header, ipv4::CHECKSUM) != 0xffff
-                && checksum::of(header) == 0;
-            is_sound.then_some(datagram)?
+    pub fn of(packet: &[u8], may_have_rtp: bool) -> Option<Self> {
+        let start = packet.first_chunk::<{ ipv4::HEADER_LEN }>()?;
+        let has_rtp = |ip_len: usize| {
+            may_have_rtp && packet.get(ip_len + udp::HEADER_LEN..).and_then(Rtp::new).is_some()
         };
-        let (header, payload) = datagram.split_first_chunk::<{ udp::HEADER_LEN }>()?;
-        if usize::from(get_u16(header, udp::LENGTH)) != datagram.len() {
-            return None;
+        if start[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS {
+            (start[ipv4::PROTOCOL] == protocol::UDP)
+                .then(|| Self { is_v6: false, has_rtp: has_rtp(ipv4::HEADER_LEN) })
+        } else {
+            let is_udp = ip::is_v6(start) && start[ipv6::NEXT_HEADER] == protocol::UDP;
+            is_udp.then(|| Self { is_v6: true, has_rtp: has_rtp(ipv6::HEADER_LEN) })
         }
-        Some(Self { is_v6, has_rtp: Rtp::new(payload).is_some() })
     }
 }
 

@@ -1,0 +1,107 @@
+//! From a flow's hash to its CID.
+//!
+//! Each entry holds both, so a search reads one cache line, whose address is known in time to prefetch it.
+
+use crate::rohc::table::prefetch;
+
+const CID_BITS: u32 = 14;
+const EMPTY: u32 = 0;
+const MIN_LEN: usize = 16;
+
+/// Linear probing, at most half full.
+#[derive(Debug, Default)]
+pub struct Index {
+    /// The low bits of a hash, above a CID. Their number is zero or a power of two.
+    entries: Vec<u32>,
+    len: usize,
+}
+
+/// What an entry keeps of a hash. It is never zero.
+#[inline(always)]
+fn tag(hash: u32) -> u32 {
+    (hash & u32::MAX >> CID_BITS).max(1)
+}
+
+impl Index {
+    #[inline(always)]
+    fn wrap(&self, place: usize) -> usize {
+        place & self.entries.len().wrapping_sub(1)
+    }
+
+    /// The first CID with this hash that `accepts`.
+    #[inline(always)]
+    pub fn find(&self, hash: u32, accepts: impl FnMut(u16) -> bool) -> Option<u16> {
+        self.search(hash, accepts).map(|(_, cid)| cid)
+    }
+
+    #[inline(always)]
+    fn search(&self, hash: u32, mut accepts: impl FnMut(u16) -> bool) -> Option<(usize, u16)> {
+        let mut place = self.wrap(tag(hash) as usize);
+        loop {
+            let entry = *self.entries.get(place).filter(|&&entry| entry != EMPTY)?;
+            let cid = (entry % (1 << CID_BITS)) as u16;
+            if entry >> CID_BITS == tag(hash) && accepts(cid) {
+                return Some((place, cid));
+            }
+            place = self.wrap(place + 1);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u32) {
+        self.entries.get(self.wrap(tag(hash) as usize)).map(prefetch);
+    }
+
+    pub fn insert(&mut self, hash: u32, cid: u16) {
+        self.len += 1;
+        if 2 * self.len > self.entries.len() {
+            let doubled = vec![EMPTY; (2 * self.entries.len()).max(MIN_LEN)];
+            let old = std::mem::replace(&mut self.entries, doubled);
+            old.into_iter().filter(|&entry| entry != EMPTY).for_each(|entry| self.place(entry));
+        }
+        self.place(tag(hash) << CID_BITS | u32::from(cid));
+    }
+
+    pub fn remove(&mut self, hash: u32, cid: u16) {
+        let Some((mut place, _)) = self.search(hash, |other| other == cid) else { return };
+        self.entries[place] = EMPTY;
+        self.len -= 1;
+        // The entries after it may have been pushed past it.
+        loop {
+            place = self.wrap(place + 1);
+            match std::mem::replace(&mut self.entries[place], EMPTY) {
+                EMPTY => break,
+                entry => self.place(entry),
+            }
+        }
+    }
+
+    fn place(&mut self, entry: u32) {
+        let mut place = self.wrap((entry >> CID_BITS) as usize);
+        while self.entries[place] != EMPTY {
+            place = self.wrap(place + 1);
+        }
+        self.entries[place] = entry;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_what_it_holds_however_hashes_collide() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut index, mut hashes) = (Index::default(), [None; 60]);
+        for _ in 0..3000 {
+            let cid = random.u16(..60);
+            match hashes[usize::from(cid)].take() {
+                Some(hash) => index.remove(hash, cid),
+                None => index.insert(*hashes[usize::from(cid)].insert(random.i32(-9..9) as u32), cid),
+            }
+            for (cid, hash) in (0..).zip(hashes) {
+                assert_eq!(index.find(hash.unwrap_or(0), |other| other == cid), hash.map(|_| cid));
+            }
+        }
+    }
+}
