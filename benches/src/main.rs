@@ -1,5 +1,6 @@
 //! Measures slimwire beside its peers, and prints each figure beside its target.
 
+mod control;
 mod harness;
 mod heap;
 mod ipcomp;
@@ -20,6 +21,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("vj", vj::speed),
     ("ipcomp", ipcomp::speed),
     ("lowpan", lowpan::speed),
+    ("control", control::hub),
     // Each suite checks its output, and fails rather than time something wrong.
 ];
 
