@@ -85,7 +85,7 @@ impl Browser {
             "Emulation.setEmulatedMedia",
             json!({ "features": [{ "name": "prefers-color-scheme", "value": scheme }] }),
         );
-        assert_eq!(self.evaluate("document.documentElement.scrollWidth"), width);
+        assert_eq!(self.evaluate("scrollTo(0, 0), document.documentElement.scrollWidth"), width);
         if let Ok(folder) = env::var("SLIMWIRE_SCREENSHOTS") {
             let encoded = self.folder.path().join("screenshot");
             fs::write(&encoded, devtools("Page.captureScreenshot", json!({}))["data"].as_str().unwrap())
