@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use strum::{EnumCount, EnumString, IntoStaticStr, VariantArray};
 
@@ -53,31 +54,53 @@ impl Counter {
     }
 }
 
+/// Every name in use, so that each of thousands of lanes spends one byte on it. The first place is unused.
+static NAMES: [OnceLock<&str>; 256] = [const { OnceLock::new() }; 256];
+
 /// Numbers that take their names at first use, so that each link type brings its own without allocating.
 #[derive(Debug)]
-struct Named<const N: usize>([(OnceLock<&'static str>, Counter); N]);
+struct Named<const N: usize> {
+    /// Places in [`NAMES`], or zero.
+    names: [AtomicU8; N],
+    values: [Counter; N],
+    overflow: Counter,
+}
 
 impl<const N: usize> Default for Named<N> {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| Default::default()))
+        let (names, values) =
+            (std::array::from_fn(|_| 0.into()), std::array::from_fn(|_| Counter::default()));
+        Self { names, values, overflow: Counter::default() }
     }
 }
 
 impl<const N: usize> Named<N> {
+    fn iter(&self) -> impl Iterator<Item = (&'static str, &Counter)> {
+        let names = self.names.iter().map_while(|place| NAMES[usize::from(place.load(Acquire))].get());
+        names.copied().zip(&self.values)
+    }
+
     fn entry(&self, name: &'static str) -> &Counter {
-        let (named, overflow) = (&self.0[..N - 1], &self.0[N - 1]);
-        let found = named.iter().find(|(taken_by, _)| *taken_by.get_or_init(|| name) == name);
-        found.map_or_else(
-            || {
-                overflow.0.get_or_init(|| "other");
-                &overflow.1
-            },
-            |(_, counter)| counter,
-        )
+        self.iter()
+            .find(|(known, _)| *known == name)
+            .map_or_else(|| self.new_entry(name), |(_, counter)| counter)
+    }
+
+    #[cold]
+    fn new_entry(&self, name: &'static str) -> &Counter {
+        let place = (1..=u8::MAX).find(|&place| *NAMES[usize::from(place)].get_or_init(|| name) == name);
+        let claim = |slot: &AtomicU8| match place
+            .map(|place| (place, slot.compare_exchange(0, place, AcqRel, Acquire)))
+        {
+            Some((place, outcome)) => outcome.is_ok() || outcome == Err(place),
+            None => false,
+        };
+        self.names.iter().position(claim).map_or(&self.overflow, |index| &self.values[index])
     }
 
     fn add_to(&self, totals: &mut BTreeMap<&'static str, u64>) {
-        for (name, counter) in self.0.iter().map_while(|(name, counter)| Some((*name.get()?, counter))) {
+        let overflow = Some(("other", &self.overflow)).filter(|(_, counter)| counter.get() > 0);
+        for (name, counter) in self.iter().chain(overflow) {
             *totals.entry(name).or_default() += counter.get();
         }
     }
@@ -179,8 +202,7 @@ impl Counters {
 
     /// Zeroes the levels, for a lane that closes. Its counts go on in the lane that replaces it.
     pub fn clear_levels(&self) {
-        let gauges = self.gauges.0.iter().map(|(_, gauge)| gauge);
-        self.contexts.iter().flatten().chain(gauges).for_each(|level| level.set(0));
+        self.contexts.iter().flatten().chain(&self.gauges.values).for_each(|level| level.set(0));
     }
 }
 

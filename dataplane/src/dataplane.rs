@@ -18,10 +18,7 @@ use crate::port::{MemoryInterface, tun};
 use crate::routing::RunningLink;
 use crate::slow_path::Listeners;
 use crate::worker::{LaneId, Shared, Worker};
-use crate::{
-    Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkState, LinkStatus, Settings, Status,
-    Totals, WorkerStatus,
-};
+use crate::{Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status};
 
 /// How long a worker may take to answer.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -104,38 +101,22 @@ impl Dataplane {
     pub fn health(&self) -> Result<(), Error> {
         match self.keeper.failed_worker.get() {
             Some(&worker) => Err(Error::WorkerFailed(worker)),
-            None if self.shared.slow_path_lost.load(Ordering::Relaxed) => Err(Error::SlowPathLost),
+            None if self.other_threads.iter().any(JoinHandle::is_finished) => Err(Error::ThreadEnded),
             None => Ok(()),
         }
     }
 
     pub fn status(&self) -> Status {
-        let (links, mut ports) = {
+        let (links, ports) = {
             let keeper = self.keeper.lock();
             (keeper.links(), keeper.ports())
         };
-        let mut workers = Vec::new();
-        for desk in &self.shared.desks {
-            for (number, port) in ports.iter_mut().enumerate() {
-                port.rx_frames += desk.meter.rx_frames[number].get();
-                port.tx_frames += desk.meter.tx_frames[number].get();
-            }
-            let busy = Duration::from_nanos(desk.meter.busy_nanos.get());
-            workers.push(WorkerStatus {
-                core: desk.core,
-                packets: desk.meter.packets.get(),
-                busy,
-                queued: desk.mailbox.len(),
-            });
-        }
-        let mut unowned = Totals::default();
-        self.shared.counters.add_to(&mut unowned);
-        Status { links: links.into_iter().map(link_status).collect(), ports, workers, drops: unowned.drops }
+        Status::gather(&self.shared, links, ports)
     }
 
     pub fn link_status(&self, name: &str) -> Option<LinkStatus> {
         let link = self.keeper.lock().link(name);
-        link.map(link_status)
+        link.map(LinkStatus::gather)
     }
 
     /// Up to `limit` contexts of a link, from `from` on.
@@ -264,17 +245,4 @@ fn new_shared(
 
 fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
     thread::Builder::new().name(name).spawn(work).map_err(Error::from_os("start a thread", &[]))
-}
-
-fn link_status((link, state): (Arc<RunningLink>, LinkState)) -> LinkStatus {
-    let mut totals = Totals::default();
-    link.counters.iter().chain([&link.other_counters]).for_each(|counters| counters.add_to(&mut totals));
-    LinkStatus {
-        name: link.spec.name.clone(),
-        kind: link.opener.kind(),
-        peer: link.peer,
-        state,
-        lanes: link.opener.lanes(),
-        totals,
-    }
 }

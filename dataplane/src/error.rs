@@ -21,8 +21,8 @@ pub enum Error {
     NoSuchLink(String),
     #[error("worker {0} has crashed or stalled, so traffic takes the plain route; restart slimwire")]
     WorkerFailed(usize),
-    #[error("the slow path's TUN device was deleted; restart slimwire")]
-    SlowPathLost,
+    #[error("the slow path or the mirror of routes has stopped, as logged above; restart slimwire")]
+    ThreadEnded,
 }
 
 impl Error {

@@ -15,6 +15,7 @@ mod settings;
 mod shaper;
 mod slow_path;
 mod status;
+mod stepped;
 mod worker;
 
 pub use counters::{Codec, Counters, Direction};
@@ -25,3 +26,4 @@ pub use port::{MemoryInterface, MemoryPort};
 pub use routing::check_links;
 pub use settings::{LinkSpec, Settings};
 pub use status::*;
+pub use stepped::Stepped;

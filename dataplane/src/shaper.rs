@@ -7,7 +7,7 @@ use std::time::Duration;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 
-use crate::link::VOICE;
+use crate::link::{VOICE, is_voice};
 use crate::port::ETHERNET_HEADER_LEN;
 
 /// How much a queue may hold before plain packets are refused, though never less than `MIN_BACKLOG`.
@@ -74,7 +74,11 @@ pub(crate) struct Queues {
 impl Queues {
     /// Whether there is room for a plain packet. Refusing it before compression leaves every context whole.
     pub(crate) fn admit(&self, bucket: &Bucket, packet: &[u8]) -> bool {
-        self.bytes[Class::of(packet) as usize].len() < bucket.backlog()
+        let is_voice = Ip::new(packet).is_some_and(is_voice);
+        let [voice, bulk] = self.bytes.each_ref().map(VecDeque::len);
+        // The lane may mark its wire packet otherwise, so the other queue has a say too.
+        let (own, other) = if is_voice { (voice, bulk) } else { (bulk, voice) };
+        own < bucket.backlog() && other < 2 * bucket.backlog()
     }
 
     /// Queues a wire packet, and says whether there was room.
@@ -101,7 +105,9 @@ impl Queues {
     }
 
     pub(crate) fn deadline(&self, bucket: &Bucket) -> Time {
-        self.waiting().next().map_or(Time::NEVER, |class| bucket.opens_at(class))
+        // Lanes that wait for the same moment draw lots, or the same one would always go first.
+        let lot = || Duration::from_nanos(fastrand::u8(..).into());
+        self.waiting().next().map_or(Time::NEVER, |class| bucket.opens_at(class) + lot())
     }
 
     pub(crate) fn len(&self) -> usize {

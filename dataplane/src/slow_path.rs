@@ -60,7 +60,7 @@ impl Listeners {
                 match tun.read(&mut buffer) {
                     Ok(len) => pass_on(Errand::FromTun, &buffer[..len]),
                     Err(error) if error.raw_os_error() == Some(libc::EBADFD) => {
-                        return shared.slow_path_lost.store(true, Ordering::Relaxed);
+                        return tracing::error!("the slow path's TUN device has been deleted");
                     }
                     Err(_) => break,
                 }

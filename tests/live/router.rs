@@ -116,6 +116,10 @@ fn an_ipsec_policy_is_not_bypassed() {
     wait_for("the policy to stop the trunk", || a.drops("kernel_refused") > 0 && !b.is_up("far"));
     lab.router_a.sh("ip xfrm policy flush");
     wait_for_trunk(&lab, &a, &b);
+
+    lab.router_a.sh("ip xfrm policy add dst 192.0.2.0/24 dir out action block");
+    wait_for("the policy to stop plain packets", || !lab.host_a.reaches(HOST_B[0]));
+    assert!(lab.host_a.reaches(HOST_B[1]) && a.is_up("far"));
 }
 
 #[test]

@@ -25,6 +25,11 @@ pub fn check_host(settings: &Settings) -> Vec<Finding> {
         Ok(interfaces) => findings.interfaces(settings, &interfaces.into_values().collect::<Vec<_>>()),
         Err(error) => findings.fatal(format!("cannot list the interfaces: {error}; allow netlink sockets")),
     }
+    if Netlink::open().and_then(|mut netlink| mirror::has_policy_rules(&mut netlink)).unwrap_or(false) {
+        findings.warn(
+            "the host has `ip rule`s, which slimwire does not follow; give each peer and site its right route in the main table".into(),
+        );
+    }
     findings.privileges(settings);
     findings.forwarding();
     findings.0

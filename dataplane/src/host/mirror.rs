@@ -123,6 +123,15 @@ pub(crate) fn read_interfaces(netlink: &mut Netlink) -> io::Result<HashMap<u32, 
     Ok(interfaces)
 }
 
+/// Whether any policy rule leads elsewhere than to the tables that we mirror and the empty `default`.
+pub(super) fn has_policy_rules(netlink: &mut Netlink) -> io::Result<bool> {
+    const FIRST_STANDARD_TABLE: u8 = 253;
+    let rules = netlink.dump(&Message::GetRule(Default::default()))?;
+    Ok(rules
+        .iter()
+        .any(|rule| matches!(rule, Message::NewRule(rule) if rule.header.table < FIRST_STANDARD_TABLE)))
+}
+
 /// Lists everything afresh. Our own routes go to `own_routes` rather than into the host.
 pub(crate) fn read_host(netlink: &mut Netlink, own_routes: &mut OwnRoutes) -> io::Result<Host> {
     let mut best: HashMap<IpNet, parse::ParsedRoute> = HashMap::default();

@@ -113,7 +113,7 @@ impl Keeper {
     }
 
     /// Takes in what lanes have said of their far ends.
-    fn follow_links(&mut self) -> Result<(), Error> {
+    pub(crate) fn follow_links(&mut self) -> Result<(), Error> {
         if !self.judge_links() {
             return Ok(());
         }

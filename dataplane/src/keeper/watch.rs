@@ -56,7 +56,7 @@ impl Watched {
                 }
             }
             let mut outcome = if change > Change::Nothing { self.lock().follow_host(change) } else { Ok(()) };
-            if shared.links_changed.swap(false, Ordering::Acquire) {
+            if shared.take_link_news() {
                 outcome = outcome.and(self.lock().follow_links());
             }
             // What failed is tried again at each tick, but reported once.

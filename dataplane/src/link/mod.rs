@@ -31,6 +31,12 @@ use crate::{Codec, Counters, Direction};
 /// The traffic class of voice: DSCP EF. It, and anything above it, goes first on a shaped link.
 pub const VOICE: u8 = 46 << 2;
 
+/// Whether a packet is marked as voice, whatever its ECN bits.
+#[inline]
+pub(crate) fn is_voice(packet: Ip<'_>) -> bool {
+    packet.traffic_class() >> 2 == VOICE >> 2
+}
+
 /// One far end and how packets are carried there: the part that all workers share.
 pub trait Link: Any + Send + Sync {
     /// The link's `type` in the config.

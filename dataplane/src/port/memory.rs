@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::{Macs, Pollable, Queue, Receiver, Transmitter};
+use super::{BATCH, Macs, Pollable, Queue, Receiver, Transmitter};
 use crate::mailbox::Mailbox;
 
 /// An interface of a router that exists only in memory.
@@ -27,6 +27,34 @@ pub struct MemoryInterface {
 pub struct MemoryPort {
     incoming: Arc<Mailbox<()>>,
     outgoing: Arc<Mailbox<()>>,
+    tape: Option<Tape>,
+}
+
+/// Packets that arrive over and over, as fast as they are taken.
+#[derive(Clone)]
+struct Tape {
+    packets: Arc<[Vec<u8>]>,
+    next: usize,
+    /// Stands for the frame that a NIC would write or read.
+    frame: Vec<u8>,
+}
+
+impl Tape {
+    fn load(&mut self, packet: &[u8]) {
+        self.frame.clear();
+        self.frame.extend_from_slice(packet);
+    }
+
+    fn play(&mut self, each: &mut dyn FnMut(&mut [u8])) -> usize {
+        let packets = self.packets.clone();
+        let batch = &packets[self.next..packets.len().min(self.next + BATCH)];
+        for packet in batch {
+            self.load(packet);
+            each(&mut self.frame);
+        }
+        self.next = (self.next + batch.len()).checked_rem(packets.len()).unwrap_or(0);
+        batch.len()
+    }
 }
 
 impl MemoryPort {
@@ -36,7 +64,15 @@ impl MemoryPort {
     /// If the process has no file descriptor left.
     pub fn pair() -> (Self, Self) {
         let [one, other] = [(); 2].map(|()| Arc::new(Mailbox::new().expect("an eventfd")));
-        (Self { incoming: one.clone(), outgoing: other.clone() }, Self { incoming: other, outgoing: one })
+        (
+            Self { incoming: one.clone(), outgoing: other.clone(), tape: None },
+            Self { incoming: other, outgoing: one, tape: None },
+        )
+    }
+
+    /// For benchmarks: a router's queue on which `packets` arrive without end, and which discards what it is sent.
+    pub fn endless(packets: Arc<[Vec<u8>]>) -> Self {
+        Self { tape: Some(Tape { packets, next: 0, frame: Vec::new() }), ..Self::pair().0 }
     }
 
     /// Sends a packet, and says whether there was room.
@@ -86,13 +122,16 @@ impl Pollable for MemoryPort {
 
 impl Receiver for MemoryPort {
     fn receive(&mut self, each: &mut dyn FnMut(&mut [u8])) -> usize {
-        self.incoming.take(|(), packet| each(packet))
+        match &mut self.tape {
+            Some(tape) => tape.play(each),
+            None => self.incoming.take(|(), packet| each(packet)),
+        }
     }
 }
 
 impl Transmitter for MemoryPort {
     fn send(&mut self, _macs: &Macs, packet: &[u8]) -> bool {
-        self.outgoing.put((), packet)
+        self.tape.as_mut().map(|tape| tape.load(packet)).is_some() || self.outgoing.put((), packet)
     }
 
     fn flush(&mut self) -> bool {

@@ -14,10 +14,13 @@ use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 use super::{BATCH, ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Pollable, Queue, Receiver, Transmitter};
 use crate::error::os_error;
 
-const RING_LEN: u32 = 2048;
+/// For each direction.
+const FRAMES: u32 = 2048;
+/// The kernel may give a frame back before it frees the frame's place on the ring that it took it from.
+const RING_LEN: u32 = 2 * FRAMES;
 const CHUNK_LEN: u32 = 2048;
 /// The locked memory of one socket.
-pub(crate) const UMEM_LEN: u64 = 2 * RING_LEN as u64 * CHUNK_LEN as u64;
+pub(crate) const UMEM_LEN: u64 = 2 * FRAMES as u64 * CHUNK_LEN as u64;
 /// A queue stays busy for a moment after its last socket closed.
 const BUSY_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -50,7 +53,7 @@ impl Xsk {
         let chunk = FrameSize::new(CHUNK_LEN).map_err(os_error)?;
         let layout =
             UmemConfig::builder().frame_size(chunk).fill_queue_size(ring).comp_queue_size(ring).build();
-        let frames = const { NonZeroU32::new(2 * RING_LEN).unwrap() };
+        let frames = const { NonZeroU32::new(2 * FRAMES).unwrap() };
         let (umem, mut free) = Umem::new(layout.map_err(os_error)?, frames, false).map_err(os_error)?;
         let mode = if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
         let config = SocketConfig::builder()
@@ -64,7 +67,7 @@ impl Xsk {
         let (tx, rx, rings) = unsafe { Socket::new(config, &umem, &interface, queue) }.map_err(os_error)?;
         let (mut fill, completion) = rings.ok_or_else(|| io::Error::other("a new UMEM has no rings"))?;
         // SAFETY: these frames are of this UMEM, and leave the only list that held them.
-        unsafe { fill.produce(&free.split_off(RING_LEN as usize)) };
+        unsafe { fill.produce(&free.split_off(FRAMES as usize)) };
 
         let receiver = XskReceiver { umem: umem.clone(), rx, fill, batch: [FrameDesc::default(); BATCH] };
         let socket = receiver.fd().try_clone_to_owned()?;
@@ -117,7 +120,7 @@ impl Receiver for XskReceiver {
             let mut data = unsafe { self.umem.data_mut(frame) };
             each(data.contents_mut().get_mut(ETHERNET_HEADER_LEN..).unwrap_or_default());
         }
-        // SAFETY: nothing refers to these frames now. The ring has a place for every receive frame.
+        // SAFETY: nothing refers to these frames now. The ring always has room for them.
         unsafe { self.fill.produce(&self.batch[..count]) };
         if self.fill.needs_wakeup() {
             // It fails only when the interface is down.
@@ -166,7 +169,7 @@ impl Transmitter for XskTransmitter {
     }
 
     fn flush(&mut self) -> bool {
-        // SAFETY: the frames are of this UMEM, and leave our list. The ring has a place for every one.
+        // SAFETY: the frames are of this UMEM, and leave our list. The ring always has room for them.
         unsafe { self.tx.produce(&self.queued) };
         self.queued.clear();
         // In copy mode the kernel sends only a few frames a call, so call for as long as that gets somewhere.

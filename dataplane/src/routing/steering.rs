@@ -41,6 +41,9 @@ pub(crate) fn destinations(tables: &Tables) -> HashMap<IpNet, Destination> {
         }
         destinations.insert(prefix, Destination::Link);
     }
+    // The kernel applies its IPsec policies, and then routes the result to the slow path.
+    destinations.retain(|prefix, _| tables.host.protected.get_lpm(prefix).is_none());
+    destinations.extend(tables.host.protected.keys().map(|prefix| (prefix, Destination::Kernel)));
     destinations.extend(UNROUTABLE.map(|prefix| (prefix, Destination::Kernel)));
     let local = tables.host.routes.iter().filter(|(_, route)| **route == Route::Local);
     destinations.extend(local.map(|(prefix, _)| (prefix, Destination::ThisRouter)));

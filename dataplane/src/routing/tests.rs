@@ -1,1 +1,106 @@
+use std::net::IpAddr;
+use std::sync::Arc;
 
+use ipnet::IpNet;
+
+use super::*;
+use crate::host::{NextHop, PrefixMap};
+use crate::link::trunk::{self, Trunk};
+use crate::port::xdp::Destination;
+use crate::{Error, LinkSpec, MemoryInterface};
+
+fn spec(name: &str, peer: IpAddr, prefixes: Vec<IpNet>) -> LinkSpec {
+    LinkSpec::new(name, prefixes, Trunk::new(trunk::Settings::new(peer)))
+}
+
+fn running(slot: u32, spec: LinkSpec) -> Arc<RunningLink> {
+    let (opener, peer, claims) = (spec.link.clone(), spec.link.peer(), spec.link.claims());
+    let (answers, counters, other_counters) = Default::default();
+    Arc::new(RunningLink {
+        spec,
+        slot,
+        serial: slot,
+        opener,
+        peer,
+        claims,
+        answers,
+        bucket: None,
+        counters,
+        other_counters,
+    })
+}
+
+/// Routes, links and peers crowded into 256 addresses, so that they overlap in every way.
+fn crowded_tables(random: &mut fastrand::Rng) -> Tables {
+    let mut prefix =
+        |shortest| IpNet::new([10, 0, 0, random.u8(..)].into(), random.u8(shortest..=32)).unwrap().trunc();
+    let (addresses, routes) = (vec![prefix(32)], (0..4).map(|_| prefix(24)).collect());
+    let host = Host::in_memory(&[MemoryInterface {
+        name: "wan0".into(),
+        addresses,
+        routes,
+        mtu: 1500,
+        queues: Vec::new(),
+    }]);
+    let links: Vec<_> = (0..3)
+        .map(|slot| running(slot, spec(&slot.to_string(), prefix(32).addr(), vec![prefix(23), prefix(26)])))
+        .collect();
+    Tables {
+        host,
+        links: LinkTable::new(links.iter()).into(),
+        up: [true, true, random.bool()].into(),
+        ..Tables::default()
+    }
+}
+
+#[test]
+fn the_xdp_program_and_the_kernel_agree_with_the_workers() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut carried = 0;
+    for _ in 0..500 {
+        let tables = crowded_tables(&mut random);
+        if check_links(tables.links.iter().map(|link| &link.spec)).is_err() {
+            continue;
+        }
+        let xdp: PrefixMap<Destination> = steering::destinations(&tables).into_iter().collect();
+        // `None` is the slow path. At equal length the operator's route wins, unless it is a host route.
+        let mut kernel: PrefixMap<Option<Route>> =
+            tables.host.routes.iter().map(|(prefix, &route)| (prefix, Some(route))).collect();
+        for prefix in steering::routes(&tables).into_keys() {
+            if matches!(
+                (kernel.get(&prefix), prefix.prefix_len()),
+                (None, _) | (Some(Some(Route::Via(NextHop { .. }))), 32)
+            ) {
+                kernel.insert(prefix, None);
+            }
+        }
+        for address in (0..=255).map(|last| IpAddr::from([10, 0, 0, last])) {
+            let is_for_link = tables.look_up(address).link.is_some();
+            carried += usize::from(is_for_link);
+            assert_eq!(
+                matches!(xdp.get_lpm(&address.into()), Some((_, Destination::Link))),
+                is_for_link,
+                "{address}"
+            );
+            let is_for_slow_path = matches!(kernel.get_lpm(&address.into()), Some((_, None)));
+            assert_eq!(is_for_slow_path, is_for_link && !tables.links.is_far_end(address), "{address}");
+        }
+    }
+    assert!(carried > 10_000);
+}
+
+#[test]
+fn links_may_share_neither_a_prefix_nor_a_peer() {
+    let link =
+        |name, peer: &str, prefix: &str| spec(name, peer.parse().unwrap(), vec![prefix.parse().unwrap()]);
+    let first = link("a", "198.51.100.1", "192.0.2.0/24");
+    assert!(check_links([&first, &link("b", "198.51.100.2", "192.0.2.0/25")]).is_ok());
+    assert!(matches!(
+        check_links([&first, &link("b", "198.51.100.2", "192.0.2.1/24")]),
+        Err(Error::PrefixClash { .. })
+    ));
+    assert!(matches!(
+        check_links([&first, &link("b", "198.51.100.1", "203.0.113.0/24")]),
+        Err(Error::PeerClash { .. })
+    ));
+}

@@ -1,8 +1,10 @@
 //! The ways out of a worker: ports, other workers and the kernel.
 
 use std::io::Write;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
+use slimwire_codecs::packet::protocol::HOP_BY_HOP;
 use slimwire_codecs::packet::{Ip, checksum, get_u16, ipv4, ipv6, set_u16};
 
 use super::shared::{Errand, LaneId, Shared, Task};
@@ -119,24 +121,40 @@ impl Egress {
     }
 }
 
-/// Lowers the TTL or hop limit, unless the packet would expire or has options that a router must read.
+/// Lowers the TTL or hop limit, unless the packet would expire, has options that a router must read, or has a
+/// source that may not be forwarded (RFC 1812 §5.3.7, RFC 4291 §2.5.6).
 #[inline]
 pub(super) fn take_hop(packet: &mut [u8]) -> bool {
     const TTL_AND_PROTOCOL: std::ops::Range<usize> = ipv4::TTL..ipv4::TTL + 2;
     match Ip::new(packet) {
-        Some(Ip::V4(ip)) if ip.ttl() > 1 && ip.header_len() == ipv4::HEADER_LEN => {
+        Some(Ip::V4(ip))
+            if ip.ttl() > 1 && ip.header_len() == ipv4::HEADER_LEN && is_unicast(ip.source()) =>
+        {
             let (sum, before) = (ip.checksum(), get_u16(packet, TTL_AND_PROTOCOL));
             packet[ipv4::TTL] -= 1;
             set_u16(packet, ipv4::CHECKSUM, checksum::update(sum, before, before - 0x100));
         }
         Some(Ip::V6(ip))
-            if ip.hop_limit() > 1 && ip.next_header() != slimwire_codecs::packet::protocol::HOP_BY_HOP =>
+            if ip.hop_limit() > 1 && ip.next_header() != HOP_BY_HOP && leaves_link(ip.source()) =>
         {
             packet[ipv6::HOP_LIMIT] -= 1;
         }
         _ => return false,
     }
     true
+}
+
+#[inline]
+fn is_unicast(source: Ipv4Addr) -> bool {
+    !matches!(source.octets()[0], 0 | 127 | 224..)
+}
+
+#[inline]
+fn leaves_link(source: Ipv6Addr) -> bool {
+    !(source.is_unicast_link_local()
+        || source.is_multicast()
+        || source.is_unspecified()
+        || source.is_loopback())
 }
 
 /// The packet at the start of `bytes`, if a router may forward it (RFC 1812 §5.2.2).

@@ -47,6 +47,17 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
+    pub(crate) fn new(me: usize, shared: Arc<Shared>) -> Self {
+        Self {
+            tables: Arc::default(),
+            receivers: Vec::new(),
+            lanes: Lanes::new(),
+            egress: Egress::new(me, shared),
+            poll_set: Vec::with_capacity(1),
+            stopped: false,
+        }
+    }
+
     /// Runs until told to [`stop`](Self::stop).
     pub(crate) fn run(me: usize, shared: &Arc<Shared>, always_spin: bool) {
         let desk = &shared.desks[me];
@@ -57,14 +68,7 @@ impl Worker {
         }
         // The default slack of 50 µs would be added to every `hold`.
         let _ = nix::sys::prctl::set_timerslack(1000);
-        let mut worker = Self {
-            tables: Arc::default(),
-            receivers: Vec::new(),
-            lanes: Lanes::new(),
-            egress: Egress::new(me, shared.clone()),
-            poll_set: Vec::with_capacity(1),
-            stopped: false,
-        };
+        let mut worker = Self::new(me, shared.clone());
         let (mut now, mut last_busy) = (shared.now(), Time::ZERO);
         while !worker.stopped {
             let (packets, deadline) = worker.turn(now, shared);
@@ -82,7 +86,7 @@ impl Worker {
     }
 
     /// One batch from each source. Returns the number of packets, and when there is next something to do.
-    fn turn(&mut self, now: Time, shared: &Shared) -> (usize, Time) {
+    pub(crate) fn turn(&mut self, now: Time, shared: &Shared) -> (usize, Time) {
         let desk = &shared.desks[self.egress.me];
         if let Some(command) = desk.commands.pop() {
             command(self, now);
@@ -97,6 +101,14 @@ impl Worker {
         }
         let deadline = lanes.settle(now, tables, egress);
         (packets, if egress.flush() { deadline } else { deadline.min(now + RETRY) })
+    }
+
+    /// Runs every command and timer that waits, but takes no packet.
+    pub(crate) fn catch_up(&mut self, now: Time) {
+        while let Some(command) = self.egress.shared.desks[self.egress.me].commands.pop() {
+            command(self, now);
+        }
+        while self.lanes.settle(now, &self.tables, &mut self.egress) <= now {}
     }
 
     fn sleep(&mut self, shared: &Shared, timeout: Duration) {

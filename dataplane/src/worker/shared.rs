@@ -82,8 +82,6 @@ pub(crate) struct Shared {
     pub(crate) links_changed: AtomicBool,
     pub(crate) keeper: Doorbell,
     pub(crate) stopping: AtomicBool,
-    /// Somebody has deleted the TUN device.
-    pub(crate) slow_path_lost: AtomicBool,
     started: Instant,
 }
 
@@ -106,7 +104,6 @@ impl Shared {
             links_changed: false.into(),
             keeper: Doorbell::new()?,
             stopping: false.into(),
-            slow_path_lost: false.into(),
             started: Instant::now(),
         })
     }
@@ -115,6 +112,11 @@ impl Shared {
     #[inline]
     pub(crate) fn now(&self) -> Time {
         Time::ZERO + self.started.elapsed()
+    }
+
+    /// Whether a link has gone up or down since the last call.
+    pub(crate) fn take_link_news(&self) -> bool {
+        self.links_changed.load(Ordering::Relaxed) && self.links_changed.swap(false, Ordering::Acquire)
     }
 
     /// The worker that owns a lane.

@@ -15,6 +15,8 @@ use crate::port::MAX_PACKET;
 const START: usize = Envelope::HEADROOM + HEADER_LEN;
 /// On a path narrower than IPv4's minimum for hosts, the kernel fragments.
 const MIN_MTU: usize = 576;
+/// IPv6 routers do not fragment, and we would not hear that a frame was too big for one.
+const SAFE_IPV6_MTU: usize = 1280;
 /// A piece shorter than this is not worth its header.
 const MIN_PIECE: usize = 32;
 
@@ -179,8 +181,8 @@ impl Bundler {
                 let peer = self.address.peer.ip();
                 let path =
                     out.path(peer).ok_or(NoPath).inspect_err(|_| out.counters().dropped("no_route"))?;
-                let capacity =
-                    Envelope::HEADROOM + path.mtu.clamp(MIN_MTU, MAX_PACKET) - Envelope::len_for(peer);
+                let mtu = path.mtu.clamp(MIN_MTU, if peer.is_ipv4() { MAX_PACKET } else { SAFE_IPV6_MTU });
+                let capacity = Envelope::HEADROOM + mtu - Envelope::len_for(peer);
                 self.buffer.resize(capacity, 0);
                 let groups = self.expected.div_ceil(self.packets_per_digest).clamp(1, MAX_DIGESTS);
                 closed.insert(Open {

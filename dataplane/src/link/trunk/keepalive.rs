@@ -60,6 +60,7 @@ pub(super) struct Keepalives {
     answered: Option<Time>,
     last_sent: Option<Time>,
     next_send: Time,
+    owes_reply: bool,
     /// How many more to send at the probing rate, having just started.
     eager: u8,
     /// The longest loss in this period and the one before, and when this one began.
@@ -77,6 +78,7 @@ impl Keepalives {
             answered: None,
             last_sent: None,
             next_send: Time::ZERO,
+            owes_reply: false,
             eager: 4,
             bursts,
         }
@@ -125,7 +127,7 @@ impl Keepalives {
         if message.len() < LEN {
             return out.counters().dropped(Damage::ShortFrame);
         }
-        if matches!(self.sequence.judge(header), Order::Late | Order::Repeated) {
+        if matches!(self.sequence.judge(now, header), Order::Late | Order::Repeated) {
             return out.counters().dropped("stale_keepalive");
         }
         let run = get_u32(message, RUN);
@@ -157,8 +159,12 @@ impl Keepalives {
             let round_trip = micros(now).wrapping_sub(get_u32(message, ECHO)).cast_signed();
             out.counters().set_gauge("rtt_micros", round_trip.max(0) as u64);
             out.set_up(true);
+            self.next_send = self
+                .next_send
+                .max(self.last_sent.filter(|_| !self.owes_reply).map_or(now, |at| at + INTERVAL));
         }
         if is_new || message[FLAGS] & WANTS_REPLY != 0 {
+            self.owes_reply = true;
             self.next_send =
                 self.next_send.min(self.last_sent.map_or(now, |at| now.max(at + SHORTEST_INTERVAL)));
         }
@@ -177,7 +183,7 @@ impl Keepalives {
             set_u32(&mut message, HEARD_RUN, heard.run);
             set_u32(&mut message, ECHO, micros(now).wrapping_add(heard.clock_offset));
         }
-        self.last_sent = Some(now);
+        (self.last_sent, self.owes_reply) = (Some(now), false);
         // Having no path is the link's state, not a drop.
         if self.bundler.has_path(out)
             && self.bundler.add_control(now, protocol::KEEPALIVE, &message, out).is_ok()

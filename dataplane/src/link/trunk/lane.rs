@@ -153,7 +153,7 @@ impl Lane for TrunkLane {
         if header.session != self.session {
             return out.counters().dropped("unknown_lane");
         }
-        let order = self.sequence.judge(header);
+        let order = self.sequence.judge(now, header);
         if order == Order::Repeated {
             return out.counters().dropped("repeated_bundle");
         }

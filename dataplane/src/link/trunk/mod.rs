@@ -22,7 +22,7 @@ use foldhash::fast::FixedState;
 use slimwire_codecs::packet::{Flow, Ip, get_u16};
 use slimwire_codecs::rohc;
 
-use super::{Claim, Datagram, Lane, Link, Profile, Setup, VOICE};
+use super::{Claim, Datagram, Lane, Link, Profile, Setup, VOICE, is_voice};
 use bundler::{Address, Bundler};
 use frame::{Header, KEEPALIVE_SESSION};
 use keepalive::Keepalives;
@@ -39,7 +39,6 @@ pub const KEEPALIVE_BYTES_PER_SECOND: u64 = 72;
 
 /// DSCP CS6, as for routing protocols.
 const NETWORK_CONTROL: u8 = 48 << 2;
-const ECN_BITS: u8 = 3;
 /// The first lane sends from the trunk's own port, and each other from this plus its number.
 const SOURCE_PORTS: u16 = 49_152;
 
@@ -137,7 +136,7 @@ impl Link for Trunk {
     fn lane_for_packet(&self, packet: &[u8]) -> usize {
         let lanes = self.settings.lanes.min(self.peer.terms.load().lanes.into());
         let Some(ip) = Ip::new(packet).filter(|_| lanes > 1) else { return 0 };
-        let first = usize::from(ip.traffic_class() & !ECN_BITS == VOICE);
+        let first = usize::from(is_voice(ip));
         match (lanes - first).div_ceil(2) {
             1 => first,
             choices => {

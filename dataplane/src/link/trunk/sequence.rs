@@ -1,9 +1,16 @@
 //! Tells lost, late and repeated bundles by their sequence numbers.
 
+use std::time::Duration;
+
+use slimwire_codecs::Time;
+
 use super::frame::Header;
 
 /// A jump further than this, either way, is a restart that happened to draw the same tunnel number.
 const FURTHEST_JUMP: u32 = 1 << 20;
+/// When this many in a row seem ancient, it is our highest number that was wrong.
+const MOST_TOO_OLD: u8 = 16;
+const STRAGGLING: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Order {
@@ -24,13 +31,22 @@ pub(super) struct Sequence {
     highest: u32,
     /// Bit `n` says that `highest - n` has been seen.
     seen: u128,
+    /// How many in a row have been too old to tell.
+    too_old: u8,
+    /// The sender's previous run, and until when its bundles may still be under way.
+    previous: (Option<u16>, Time),
 }
 
 impl Sequence {
-    pub(super) fn judge(&mut self, Header { tunnel, sequence, .. }: Header) -> Order {
+    pub(super) fn judge(&mut self, now: Time, Header { tunnel, sequence, .. }: Header) -> Order {
+        if self.tunnel != Some(tunnel) && self.previous.0 == Some(tunnel) && now < self.previous.1 {
+            return Order::Repeated;
+        }
         let (ahead, behind) = (sequence.wrapping_sub(self.highest), self.highest.wrapping_sub(sequence));
-        if self.tunnel != Some(tunnel) || ahead.min(behind) > FURTHEST_JUMP {
-            *self = Self { tunnel: Some(tunnel), highest: sequence, seen: 1 };
+        self.too_old = if (u128::BITS..=ahead).contains(&behind) { self.too_old + 1 } else { 0 };
+        if self.tunnel != Some(tunnel) || ahead.min(behind) > FURTHEST_JUMP || self.too_old == MOST_TOO_OLD {
+            let previous = (self.tunnel, now + STRAGGLING);
+            *self = Self { tunnel: Some(tunnel), highest: sequence, seen: 1, too_old: 0, previous };
             return Order::First;
         }
         if behind <= ahead {
@@ -62,9 +78,24 @@ mod tests {
             (1, 65_540, AfterGap(65_536)),
             (1, 2, Repeated),
             (2, 65_541, First),
+            (1, 65_541, Repeated),
             (2, 1 << 30, First),
         ] {
-            assert_eq!(judge.judge(Header { tunnel, session: 1, sequence }), order, "{tunnel} {sequence}");
+            assert_eq!(
+                judge.judge(Time::ZERO, Header { tunnel, session: 1, sequence }),
+                order,
+                "{tunnel} {sequence}"
+            );
         }
+    }
+
+    #[test]
+    fn one_wild_number_does_not_shut_the_real_ones_out_for_long() {
+        let mut judge = Sequence::default();
+        let orders = [0, 900_000]
+            .into_iter()
+            .chain(1..20)
+            .map(|sequence| judge.judge(Time::ZERO, Header { tunnel: 1, session: 1, sequence }));
+        assert_eq!(orders.skip(16).collect::<Vec<_>>(), [Repeated, First, Next, Next, Next]);
     }
 }
