@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = "sudo -E"'
 endif
 
-.PHONY: build deb demo test lint
+.PHONY: bench build deb demo lint test weather
 
 build:
 	deploy/setup.sh build
@@ -24,3 +24,11 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	git grep -lE '^#!.*/(ba)?sh$$' | xargs shellcheck
+
+weather:
+	deploy/setup.sh build
+	cargo test --release --locked -p slimwire-dataplane --lib weather -- --include-ignored --nocapture
+
+bench:
+	deploy/setup.sh build
+	cargo run --release --locked -p slimwire-benches

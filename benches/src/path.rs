@@ -37,7 +37,13 @@ fn hub_links(links: u32) -> Vec<LinkSpec> {
 
 fn interfaces(wan_address: &str, lan: Vec<MemoryPort>, wan: Vec<MemoryPort>) -> Result<Vec<MemoryInterface>> {
     let interface = |name: &str, address: &str, routes, queues| -> Result<_> {
-        Ok(MemoryInterface { name: name.into(), addresses: vec![address.parse()?], routes, mtu: 1500, queues })
+        Ok(MemoryInterface {
+            name: name.into(),
+            addresses: vec![address.parse()?],
+            routes,
+            mtu: 1500,
+            queues,
+        })
     };
     Ok(vec![
         interface("lan0", "192.0.2.1/24", vec!["10.0.0.0/8".parse()?], lan)?,
@@ -100,9 +106,17 @@ pub fn whole_path(bench: &mut Bench) -> Result<()> {
     let frames = bundles(&packets)?;
     let [into, out_of] = bench.take_turns(&mut [&mut |bench| {
         let near = Stepped::new(1, hub(vec![MemoryPort::endless(packets.clone())])?, hub_links(1))?;
-        let ports = interfaces("198.18.1.0/15", vec![MemoryPort::endless([].into())], vec![MemoryPort::endless(frames.clone())])?;
-        let far = Stepped::new(1, ports, vec![trunk_to(address([198, 18, 0, 1], 0), 0, Hosts::EXAMPLE.source)])?;
-        Ok([cost(bench, near, packets.len(), LINE_RATE_NANOS)?, cost(bench, far, frames.len(), 50 * LINE_RATE_NANOS)?])
+        let ports = interfaces(
+            "198.18.1.0/15",
+            vec![MemoryPort::endless([].into())],
+            vec![MemoryPort::endless(frames.clone())],
+        )?;
+        let far =
+            Stepped::new(1, ports, vec![trunk_to(address([198, 18, 0, 1], 0), 0, Hosts::EXAMPLE.source)])?;
+        Ok([
+            cost(bench, near, packets.len(), LINE_RATE_NANOS)?,
+            cost(bench, far, frames.len(), 50 * LINE_RATE_NANOS)?,
+        ])
     }])?[0];
     for (work, cost) in [("into a trunk, 1,000 calls", into), ("out of a trunk, 1,000 calls", out_of)] {
         let figure = format!("{cost:.1} {}", bench.unit());
@@ -117,7 +131,11 @@ pub fn whole_path(bench: &mut Bench) -> Result<()> {
         let [cost] = bench.take_turns(&mut [&mut |bench| {
             let mut specs = hub_links(links);
             // One lane has too few contexts for so many calls.
-            let settings = trunk::Settings { one_way: true, lanes: 3, ..trunk::Settings::new(address([198, 18, 1, 0], 0)) };
+            let settings = trunk::Settings {
+                one_way: true,
+                lanes: 3,
+                ..trunk::Settings::new(address([198, 18, 1, 0], 0))
+            };
             if links == 1 {
                 specs[0].link = Arc::new(Trunk::new(settings));
             }
@@ -125,7 +143,10 @@ pub fn whole_path(bench: &mut Bench) -> Result<()> {
             // The calls' own pace, so that bundles are as full as they would be.
             Ok([cost(bench, router, packets.len(), 1000)?])
         }])?[0];
-        bench.report(&format!("into {links} trunks, 20,000 calls in all"), format!("{cost:.1} {}", bench.unit()));
+        bench.report(
+            &format!("into {links} trunks, 20,000 calls in all"),
+            format!("{cost:.1} {}", bench.unit()),
+        );
     }
     Ok(())
 }
@@ -140,7 +161,8 @@ fn rate(routers: &[&[usize]], tapes: &[Arc<[Vec<u8>]>; 2]) -> Result<f64> {
         Ok(dataplane)
     };
     let dataplanes = routers.iter().map(start).collect::<Result<Vec<_>>>()?;
-    let total = || dataplanes.iter().flat_map(|it| it.status().links).map(|link| link.totals.tx.packets).sum::<u64>();
+    let total =
+        || dataplanes.iter().flat_map(|it| it.status().links).map(|link| link.totals.tx.packets).sum::<u64>();
     std::thread::sleep(WINDOW / 5);
     let (before, started) = (total(), Instant::now());
     std::thread::sleep(WINDOW);
@@ -154,16 +176,27 @@ pub fn workers(bench: &mut Bench) -> Result<()> {
     }
     let span = Duration::from_secs(2);
     // The first link's bulk lane is on the first worker, and the second's on the second.
-    let (aligned, mixed) = ([0..1, 1..2].map(|link| calls(1000, link, span)), [calls(1000, 0..2, span), calls(1000, 0..2, span)]);
+    let (aligned, mixed) = (
+        [0..1, 1..2].map(|link| calls(1000, link, span)),
+        [calls(1000, 0..2, span), calls(1000, 0..2, span)],
+    );
     let mut best = [0f64; 4];
     for _ in 0..5 {
-        let rates = [rate(&[&[0]], &aligned)?, rate(&[&[0, 1]], &aligned)?, rate(&[&[0], &[1]], &aligned)?, rate(&[&[0, 1]], &mixed)?];
+        let rates = [
+            rate(&[&[0]], &aligned)?,
+            rate(&[&[0, 1]], &aligned)?,
+            rate(&[&[0], &[1]], &aligned)?,
+            rate(&[&[0, 1]], &mixed)?,
+        ];
         best = std::array::from_fn(|index| best[index].max(rates[index] / 1e6));
     }
     let [one, two, apart, handing_over] = best;
     let figure = format!("{two:.1} Mpps: {:.2}× one, {:.0}% of two routers", two / one, 100.0 * two / apart);
     bench.judge("two workers", figure, "1.8× or 90%", two >= 1.8 * one || two >= 0.9 * apart);
-    bench.report("two workers, handing half over", format!("{handing_over:.1} Mpps: {:.2}× one", handing_over / one));
+    bench.report(
+        "two workers, handing half over",
+        format!("{handing_over:.1} Mpps: {:.2}× one", handing_over / one),
+    );
     delay(bench, one * 1e6 / 2.0, &aligned[0])
 }
 
@@ -178,7 +211,8 @@ fn delay(bench: &Bench, load: f64, packets: &[Vec<u8>]) -> Result<()> {
     std::thread::sleep(WINDOW / 5);
 
     // Probes are alone on the second link, so each waits for the whole of `hold`.
-    let (probe, probe_peer) = (calls(1, 1..2, Duration::from_millis(20))[0].clone(), address([198, 18, 1, 0], 1));
+    let (probe, probe_peer) =
+        (calls(1, 1..2, Duration::from_millis(20))[0].clone(), address([198, 18, 1, 0], 1));
     let (mut tape, mut offered, started) = (packets.iter().cycle().map(Vec::as_slice), 0, Instant::now());
     let (mut delays, mut under_way, mut next_probe) = (Vec::new(), None, started);
     while delays.len() < PROBES {

@@ -32,7 +32,7 @@ pub struct LinkSpec {
     pub prefixes: Vec<IpNet>,
     /// Our address on the wire; by default, the one that the kernel would choose.
     pub local: Option<IpAddr>,
-    /// Bits a second, from the outer IP header on.
+    /// Bits a second, with the Ethernet header of each frame.
     pub rate: Option<u64>,
     /// How packets are carried. It holds state, so each spec needs one of its own.
     pub link: Arc<dyn Link>,

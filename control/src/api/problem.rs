@@ -83,7 +83,7 @@ impl From<Refusal> for Problem {
             Refusal::Stale(..) | Refusal::Exists(..) => with_status(StatusCode::PRECONDITION_FAILED),
             Refusal::Unwritable { .. } => with_status(StatusCode::INSUFFICIENT_STORAGE),
             Refusal::Dataplane(Error::NoSuchLink(_)) => with_status(StatusCode::NOT_FOUND),
-            Refusal::Dataplane(Error::WorkerFailed(_) | Error::SlowPathLost)
+            Refusal::Dataplane(Error::WorkerFailed(_) | Error::ThreadEnded)
             | Refusal::StoreAway(_)
             | Refusal::Unconfirmed(_)
             | Refusal::Overtaken

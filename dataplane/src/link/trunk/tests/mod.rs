@@ -87,11 +87,12 @@ fn the_steady_header_is_three_bytes_with_a_udp_checksum_and_one_without() {
     }
 }
 
-/// The examples of `docs/trunk-format.md`. Every later release must go on reading them.
+/// The example of `docs/trunk-format.md`, and a keepalive. Every later release must go on reading them.
 #[test]
 fn version_1_of_the_framing_is_read() {
-    let packet = "45000014 00010000 403b f625 c000020a c000028a";
+    let packet = "45000014 00010000 403b f619 c000020a c000028a";
     let plain = frame_of(&format!("0802 1234 0001 0007 0000 59  95 21 {packet}  85 e1"));
+    assert!(plain.ends_with(&0x217e_bb90_u32.to_be_bytes()));
     assert_eq!(restore(&mut one_way(1500), [&plain]), [&plain[28 + 13..][..20]]);
 
     let mut end =
