@@ -18,6 +18,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("rohc", rohc::speed),
     ("rohc-scale", rohc::scale),
     ("rohc-loss", rohc::loss),
+    ("rohc-tcp", rohc::tcp::speed),
     ("vj", vj::speed),
     ("ipcomp", ipcomp::speed),
     ("lowpan", lowpan::speed),

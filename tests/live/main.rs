@@ -19,6 +19,7 @@ mod prometheus;
 mod radio;
 mod router;
 mod serial;
+mod tcp;
 mod trunk;
 mod trunk_tcp;
 mod walkthrough;

@@ -16,7 +16,7 @@ const PROFILES: &str = "udp,esp,ip";
 const PROTOCOLS: [u8; 3] = [protocol::UDP, protocol::ESP, protocol::ICMP];
 const ROUND_TRIP: Option<Duration> = Some(Duration::from_millis(100));
 
-fn library() -> Library {
+pub fn library() -> Library {
     super::open_librohc().unwrap().expect("this test needs librohc")
 }
 

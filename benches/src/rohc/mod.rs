@@ -10,6 +10,9 @@ mod path;
 mod scale;
 mod speed;
 mod tape;
+pub mod tcp;
+#[cfg(test)]
+mod tcp_interop;
 
 pub use loss::loss;
 pub use scale::scale;

@@ -28,6 +28,9 @@ pub struct Config {
     pub uncompressed_fallback: bool,
     /// Whether the decompressor acknowledges each new context. Default: on.
     pub acks: bool,
+    /// Whether a TCP connection's context may start as a copy of another between the same hosts (RFC 4164). Only an
+    /// acknowledged one will do, so the decompressor then acknowledges TCP contexts whatever `acks` says. Default: on.
+    pub replication: bool,
     /// The least time between two requests to repair one context. Default: 200 ms.
     pub feedback_interval: Duration,
     /// Whether the decompressor uses arrival times and UDP checksums to notice and bridge long losses. Turn it
@@ -51,6 +54,7 @@ impl Default for Config {
             seed: 0,
             uncompressed_fallback: true,
             acks: true,
+            replication: true,
             feedback_interval: Duration::from_millis(200),
             guarded: true,
             clock_resolution: 0,

@@ -46,6 +46,9 @@ pub enum Error {
     /// Its CID has no context.
     #[error("the CID has no context")]
     NoContext,
+    /// Its list of TCP options names one that the context lacks.
+    #[error("the context lacks a TCP option that the packet relies on")]
+    UnknownOption,
     /// Its CRC is too weak for a context that awaits repair.
     #[error("the context awaits repair")]
     DamagedContext,

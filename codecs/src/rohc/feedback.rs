@@ -13,6 +13,8 @@ const MSN_BITS: u8 = 14;
 // Each option's type and length.
 const REJECT: u8 = 0x20;
 const ACKNUMBER_NOT_VALID: u8 = 0x30;
+/// ROHC-TCP's: two more bits, below the fourteen.
+const MSN: u8 = 0x41;
 const CONTEXT_MEMORY: u8 = 0x90;
 const CLOCK_RESOLUTION: u8 = 0xa1;
 
@@ -52,8 +54,12 @@ impl Feedback {
         Self { msn: Some(Lsb { bits: 8, value: msn.into() }), ..Self::new(Kind::Ack, None) }
     }
 
-    /// Parses what follows an element's type and size, and gives the CID too.
-    pub fn parse(element: &[u8], large_cids: bool) -> Result<(u16, Self), Error> {
+    /// Parses what follows an element's type and size, and gives the CID too. ROHC-TCP has options of its own.
+    pub fn parse(
+        element: &[u8],
+        large_cids: bool,
+        is_tcp: impl FnOnce(u16) -> bool,
+    ) -> Result<(u16, Self), Error> {
         let mut reader = Reader::new(element);
         let cid = match *element {
             _ if large_cids => framing::read_large_cid(&mut reader)?,
@@ -79,18 +85,26 @@ impl Feedback {
         let kinds = [Kind::Ack, Kind::Nack, Kind::StaticNack];
         let kind = *kinds.get(usize::from(word >> MSN_BITS)).ok_or(Error::Malformed)?;
         let mut feedback = Self::new(kind, Some(word));
-        feedback.read_options(reader)?;
+        feedback.read_options(reader, is_tcp(cid))?;
         Ok((cid, feedback))
     }
 
-    /// RFC 5225 §6.9.2: an unknown or repeated option spoils the whole element.
-    fn read_options(&mut self, mut reader: Reader<'_>) -> Result<(), Error> {
+    /// RFC 5225 §6.9.2: an unknown or repeated option spoils the whole element. RFC 6846 §8.3.2 skips the unknown.
+    fn read_options(&mut self, mut reader: Reader<'_>, is_tcp: bool) -> Result<(), Error> {
         let mut seen = 0u16;
         while let Ok(option) = reader.u8() {
             match option {
                 REJECT => self.objection = Some(Objection::Reject),
                 ACKNUMBER_NOT_VALID => self.msn = None,
                 CONTEXT_MEMORY => self.objection = self.objection.or(Some(Objection::ContextMemory)),
+                MSN if is_tcp => {
+                    let low_bits = u32::from(reader.u8()? >> 6);
+                    self.msn = self.msn.map(|msn| Lsb { bits: 16, value: msn.value << 2 | low_bits });
+                }
+                _ if is_tcp => {
+                    reader.bytes(usize::from(option & 0x0f))?;
+                    continue;
+                }
                 CLOCK_RESOLUTION => self.clock_resolution = Some(reader.u8()?),
                 _ => return Err(Error::Malformed),
             }
@@ -98,7 +112,7 @@ impl Feedback {
             well_formed(seen & type_bit == 0)?;
             seen |= type_bit;
         }
-        Ok(())
+        well_formed(self.msn.is_some() || seen & 1 << (MSN >> 4) == 0)
     }
 
     /// Writes the whole element, and gives its length.

@@ -15,7 +15,10 @@ pub const FEEDBACK: u8 = 0xf0;
 pub const FEEDBACK_CODE_MASK: u8 = 0x07;
 /// An IR whose profile-specific bit is clear: the uncompressed profile's.
 pub const IR_UNCOMPRESSED: u8 = 0xfc;
+/// The same type is ROHC-TCP's for context replication.
+pub const IR_CR: u8 = IR_UNCOMPRESSED;
 pub const IR: u8 = 0xfd;
+pub const IR_DYN: u8 = 0xf8;
 const SEGMENT: u8 = 0xfe;
 
 pub const UNCOMPRESSED_PROFILE: u8 = 0x00;
@@ -120,6 +123,12 @@ impl<'a> Packet<'a> {
     #[inline]
     pub fn is_ir(&self) -> bool {
         matches!(self.first, IR | IR_UNCOMPRESSED)
+    }
+
+    /// Whether it is an IR that needs no context at all, as an IR-CR does.
+    #[inline]
+    pub fn stands_alone(&self) -> bool {
+        self.first == IR || self.first == IR_UNCOMPRESSED && self.rest.first() == Some(&UNCOMPRESSED_PROFILE)
     }
 
     /// Where in `whole` an IR has its CRC: after the profile.

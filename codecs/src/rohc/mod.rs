@@ -1,4 +1,4 @@
-//! Robust Header Compression: the framework of RFC 5795 and the ROHCv2 profiles of RFC 5225.
+//! Robust Header Compression: the framework of RFC 5795, the ROHCv2 profiles of RFC 5225, and ROHC-TCP (RFC 6846).
 //!
 //! A [`Compressor`] and a [`Decompressor`] with the same [`Config`] make one channel, in one direction.
 //!
@@ -32,6 +32,7 @@ mod headers;
 mod lsb;
 mod profile;
 mod table;
+mod tcp;
 #[cfg(test)]
 mod tests;
 mod v2;

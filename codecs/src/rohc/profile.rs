@@ -23,6 +23,8 @@ pub enum Profile {
     /// 0x0107: RTP over UDP-Lite.
     #[strum(serialize = "udplite-rtp")]
     UdpLiteRtp = 7,
+    /// 0x0006: TCP.
+    Tcp = 6,
 }
 
 impl Profile {
@@ -33,7 +35,7 @@ impl Profile {
 
     /// Its number, as IANA lists it and as links negotiate it.
     pub fn id(self) -> u16 {
-        0x0100 | self as u16
+        if self == Self::Tcp { self as u16 } else { 0x0100 | self as u16 }
     }
 
     /// The reverse of [`id`](Self::id).
@@ -171,9 +173,9 @@ mod tests {
 
     #[test]
     fn names_and_bits_are_stable() {
-        let profiles: Profiles = "RTP, udp,esp,ip,udplite,udplite-rtp".parse().unwrap();
-        assert_eq!(profiles.bits(), 0b1_1001_1110);
-        assert_eq!(profiles.to_string(), "rtp,udp,esp,ip,udplite,udplite-rtp");
+        let profiles: Profiles = "RTP, udp,esp,ip,udplite,udplite-rtp,tcp".parse().unwrap();
+        assert_eq!(profiles.bits(), 0b1_1101_1110);
+        assert_eq!(profiles.to_string(), "rtp,udp,esp,ip,udplite,udplite-rtp,tcp");
         assert_eq!(Profiles::from_bits(u16::MAX), Profiles::ALL);
     }
 

@@ -65,6 +65,12 @@ impl<const N: usize> Pending<N> {
         *left = frames.max(*left);
     }
 
+    /// Adds the changes of `other`.
+    #[inline]
+    pub fn merge(&mut self, other: &Self) {
+        self.0 = std::array::from_fn(|change| self.0[change].max(other.0[change]));
+    }
+
     pub fn cancel(&mut self, change: impl Into<usize>) {
         self.0[change.into()] = 0;
     }

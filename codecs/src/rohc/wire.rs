@@ -113,6 +113,13 @@ impl<'a> Writer<'a> {
         short.octets.to_be_bytes().into_iter().take(short.len).for_each(|octet| self.u8(octet));
     }
 
+    /// The first `len` of `octets`. It is quick because it writes them all, so the buffer needs room for all.
+    #[inline(always)]
+    pub fn leading<const N: usize>(&mut self, octets: [u8; N], len: usize) {
+        self.buffer[self.len..][..N].copy_from_slice(&octets);
+        self.len += len;
+    }
+
     /// The low `len` octets of `value`.
     #[inline]
     pub fn low_octets(&mut self, value: u32, len: usize) {

@@ -12,6 +12,7 @@
 mod datagrams;
 mod headers;
 mod replay;
+mod segments;
 mod tcp;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ pub use datagrams::{Imix, Logs, Sensor};
 use fastrand::Rng;
 pub use headers::{Headers, Hosts, fill_transport_checksum};
 pub use replay::Replay;
+pub use segments::{Connections, Segments};
 use slimwire_codecs::Time;
 pub use tcp::{Tcp, TcpRole};
 pub use voice::{Voice, VoiceCodec};

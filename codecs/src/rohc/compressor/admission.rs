@@ -11,7 +11,7 @@ use crate::packet::{Rtp, Udp, protocol};
 use crate::rohc::headers::Network;
 use crate::rohc::v2::{self, Header, Layout};
 use crate::rohc::window::Serial;
-use crate::rohc::{Profile, Refusal};
+use crate::rohc::{Profile, Refusal, tcp};
 
 /// With the marker bit, these are RTCP's packet types (RFC 5761 §4).
 const RTCP_PAYLOAD_TYPES: RangeInclusive<u8> = 64..=95;
@@ -38,6 +38,11 @@ impl Compressor {
     pub(super) fn admit<'a>(&mut self, now: Time, packet: &'a [u8]) -> Result<(u16, Parsed<'a>), Refusal> {
         let network = Network::parse(packet).ok_or(Refusal::NoProfile)?;
         let profiles = self.config.profiles;
+        if profiles.contains(Profile::Tcp)
+            && let Some(header) = tcp::Header::parse(network, packet)
+        {
+            return self.admit_tcp(now, header);
+        }
         let header_for = |profile: Profile| {
             let layout = profiles.contains(profile).then(|| Layout::of(profile, network, packet))??;
             Some(Header::new(layout, packet))
@@ -64,14 +69,26 @@ impl Compressor {
         }
 
         let other = other.ok_or(Refusal::NoProfile)?;
-        if let Some(cid) = other_cid {
-            return Ok((cid, other));
-        }
-        let hash = self.hasher.flow(other);
+        Ok((other_cid.map_or_else(|| self.admit_flow(now, other), Ok)?, other))
+    }
+
+    #[inline]
+    fn admit_tcp<'a>(&mut self, now: Time, header: tcp::Header<'a>) -> Result<(u16, Parsed<'a>), Refusal> {
+        let parsed = Parsed::Tcp(header, None);
+        let cid = self.find(parsed).map_or_else(|| self.admit_flow(now, parsed), Ok)?;
+        let is_starting =
+            |context: &Context| matches!(&context.body, Body::Tcp(sender) if sender.is_starting());
+        let base = self.flows.table.get(cid).is_some_and(is_starting).then(|| self.base_for(now, header));
+        Ok((cid, Parsed::Tcp(header, base.flatten())))
+    }
+
+    /// Makes a context for a flow that has none, unless it must first show that it has more than one packet.
+    fn admit_flow(&mut self, now: Time, parsed: Parsed<'_>) -> Result<u16, Refusal> {
+        let hash = self.hasher.flow(parsed);
         if !self.config.uncompressed_fallback && self.sight(now, hash, Sighting::default()).is_none() {
             return Err(Refusal::FirstPacket);
         }
-        Ok((self.create(now, other, None)?, other))
+        self.create(now, parsed, None)
     }
 
     /// Finds or makes the one context of the uncompressed profile, for which a CID is held back.
@@ -82,7 +99,7 @@ impl Compressor {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&self, parsed: Parsed<'_>) -> Option<u16> {
         self.flows.find(self.hasher.flow(parsed), |context| context.serves(parsed))
     }
@@ -173,6 +190,13 @@ impl Compressor {
                     _ => self.random.u16(..),
                 };
                 Body::V2(v2::Sender::new(header, self.config.reorder_ratio, msn, timestamp_step))
+            }
+            Parsed::Tcp(header, _) => {
+                let msn = match replaced.map(|context| context.body) {
+                    Some(Body::Tcp(old)) => old.msn().wrapping_add(1),
+                    _ => self.random.u16(..),
+                };
+                Body::Tcp(Box::new(tcp::Sender::new(header, msn)))
             }
         };
         let hash = self.hasher.flow(parsed);

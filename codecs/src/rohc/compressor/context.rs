@@ -7,7 +7,7 @@ use crate::rohc::framing::{self, Cid};
 use crate::rohc::v2::{self, Header};
 use crate::rohc::window::{Cadence, Pending, Turn};
 use crate::rohc::wire::Writer;
-use crate::rohc::{Config, Profile, crc, lsb};
+use crate::rohc::{Config, MAX_EXPANSION, Profile, crc, lsb, tcp};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
 
@@ -34,6 +34,7 @@ impl From<Demand> for usize {
 pub enum Body {
     Uncompressed,
     V2(v2::Sender),
+    Tcp(Box<tcp::Sender>),
 }
 
 /// A packet, parsed for the profile that will send it.
@@ -41,6 +42,8 @@ pub enum Body {
 pub enum Parsed<'a> {
     Uncompressed,
     V2(Header<'a>),
+    /// With the context that its own may be replicated from.
+    Tcp(tcp::Header<'a>, Option<tcp::Base>),
 }
 
 /// The time in about milliseconds, wrapping after 52 days.
@@ -55,6 +58,8 @@ pub struct Pace {
     pub repetitions: u8,
     /// The current frame's number, once the caller marks frames.
     pub frame: Option<u16>,
+    /// How many more bytes that frame is sure to take.
+    pub frame_room: usize,
     /// In [`ticks`], without feedback and with it.
     refresh_intervals: [u32; 2],
     idle_nanos: u64,
@@ -67,6 +72,7 @@ impl Pace {
         Self {
             repetitions: config.repetitions.max(1),
             frame: None,
+            frame_room: 0,
             refresh_intervals: [refresh, refresh.saturating_mul(FEEDBACK_REFRESH_FACTOR)],
             idle_nanos: nanos(config.idle_timeout),
         }
@@ -110,14 +116,16 @@ impl Context {
         match &self.body {
             Body::Uncompressed => None,
             Body::V2(sender) => Some(sender.header().profile()),
+            Body::Tcp(_) => Some(Profile::Tcp),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn serves(&self, parsed: Parsed<'_>) -> bool {
         match (&self.body, parsed) {
             (Body::Uncompressed, Parsed::Uncompressed) => true,
             (Body::V2(sender), Parsed::V2(header)) => sender.header().is_same_flow(header),
+            (Body::Tcp(sender), Parsed::Tcp(header, _)) => sender.header().is_same_flow(header),
             _ => false,
         }
     }
@@ -210,6 +218,13 @@ impl Context {
                 sender.compress(header, packet.len() - header.bytes.len(), turn, demand, &mut writer);
                 header.bytes.len()
             }
+            (Body::Tcp(sender), Parsed::Tcp(header, base)) => {
+                let follows = !turn.opens_frame && packet.len() + MAX_EXPANSION <= pace.frame_room;
+                let occasion =
+                    tcp::Occasion { turn, demand, follows, silence: now.since(self.usage.last_used), base };
+                sender.compress(header, packet.len() - header.bytes.len(), occasion, &mut writer);
+                header.bytes.len()
+            }
             _ => {
                 // RFC 5795 §5.4. What is not IP could be taken for another packet type, but not inside an IR.
                 if demand == Demand::Ir || packet[0] >= framing::FIRST_RESERVED {
@@ -224,37 +239,53 @@ impl Context {
         cid.insert(out);
         let crc_place = cid.len() + 2;
         match first {
-            framing::IR => out[crc_place] = crc::crc8(&out[..rohc_header_len]),
-            framing::IR_UNCOMPRESSED => out[crc_place] = crc::crc8(&out[..crc_place]),
+            framing::IR_UNCOMPRESSED if header_len == 0 => out[crc_place] = crc::crc8(&out[..crc_place]),
+            framing::IR | framing::IR_CR | framing::IR_DYN => {
+                out[crc_place] = crc::crc8(&out[..rohc_header_len])
+            }
             _ => {}
         }
         self.count(now, pace, turn, packet.len(), len);
         len
     }
 
-    /// RFC 5225 §6.2 and §6.9.
-    pub fn take_feedback(&mut self, feedback: Feedback) {
+    /// RFC 5225 §6.2 and §6.9, and RFC 6846 §5.2.2. Says what follows for replication: that this context can now be
+    /// a base, or that the base of its pair of hosts is in doubt.
+    pub fn take_feedback(&mut self, feedback: Feedback) -> Option<bool> {
         self.has_feedback = true;
-        let Body::V2(sender) = &self.body else {
+        if matches!(self.body, Body::Uncompressed) {
             // The uncompressed profile has only ACKs, but a decompressor without the context cannot know that.
             if feedback.kind != Kind::Ack {
                 self.requested = Demand::Ir;
             }
-            return;
-        };
+            return None;
+        }
         self.is_rejected |= feedback.objection.is_some();
         match (feedback.kind, feedback.msn) {
-            (Kind::Ack, Some(acked)) => {
-                // An ACK of one of a new context's IRs makes the rest of them needless.
-                let age = u32::from(sender.msn()).wrapping_sub(acked.value) & lsb::mask(acked.bits);
-                if acked.bits > 8 && u64::from(age) < self.usage.packets && self.usage.packets < 256 {
-                    self.demands.cancel(Demand::Ir);
-                }
+            (Kind::Ack, acked) => {
+                return self.take_ack(acked.filter(|acked| acked.bits > 8)?).then_some(true);
             }
-            (Kind::Ack, None) => {}
             (Kind::Nack, Some(_)) if self.requested != Demand::Ir => self.requested = Demand::DynamicChain,
             (Kind::Nack | Kind::StaticNack, _) => self.requested = Demand::Ir,
         }
+        let Body::Tcp(sender) = &mut self.body else { return None };
+        sender.doubt().then_some(false)
+    }
+
+    /// An ACK of one of a new context's IRs makes the rest of them needless. Says whether it is TCP's first.
+    fn take_ack(&mut self, acked: lsb::Lsb) -> bool {
+        let is_of_new_context = match &mut self.body {
+            Body::Uncompressed => false,
+            Body::V2(sender) => {
+                let age = u32::from(sender.msn()).wrapping_sub(acked.value) & lsb::mask(acked.bits);
+                u64::from(age) < self.usage.packets
+            }
+            Body::Tcp(sender) => sender.acknowledge(acked),
+        };
+        if is_of_new_context && self.usage.packets < 256 {
+            self.demands.cancel(Demand::Ir);
+        }
+        is_of_new_context && matches!(self.body, Body::Tcp(_))
     }
 
     pub fn info(&self, cid: u16) -> ContextInfo {
@@ -268,6 +299,7 @@ impl Context {
         let flow = match &self.body {
             Body::Uncompressed => None,
             Body::V2(sender) => sender.header().layout.network.flow(sender.header().bytes),
+            Body::Tcp(sender) => sender.header().flow(),
         };
         ContextInfo {
             flow,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::context::{Context, Pace, Parsed};
+use super::context::{Body, Context, Pace, Parsed};
 use super::index::Index;
 use crate::Time;
 use crate::packet::get;
@@ -10,12 +10,12 @@ use crate::rohc::headers::ip;
 use crate::rohc::table::Table;
 use crate::rohc::v2::Header;
 use crate::rohc::wire::Writer;
-use crate::rohc::{MAX_EXPANSION, MAX_HEADER_LEN};
+use crate::rohc::{MAX_EXPANSION, MAX_HEADER_LEN, Profile};
 
 /// How many contexts a new flow looks at, in a full table, for one that is idle.
 const SEARCH_LEN: usize = 16;
 
-/// A context that has carried only a packet or two gives way after this long.
+/// A context that has carried only a packet or two, or whose TCP connection has closed, gives way after this long.
 const BRIEF_FLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Hashes static fields under a secret key, so that nobody can choose flows that collide.
@@ -28,13 +28,16 @@ impl Hasher {
         Self(std::array::from_fn(|_| random.u64(..)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn flow(&self, parsed: Parsed<'_>) -> u32 {
-        let Parsed::V2(header) = parsed else { return 0 };
-        if header.layout.network.is_plain(header.bytes) {
-            self.plain_flow(header)
-        } else {
-            self.chain(|out| header.write_static_chain(out)) as u32
+        match parsed {
+            Parsed::Uncompressed => 0,
+            Parsed::V2(header) if header.layout.network.is_plain(header.bytes) => self.plain_flow(header),
+            Parsed::V2(header) => self.chain(|out| header.write_static_chain(out)) as u32,
+            Parsed::Tcp(header, _) if header.network.is_plain(header.bytes) => {
+                self.plain(header.bytes, Profile::Tcp as u8, header.ports().into())
+            }
+            Parsed::Tcp(header, _) => self.chain(|out| header.write_static_chain(out)) as u32,
         }
     }
 
@@ -128,8 +131,9 @@ impl Flows {
     /// The CID of a compressing context whose flow has ended, if a short search finds one.
     pub fn find_ended(&mut self, now: Time, pace: &Pace) -> Option<u16> {
         let has_ended = |context: &Context| {
-            let was_brief =
-                context.usage.packets <= 2 && now.since(context.usage.last_used) > BRIEF_FLOW_TIMEOUT;
+            let is_over = context.usage.packets <= 2
+                || matches!(&context.body, Body::Tcp(sender) if sender.has_closed());
+            let was_brief = is_over && now.since(context.usage.last_used) > BRIEF_FLOW_TIMEOUT;
             context.profile().is_some() && (was_brief || context.is_idle(now, pace))
         };
         (0..SEARCH_LEN).find_map(|_| {

@@ -1,4 +1,5 @@
 mod admission;
+mod bases;
 mod context;
 mod flows;
 mod index;
@@ -7,6 +8,7 @@ mod steady;
 
 use std::time::Duration;
 
+use bases::Bases;
 pub(super) use context::Demand;
 use context::{Pace, Parsed};
 use flows::{Flows, Hasher};
@@ -16,7 +18,7 @@ pub use steady::FlowHint;
 use super::feedback::{Feedback, Objection};
 use super::framing::{self, Cid};
 use super::wire::{Reader, well_formed};
-use super::{Config, Error, MAX_EXPANSION, Profiles, Refusal};
+use super::{Config, Error, MAX_EXPANSION, Profile, Profiles, Refusal};
 use crate::{ContextInfo, Time};
 
 /// How long no context is added after a REJECT (RFC 5225 §6.9.2.1).
@@ -33,6 +35,7 @@ pub struct Compressor {
     hasher: Hasher,
     flows: Flows,
     sightings: Sightings,
+    bases: Bases,
     random: fastrand::Rng,
     no_growth_until: Time,
     last_cid: u16,
@@ -50,6 +53,7 @@ impl Compressor {
             hasher,
             flows: Flows::default(),
             sightings: Sightings::default(),
+            bases: Bases::default(),
             random: fastrand::Rng::with_seed(msn_seed),
             no_growth_until: Time::ZERO,
             last_cid: 0,
@@ -112,6 +116,13 @@ impl Compressor {
         self.pace.frame = Some(self.pace.frame.unwrap_or(0).wrapping_add(1));
     }
 
+    /// Says that the next ROHC packet will be in the current frame if it is no longer than `bytes`. A TCP header that
+    /// is sure to fit is compressed against its flow's last in the frame alone. Call it before each packet, or never.
+    #[inline]
+    pub fn set_frame_room(&mut self, bytes: usize) {
+        self.pace.frame_room = bytes;
+    }
+
     /// Acts on feedback elements from the decompressor. A bad one is skipped, and its error given at the end.
     pub fn feedback(&mut self, now: Time, elements: &[u8]) -> Result<(), Error> {
         let mut reader = Reader::new(elements);
@@ -123,8 +134,13 @@ impl Compressor {
     }
 
     fn take_feedback(&mut self, now: Time, element: &[u8]) -> Result<(), Error> {
-        let (cid, feedback) = Feedback::parse(element, self.config.large_cids)?;
-        self.flows.table.get_mut(cid).ok_or(Error::NoContext)?.take_feedback(feedback);
+        let is_tcp =
+            |cid| self.flows.table.get(cid).is_some_and(|context| context.profile() == Some(Profile::Tcp));
+        let (cid, feedback) = Feedback::parse(element, self.config.large_cids, is_tcp)?;
+        if let Some(is_base) = self.flows.table.get_mut(cid).ok_or(Error::NoContext)?.take_feedback(feedback)
+        {
+            self.set_base(cid, is_base);
+        }
         if feedback.objection == Some(Objection::Reject) {
             self.no_growth_until = now + REJECT_PAUSE;
         }
@@ -189,6 +205,7 @@ impl Compressor {
     pub fn reset(&mut self) {
         self.flows = Flows::default();
         self.sightings = Sightings::default();
+        self.bases = Bases::default();
         self.no_growth_until = Time::ZERO;
     }
 }

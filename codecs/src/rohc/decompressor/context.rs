@@ -4,7 +4,7 @@ use crate::rohc::feedback::{Feedback, Kind, Objection};
 use crate::rohc::framing::Packet;
 use crate::rohc::headers::append_payload;
 use crate::rohc::v2::{self, Arrival, Policy};
-use crate::rohc::{Config, Error, Profile};
+use crate::rohc::{Config, Error, Profile, tcp};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
 
@@ -29,6 +29,7 @@ pub enum Body {
     Unknown,
     Uncompressed,
     V2(v2::Receiver),
+    Tcp(Box<tcp::Receiver>),
 }
 
 /// What came of a packet that is no IR.
@@ -129,6 +130,7 @@ impl Context {
                 restored[0] = packet.first;
                 Ok(Outcome::of(restored.len()))
             }
+            Body::Tcp(receiver) => receiver.restore(packet, arrival, policy, out).map(Outcome::of),
             Body::V2(receiver) => {
                 let verdict = receiver.restore(packet, arrival, policy, out)?;
                 Ok(Outcome {
@@ -185,6 +187,9 @@ impl Context {
                     (is_invited || receiver.is_timer_based()).then_some(config.clock_resolution);
                 Feedback { clock_resolution, ..Feedback::new(kind, Some(receiver.msn())) }
             }
+            Body::Tcp(receiver) if self.state != State::NoContext => {
+                Feedback::new(kind, Some(receiver.msn()))
+            }
             _ => Feedback::new(Kind::StaticNack, None),
         };
         Feedback { objection: self.objection, ..feedback }
@@ -194,6 +199,7 @@ impl Context {
         let (method, flow) = match &self.body {
             Body::Unknown => return None,
             Body::Uncompressed => ("uncompressed", None),
+            Body::Tcp(receiver) => (Profile::Tcp.name(), receiver.header().flow()),
             Body::V2(receiver) => {
                 let header = receiver.header();
                 (Profile::name(header.profile()), header.layout.network.flow(header.bytes))

@@ -1,4 +1,5 @@
 mod context;
+mod tcp;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -29,7 +30,7 @@ pub struct Restored {
     pub len: usize,
     /// The CID of its context.
     pub cid: u16,
-    /// Whether it was an IR, which depends on no earlier packet.
+    /// Whether it was an IR, which depends on no earlier packet. An IR-CR does, and is none.
     pub is_ir: bool,
     /// Where in the input its feedback elements are, for the compressor at this end.
     pub feedback: Range<usize>,
@@ -131,7 +132,7 @@ impl Decompressor {
             self.receive_compressed(now, &packet, is_late, out)
         };
         match restored {
-            Ok(len) => Ok(Restored { len, cid: packet.cid, is_ir: packet.is_ir(), feedback }),
+            Ok(len) => Ok(Restored { len, cid: packet.cid, is_ir: packet.stands_alone(), feedback }),
             Err(error) if is_late || error == Error::TooLong => Err(error),
             Err(error) => {
                 self.fail(packet.cid, error);
@@ -192,13 +193,11 @@ impl Decompressor {
         }
 
         let profile = Profile::from_octet(profile).ok_or(Error::UnsupportedProfile)?;
-        let ir = v2::read_ir(profile, packet, out)?;
-        if !self.config.profiles.contains(profile) {
-            if !is_late {
-                self.object(packet.cid, Objection::Reject);
-            }
-            return Err(Error::UnsupportedProfile);
+        if profile == Profile::Tcp {
+            return self.receive_tcp_ir(now, packet, is_late, out);
         }
+        let ir = v2::read_ir(profile, packet, out)?;
+        self.require(profile, packet.cid, is_late)?;
         if !is_late {
             let policy = self.policy();
             self.establish(now, packet, ir.len, |body| match body {
@@ -212,6 +211,17 @@ impl Decompressor {
             });
         }
         Ok(ir.len)
+    }
+
+    /// Rejects the flow of a valid IR whose profile is not enabled.
+    fn require(&mut self, profile: Profile, cid: u16, is_late: bool) -> Result<(), Error> {
+        if self.config.profiles.contains(profile) {
+            return Ok(());
+        }
+        if !is_late {
+            self.object(cid, Objection::Reject);
+        }
+        Err(Error::UnsupportedProfile)
     }
 
     /// Takes in a valid IR. `update` puts it into the context's body, and says whether its flow is new there.
@@ -233,7 +243,8 @@ impl Decompressor {
         context.objection = None;
         // Whatever was about to be asked for has come.
         context.owed = context.owed.filter(|&kind| kind == Kind::Ack);
-        if is_new_flow && self.config.acks || context.is_timer_based() && self.config.clock_resolution == 0 {
+        let acks = self.config.acks || self.config.replication && matches!(context.body, Body::Tcp(_));
+        if is_new_flow && acks || context.is_timer_based() && self.config.clock_resolution == 0 {
             self.owe(packet.cid, Kind::Ack);
         }
     }

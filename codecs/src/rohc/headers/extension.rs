@@ -4,9 +4,9 @@
 use std::ops::Range;
 
 use super::Builder;
-use crate::packet::{checksum, get_u16, get_u32, protocol, set_u16, set_u32};
+use crate::packet::{checksum, get, get_u16, get_u32, protocol, set_u16, set_u32};
 use crate::rohc::window::{History, Serial, Turn};
-use crate::rohc::wire::{Reader, Writer, flag};
+use crate::rohc::wire::{Reader, Writer, flag, well_formed};
 use crate::rohc::{Error, lsb};
 
 const NEXT_HEADER: usize = 0;
@@ -16,6 +16,8 @@ const LEAD: Range<usize> = 0..2;
 const NOTHING: Range<usize> = 0..0;
 /// The shortest that any of them is.
 const MIN_LEN: usize = 4;
+/// Starts a replicate item that sends the whole header.
+const REPLICATE_ANEW: u8 = 0x80;
 
 pub mod ah {
     use std::ops::Range;
@@ -189,13 +191,53 @@ impl Extension {
         } else {
             reader.field(&mut start, LEAD)?;
         }
+        let header = self.push(start, out)?;
+        reader.field(header, self.static_field(header))?;
+        Ok(self.protocol(header))
+    }
+
+    /// Room for a header that has this `start`.
+    fn push<'a>(self, start: [u8; MIN_LEN], out: &'a mut Builder<'_>) -> Result<&'a mut [u8], Error> {
         if self == Self::Ah && self.len(&start) < ah::SEQUENCE.end {
             return Err(Error::Malformed);
         }
         let header = out.push(self.len(&start))?;
         header[..MIN_LEN].copy_from_slice(&start);
-        reader.field(header, self.static_field(header))?;
-        Ok(self.protocol(header))
+        Ok(header)
+    }
+
+    /// Starts a header from its like in a base context, and its replicate item (RFC 6846 §8.2).
+    pub fn read_replicate(
+        self,
+        base: &[u8],
+        reader: &mut Reader<'_>,
+        out: &mut Builder<'_>,
+    ) -> Result<(), Error> {
+        let first = reader.u8()?;
+        if first == 0 {
+            let header = out.push(base.len())?;
+            header.copy_from_slice(base);
+            return self
+                .changing_fields(header)
+                .into_iter()
+                .try_for_each(|field| reader.field(header, field));
+        }
+        let mut start = get(base, 0..MIN_LEN);
+        if self == Self::Gre {
+            well_formed(first & !7 == REPLICATE_ANEW)?;
+            start[0] =
+                flag(first & 4 != 0, gre::C) | flag(first & 2 != 0, gre::K) | flag(first & 1 != 0, gre::S);
+        } else {
+            well_formed(first == REPLICATE_ANEW)?;
+            start[LENGTH] = reader.u8()?;
+        }
+        let header = self.push(start, out)?;
+        let [checksum, sequence, _] = self.changing_fields(header);
+        let fields = match self {
+            Self::Gre | Self::Mine => [checksum, self.static_field(header), sequence],
+            _ => [LEAD.end..header.len(), NOTHING, NOTHING],
+        };
+        fields.into_iter().try_for_each(|field| reader.field(header, field))
     }
 
     pub fn write_dynamic(self, header: &[u8], out: &mut Writer<'_>) {
@@ -217,12 +259,18 @@ impl Extension {
         out.bytes(&header[icv]);
     }
 
-    /// Updates `header`, which holds the reference.
-    pub fn read_irregular(self, header: &mut [u8], reader: &mut Reader<'_>) -> Result<(), Error> {
+    /// Updates `header`, which holds the reference. `offset` is the profile's for a sequence number of so many bits.
+    pub fn read_irregular(
+        self,
+        header: &mut [u8],
+        offset: fn(u8) -> u32,
+        reader: &mut Reader<'_>,
+    ) -> Result<(), Error> {
         let [checksum, sequence, icv] = self.changing_fields(header);
         reader.field(header, checksum)?;
         if let Some(reference) = self.sequence(header) {
-            set_u32(header, sequence, lsb::read_7_or_31(reader)?.decode_near(reference));
+            let sent = lsb::read_7_or_31(reader)?;
+            set_u32(header, sequence, sent.decode(reference, offset(sent.bits)));
         }
         reader.field(header, icv)
     }

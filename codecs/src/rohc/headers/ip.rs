@@ -196,14 +196,15 @@ impl IdBehavior {
 }
 
 /// Decides when the innermost IP-ID has changed its behaviour for good, since saying so costs several long headers.
+///
+/// `MAX_DRIFT` is the most that the offset may grow within the window, if a sequential ID is to cost no more than a
+/// random one.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct IdLearner {
+pub struct IdLearner<const MAX_DRIFT: i64 = 36> {
     doubt: u8,
 }
 
-impl IdLearner {
-    /// The most that the offset may grow within the window, if a sequential ID is to cost no more than a random one.
-    const MAX_DRIFT: i64 = 36;
+impl<const MAX_DRIFT: i64> IdLearner<MAX_DRIFT> {
     const CONVINCED: u8 = 8;
 
     /// The behaviour to use for `id`, which follows `previous` by `msn_step`.
@@ -218,7 +219,7 @@ impl IdLearner {
     ) -> IdBehavior {
         let counts = |order: IdBehavior| {
             let drift = order.in_order(id).distance_from(order.in_order(previous)) - msn_step;
-            (-7..=Self::MAX_DRIFT).contains(&(drift * i64::from(turn.repetitions.max(3))))
+            (-7..=MAX_DRIFT).contains(&(drift * i64::from(turn.repetitions.max(3))))
         };
         let seen = match current {
             IdBehavior::Zero if id == 0 => current,

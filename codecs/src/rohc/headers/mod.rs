@@ -61,7 +61,7 @@ impl Network {
     }
 
     /// One IP header and its extension headers.
-    #[inline]
+    #[inline(always)]
     fn parse_level(packet: &[u8], start: usize) -> Option<Self> {
         let header = &packet[start..];
         if !ip::is_restorable(header) {
@@ -79,31 +79,51 @@ impl Network {
     }
 
     /// Reads their part of a static chain into `out`, with every other field zero. `read_ip` reads a profile's item
-    /// for an IP header, and says whether that is the innermost. After that one, only `trailing` extensions count.
-    pub fn read_static(
+    /// for an IP header, and says whether that is the innermost, if the item tells. After that one, only `trailing`
+    /// extensions count.
+    pub fn read_static<Told: Into<Option<bool>>>(
         reader: &mut Reader<'_>,
         out: &mut Builder<'_>,
-        mut read_ip: impl FnMut(&mut Reader<'_>, &mut Builder<'_>) -> Result<bool, Error>,
+        mut read_ip: impl FnMut(&mut Reader<'_>, &mut Builder<'_>) -> Result<Told, Error>,
         trailing: impl Fn(Extension) -> bool,
     ) -> Result<Self, Error> {
         for _ in 0..MAX_IP_HEADERS {
             let start = out.len;
-            let is_innermost = read_ip(reader, out)?;
+            let is_innermost = read_ip(reader, out)?.into();
             let mut protocol = ip::protocol(&out.buffer[start..]);
             while let Some(extension) =
-                Extension::of(protocol).filter(|&next| !is_innermost || trailing(next))
+                Extension::of(protocol).filter(|&next| is_innermost != Some(true) || trailing(next))
             {
                 protocol = extension.read_static(reader, out)?;
             }
             if out.len > MAX_NETWORK_LEN {
                 break;
             }
-            if is_innermost {
+            let is_tunnel = matches!(protocol, protocol::IPV4 | protocol::IPV6);
+            if is_innermost.unwrap_or(!is_tunnel) {
                 return Ok(Self { innermost: start as u16, len: out.len as u16, protocol });
             }
-            well_formed(matches!(protocol, protocol::IPV4 | protocol::IPV6))?;
+            well_formed(is_tunnel)?;
         }
         Err(Error::HeadersTooLong)
+    }
+
+    /// Lays out the same kinds of headers in `out`, each made by `push` from its like in `header`.
+    pub fn rebuild(
+        self,
+        header: &[u8],
+        out: &mut Builder<'_>,
+        mut push: impl FnMut(Kind, &[u8], &mut Builder<'_>) -> Result<(), Error>,
+    ) -> Result<Self, Error> {
+        let mut innermost = 0;
+        for (kind, item) in self.items(header) {
+            if kind == Kind::Innermost {
+                innermost = out.len as u16;
+            }
+            push(kind, item, out)?;
+        }
+        let network = Self { innermost, len: out.len as u16, ..self };
+        if out.len <= MAX_NETWORK_LEN { Ok(network) } else { Err(Error::HeadersTooLong) }
     }
 
     /// Where the innermost IP header starts.

@@ -231,7 +231,18 @@ impl Flow {
 
     pub fn next_packet(&mut self) -> Vec<u8> {
         self.step(1);
-        let (mut packet, mut protocol) = (self.transport(), self.protocol);
+        let transport = self.transport();
+        self.wrap(transport)
+    }
+
+    /// The next packet, with this in place of its own transport header and payload.
+    pub fn carry(&mut self, transport: Vec<u8>) -> Vec<u8> {
+        self.step(1);
+        self.wrap(transport)
+    }
+
+    fn wrap(&mut self, mut packet: Vec<u8>) -> Vec<u8> {
+        let mut protocol = self.protocol;
         for layer in &self.layers.clone().into_iter().rev().collect::<Vec<_>>() {
             let mut header;
             (header, protocol) = self.header(layer, protocol, packet.len());
@@ -299,7 +310,7 @@ impl Flow {
 }
 
 impl IpFields {
-    fn addresses(&self) -> (std::net::IpAddr, std::net::IpAddr) {
+    pub fn addresses(&self) -> (std::net::IpAddr, std::net::IpAddr) {
         let [high, low] = self.host.to_be_bytes();
         if self.is_v6 {
             ([0x2001, 0xdb8, 0, 0, 0, 0, 0, self.host].into(), [0x2001, 0xdb8, 1, 0, 0, 0, 0, 1].into())

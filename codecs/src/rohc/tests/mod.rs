@@ -1,6 +1,7 @@
 mod flows;
 mod formats;
 mod round_trips;
+mod tcp;
 mod vectors;
 
 use std::time::Duration;

@@ -20,11 +20,11 @@ fn rohc_packets(path: &Path) -> Vec<(Time, Vec<u8>)> {
 }
 
 /// Restores each case in a folder, with both sizes of CID, and gives the number of streams.
-fn restore_all(folder: &Path) -> usize {
+fn restore_all(folder: &Path, maker: &str) -> usize {
     let mut streams = 0;
     for case in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
-        for (name, large_cids) in [("v2-smallcid.pcap", false), ("v2-largecid.pcap", true)] {
-            let path = case.join(name);
+        for (name, large_cids) in [("smallcid", false), ("largecid", true)] {
+            let path = case.join(format!("{maker}-{name}.pcap"));
             if !path.exists() {
                 continue;
             }
@@ -51,13 +51,14 @@ fn restore_all(folder: &Path) -> usize {
 
 #[test]
 fn restores_every_format() {
-    assert!(restore_all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/data/rohc")) >= 55);
+    assert!(restore_all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/data/rohc"), "v2") >= 55);
 }
 
 #[test]
 #[ignore = "needs the shared captures: set SLIMWIRE_SHARED"]
 fn shared_streams_of_librohc_are_restored() {
-    assert!(restore_all(&shared("vectors/rohc-librohc")) >= 180);
+    assert!(restore_all(&shared("vectors/rohc-librohc"), "v2") >= 180);
+    assert!(restore_all(&shared("vectors/rohc-tcp"), "tcp") >= 86);
 }
 
 fn shared(folder: &str) -> PathBuf {

@@ -5,7 +5,7 @@ use super::{csrc, ip_items, transport_items};
 use crate::rohc::headers::extension::{Extension, Reach};
 use crate::rohc::headers::{Builder, Kind, Network};
 use crate::rohc::wire::{Reader, Writer, well_formed};
-use crate::rohc::{Error, Profile};
+use crate::rohc::{Error, Profile, lsb};
 
 impl Header<'_> {
     pub fn write_static_chain(self, out: &mut Writer<'_>) {
@@ -87,7 +87,7 @@ pub fn read_irregular(
 ) -> Result<(), Error> {
     for (kind, item) in draft.layout.network.items_mut(draft.out) {
         match kind {
-            Kind::Extension(extension) => extension.read_irregular(item, reader)?,
+            Kind::Extension(extension) => extension.read_irregular(item, lsb::quarter, reader)?,
             _ => ip_items::read_irregular(item, kind, &draft.control, outer_ip_flag, reader)?,
         }
     }

@@ -16,7 +16,6 @@ pub(super) const ROOM: usize = MAX_MTU + rohc::MAX_EXPANSION;
 
 /// The highest of the small CIDs, which are plenty for a serial line.
 pub(super) const MAX_CID: u16 = 15;
-const ROHC_TCP: u16 = 0x0006;
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What a VJ decompressor takes.
@@ -265,7 +264,7 @@ impl RohcSender {
     ) -> Option<usize> {
         let version = if matches!(packet, Ip::V4(_)) { Version::V4 } else { Version::V6 };
         // Without its TCP profile, ROHC would compress the IP header alone.
-        let beats_vj = || self.offer.profiles.iter().any(|profile| profile.id() == ROHC_TCP);
+        let beats_vj = || self.offer.profiles.contains(rohc::Profile::Tcp);
         if !self.is_negotiated[version as usize] || vj_suits && !beats_vj() {
             return None;
         }

@@ -80,6 +80,12 @@ impl Bundler {
         self.header.sequence
     }
 
+    /// The room in the open bundle for the content of one more subframe.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| open.limit.saturating_sub(open.end + MAX_SUBFRAME_OVERHEAD))
+    }
+
     pub(super) fn has_path(&self, out: &mut dyn Output) -> bool {
         out.path(self.address.peer.ip()).is_some()
     }

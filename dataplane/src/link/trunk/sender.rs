@@ -86,7 +86,7 @@ impl Sender {
             .set_repetitions(REPETITIONS.saturating_add(terms.burst.saturating_mul(2)).min(MOST_REPETITIONS));
         self.bundler.hold = profile.hold;
         self.bundler.packets_per_digest = if is_lossy { LOSSY_PACKETS_PER_DIGEST } else { MAX_PACKETS };
-        let has_rohc_tcp = rohc_profiles.iter().any(|profile| profile.name() == "tcp");
+        let has_rohc_tcp = rohc_profiles.contains(rohc::Profile::Tcp);
         let level = ipcomp::Level::try_from(profile.deflate_level).unwrap_or_default();
         self.policy = Policy {
             // Each loss costs VJ a round trip's worth of segments, which is more than it saves.
@@ -104,6 +104,7 @@ impl Sender {
         if self.frame.replace(self.bundler.sequence()) != Some(self.bundler.sequence()) {
             self.rohc.start_frame();
         }
+        self.rohc.set_frame_room(self.bundler.room());
         SCRATCH.with_borrow_mut(|[subframe, deflated]| {
             let counters = out.counters();
             let (codec, protocol, len) = self.compress_headers(now, packet, &mut subframe[1..], counters);

@@ -1,0 +1,126 @@
+//! Chooses the shortest packet that says what must be said, and writes it.
+
+use super::changes::{Change, Changes};
+use super::formats::{self, Format};
+use super::header::{Control, Header};
+use super::options::{self, TimestampForm};
+use super::{chains, co_common};
+use crate::packet::tcp;
+use crate::rohc::headers::extension::Reach;
+use crate::rohc::headers::ip;
+use crate::rohc::window::Spread;
+use crate::rohc::wire::Writer;
+use crate::rohc::{Profile, crc, framing};
+
+/// A header, and how it stands to the references that the decompressor may hold.
+#[derive(Debug)]
+pub struct Plan<'a> {
+    pub header: Header<'a>,
+    pub control: &'a Control,
+    pub changes: &'a Changes,
+    pub payload_len: u32,
+    pub reach: Reach,
+    pub sequence: Spread,
+    pub ack: Spread,
+    pub window: Spread,
+    pub id_offset: u16,
+    /// Of the offset. Zero unless the IP-ID is sequential.
+    pub id: Spread,
+    pub timestamp_forms: [TimestampForm; 2],
+}
+
+impl Plan<'_> {
+    /// The CRC is left zero.
+    #[inline(never)]
+    pub fn write_ir(&self, out: &mut Writer<'_>) {
+        out.bytes(&[framing::IR, Profile::Tcp as u8, 0]);
+        self.header.write_static_chain(out);
+        chains::write_dynamic(self.header, self.control, out);
+    }
+
+    /// The CRC is left zero.
+    #[inline(never)]
+    pub fn write_ir_dyn(&self, out: &mut Writer<'_>) {
+        out.bytes(&[framing::IR_DYN, Profile::Tcp as u8, 0]);
+        chains::write_dynamic(self.header, self.control, out);
+    }
+
+    /// Writes a CO packet if one will do.
+    #[inline]
+    pub fn write_compressed(&self, out: &mut Writer<'_>) {
+        let Self { header, changes, .. } = *self;
+        let needs_chain = self.reach == Reach::Whole || changes.has(Change::DynamicChain);
+        let Some(rsf_index) = header.rsf_index().filter(|_| !needs_chain) else {
+            return self.write_ir_dyn(out);
+        };
+        match self.choose_format(rsf_index) {
+            Some(format) => self.write_format(format, rsf_index, out),
+            None => co_common::write(self, rsf_index, out),
+        }
+        if changes.has(Change::List) {
+            options::write_list(header.options(), header.ack(), Some(changes), out);
+        }
+        chains::write_irregular(header, self.control, changes.has(Change::OuterTtl), self.reach, out);
+        options::write_irregular(header.options(), header.ack(), changes, self.timestamp_forms, out);
+    }
+
+    #[inline]
+    fn choose_format(&self, rsf_index: u8) -> Option<&'static Format> {
+        let Self { header, changes, .. } = *self;
+        if changes.has_any_from(Change::FIRST_COMMON) || header.has(tcp::URG) || !header.has(tcp::ACK) {
+            return None;
+        }
+        let [short @ .., extended] = formats::of(self.control.id_behavior);
+        let needs_extended = rsf_index != 0 || changes.has(Change::List) || changes.has(Change::EcnUsed);
+        if !needs_extended && let Some(format) = short.iter().find(|format| self.suits(format)) {
+            return Some(format);
+        }
+        (self.suits(extended) && extended.len < co_common::len_in_place_of_format(self)).then_some(extended)
+    }
+
+    /// What the format divides the sequence and acknowledgement numbers by. Zero forbids it.
+    #[inline]
+    fn units(&self, format: &Format) -> (u32, u32) {
+        let unit = |is_scaled: bool, change: Change, factor: u32| match is_scaled {
+            true if self.changes.has(change) => 0,
+            true => factor,
+            false => 1,
+        };
+        (
+            unit(format.scales_sequence, Change::SequenceScale, self.payload_len),
+            unit(format.scales_ack, Change::AckScale, self.control.ack_stride.into()),
+        )
+    }
+
+    #[inline]
+    fn suits(&self, format: &Format) -> bool {
+        let (sequence_unit, ack_unit) = self.units(format);
+        ack_unit != 0
+            && sequence_unit != 0
+            && format.ack.reaches(self.ack, ack_unit)
+            && format.sequence.reaches(self.sequence, sequence_unit)
+            && (format.window.bits == 16 || format.window.reaches(self.window, 1))
+            && format.id.reaches(self.id, 1)
+    }
+
+    #[inline]
+    fn write_format(&self, format: &Format, rsf_index: u8, out: &mut Writer<'_>) {
+        let (header, (sequence_unit, ack_unit)) = (self.header, self.units(format));
+        let fields = format.sequence.put(header.sequence() / sequence_unit)
+            | format.ack.put(header.ack() / ack_unit)
+            | format.window.put(header.window())
+            | format.id.put(self.id_offset)
+            | format.msn.put(self.control.msn)
+            | format.psh.put(header.has(tcp::PSH));
+        let rest = if format.is_extended() {
+            format.crc.put(crc::crc7(header.bytes))
+                | format.ttl.put(ip::ttl(header.ip()))
+                | format.ecn_used.put(self.control.ecn_used)
+                | format.rsf.put(rsf_index)
+                | format.list_present.put(self.changes.has(Change::List))
+        } else {
+            format.crc.put(crc::crc3(header.bytes))
+        };
+        format.write(fields | rest, out);
+    }
+}

@@ -1,0 +1,241 @@
+//! The compressor's side of a ROHC-TCP context: what changed, and for how long that must still be said.
+
+use std::time::Duration;
+
+use super::changes::{Change, Changes, Item, News};
+use super::encode::Plan;
+use super::formats::{MSN_BITS, MSN_OFFSET};
+use super::header::{Control, Header, Reference};
+use super::observe::{Observer, Step};
+use super::options::{TIMESTAMP, TimestampForm};
+use super::references::References;
+use super::replicate::{self, Base};
+use crate::packet::tcp;
+use crate::rohc::compressor::Demand;
+use crate::rohc::headers::extension::Reach;
+use crate::rohc::headers::ip::{self, IdBehavior};
+use crate::rohc::lsb::{self, Lsb};
+use crate::rohc::window::{History, Spread, Turn};
+use crate::rohc::wire::Writer;
+
+/// A silence that may have been a retransmission timeout, which lasts at least 200 ms.
+const STALL: Duration = Duration::from_millis(150);
+
+/// What the framework knows of the packet that is to be sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Occasion {
+    pub turn: Turn,
+    pub demand: Demand,
+    /// It is sure to share a frame with the flow's last packet, which is then the only possible reference.
+    pub follows: bool,
+    /// Since the flow's last packet.
+    pub silence: Duration,
+    /// A context that an IR may be replicated from.
+    pub base: Option<Base>,
+}
+
+impl Occasion {
+    /// How much of the context this packet must carry, if `earlier` was asked of the flow's last.
+    #[inline(always)]
+    fn demand_after(&self, earlier: Demand, step: &Step<'_>) -> Demand {
+        match self.demand {
+            demand if self.follows && demand == earlier => Demand::Nothing,
+            // TCP may have stalled because the context is dead, and each further try would wait twice as long.
+            _ if self.silence > STALL && step.is_repetition() => Demand::Ir,
+            demand => demand,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Sender {
+    reference: Reference,
+    payload_len: u32,
+    changes: Changes,
+    msns: History<u16>,
+    id_offsets: References<u16>,
+    sequences: References<u32>,
+    acks: References<u32>,
+    windows: References<u16>,
+    timestamps: [References<u32>; 2],
+    observer: Observer,
+    /// What was asked of the last packet.
+    demand: Demand,
+    /// How many MSNs have been used, up to what feedback can tell apart.
+    msns_used: u16,
+    is_acknowledged: bool,
+    has_closed: bool,
+}
+
+impl Sender {
+    /// A context for the flow that `header` starts.
+    pub fn new(header: Header<'_>, msn: u16) -> Self {
+        let control = Control { msn, id_behavior: IdBehavior::guess(header.ip()), ..Control::default() };
+        Self {
+            payload_len: 0,
+            changes: Changes::default(),
+            msns: History::new(msn),
+            id_offsets: References::default(),
+            sequences: References::default(),
+            acks: References::default(),
+            windows: References::default(),
+            timestamps: Default::default(),
+            observer: Observer::default(),
+            demand: Demand::Nothing,
+            msns_used: 0,
+            is_acknowledged: false,
+            has_closed: false,
+            reference: Reference::new(header, control),
+        }
+    }
+
+    /// The last header that was sent.
+    #[inline]
+    pub fn header(&self) -> Header<'_> {
+        self.reference.header()
+    }
+
+    pub fn msn(&self) -> u16 {
+        self.reference.control.msn
+    }
+
+    /// Whether the flow has sent a FIN or a reset, and no SYN since.
+    pub fn has_closed(&self) -> bool {
+        self.has_closed
+    }
+
+    /// Takes an ACK that had a CRC, and says whether it is the first of one of this flow's packets.
+    pub fn acknowledge(&mut self, msn: Lsb) -> bool {
+        let age = u32::from(self.msn()).wrapping_sub(msn.value) & lsb::mask(msn.bits);
+        age < self.msns_used.into() && !std::mem::replace(&mut self.is_acknowledged, true)
+    }
+
+    /// Takes a NACK of either kind, and says whether replication may be to blame.
+    pub fn doubt(&mut self) -> bool {
+        self.changes.cancel(Change::Start);
+        !std::mem::take(&mut self.is_acknowledged)
+    }
+
+    /// Whether the next packet may be one of the flow's first IRs.
+    #[inline]
+    pub fn is_starting(&self) -> bool {
+        self.msns_used == 0 || self.changes.has(Change::Start)
+    }
+
+    /// Whether the decompressor surely holds what an IR-CR for `header` would take from this context.
+    pub fn can_be_base_of(&self, header: Header<'_>) -> bool {
+        let unsettled = [Change::Ttl, Change::UrgentPointer, Change::EcnBits];
+        self.is_acknowledged
+            && !unsettled.into_iter().any(|change| self.changes.has(change))
+            && replicate::can_derive(header, self.header())
+    }
+
+    /// Writes the ROHC header for `header`, which `payload_len` bytes follow. An 8-bit CRC is left zero.
+    pub fn compress(
+        &mut self,
+        header: Header<'_>,
+        payload_len: usize,
+        occasion: Occasion,
+        out: &mut Writer<'_>,
+    ) {
+        let (turn, payload_len, is_first) = (occasion.turn, payload_len as u32, self.msns_used == 0);
+        let mut control = Control { msn: self.next_msn(&occasion), ..self.reference.control };
+        let old = self.reference.header();
+        let step = Step {
+            old: &old,
+            new: &header,
+            old_payload_len: self.payload_len,
+            new_payload_len: payload_len,
+            turn,
+            // Linux gives a SYN-ACK an ID of zero, so the third packet may be the first evidence.
+            is_young: self.msns_used <= 2 && turn.opens_frame,
+        };
+
+        self.changes.advance(turn);
+        let mut news = News::new(turn.repetitions);
+        let reach = match header.network.is_plain(header.bytes) {
+            true => Reach::Short,
+            false => self.observer.observe_outer(&step, &mut control, &mut news),
+        };
+        if is_first {
+            // The IRs say it all, and no earlier reference exists.
+            news = News::new(turn.repetitions);
+            news.note(Change::Start, true);
+        } else {
+            self.observer.observe(&step, &self.changes, &mut control, &mut news);
+        }
+        self.changes.merge(&news.changes);
+        let mut changes = if occasion.follows { news.changes } else { self.changes };
+
+        let timestamp_forms = timestamp_forms(&mut self.timestamps, &step, &occasion).unwrap_or_else(|| {
+            changes.start(Item(TIMESTAMP), 1);
+            changes.start(Change::List, 1);
+            Default::default()
+        });
+        let behavior = control.id_behavior;
+        let id_offset = behavior.offset(ip::id(header.ip()), control.msn);
+        let old_id_offset = behavior.offset(ip::id(old.ip()), self.reference.control.msn);
+        let plan = Plan {
+            header,
+            control: &control,
+            changes: &changes,
+            payload_len,
+            reach,
+            sequence: self.sequences.add(old.sequence(), header.sequence(), &occasion),
+            ack: self.acks.add(old.ack(), header.ack(), &occasion),
+            window: self.windows.add(old.window(), header.window(), &occasion),
+            id_offset,
+            id: match behavior.is_sequential() {
+                true => self.id_offsets.add(old_id_offset, id_offset, &occasion),
+                false => Spread::ZERO,
+            },
+            timestamp_forms,
+        };
+        match (
+            occasion.demand_after(std::mem::replace(&mut self.demand, occasion.demand), &step),
+            occasion.base,
+        ) {
+            (Demand::Nothing, _) => plan.write_compressed(out),
+            (Demand::DynamicChain, _) => plan.write_ir_dyn(out),
+            (Demand::Ir, Some(base)) if self.changes.has(Change::Start) => {
+                replicate::write(header, &control, base, out)
+            }
+            (Demand::Ir, _) => plan.write_ir(out),
+        }
+
+        self.msns_used = (self.msns_used + u16::from(is_first || control.msn != self.msn())).min(1 << 14);
+        self.has_closed = header.has(tcp::FIN | tcp::RST) || self.has_closed && !header.has(tcp::SYN);
+        self.payload_len = payload_len;
+        self.reference.set(header, control);
+    }
+
+    /// Four bits of MSN cannot bridge the loss of a frame that holds many packets, and no CO packet has more. So the
+    /// MSN stands still within a frame, and wherever a step would take it out of some reference's reach.
+    #[inline]
+    fn next_msn(&mut self, occasion: &Occasion) -> u16 {
+        let next = self.msn().wrapping_add(1);
+        let steps = !occasion.follows
+            && self.msns_used > 0
+            && self.msns.spread(next, occasion.turn).fits(MSN_BITS, MSN_OFFSET);
+        let msn = if steps { next } else { self.msn() };
+        self.msns.record(msn, occasion.turn);
+        msn
+    }
+}
+
+/// How the irregular chain can carry the timestamps, unless they are new or have moved too far.
+#[inline(always)]
+fn timestamp_forms(
+    references: &mut [References<u32>; 2],
+    step: &Step<'_>,
+    occasion: &Occasion,
+) -> Option<[TimestampForm; 2]> {
+    let Some(new) = step.new.options().timestamps() else { return Some(Default::default()) };
+    let Some(old) = step.old.options().timestamps() else {
+        *references = Default::default();
+        return None;
+    };
+    let (value, echo) =
+        (references[0].add(old[0], new[0], occasion), references[1].add(old[1], new[1], occasion));
+    Some([TimestampForm::reaching(value)?, TimestampForm::reaching(echo)?])
+}
