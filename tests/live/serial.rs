@@ -1,8 +1,13 @@
-//! A `serial` link to stock Linux: PPP to pppd on a tty, and CSLIP through a terminal server.
+//! A `serial` link to stock Linux, and to another slimwire.
+
+use std::net::{Shutdown, TcpListener};
+use std::{io, thread};
+
+use slimwire_traffic::synthetic::Voice;
 
 use crate::guest::{Echo, Guest};
 use crate::lab::*;
-use crate::trunk::noise;
+use crate::trunk::{assert_all_arrive, calls, noise};
 
 const PPP_PEER: [&str; 2] = ["203.0.113.200", "2001:db8:4::1"];
 const CSLIP_PEER: &str = "203.0.113.201";
@@ -96,4 +101,37 @@ fn assert_counts(compressed_each_way: &str) {
     let counts: Vec<u64> =
         compressed_each_way.split_whitespace().map(|count| count.parse().unwrap()).collect();
     assert!(counts.len() == 2 && counts.iter().all(|&count| count > 20), "{counts:?}");
+}
+
+#[test]
+fn two_slimwires_carry_calls_by_rohc_over_ppp() {
+    let lab = Lab::new();
+    let servers = [&lab.router_a, &lab.router_b]
+        .map(|router| router.enter(|| TcpListener::bind(TERMINAL_SERVER).unwrap()));
+    // A null-modem cable between two terminal servers. It goes when the appliances do.
+    thread::spawn(move || {
+        let [a, b] = servers.map(|server| server.accept().unwrap().0);
+        thread::scope(|scope| {
+            for (mut from, mut to) in [(&a, &b), (&b, &a)] {
+                scope.spawn(move || {
+                    to.set_nodelay(true).unwrap();
+                    let _ = io::copy(&mut from, &mut to);
+                    to.shutdown(Shutdown::Both)
+                });
+            }
+        });
+    });
+    let config = |prefixes: [&str; 2]| {
+        format!(
+            "{PORTS}[links.far]\ntype = \"serial\"\ndevice = \"tcp://{TERMINAL_SERVER}\"\nprefixes = {prefixes:?}"
+        )
+    };
+    let (a, b) = lab.start(&config(SITE_B), &config(SITE_A));
+    assert_all_arrive(&lab, &calls(2, Voice::default(), 1000));
+    assert!(b.metric("codec_packets_total", &[("codec", "rohc"), ("direction", "rx")]) > 90);
+    let sent = |name| a.metric(name, &[("direction", "tx")]);
+    assert!(sent("link_wire_bytes_total") * 10 < sent("link_plain_bytes_total") * 7);
+    for host in HOST_B {
+        lab.host_a.transfer(&lab.host_b, host, &noise(100_000));
+    }
 }

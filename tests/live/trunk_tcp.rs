@@ -60,19 +60,21 @@ fn http_shrinks_by_deflate_after_vj() {
     assert!(on_the_wan < 0.5 && share(&b, "ipcomp") < 0.4 && share(&b, "vj") < 0.99);
 }
 
+/// One of the kernel's TCP counters, by `nstat`'s name for it.
+fn tcp_counter(host: &Namespace, name: &str) -> u64 {
+    host.sh(&format!("nstat -asz {name}")).split_whitespace().nth(2).unwrap().parse().unwrap()
+}
+
 #[test]
 fn a_transfer_finishes_intact_and_no_segment_is_wrong_with_2_percent_of_bundles_lost() {
     let lab = without_timestamps(Lab::bridged());
     let (a, b) = lab.trunk(WITH_VJ);
     lab.weather("udp dport 1701 numgen inc mod 50 == 25 drop");
-    let (data, started) = ([text(500_000), noise(500_000)].concat(), std::time::Instant::now());
-    lab.host_a.transfer(&lab.host_b, HOST_B[0], &data);
-    println!("{:?}", started.elapsed());
-    assert!(a.metric("codec_packets_total", &[("codec", "vj")]) > 0);
+    lab.host_a.transfer(&lab.host_b, HOST_B[0], &[text(500_000), noise(500_000)].concat());
+    let [again, timeouts] =
+        ["TcpRetransSegs", "TcpExtTCPTimeouts"].map(|name| tcp_counter(&lab.host_a, name));
+    println!("{again} segments were sent again, with {timeouts} timeouts");
+    assert!(again > 0 && a.metric("codec_packets_total", &[("codec", "vj")]) > 0);
     assert!(b.metric("link_events_total", &[("event", "vj_refreshes_sent")]) > 0);
-    for host in [&lab.host_a, &lab.host_b] {
-        let counters = host.sh("nstat -asz TcpInCsumErrors TcpExtTCPTimeouts TcpRetransSegs");
-        println!("{counters}");
-        assert!(counters.lines().any(|line| line.split_whitespace().take(2).eq(["TcpInCsumErrors", "0"])));
-    }
+    assert_eq!([&lab.host_a, &lab.host_b].map(|host| tcp_counter(host, "TcpInCsumErrors")), [0, 0]);
 }
