@@ -17,6 +17,7 @@ mod machine;
 mod page;
 mod prometheus;
 mod radio;
+mod rohc;
 mod router;
 mod serial;
 mod tcp;

@@ -11,6 +11,7 @@ pub mod ipcomp;
 pub mod offline;
 mod profile;
 pub mod radio;
+pub mod rohc;
 pub mod serial;
 pub mod trunk;
 
@@ -200,4 +201,10 @@ impl Claim {
 pub struct Table {
     pub codec: Codec,
     pub direction: Direction,
+}
+
+/// The first `len` bytes of a buffer that grows to hold them.
+fn grown(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
+    buffer.resize(len.max(buffer.len()), 0);
+    &mut buffer[..len]
 }

@@ -2,6 +2,7 @@
 
 mod ipcomp;
 mod radio;
+mod rohc;
 mod serial;
 mod trunk;
 
@@ -59,6 +60,7 @@ macro_rules! link_types {
 
 link_types! {
     Trunk(trunk::Trunk),
+    Rohc(rohc::Rohc),
     Radio(radio::Radio),
     Ipcomp(ipcomp::Ipcomp),
     Serial(serial::Serial),

@@ -12,7 +12,7 @@ use slimwire_codecs::{ContextInfo, Time};
 
 use super::fragment::{self, MIN_IPV6_MTU};
 use super::icmp::{Problem, Reporter};
-use super::{Claim, Lane, Link, Output, Profile, Setup, Table};
+use super::{Claim, Lane, Link, Output, Profile, Setup, Table, grown};
 use crate::{Codec, Counters, Direction};
 
 /// Who compresses and inflates at the far end.
@@ -196,12 +196,6 @@ impl Lane for Association {
         self.compressor.reset();
         self.decompressor.reset();
     }
-}
-
-/// The first `len` bytes of a buffer that grows to hold them.
-fn grown(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
-    buffer.resize(len.max(buffer.len()), 0);
-    &mut buffer[..len]
 }
 
 fn count(counters: &Counters, direction: Direction, plain_len: usize, wire: Ip<'_>) {

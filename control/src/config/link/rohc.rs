@@ -1,0 +1,111 @@
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use slimwire_codecs::rohc;
+use slimwire_dataplane::{LinkSpec, link};
+use utoipa::ToSchema;
+
+use super::{LinkType, check_local, spec};
+use crate::config::invalid::{Invalid, within};
+use crate::config::values::{Address, Endpoint, Interval, Name, Prefix, Rate};
+
+/// Bare ROHC to anyone's ROHC stack: each UDP datagram is one ROHC packet, feedback included.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(examples(json!({ "type": "rohc", "peer": "198.51.100.4:5000", "prefixes": ["203.0.113.128/26"] })))]
+pub(crate) struct Rohc {
+    /// The address and UDP port of the far end.
+    peer: Endpoint,
+    /// The networks behind the far end.
+    prefixes: Vec<Prefix>,
+    /// The profile whose `rohc` and `max_contexts` govern what this end sends. By default, `default`.
+    #[serde(default = "Name::default_profile")]
+    profile: Name,
+    /// Our source address. The link is down while the host lacks it. By default the kernel's routes choose.
+    local: Option<Address>,
+    /// Our UDP port. By default, the same as the peer's.
+    #[schema(minimum = 1, maximum = 65535)]
+    port: Option<u16>,
+    /// Shapes what is sent, voice first, counting from the outer IP header on. By default nothing is shaped.
+    rate: Option<Rate>,
+    /// Up to 16,384 flows in place of 16, for one more byte a packet. Both ends must agree. By default, off.
+    #[serde(default)]
+    large_cids: bool,
+    /// Whether this end sends feedback. Without it, damage lasts until the next refresh. By default, on.
+    feedback: Option<bool>,
+    /// How many packets carry each change, so that a flow survives losing one fewer in a row. By default 3.
+    #[schema(minimum = 1, maximum = 16)]
+    repetitions: Option<u8>,
+    /// How often each context is sent whole; a twelfth as often once it has had feedback. By default 5s.
+    refresh: Option<Interval>,
+    /// How much of the sequence number's range is spent on late packets, in place of lost ones. By default, `none`.
+    reorder_ratio: Option<ReorderRatio>,
+}
+
+/// The share of a sequence number's range that lies behind the last one.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+enum ReorderRatio {
+    None,
+    Quarter,
+    Half,
+    ThreeQuarters,
+}
+
+impl Rohc {
+    fn link(&self) -> link::rohc::Rohc {
+        let mut link = link::rohc::Rohc::new(self.peer.0);
+        link.port = self.port.unwrap_or(link.port);
+        link.feedback = self.feedback.unwrap_or(link.feedback);
+        let channel = &mut link.channel;
+        channel.large_cids = self.large_cids;
+        channel.repetitions = self.repetitions.unwrap_or(channel.repetitions);
+        channel.refresh_interval = self.refresh.map_or(channel.refresh_interval, |it| it.0);
+        channel.reorder_ratio = match self.reorder_ratio {
+            None | Some(ReorderRatio::None) => rohc::ReorderRatio::None,
+            Some(ReorderRatio::Quarter) => rohc::ReorderRatio::Quarter,
+            Some(ReorderRatio::Half) => rohc::ReorderRatio::Half,
+            Some(ReorderRatio::ThreeQuarters) => rohc::ReorderRatio::ThreeQuarters,
+        };
+        link
+    }
+}
+
+impl LinkType for Rohc {
+    fn prefixes(&self) -> &[Prefix] {
+        &self.prefixes
+    }
+
+    fn far_end(&self) -> (&'static str, String) {
+        ("peer", self.peer.to_string())
+    }
+
+    fn profile(&self) -> Option<&Name> {
+        Some(&self.profile)
+    }
+
+    fn check(&self) -> Result<(), Invalid> {
+        let link = self.link();
+        if link.peer.port() == 0 || link.peer.ip().is_unspecified() || link.peer.ip().is_multicast() {
+            return Err(Invalid::at(
+                "peer",
+                "nothing can be sent there",
+                "give the far end's own address and port",
+            ));
+        }
+        within("port", link.port, 1..=u16::MAX)?;
+        within("repetitions", link.channel.repetitions, 1..=16)?;
+        let refreshes = Interval(Duration::from_millis(100))..=Interval(Duration::from_secs(3600));
+        within("refresh", Interval(link.channel.refresh_interval), refreshes)?;
+        check_local(self.local, Address(link.peer.ip()))
+    }
+
+    fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec {
+        let link = link::rohc::Rohc { profile, ..self.link() };
+        LinkSpec {
+            local: self.local.map(|it| it.0),
+            rate: self.rate.map(|it| it.0),
+            ..spec(name, self, link)
+        }
+    }
+}
