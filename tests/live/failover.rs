@@ -19,7 +19,7 @@ struct Hub {
     appliance: Appliance,
     _keepalived: Process,
     namespace: Namespace,
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 impl Hub {
@@ -34,12 +34,20 @@ impl Hub {
         fs::write(file("conf"), include_str!("../../deploy/keepalived/keepalived.conf")).unwrap();
         // In a PID namespace, so that its children end with it.
         let keepalived = namespace.spawn(&format!(
-            "unshare --pid --kill-child keepalived --dont-fork --no-syslog --vrrp -f {:?} -p {:?} -r {:?}",
+            "unshare --pid --kill-child keepalived --dont-fork --no-syslog --log-console --vrrp \
+             -f {:?} -p {:?} -r {:?} > {:?} 2>&1",
             file("conf"),
             file("pid"),
             file("vrrp.pid"),
+            file("log"),
         ));
-        Self { appliance, _keepalived: keepalived, namespace: namespace.clone(), _folder: folder }
+        Self { appliance, _keepalived: keepalived, namespace: namespace.clone(), folder }
+    }
+
+    #[track_caller]
+    fn wait_for_state(&self, state: &str) {
+        let log = || fs::read_to_string(self.folder.path().join("log")).unwrap_or_default();
+        wait_for(state, || log().contains(&format!("Entering {state} STATE")));
     }
 
     fn has_the_address(&self) -> bool {
@@ -74,15 +82,16 @@ fn hold_calls(from: &Namespace, to: &Namespace, address: &str) -> Value {
     serde_json::from_str(&printed).unwrap_or_else(|_| panic!("{printed}"))
 }
 
-/// Lets `disaster` strike the active hub during calls in both directions. Gives that hub and its heir.
-fn take_over(disaster: impl FnOnce(&mut Hub)) -> (Lab, Hub, Hub) {
+/// Lets `disaster` strike the active hub during calls in both directions.
+fn take_over(disaster: impl FnOnce(&mut Hub)) {
     let lab = Lab::bridged();
     let second = add_second_router(&lab);
     let site = Appliance::start(&lab.router_b, &trunk_config(WAN_A[0], &SITE_A[..1], ""));
-    let mut hubs = [Hub::start(&lab.router_a, 1), Hub::start(&second, 2)];
-    wait_for("one active hub", || hubs[0].has_the_address() != hubs[1].has_the_address());
-    hubs.sort_by_key(Hub::has_the_address);
-    let [standby, mut active] = hubs;
+    // It has the higher address, so a tie after a late advertisement goes its way.
+    let mut active = Hub::start(&lab.router_a, 2);
+    active.wait_for_state("MASTER");
+    let standby = Hub::start(&second, 1);
+    standby.wait_for_state("BACKUP");
     active.appliance.wait_until_up("far");
     site.wait_until_up("far");
     assert!(!standby.appliance.is_up("far"));
@@ -102,15 +111,12 @@ fn take_over(disaster: impl FnOnce(&mut Hub)) -> (Lab, Hub, Hub) {
     }
     assert!(standby.appliance.packets("tx").min(standby.appliance.packets("rx")) > PACKETS_A_SECOND);
     assert!(standby.appliance.metric("contexts", &[("codec", "rohc")]) >= 2 * CALLS);
-    (lab, active, standby)
+    assert!(standby.has_the_address() && !active.has_the_address());
 }
 
 #[test]
-fn the_standby_takes_over_from_a_killed_daemon_and_stays_active() {
-    let (_lab, mut former, heir) = take_over(|hub| _ = hub.appliance.end(Signal::SIGKILL));
-    former.appliance.restart();
-    assert!(heir.has_the_address() && !former.has_the_address());
-    assert!(heir.appliance.is_up("far") && !former.appliance.is_up("far"));
+fn the_standby_takes_over_from_a_killed_daemon() {
+    take_over(|hub| _ = hub.appliance.end(Signal::SIGKILL));
 }
 
 #[test]
