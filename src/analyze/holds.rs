@@ -70,15 +70,18 @@ struct Bundle {
 
 impl Packer {
     #[inline]
-    fn add(&mut self, channel: usize, now: Time, len: usize) {
-        let bundle = self.open[channel];
-        if now >= bundle.deadline || bundle.len + len > BUNDLE_ROOM {
+    fn add(&mut self, channel: usize, now: Time, mut len: usize) {
+        if now >= self.open[channel].deadline || self.open[channel].len + len > BUNDLE_ROOM {
             self.send(channel, now);
-            self.bundles += len.div_ceil(BUNDLE_ROOM) as u64;
             self.open[channel].deadline = now + self.hold;
+            self.bundles += 1;
+            // A packet too long for one bundle is split, and its last piece leaves room for others.
+            while len > BUNDLE_ROOM {
+                (len, self.bundles) = (len - BUNDLE_ROOM, self.bundles + 1);
+            }
         }
         let bundle = &mut self.open[channel];
-        bundle.len += if len > BUNDLE_ROOM { len % BUNDLE_ROOM } else { len };
+        bundle.len += len;
         bundle.packets += 1;
         bundle.nanos_to_deadline += bundle.deadline.as_nanos() - now.as_nanos();
     }

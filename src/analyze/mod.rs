@@ -1,7 +1,8 @@
 //! `analyze`: what each codec, and a whole trunk, would save on the traffic of a capture.
 //!
-//! One thread reads the capture and runs the bare codecs, while another runs the trunk. Their measurements
-//! make a [`Report`], which is printed as JSON, or laid out once for both the terminal and HTML.
+//! One thread reads the capture and runs the bare codecs, a second runs the trunk, and a third accounts for its
+//! bytes. Their measurements make a [`Report`], which is printed as JSON, or laid out once for both the
+//! terminal and HTML.
 
 mod advice;
 mod batch;
@@ -18,7 +19,8 @@ mod trunk;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::mpsc;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread::ScopedJoinHandle;
 use std::time::Duration;
 use std::{mem, panic, thread};
 
@@ -31,12 +33,12 @@ use self::codecs::Codecs;
 use self::flows::Flows;
 use self::holds::Holds;
 use self::report::{Measurements, Report};
-use self::trunk::Trunk;
+use self::trunk::{Carried, Trunk};
 use crate::capture_input::CaptureInput;
 use crate::output_file::OutputFile;
 use crate::units::{self, counted};
 
-/// Batches that may wait for the trunk's thread.
+/// Batches that may wait for each thread.
 const BACKLOG: usize = 4;
 
 #[derive(clap::Args)]
@@ -89,13 +91,15 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 fn measure(input: CaptureInput, args: &Args) -> Result<Measurements> {
     let name = input.name.clone();
     let (mut intake, mut codecs) = (Intake::new(&args.local), Codecs::new());
-    let (frames, (trunk, flows, holds)) = thread::scope(|scope| {
-        let (to_trunk, batches) = mpsc::sync_channel(BACKLOG);
-        let worker = scope.spawn(|| run_trunk(batches, args));
+    let (frames, trunk, (flows, holds)) = thread::scope(|scope| {
+        let ((to_trunk, batches), (to_accounts, carried)) =
+            (mpsc::sync_channel(BACKLOG), mpsc::sync_channel(BACKLOG));
+        let trunk = scope.spawn(|| run_trunk(batches, to_accounts, args));
+        let accounts = scope.spawn(|| keep_accounts(carried, args));
         let mut batch = Batch::new();
         let mut pass_on = |batch: Batch| {
             batch.packets().for_each(|packet| codecs.carry(&packet));
-            // The worker is gone only if it panicked, which joining it reports.
+            // A thread is gone only if it panicked, which joining it reports.
             let _ = to_trunk.send(batch);
         };
         let frames = input.for_each(|frame| {
@@ -107,7 +111,7 @@ fn measure(input: CaptureInput, args: &Args) -> Result<Measurements> {
         });
         pass_on(batch);
         drop(to_trunk);
-        (frames, worker.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))
+        (frames, join(trunk), join(accounts))
     });
 
     let capture = intake.finish(name, frames?);
@@ -123,16 +127,31 @@ fn measure(input: CaptureInput, args: &Args) -> Result<Measurements> {
     }
 }
 
-fn run_trunk(batches: mpsc::Receiver<Batch>, args: &Args) -> (trunk::Totals, flows::Totals, Holds) {
-    let (mut trunk, mut flows, mut holds) =
-        (Trunk::new(args.hold), Flows::new(args.top.into()), Holds::new(args.hold));
+fn run_trunk(
+    batches: Receiver<Batch>,
+    to_accounts: SyncSender<(Batch, Vec<Carried>)>,
+    args: &Args,
+) -> trunk::Totals {
+    let mut trunk = Trunk::new(args.hold);
     for batch in batches {
-        for packet in batch.packets() {
-            let carried = trunk.carry(&packet);
+        let carried = batch.packets().map(|packet| trunk.carry(&packet)).collect();
+        let _ = to_accounts.send((batch, carried));
+    }
+    trunk.finish()
+}
+
+fn keep_accounts(batches: Receiver<(Batch, Vec<Carried>)>, args: &Args) -> (flows::Totals, Holds) {
+    let (mut flows, mut holds) = (Flows::new(args.top.into()), Holds::new(args.hold));
+    for (batch, carried) in batches {
+        for (packet, carried) in batch.packets().zip(carried) {
             flows.add(&packet, carried);
             holds.add(&packet, carried);
         }
     }
     holds.finish();
-    (trunk.finish(), flows.finish(), holds)
+    (flows.finish(), holds)
+}
+
+fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
 }

@@ -59,7 +59,7 @@ impl Output {
     }
 
     /// Writes the first `len` bytes of the [`room`](Self::room) as a frame.
-    #[inline]
+    #[inline(always)]
     pub(super) fn commit(&mut self, time: Time, len: usize) {
         debug_assert!(len <= MAX_FRAME_LEN);
         self.tally.frames += 1;

@@ -51,7 +51,7 @@ impl Format {
     }
 
     /// Takes one record off the front of `bytes`. Not every record is a frame.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<Option<Frame<'a>>, Stop> {
         match self {
             Self::Pcap(header) => next_in_pcap(header, bytes).map(Some),
@@ -83,7 +83,7 @@ fn link_type(field: pcap_parser::Linktype) -> LinkType {
     LinkType(field.0 as u16)
 }
 
-#[inline]
+#[inline(always)]
 fn next_in_pcap<'a>(header: &PcapHeader, bytes: &mut &'a [u8]) -> Result<Frame<'a>, Stop> {
     let (rest, record) = if header.is_bigendian() {
         pcap::parse_pcap_frame_be(bytes)?

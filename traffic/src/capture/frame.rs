@@ -71,7 +71,7 @@ impl<'a> Frame<'a> {
     }
 
     /// What the capture kept from the IP header on, and the length that the packet had on the wire.
-    #[inline]
+    #[inline(always)]
     pub fn ip_start(&self) -> Result<(&'a [u8], usize), Skip> {
         let start = self.network_layer()?;
         let too_short = if self.missing > 0 { Skip::CutBySnapLength } else { Skip::BadIpLength };
@@ -87,7 +87,7 @@ impl<'a> Frame<'a> {
     }
 
     /// The Ethernet type and the payload under any VLAN tags, if the link has Ethernet types.
-    #[inline]
+    #[inline(always)]
     pub fn ethernet_payload(&self) -> Option<(u16, &'a [u8])> {
         let (type_at, payload_at) = match self.link {
             LinkType::ETHERNET => (12, ETHERNET_HEADER_LEN),
@@ -105,7 +105,6 @@ impl<'a> Frame<'a> {
     }
 
     /// The protocol number and information field, if the frame is PPP or PPPoE.
-    #[inline]
     pub fn ppp_payload(&self) -> Option<(u16, &'a [u8])> {
         let frame = match self.link {
             LinkType::PPP | LinkType::PPP_HDLC => self.bytes,
@@ -124,7 +123,7 @@ impl<'a> Frame<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn network_layer(&self) -> Result<&'a [u8], Skip> {
         let under_ppp = || match self.ppp_payload()? {
             (PPP_IPV4 | PPP_IPV6, packet) => Some(packet),

@@ -58,7 +58,7 @@ impl<W: Write> Writer<W> {
     }
 
     /// Adds the first `len` bytes of the [`room`](Self::room) as a frame.
-    #[inline]
+    #[inline(always)]
     pub fn commit(&mut self, time: Time, len: usize) -> io::Result<()> {
         let (seconds, nanos) = (time.as_nanos() / 1_000_000_000, (time.as_nanos() % 1_000_000_000) as u32);
         let fraction = match self.resolution {

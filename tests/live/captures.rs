@@ -1,0 +1,40 @@
+//! `decompress` on a recording of a live trunk.
+
+use std::process::Command;
+use std::time::Duration;
+
+use slimwire_codecs::Time;
+use slimwire_traffic::capture::{self, LinkType};
+use slimwire_traffic::check::Ledger;
+use slimwire_traffic::synthetic::{Hosts, Logs, Traffic, Voice};
+use tempfile::TempDir;
+
+use crate::lab::{Lab, PHONE_A, PHONE_B, Tap};
+
+#[test]
+fn a_recording_of_both_directions_gives_the_packets_that_crossed() {
+    let lab = Lab::bridged();
+    let taps = ["a", "b"].map(|side| Tap::open(lab.sky(), side, &lab.sky().mac(side)));
+    let _routers = lab.trunk("");
+    let hosts = Hosts::new(PHONE_A[0].parse().unwrap(), PHONE_B[0].parse().unwrap());
+    let mut traffic = Traffic::new(1);
+    traffic.add(5, hosts, &Voice { expedited: true, ..Voice::default() });
+    let sent = traffic
+        .add(1, hosts, &Logs { interval: Duration::from_millis(20) })
+        .collect(Duration::from_millis(400));
+    assert_eq!(lab.play(&sent).lost, 0);
+
+    let folder = TempDir::new().unwrap();
+    let [recording, restored] = ["recording", "restored"].map(|name| folder.path().join(name));
+    let frames: Vec<_> = taps.iter().flat_map(Tap::take).map(|frame| (Time::ZERO, frame)).collect();
+    capture::save(&recording, LinkType::RAW, &frames).unwrap();
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_slimwire")).arg("decompress").args([&recording, &restored]).output();
+    let summary = String::from_utf8(output.unwrap().stdout).unwrap();
+    assert!(summary.contains("as trunk") && summary.contains("rejected  0"), "{summary}");
+
+    let mut ledger = Ledger::new(1);
+    sent.iter().for_each(|(time, packet)| ledger.sent(*time, packet));
+    capture::ip_packets(restored).unwrap().iter().for_each(|(time, packet)| ledger.arrived(*time, packet));
+    assert!(ledger.report().is_flawless(), "{:?}", ledger.report());
+}
