@@ -1,11 +1,12 @@
 //! Putting fragments together (RFC 4944 §5.3).
 
+use std::collections::{HashMap, VecDeque};
 use std::iter::repeat_n;
 use std::time::Duration;
 
 use super::fragment::{Fragment, UNIT};
 use super::iphc::Savings;
-use super::mac::Ends;
+use super::mac::{Address, Ends};
 use super::{Error, MAX_DATAGRAM_LEN};
 use crate::Time;
 
@@ -23,18 +24,24 @@ pub struct Head {
 
 #[derive(Debug, Default)]
 pub struct Reassembly {
-    /// Oldest first. A radio sends one datagram at a time, so there are about as many as there are gateways.
-    unfinished: Vec<Unfinished>,
-    #[allow(clippy::vec_box)] // They move to and from `unfinished`, and are large.
+    senders: HashMap<Address, Share>,
+    unfinished: usize,
+    /// Sender and serial number, oldest first. Finished datagrams are weeded out later.
+    by_age: VecDeque<(Address, u64)>,
+    started: u64,
+    #[allow(clippy::vec_box)] // They move to and from `senders`, and are large.
     spare: Vec<Box<Pieces>>,
     timed_out: usize,
     overlapped: usize,
     crowded_out: usize,
 }
 
+type Share = [Option<Unfinished>; MAX_PER_SENDER];
+
 #[derive(Debug)]
 struct Unfinished {
     key: Key,
+    serial: u64,
     deadline: Time,
     pieces: Box<Pieces>,
 }
@@ -78,31 +85,32 @@ impl Reassembly {
         }
         self.expire(now);
         let key = Key { tag, size, ends };
-        let mut found = self.unfinished.iter().rposition(|datagram| datagram.key == key);
-        if let Some(index) = found {
-            let pieces = &self.unfinished[index].pieces;
-            if pieces.has_exactly(offset, bytes) {
+        if let Some(datagram) = self.find(ends.source, |datagram| datagram.key == key) {
+            if datagram.pieces.has_exactly(offset, bytes) {
                 return Ok(None);
-            } else if pieces.has_any(offset, end) {
-                self.release(index);
+            } else if datagram.pieces.has_any(offset, end) {
+                self.release(ends.source, |datagram| datagram.key == key);
                 self.overlapped += 1;
-                found = None;
+                self.start(now, key);
             }
+        } else {
+            self.start(now, key);
         }
-        let index = found.unwrap_or_else(|| self.start(now, key));
-        let pieces = &mut self.unfinished[index].pieces;
+        let Some(Unfinished { pieces, .. }) = self.find(ends.source, |datagram| datagram.key == key) else {
+            return Err(Error::ReassemblyFull);
+        };
         pieces.put(offset, bytes);
         pieces.head = head.unwrap_or(pieces.head);
         if pieces.received < size {
             return Ok(None);
         }
-        let whole = self.release(index);
-        Ok(Some((&whole.bytes[..size], whole.head)))
+        Ok(self
+            .release(ends.source, |datagram| datagram.key == key)
+            .map(|whole| (&whole.bytes[..size], whole.head)))
     }
 
     pub fn expire(&mut self, now: Time) {
-        while self.unfinished.first().is_some_and(|oldest| oldest.deadline <= now) {
-            self.release(0);
+        while self.release_oldest_by(now) {
             self.timed_out += 1;
         }
     }
@@ -114,26 +122,60 @@ impl Reassembly {
     }
 
     /// A sender that has its share loses its own oldest datagram.
-    fn start(&mut self, now: Time, key: Key) -> usize {
-        let mut own =
-            (0..self.unfinished.len()).filter(|&at| self.unfinished[at].key.ends.source == key.ends.source);
-        let own_oldest = own.next().filter(|_| 1 + own.count() >= MAX_PER_SENDER);
-        if let Some(index) = own_oldest.or((self.unfinished.len() >= MAX_IN_ALL).then_some(0)) {
-            self.release(index);
-            self.crowded_out += 1;
+    fn start(&mut self, now: Time, key: Key) {
+        let sender = key.ends.source;
+        let full_share = self.senders.get(&sender).filter(|share| share.iter().all(Option::is_some));
+        let gave_way = match full_share.and_then(|share| share.iter().flatten().map(|it| it.serial).min()) {
+            Some(oldest) => self.release(sender, |datagram| datagram.serial == oldest).is_some(),
+            None => self.unfinished >= MAX_IN_ALL && self.release_oldest_by(Time::NEVER),
+        };
+        self.crowded_out += usize::from(gave_way);
+        if self.by_age.len() >= 2 * MAX_IN_ALL {
+            let mut by_age = std::mem::take(&mut self.by_age);
+            by_age.retain(|&(sender, serial)| {
+                self.find(sender, |datagram| datagram.serial == serial).is_some()
+            });
+            self.by_age = by_age;
         }
+
         let mut pieces = self.spare.pop().unwrap_or_else(|| {
             Box::new(Pieces { bytes: [0; _], units: [Unit::Missing; _], received: 0, head: Head::default() })
         });
         pieces.units.fill(Unit::Missing);
         pieces.received = 0;
-        self.unfinished.push(Unfinished { key, deadline: now + TIMEOUT, pieces });
-        self.unfinished.len() - 1
+        if let Some(place) = self.senders.entry(sender).or_default().iter_mut().find(|place| place.is_none())
+        {
+            (self.started, self.unfinished) = (self.started + 1, self.unfinished + 1);
+            *place = Some(Unfinished { key, serial: self.started, deadline: now + TIMEOUT, pieces });
+            self.by_age.push_back((sender, self.started));
+        }
     }
 
-    fn release(&mut self, index: usize) -> &Pieces {
-        self.spare.push(self.unfinished.remove(index).pieces);
-        &self.spare[self.spare.len() - 1]
+    fn find(&mut self, sender: Address, wanted: impl Fn(&Unfinished) -> bool) -> Option<&mut Unfinished> {
+        self.senders.get_mut(&sender)?.iter_mut().flatten().find(|datagram| wanted(datagram))
+    }
+
+    /// Gives up the oldest datagram if its deadline is no later than `time`, and says whether it did.
+    fn release_oldest_by(&mut self, time: Time) -> bool {
+        while let Some(&(sender, serial)) = self.by_age.front() {
+            let is_oldest = |datagram: &Unfinished| datagram.serial == serial;
+            match self.find(sender, is_oldest) {
+                Some(oldest) => return oldest.deadline <= time && self.release(sender, is_oldest).is_some(),
+                None => _ = self.by_age.pop_front(),
+            }
+        }
+        false
+    }
+
+    fn release(&mut self, sender: Address, wanted: impl Fn(&Unfinished) -> bool) -> Option<&Pieces> {
+        let share = self.senders.get_mut(&sender)?;
+        let datagram = share.iter_mut().find_map(|place| place.take_if(|datagram| wanted(datagram)))?;
+        if share.iter().all(Option::is_none) {
+            self.senders.remove(&sender);
+        }
+        self.unfinished -= 1;
+        self.spare.push(datagram.pieces);
+        self.spare.last().map(Box::as_ref)
     }
 }
 

@@ -108,11 +108,13 @@ fn one_sender_cannot_crowd_out_another() {
     let (packet, mut receiver) = (udp_packet([1, 2], 150), Receiver::default());
     let honest = fragments(1, 0, &packet);
     assert_eq!(receiver.take(&honest[0]), Ok(None));
-    for tag in 0..2 * MAX_IN_ALL as u16 {
+    for tag in 0..5 * MAX_IN_ALL as u16 {
         assert_eq!(receiver.take(&fragments(9, tag, &packet)[0]), Ok(None));
     }
     assert_eq!(receiver.take(&honest[1]), Ok(Some(packet)));
-    assert_eq!(receiver.losses(), [Error::ReassemblyFull; 2 * MAX_IN_ALL - MAX_PER_SENDER]);
+    assert_eq!(receiver.losses(), [Error::ReassemblyFull; 5 * MAX_IN_ALL - MAX_PER_SENDER]);
+    receiver.decompressor.expire(Time::NEVER);
+    assert_eq!(receiver.losses(), [Error::UnfinishedDatagram; MAX_PER_SENDER]);
 }
 
 #[test]
