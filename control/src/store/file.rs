@@ -3,9 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
-use toml_edit::DocumentMut;
-
-use super::{Apply, Edit, Store, edit};
+use super::pieces::Pieces;
+use super::{Apply, Edit, Store};
 use crate::config::{ConfigError, MOST_FILE_BYTES, Source};
 use crate::draft::Draft;
 use crate::refusal::Refusal;
@@ -14,20 +13,18 @@ use crate::text;
 pub(crate) struct FileStore {
     path: PathBuf,
     /// The file as we last read or wrote it.
-    known: Source,
-    /// `known`, parsed ahead of the next change. A change that fails takes it along.
-    document: Option<DocumentMut>,
+    bytes: Vec<u8>,
+    pieces: Pieces,
 }
 
 impl FileStore {
-    pub(crate) fn new(path: PathBuf, known: Source) -> Result<Self, ConfigError> {
-        let document = Some(known.editable()?);
-        Ok(Self { path, known, document })
+    pub(crate) fn new(path: PathBuf, source: &Source) -> Result<Self, ConfigError> {
+        Ok(Self { path, bytes: source.bytes.clone(), pieces: Pieces::new(&source.document()?) })
     }
 
     fn check_untouched(&self) -> Result<(), Refusal> {
         match text::read(&self.path, MOST_FILE_BYTES) {
-            Ok(bytes) if bytes == self.known.bytes => Ok(()),
+            Ok(bytes) if bytes == self.bytes => Ok(()),
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(self.unwritable(cause)),
             _ => Err(Refusal::EditedByHand(self.path.clone())),
         }
@@ -41,12 +38,11 @@ impl FileStore {
 impl Store for FileStore {
     fn save(&mut self, edit: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal> {
         self.check_untouched()?;
-        let mut document = self.document.take().map_or_else(|| self.known.editable(), Ok)?;
-        edit::apply(&mut document, edit);
-        let text = document.to_string();
-        let mut lines = self.known.bytes.split(|&byte| byte == b'\n');
+        let revision = self.pieces.revise(edit).map_err(|cause| self.unwritable(io::Error::other(cause)))?;
+        let text = self.pieces.text_with(&revision);
+        let mut lines = self.bytes.split(|&byte| byte == b'\n');
         let crlf = lines.next().is_some_and(|first| first.contains(&b'\r'));
-        let bytes = if crlf { text.replace('\n', "\r\n") } else { text.clone() }.into_bytes();
+        let bytes = if crlf { text.replace('\n', "\r\n") } else { text }.into_bytes();
         if bytes.len() as u64 > MOST_FILE_BYTES {
             return Err(self.unwritable(io::ErrorKind::FileTooLarge.into()));
         }
@@ -56,7 +52,8 @@ impl Store for FileStore {
         // The disk and the dataplane took a while, in which an editor may have saved.
         self.check_untouched()?;
         draft.publish().map_err(|cause| self.unwritable(cause))?;
-        (self.known.bytes, self.known.text, self.document) = (bytes, text, Some(document));
+        self.bytes = bytes;
+        self.pieces.accept(revision);
         Ok(())
     }
 }

@@ -3,6 +3,9 @@
 mod edit;
 pub(crate) mod etcd;
 mod file;
+mod pieces;
+#[cfg(test)]
+mod tests;
 
 use file::FileStore;
 
@@ -40,7 +43,7 @@ pub(crate) trait Store: Send {
 /// The store of a config without `[etcd]`.
 pub(crate) fn local(source: &Source) -> Result<Box<dyn Store>, ConfigError> {
     Ok(match &source.file {
-        Some(path) => Box::new(FileStore::new(path.clone(), source.clone())?),
+        Some(path) => Box::new(FileStore::new(path.clone(), source)?),
         None => Box::new(NoStore),
     })
 }
