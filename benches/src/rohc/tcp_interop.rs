@@ -116,6 +116,11 @@ fn we_repair_what_librohc_asks_for() {
     });
 }
 
+/// librohc has no GRE, routing header or third IP header, and its own compressor leaves such packets as they are.
+fn is_within_librohcs_limits(judge: &mut librohc::Compressor<'_>, packet: &[u8]) -> bool {
+    judge.compress(Time::ZERO, packet, &mut [0; 2048]).is_some_and(|len| len < packet.len())
+}
+
 #[test]
 #[ignore = "needs librohc and the shared captures: set SLIMWIRE_LIBROHC and SLIMWIRE_SHARED"]
 fn librohc_restores_our_streams_of_real_traffic() {
@@ -125,13 +130,17 @@ fn librohc_restores_our_streams_of_real_traffic() {
     let captures: Vec<_> =
         list("vectors/rohc-tcp").map(|case| case.join("ip.pcap")).chain(list("traffic")).collect();
     assert!(captures.len() > 80);
-    let mut failures = Vec::new();
+    let mut judge = librohc::Compressor::new(&library, false, &[Profile::Tcp.id()]).unwrap();
+    let (mut count, mut failures) = (0, Vec::new());
     for capture in captures {
-        let packets = capture::ip_packets(&capture).unwrap();
+        let mut packets = capture::ip_packets(&capture).unwrap();
+        packets.retain(|(_, packet)| is_within_librohcs_limits(&mut judge, packet));
+        count += packets.len();
         for large_cids in [false, true] {
             let failure = first_failure(&mut to_librohc(&library, large_cids), &packets);
             failures.extend(failure.map(|failure| format!("{}: {failure}", capture.display())));
         }
     }
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    println!("{count} packets");
+    assert!(count > 3000 && failures.is_empty(), "{}", failures.join("\n"));
 }

@@ -67,6 +67,8 @@ pub fn can_derive(header: Header<'_>, base: Header<'_>) -> bool {
         && base.network.is_plain(base.bytes)
         && header.rsf_index().is_some()
         && inherited(header) == inherited(base)
+        // librohc takes a flow label of zero to mean the base's.
+        && (ip::flow_label(header.ip()) != 0 || ip::flow_label(base.ip()) == 0)
 }
 
 /// Writes an IR-CR for a header that [`can_derive`] allows. The 8-bit CRC is left zero.

@@ -49,6 +49,10 @@ fn only_an_acknowledged_and_settled_context_is_a_base() {
     base.cross(&mut channel, 3);
     assert_eq!(next_type(&mut channel, &mut second), framing::IR_CR);
 
+    let (mut channel, _, mut second) = with_base(&Config::default(), true);
+    second.network.ip().flow_label = 0;
+    assert_eq!(next_type(&mut channel, &mut second), framing::IR, "librohc would keep the base's label");
+
     let (mut channel, _, mut second) = with_base(&Config::default(), false);
     channel.wait(31_000);
     assert_eq!(next_type(&mut channel, &mut second), framing::IR);
