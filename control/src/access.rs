@@ -30,10 +30,7 @@ pub(crate) struct Access {
 impl Access {
     /// Reads the files that the config names, and creates the token files that are missing.
     pub(crate) fn open(config: &Config) -> Result<Self, ConfigError> {
-        match config.source.file {
-            Some(_) => Self::with_tokens(config, Token::read_or_create),
-            None => Self::with_tokens(config, |_| Token::random()),
-        }
+        Self::with_tokens(config, Token::read_or_create)
     }
 
     /// Finds the faults that `open` would, without writing anything.
@@ -44,6 +41,8 @@ impl Access {
 
     fn with_tokens(config: &Config, get: fn(&Path) -> io::Result<Token>) -> Result<Self, ConfigError> {
         let api = &config.api;
+        // A config with no file, such as the demo's, has no business with the installed daemon's token.
+        let get = |path: &Path| if config.source.file.is_some() { get(path) } else { Token::random() };
         let token = |key, path: &Path| get(path).map_err(|cause| unusable(key, path, &cause));
         let access = || {
             let read_token =

@@ -55,11 +55,14 @@ fn the_package_runs_unprivileged_survives_an_upgrade_and_leaves_nothing_behind()
 }
 
 #[test]
-fn the_package_has_a_sound_unit_a_manual_completions_and_dashboards() {
+fn the_package_has_a_sound_unit_a_demo_a_manual_completions_and_dashboards() {
     let machine = Machine::boot(&Namespace::new());
     // Images for containers tell dpkg to leave manuals out.
     machine.sh("dpkg --path-include='*' -i slimwire_*.deb");
     assert_eq!(machine.sh("systemd-analyze verify slimwire.service"), "");
+    // This user may not look into /etc/slimwire.
+    let as_nobody = "cd /; setpriv --reuid nobody --regid nogroup --clear-groups";
+    assert_says(&machine.sh(&format!("{as_nobody} slimwire demo --duration 200ms --calls 2")), "exactly");
     assert_says(&machine.sh("man slimwire-links-add"), "KEY=VALUE");
     assert_says(&machine.sh("zcat /usr/share/doc/slimwire/third-party-notices.gz"), "======== clap-");
     let complete = "bash -c '. /usr/share/bash-completion/completions/slimwire
