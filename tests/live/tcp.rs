@@ -36,9 +36,9 @@ fn avoid_splitting(lab: &Lab) {
 
 #[test]
 fn the_acknowledgements_of_a_bulk_transfer_shrink_to_12_bytes_or_fewer() {
-    let lab = thin_lab(Some("4mbit"));
+    let lab = thin_lab(Some("10mbit"));
     let (_a, b) = lab.trunk("");
-    lab.host_a.transfer(&lab.host_b, HOST_B[0], &noise(1_200_000));
+    lab.host_a.transfer(&lab.host_b, HOST_B[0], &noise(5_000_000));
     let (acks, before, after) = rohc_sent(&b);
     assert!(
         acks > 100 && before >= 52.0 && after <= 12.0,
