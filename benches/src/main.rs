@@ -4,7 +4,9 @@ mod control;
 mod harness;
 mod heap;
 mod ipcomp;
+mod live;
 mod lowpan;
+mod path;
 mod rohc;
 mod vj;
 
@@ -23,6 +25,9 @@ const SUITES: &[(&str, Suite)] = &[
     ("ipcomp", ipcomp::speed),
     ("lowpan", lowpan::speed),
     ("control", control::hub),
+    ("path", path::whole_path),
+    ("workers", path::workers),
+    ("live", live::beside_bare_forwarder),
     // Each suite checks its output, and fails rather than time something wrong.
 ];
 

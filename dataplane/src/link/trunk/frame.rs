@@ -114,6 +114,7 @@ pub(super) fn write_subframe_header(out: &mut [u8], protocol: Option<u8>, conten
 }
 
 /// Yields each subframe's protocol and content, and nothing after an error.
+#[derive(Clone)]
 pub(super) struct Subframes<'a> {
     rest: &'a [u8],
     protocol: Option<u8>,

@@ -12,6 +12,8 @@ use crate::link::Output;
 use crate::{Codec, Counters, Direction};
 
 const MAX_SUBFRAME_LEN: usize = 1 + MAX_PACKET_LEN + rohc::MAX_EXPANSION;
+/// About as many as a core's own cache holds. Beyond that, fetching them ahead repays a second pass.
+const CACHED_CONTEXTS: usize = 4096;
 
 thread_local! {
     /// A bundle's packets, and room to inflate a subframe. One pair serves all the lanes of a worker.
@@ -70,6 +72,11 @@ impl Receiver {
         }
         if matches!(order, Order::First | Order::AfterGap(_)) {
             self.distrust_all(out.counters());
+        }
+        if self.rohc.len() > CACHED_CONTEXTS {
+            let rohc_packets =
+                subframes.clone().flatten().filter(|(protocol, _)| *protocol == protocol::ROHC_LARGE_CIDS);
+            rohc_packets.for_each(|(_, packet)| self.rohc.prefetch(packet));
         }
         SCRATCH.with_borrow_mut(|(pending, inflated)| {
             let reading = Reading { now, is_late: order == Order::Late, counters: out.counters() };
