@@ -82,7 +82,7 @@ fn shared_calls_arrive_identical() {
     let folder = PathBuf::from(std::env::var("SLIMWIRE_SHARED").expect("SLIMWIRE_SHARED")).join("traffic");
     for name in ["dtmf", "g711", "g722", "g726", "g729a", "gsm"] {
         let mut directions: BTreeMap<(IpAddr, IpAddr), Vec<Timed>> = BTreeMap::new();
-        for (_, packet) in capture::ip_packets(&folder.join(format!("sip-rtp-{name}.pcap"))).unwrap() {
+        for (_, packet) in capture::ip_packets(folder.join(format!("sip-rtp-{name}.pcap"))).unwrap() {
             let ip = Ip::new(&packet).unwrap();
             // What a host sends to itself crosses no router.
             if ip.source() != ip.destination() {

@@ -92,7 +92,7 @@ impl Receiver {
                     Ok((protocol::CHECK, content)) => {
                         digests = content.as_chunks().0.split_last().map_or(&[], |(_crc, rest)| rest)
                     }
-                    Ok((protocol::VJ_REFRESH, _)) => sender.vj.refresh_all(),
+                    Ok((protocol::VJ_REFRESH, _)) => sender.refresh_vj(now),
                     Ok((protocol::ROHC_LARGE_CIDS, content)) if is_feedback(content) => {
                         reading.counters.event("feedback_received", 1);
                         sender

@@ -36,6 +36,7 @@ pub(super) struct Sender {
     pub(super) bundler: Bundler,
     pub(super) rohc: rohc::Compressor,
     pub(super) vj: vj::Compressor,
+    vj_rests_until: Time,
     backoff: ipcomp::Backoff,
     profile: Profile,
     terms: Terms,
@@ -48,7 +49,17 @@ impl Sender {
     pub(super) fn new(bundler: Bundler, rohc: &rohc::Config, profile: Profile) -> Self {
         let (backoff, terms, policy) = Default::default();
         let (rohc, vj) = (rohc::Compressor::new(rohc), vj::Compressor::new(vj::MAX_SLOTS, true));
-        let mut sender = Self { bundler, rohc, vj, backoff, profile, terms, policy, frame: None };
+        let mut sender = Self {
+            bundler,
+            rohc,
+            vj,
+            vj_rests_until: Time::ZERO,
+            backoff,
+            profile,
+            terms,
+            policy,
+            frame: None,
+        };
         sender.agree();
         sender
     }
@@ -74,6 +85,14 @@ impl Sender {
         self.rohc.reset();
         self.vj = vj::Compressor::new(vj::MAX_SLOTS, true);
         self.backoff.clear();
+    }
+
+    /// The far end has lost its VJ slots. VJ rests until keepalives can tell whether more loss is to come, since
+    /// each loss would cost all that is in flight, and TCP a timeout.
+    pub(super) fn refresh_vj(&mut self, now: Time) {
+        const REST: std::time::Duration = std::time::Duration::from_secs(2);
+        self.vj.refresh_all();
+        self.vj_rests_until = now + REST;
     }
 
     fn agree(&mut self) {
@@ -134,7 +153,10 @@ impl Sender {
         out: &mut [u8],
         counters: &Counters,
     ) -> (Codec, u8, usize) {
-        if self.policy.vj && matches!(Ip::new(packet), Some(Ip::V4(ip)) if ip.protocol() == TCP) {
+        if self.policy.vj
+            && now >= self.vj_rests_until
+            && matches!(Ip::new(packet), Some(Ip::V4(ip)) if ip.protocol() == TCP)
+        {
             if let Ok((kind @ (vj::Kind::Compressed | vj::Kind::Uncompressed), len)) =
                 self.vj.compress(now, packet, out)
             {

@@ -56,11 +56,13 @@ pub struct Simulator {
     sky: Sky,
 }
 
+/// The time of arrival, the place in the order of departure, the receiving end and the frame.
+type Flight = (Time, u64, usize, Vec<u8>);
+
 struct Sky {
     random: Rng,
     in_burst: [bool; 2],
-    /// By time of arrival, then of departure: the receiving end and the frame.
-    flying: BinaryHeap<Reverse<(Time, u64, usize, Vec<u8>)>>,
+    flying: BinaryHeap<Reverse<Flight>>,
     departures: u64,
     /// How many packets with each hash are still awaited: those sent lately, and those before.
     awaited: [HashMap<u64, u32>; 2],
