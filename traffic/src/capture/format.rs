@@ -114,6 +114,9 @@ pub(super) struct Section {
 
 impl Section {
     fn next<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<Option<Frame<'a>>, Stop> {
+        if is_shorter_than_any_block(bytes) {
+            return Err(Stop::Damaged);
+        }
         let parse = if self.is_big_endian { pcapng::parse_block_be } else { pcapng::parse_block_le };
         let (rest, block) = parse(bytes)?;
         let frame = match block {
@@ -152,6 +155,13 @@ impl Section {
         let missing = (wire_len as usize).saturating_sub(bytes.len());
         Frame { time: self.latest, link: interface.link, bytes, missing }
     }
+}
+
+/// pcap-parser's arithmetic overflows on such a length. In the other byte order it would be too long.
+fn is_shorter_than_any_block(block: &[u8]) -> bool {
+    const TYPE_AND_TWO_LENGTHS: u32 = 12;
+    matches!(block.as_chunks().0, [_kind, len, ..]
+        if u32::from_le_bytes(*len).min(u32::from_be_bytes(*len)) < TYPE_AND_TWO_LENGTHS)
 }
 
 #[derive(Clone, Copy)]

@@ -108,6 +108,14 @@ fn reads_the_clock_of_a_pcapng_interface() {
 }
 
 #[test]
+fn a_block_too_short_for_its_own_lengths_is_damage() {
+    for len in 0..12 {
+        let file = [&pcapng()[..], &[0, 0, 0x0b, 0xad, 0, 0, 0, len], &[0; 16]].concat();
+        assert!(matches!(read(&file), Err(Error::Damaged(at)) if at == pcapng().len() as u64), "{len}");
+    }
+}
+
+#[test]
 fn gives_the_whole_frames_of_a_file_that_was_cut_off() {
     for (file, whole) in [(pcap(3), 2), (pcapng(), 1), (gzip(&pcap(3)), 3)] {
         let (frames, ending) = read(&file[..file.len() - 5]).unwrap();
