@@ -13,13 +13,15 @@ pub struct Table<T> {
     chunks: Vec<Option<Box<[Option<T>; CHUNK_LEN]>>>,
     /// For each chunk, a bit for each context in it.
     occupied: Vec<u16>,
+    /// How many chunks at the start are full, so that no new flow need look at them.
+    full_chunks: usize,
     len: usize,
     next_to_sweep: usize,
 }
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { chunks: Vec::new(), occupied: Vec::new(), len: 0, next_to_sweep: 0 }
+        Self { chunks: Vec::new(), occupied: Vec::new(), full_chunks: 0, len: 0, next_to_sweep: 0 }
     }
 }
 
@@ -82,6 +84,8 @@ impl<T> Table<T> {
         let place = &mut self.chunks[chunk].get_or_insert_with(Box::default)[slot];
         self.len += usize::from(place.is_none());
         self.occupied[chunk] |= 1 << slot;
+        self.full_chunks +=
+            self.occupied[self.full_chunks..].iter().take_while(|&&bits| bits == u16::MAX).count();
         place.get_or_insert_with(context)
     }
 
@@ -89,12 +93,13 @@ impl<T> Table<T> {
         let (chunk, slot) = place(cid);
         let context = self.chunks.get_mut(chunk)?.as_mut()?[slot].take()?;
         self.occupied[chunk] &= !(1 << slot);
+        self.full_chunks = self.full_chunks.min(chunk);
         self.len -= 1;
         Some(context)
     }
 
     pub fn lowest_free(&self) -> u16 {
-        let chunk = self.occupied.iter().take_while(|&&bits| bits == u16::MAX).count();
+        let chunk = self.full_chunks;
         (chunk * CHUNK_LEN) as u16 + self.occupied.get(chunk).map_or(0, |bits| bits.trailing_ones() as u16)
     }
 
