@@ -1,0 +1,67 @@
+//! The traffic that seeds are made from.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use slimwire_traffic::capture::{self, Frame, Reader};
+use slimwire_traffic::synthetic::{Hosts, Logs, Pattern, Sensor, Tcp, TcpRole, Traffic, Voice};
+
+const INTERVAL: Duration = Duration::from_millis(20);
+
+pub type Packets = Vec<Vec<u8>>;
+
+/// Every recording under `tests/data` whose path has `part` in it.
+pub fn files(part: &str) -> Vec<PathBuf> {
+    fn walk(path: PathBuf) -> Vec<PathBuf> {
+        fs::read_dir(&path)
+            .map_or(vec![path], |entries| entries.flatten().flat_map(|it| walk(it.path())).collect())
+    }
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/data");
+    let mut files = walk(root.clone());
+    files.retain(|path| path.strip_prefix(&root).is_ok_and(|path| path.to_string_lossy().contains(part)));
+    files.sort();
+    files
+}
+
+/// What `keep` makes of each frame of a recording.
+pub fn frames<T>(path: &Path, keep: impl Fn(&Frame<'_>) -> Option<T>) -> Vec<T> {
+    let mut kept = Vec::new();
+    let reader = Reader::new(File::open(path).expect("a recording")).expect("a capture");
+    let outcome = reader.for_each(|frame| {
+        kept.extend(keep(frame));
+        Ok::<_, capture::Error>(())
+    });
+    outcome.expect("a whole capture");
+    kept
+}
+
+pub fn ip_packets(path: &Path) -> Packets {
+    frames(path, |frame| frame.ip_packet().ok().map(<[u8]>::to_vec))
+}
+
+/// One flow of each usual kind.
+pub fn synthetic(hosts: Hosts) -> Vec<Packets> {
+    let tcp = |role, timestamps| Tcp { role, timestamps, interval: INTERVAL };
+    let patterns: [&dyn Pattern; 7] = [
+        &Voice { expedited: true, ..Voice::default() },
+        &Sensor { interval: INTERVAL },
+        &Logs { interval: INTERVAL },
+        &tcp(TcpRole::Polling, false),
+        &tcp(TcpRole::Acks, false),
+        &tcp(TcpRole::Acks, true),
+        &tcp(TcpRole::Text, true),
+    ];
+    let flow = |pattern| Traffic::new(1).add(1, hosts, pattern).collect(INTERVAL * 12);
+    patterns.map(|pattern| flow(pattern).into_iter().map(|(_, packet)| packet).collect()).into()
+}
+
+/// The synthetic flows in both IP versions.
+pub fn usual() -> Vec<Packets> {
+    [Hosts::EXAMPLE, Hosts::EXAMPLE_V6].into_iter().flat_map(synthetic).collect()
+}
+
+/// Those, and the recordings, which have every header that a codec knows.
+pub fn all() -> Vec<Packets> {
+    usual().into_iter().chain(files("ip.pcap").iter().map(|path| ip_packets(path))).collect()
+}
