@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = "sudo -E"'
 endif
 
-.PHONY: bench build deb demo lint test weather
+.PHONY: bench build deb demo fuzz lint soak test weather
 
 build:
 	deploy/setup.sh build
@@ -32,3 +32,11 @@ weather:
 bench:
 	deploy/setup.sh build
 	cargo run --release --locked -p slimwire-benches
+
+fuzz:
+	deploy/setup.sh build
+	fuzz/run
+
+soak:
+	deploy/setup.sh test
+	cargo test --locked --test live $(AS_ROOT) -- --ignored --nocapture soak::

@@ -11,6 +11,7 @@ mod generate;
 mod http;
 mod ipcomp;
 mod licences;
+mod limits;
 mod lowpan;
 mod support;
 mod vj;

@@ -3,8 +3,10 @@
 mod api;
 mod captures;
 mod demo;
+mod encrypted;
 mod etcd;
 mod failover;
+mod flood;
 mod forecast;
 mod generate;
 mod guest;
@@ -21,6 +23,7 @@ mod radio;
 mod rohc;
 mod router;
 mod serial;
+mod soak;
 mod tcp;
 mod trunk;
 mod trunk_tcp;

@@ -86,6 +86,18 @@ impl Appliance {
         self.metric("drops_total", &[("reason", reason)])
     }
 
+    /// Every counted drop, with the frames for which the kernel found no room in a socket.
+    pub fn all_drops(&self) -> u64 {
+        let by_kernel = |reason| self.metric("port_kernel_drops_total", &[("reason", reason)]);
+        self.metric("drops_total", &[]) + by_kernel("rx_dropped") + by_kernel("rx_ring_full")
+    }
+
+    pub fn resident_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
+        let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        kilobytes.unwrap().trim().parse::<u64>().unwrap() << 10
+    }
+
     pub fn is_up(&self, link: &str) -> bool {
         self.metric("link_up", &[("link", link)]) == 1
     }
