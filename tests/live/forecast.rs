@@ -13,43 +13,73 @@ use tempfile::NamedTempFile;
 use crate::lab::{Lab, PHONE_A, PHONE_B, play};
 
 const MOST_POINTS_APART: f64 = 3.0;
+const BUNDLE_FRAMING: f64 = 50.0;
+
+/// What crossed a trunk, in both directions.
+struct Crossed {
+    plain_bytes: f64,
+    wire_bytes: f64,
+    bundles: f64,
+}
+
+impl Crossed {
+    fn saved_percent(&self) -> f64 {
+        100.0 * (1.0 - self.wire_bytes / self.plain_bytes)
+    }
+}
 
 fn outbound() -> Hosts {
     Hosts::new(PHONE_A[0].parse().unwrap(), PHONE_B[0].parse().unwrap())
 }
 
-fn forecast(packets: &[Timed]) -> f64 {
+fn forecast(packets: &[Timed]) -> Crossed {
     let file = NamedTempFile::new().unwrap();
     capture::save(&file, LinkType::RAW, packets).unwrap();
     let output =
         Command::new(env!("CARGO_BIN_EXE_slimwire")).args(["analyze", "--json"]).arg(file.path()).output();
     let report: serde_json::Value = serde_json::from_slice(&output.unwrap().stdout).unwrap();
-    report["trunk"]["saved_percent"].as_f64().unwrap()
+    let [plain_bytes, wire_bytes, bundles] =
+        ["bytes_before", "bytes_after", "bundles"].map(|field| report["trunk"][field].as_f64().unwrap());
+    Crossed { plain_bytes, wire_bytes, bundles }
 }
 
-fn live(packets: &[Timed]) -> f64 {
+fn live(packets: &[Timed]) -> Crossed {
     let lab = Lab::new();
     let (near, _far) = lab.trunk("");
     let is_outbound = |(_, packet): &Timed| Ip::new(packet).unwrap().source() == outbound().source;
     let (there, back): (Vec<_>, Vec<_>) = packets.iter().cloned().partition(is_outbound);
-    let bytes =
-        || ["link_plain_bytes_total", "link_wire_bytes_total"].map(|name| near.metric(name, &[]) as f64);
-    let ((a, b), [plain_before, wire_before]) = (lab.taps(), bytes());
+    let bundles = |event| near.metric("link_events_total", &[("event", event)]);
+    let counters = || {
+        let bytes = |name| near.metric(name, &[]);
+        [
+            bytes("link_plain_bytes_total"),
+            bytes("link_wire_bytes_total"),
+            bundles("bundles_sent") + bundles("bundles_received"),
+        ]
+    };
+    let ((a, b), before) = (lab.taps(), counters());
     thread::scope(|scope| {
         scope.spawn(|| assert_eq!(play(&a, &b, &there).lost, 0));
         assert_eq!(play(&b, &a, &back).lost, 0);
     });
-    let [plain, wire] = bytes();
-    100.0 * (1.0 - (wire - wire_before) / (plain - plain_before))
+    let after = counters();
+    let [plain_bytes, wire_bytes, bundles] =
+        std::array::from_fn(|index| (after[index] - before[index]) as f64);
+    Crossed { plain_bytes, wire_bytes, bundles }
 }
 
-/// A busy machine sends in bursts, which share bundles better than the capture's pace would. So it gets more tries.
+/// A busy machine sends in bursts, which need fewer bundles than the capture's pace would. So the framing of
+/// those that it spared is added back. More bundles than were forecast have no such excuse.
 fn assert_forecast_holds(name: &str, packets: &[Timed]) {
-    let forecast = forecast(packets);
-    let mut tries = (0..5)
-        .map(|_| live(packets))
-        .inspect(|live| println!("{name}: {forecast:.1} forecast, {live:.1} live"));
-    assert!(tries.any(|live| (live - forecast).abs() <= MOST_POINTS_APART));
+    let (forecast, live) = (forecast(packets), live(packets));
+    println!("{name}: {:.1}% forecast, {:.1}% live", forecast.saved_percent(), live.saved_percent());
+    let spared = (forecast.bundles - live.bundles).max(0.0);
+    let at_pace = Crossed { wire_bytes: live.wire_bytes + spared * BUNDLE_FRAMING, ..live };
+    let apart = at_pace.saved_percent() - forecast.saved_percent();
+    assert!(
+        apart.abs() <= MOST_POINTS_APART,
+        "{name}: {apart:.1} points apart, with {spared} bundles spared"
+    );
 }
 
 #[test]
