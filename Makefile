@@ -31,6 +31,7 @@ weather:
 
 bench:
 	deploy/setup.sh build
+	cargo build --release --locked
 	cargo run --release --locked -p slimwire-benches
 
 fuzz:

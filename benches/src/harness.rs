@@ -45,9 +45,7 @@ impl Bench {
         let mut cost = (cpu_time()? - start).as_nanos() as f64;
         self.measurements += 1;
         if let Some(dumps) = &self.dumps {
-            let dump = fs::read_to_string(format!("{dumps}.{}", self.measurements))?;
-            let total = dump.lines().find_map(|line| line.strip_prefix("totals: "));
-            cost = total.context("callgrind's dump has no total")?.parse()?;
+            cost = callgrind_total(&fs::read_to_string(format!("{dumps}.{}", self.measurements))?)?;
         }
         Ok(cost / items as f64)
     }
@@ -98,6 +96,12 @@ pub fn peer_path(variable: &str, peer: &str) -> Option<PathBuf> {
         println!("  {peer} is left out: set {variable} to its path");
     }
     path
+}
+
+/// The instructions that one of callgrind's dumps counts.
+pub fn callgrind_total(dump: &str) -> Result<f64> {
+    let total = dump.lines().find_map(|line| line.strip_prefix("totals: "));
+    Ok(total.context("callgrind's dump has no total")?.parse()?)
 }
 
 /// Callgrind counts inside this function, by its name.

@@ -1,5 +1,6 @@
 //! Measures slimwire beside its peers, and prints each figure beside its target.
 
+mod captures;
 mod control;
 mod harness;
 mod heap;
@@ -28,6 +29,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("path", path::whole_path),
     ("workers", path::workers),
     ("live", live::beside_bare_forwarder),
+    ("captures", captures::speed),
     // Each suite checks its output, and fails rather than time something wrong.
 ];
 
