@@ -101,6 +101,8 @@ impl Dataplane {
     pub fn health(&self) -> Result<(), Error> {
         match self.keeper.failed_worker.get() {
             Some(&worker) => Err(Error::WorkerFailed(worker)),
+            // Those threads end first in a stop, while the lanes have yet to say goodbye.
+            None if self.shared.stopping.load(Ordering::Relaxed) => Ok(()),
             None if self.other_threads.iter().any(JoinHandle::is_finished) => Err(Error::ThreadEnded),
             None => Ok(()),
         }

@@ -203,6 +203,21 @@ fn an_idle_link_takes_under_16_kilobytes() {
 }
 
 #[test]
+fn a_clean_stop_says_goodbye() {
+    /// The flags of a keepalive, after the IP, UDP, L2TP and subframe headers and the version.
+    const FLAGS: usize = 20 + 8 + 11 + 2 + 1;
+    let (wan, mut sky) = MemoryPort::pair();
+    let interfaces = vec![interface("wan0", &["198.51.100.1/24"], wan)];
+    let dataplane = Dataplane::start_in_memory(&Settings::default(), interfaces).unwrap();
+    let trunk = Trunk::new(trunk::Settings::new(WAN[1].parse().unwrap()));
+    dataplane.apply(vec![LinkSpec::new("far", Vec::new(), trunk)], &[]).unwrap();
+    drop(dataplane);
+    let mut last_flags = None;
+    while sky.receive(|keepalive| last_flags = Some(keepalive[FLAGS])) > 0 {}
+    assert_eq!(last_flags, Some(2));
+}
+
+#[test]
 fn a_worker_that_panics_or_stalls_fails_the_dataplane() {
     for stalls in [false, true] {
         let dataplane =

@@ -1,6 +1,7 @@
 //! Chooses each packet's codecs, and compresses it.
 
 use std::cell::RefCell;
+use std::time::Duration;
 
 use slimwire_codecs::packet::{Flow, Ip, protocol::TCP};
 use slimwire_codecs::{Time, ipcomp, rohc, vj};
@@ -16,6 +17,7 @@ const REPETITIONS: u8 = 3;
 const MOST_REPETITIONS: u8 = 16;
 /// On a lossy link. A packet that cannot be restored leaves the others of its digest unverifiable.
 const LOSSY_PACKETS_PER_DIGEST: usize = 2;
+const VJ_REST: Duration = Duration::from_secs(2);
 
 const SCRATCH_LEN: usize = 1 + MAX_PACKET_LEN + rohc::MAX_EXPANSION;
 
@@ -90,9 +92,8 @@ impl Sender {
     /// The far end has lost its VJ slots. VJ rests until keepalives can tell whether more loss is to come, since
     /// each loss would cost all that is in flight, and TCP a timeout.
     pub(super) fn refresh_vj(&mut self, now: Time) {
-        const REST: std::time::Duration = std::time::Duration::from_secs(2);
         self.vj.refresh_all();
-        self.vj_rests_until = now + REST;
+        self.vj_rests_until = now + VJ_REST;
     }
 
     fn agree(&mut self) {
