@@ -66,6 +66,8 @@ impl Decompressor {
     }
 
     /// Restores the IP packet in a ROHC packet to the start of `out`.
+    ///
+    /// `out` must also hold the context's last header, which may be longer than this packet.
     pub fn decompress(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Result<Restored, Error> {
         self.now = now;
         match self.decompress_steady(now, rohc, out) {

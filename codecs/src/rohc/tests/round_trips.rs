@@ -214,3 +214,18 @@ fn a_damaged_channel_never_panics_and_recovers() {
         }
     }
 }
+
+#[test]
+fn a_long_jump_of_an_esp_sequence_number_is_not_taken_for_a_late_packet() {
+    let mut channel =
+        Channel::new(&Config { reorder_ratio: ReorderRatio::ThreeQuarters, ..Config::default() });
+    let (mut flow, mut random) = (Flow::of(protocol::ESP, 1), Rng::with_seed(1));
+    // An old reference would give an old field, which the CRC misses once in 128 times.
+    for _ in 0..100_000 {
+        if random.u8(..4) == 0 {
+            flow.change_a_field();
+        }
+        flow.sequence = flow.sequence.wrapping_add(random.u32(..1 << 20));
+        channel.cross(&flow.next_packet());
+    }
+}

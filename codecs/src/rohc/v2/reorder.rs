@@ -6,7 +6,8 @@
 use std::collections::VecDeque;
 
 use super::receiver::{Arrival, Decoded, Receiver};
-use super::reference::Reference;
+use super::reference::{Header, Reference};
+use crate::rohc::Profile;
 use crate::rohc::framing::Packet;
 use crate::rohc::window::Serial;
 
@@ -28,7 +29,15 @@ impl Receiver {
         let lead = |decoded: &Decoded, reference: &Reference| {
             decoded.control.msn.distance_from(reference.control.msn)
         };
-        if self.decode(packet, arrival, out).is_ok_and(|decoded| lead(&decoded, &self.reference) >= 0) {
+        // ESP's sequence number is wider than the MSN, in which a long jump forwards can look like one back.
+        let is_in_order = |decoded: Decoded, out: &[u8]| match Header::new(decoded.layout, out).own_sequence()
+        {
+            Some(sequence) if decoded.layout.profile == Profile::Esp => {
+                sequence.distance_from(self.reference.sequence()) >= 0
+            }
+            _ => lead(&decoded, &self.reference) >= 0,
+        };
+        if self.decode(packet, arrival, out).is_ok_and(|decoded| is_in_order(decoded, out)) {
             return None;
         }
         // Even where its sequence number lies may depend on the reference, so each is tried.
