@@ -95,10 +95,10 @@ impl Receiver {
                     Ok((protocol::VJ_REFRESH, _)) => sender.refresh_vj(now),
                     Ok((protocol::ROHC_LARGE_CIDS, content)) if is_feedback(content) => {
                         reading.counters.event("feedback_received", 1);
-                        sender
-                            .rohc
-                            .feedback(now, content)
-                            .unwrap_or_else(|error| reading.counters.dropped(error));
+                        // No packet is lost by it: most often its context has just been removed.
+                        if sender.rohc.feedback(now, content).is_err() {
+                            reading.counters.event("feedback_ignored", 1);
+                        }
                     }
                     Ok((protocol::PIECE, content)) => self.take_piece(reading, content, pending, inflated),
                     Ok((protocol, content)) => {
