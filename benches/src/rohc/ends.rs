@@ -17,7 +17,7 @@ pub trait Decompress {
 }
 
 impl Compress for Compressor {
-    #[inline]
+    #[inline(always)]
     fn compress(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Option<usize> {
         self.compress(now, packet, out).ok()
     }

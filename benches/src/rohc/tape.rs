@@ -14,10 +14,9 @@ pub struct Tape {
 }
 
 impl Tape {
-    /// An empty tape with room, already paged in, for whatever `other` becomes.
+    /// A tape of empty packets with room, already paged in, for whatever those of `other` become.
     pub fn sized_for(other: &Self) -> Self {
-        let mut packets = other.packets.clone();
-        packets.clear();
+        let packets = other.packets.iter().map(|&(time, _)| (time, 0)).collect();
         Self { bytes: vec![1; other.len + 64 * other.packets.len() + ROOM], packets, len: 0 }
     }
 
@@ -41,16 +40,15 @@ impl Tape {
         self.packets.iter().map_while(move |&(time, len)| Some((time, rest.split_off(..len)?)))
     }
 
-    /// Replaces its packets with what `code` makes of each of `input`'s. A failure leaves an empty one.
+    /// Replaces its packets with what `code` makes of each of those that it was sized for. A failure leaves an empty one.
     #[inline]
     pub fn record(&mut self, input: &Self, mut code: impl FnMut(Time, &[u8], &mut [u8]) -> Option<usize>) {
-        self.packets.clear();
-        self.len = 0;
-        for (time, packet) in input.iter() {
-            let len = code(time, packet, &mut self.bytes[self.len..][..ROOM]).unwrap_or(0);
-            self.packets.push((time, len));
-            self.len += len;
+        let mut end = 0;
+        for ((time, packet), (_, len)) in input.iter().zip(&mut self.packets) {
+            *len = code(time, packet, &mut self.bytes[end..end + ROOM]).unwrap_or(0);
+            end += *len;
         }
+        self.len = end;
     }
 }
 

@@ -8,6 +8,7 @@ use super::lsb::mask;
 
 /// Closed buckets in a [`History`]. Each spans a third of the window, so a window of three frames is exact.
 const CLOSED_BUCKETS: usize = 3;
+const BUCKETS: usize = CLOSED_BUCKETS + 1;
 
 /// Where a packet falls in its flow's window.
 #[derive(Clone, Copy, Debug)]
@@ -146,14 +147,12 @@ serial!(u16, i16);
 serial!(u32, i32);
 
 /// The values that a field had within the window, as the bounds of a few buckets of frames, newest first.
+///
+/// A bucket holds the values from its `low` up to its `high`, which may wrap around.
 #[derive(Clone, Copy, Debug)]
-pub struct History<T>([Bounds<T>; CLOSED_BUCKETS + 1]);
-
-/// The values from `low` up to `high`, which may wrap around.
-#[derive(Clone, Copy, Debug)]
-struct Bounds<T> {
-    low: T,
-    high: T,
+pub struct History<T> {
+    low: [T; BUCKETS],
+    high: [T; BUCKETS],
 }
 
 impl History<u16> {
@@ -161,44 +160,45 @@ impl History<u16> {
     #[inline(always)]
     pub fn is_within(&self, value: u16, turn: Turn, behind: u32, ahead: u32) -> bool {
         let (top, span) = (value.wrapping_add(behind as u16), (behind + ahead) as u16);
-        let holds = |Bounds { low, high }: Bounds<u16>| {
-            (top.wrapping_sub(high) <= top.wrapping_sub(low)) & (top.wrapping_sub(low) <= span)
-        };
-        let [newest, second, third, oldest] = self.0;
-        holds(newest) && holds(second) && holds(third) && (turn.opens_bucket || holds(oldest))
+        // Without branches, all the buckets are checked at once.
+        let excess: [u16; BUCKETS] = std::array::from_fn(|bucket| {
+            let (least, greatest) = (top.wrapping_sub(self.high[bucket]), top.wrapping_sub(self.low[bucket]));
+            least.saturating_sub(greatest) | greatest.saturating_sub(span)
+        });
+        let excess = excess.iter().rev().fold(0, |all, &excess| all << 16 | u64::from(excess));
+        excess << (16 * u8::from(turn.opens_bucket)) == 0
     }
 }
 
 impl<T: Serial> History<T> {
     pub fn new(value: T) -> Self {
-        Self([Bounds { low: value, high: value }; CLOSED_BUCKETS + 1])
+        Self { low: [value; BUCKETS], high: [value; BUCKETS] }
     }
 
     /// How far `value` lies from the references that the decompressor may hold.
     #[inline]
     pub fn spread(&self, value: T, turn: Turn) -> Spread {
-        let from = |bounds: Bounds<T>| {
-            let least = value.distance_from(bounds.high);
-            Spread { least, greatest: least + bounds.high.above(bounds.low) }
+        let from = |bucket: usize| {
+            let least = value.distance_from(self.high[bucket]);
+            Spread { least, greatest: least + self.high[bucket].above(self.low[bucket]) }
         };
         let join = |a: Spread, b: Spread| Spread {
             least: a.least.min(b.least),
             greatest: a.greatest.max(b.greatest),
         };
-        let [newest, second, third, oldest] = self.0;
-        let closed = join(join(from(newest), from(second)), from(third));
-        if turn.opens_bucket { closed } else { join(closed, from(oldest)) }
+        let closed = join(join(from(0), from(1)), from(2));
+        if turn.opens_bucket { closed } else { join(closed, from(CLOSED_BUCKETS)) }
     }
 
     /// Notes the value that was sent.
     #[inline(always)]
     pub fn record(&mut self, value: T, turn: Turn) {
-        let [newest, second, third, _] = self.0;
+        let Self { low, high } = self;
         if turn.opens_bucket {
-            self.0 = [Bounds { low: value, high: value }, newest, second, third];
-        } else if value.above(newest.low) > newest.high.above(newest.low) {
-            let is_nearer_high = value.above(newest.high) <= newest.low.above(value);
-            *(if is_nearer_high { &mut self.0[0].high } else { &mut self.0[0].low }) = value;
+            (*low, *high) = ([value, low[0], low[1], low[2]], [value, high[0], high[1], high[2]]);
+        } else if value.above(low[0]) > high[0].above(low[0]) {
+            let is_nearer_high = value.above(high[0]) <= low[0].above(value);
+            (if is_nearer_high { high } else { low })[0] = value;
         }
     }
 }

@@ -1,5 +1,8 @@
+mod contexts;
+mod feedback;
 mod flows;
 mod formats;
+mod losses;
 mod round_trips;
 mod tcp;
 mod vectors;
@@ -37,6 +40,12 @@ impl Channel {
         let len = self.decompressor.decompress(self.now, rohc, &mut out)?.len;
         out.truncate(len);
         Ok(out)
+    }
+
+    fn take_feedback(&mut self) -> Vec<u8> {
+        let mut out = [0; 256];
+        let len = self.decompressor.take_feedback(self.now, &mut out);
+        out[..len].to_vec()
     }
 
     /// Sends a packet across, checks it, and gives its ROHC packet.

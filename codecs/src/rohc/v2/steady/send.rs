@@ -4,7 +4,7 @@ use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::v2::formats::{self, Format};
 use crate::rohc::v2::learn::StrideLearner;
 use crate::rohc::v2::sender::{Change, Sender};
-use crate::rohc::window::Turn;
+use crate::rohc::window::{History, Turn};
 use crate::rohc::wire::Short;
 use crate::rohc::{ReorderRatio, lsb};
 
@@ -57,24 +57,19 @@ impl Sender {
             return None;
         }
 
-        // Where late packets are expected, one that lies behind a reference is the general code's.
-        let is_ahead = |format: &Format| {
-            let (bits, ratio) = (format.msn.bits, control.reorder_ratio);
-            let behind = if ratio == ReorderRatio::None { ratio.offset(bits) } else { 0 };
-            self.msns.is_within(msn, turn, behind, lsb::mask(bits) - ratio.offset(bits))
-        };
+        let (msns, ratio) = (&self.msns, control.reorder_ratio);
         let (pt_0_crc7, pt_1_seq_id) = formats::two_byte_formats(has_rtp);
         let mut header = if has_new_offset || self.changes.outlasts(Change::IdOffset, turn) {
             let (behind, span) = (lsb::quarter(pt_1_seq_id.id.bits), lsb::mask(pt_1_seq_id.id.bits));
-            let fits =
-                is_ahead(pt_1_seq_id) && self.id_offsets.is_within(id_offset, turn, behind, span - behind);
+            let fits = msn_fits(pt_1_seq_id, msns, msn, turn, ratio)
+                && self.id_offsets.is_within(id_offset, turn, behind, span - behind);
             if !fits || !behavior.is_sequential() {
                 return None;
             }
             base_header(pt_1_seq_id, msn, id_offset, new)
-        } else if is_ahead(&formats::PT_0_CRC3) {
+        } else if msn_fits(&formats::PT_0_CRC3, msns, msn, turn, ratio) {
             base_header(&formats::PT_0_CRC3, msn, id_offset, new)
-        } else if is_ahead(pt_0_crc7) {
+        } else if msn_fits(pt_0_crc7, msns, msn, turn, ratio) {
             base_header(pt_0_crc7, msn, id_offset, new)
         } else {
             return None;
@@ -104,4 +99,11 @@ impl Sender {
 #[inline(always)]
 fn base_header(format: &Format, msn: u16, id_offset: u16, header: &[u8]) -> Short {
     format.with(format.msn.put(msn.into()) | format.id.put(id_offset.into()) | format.put_crc(header))
+}
+
+/// Where late packets are expected, one that lies behind a reference is left to the general code.
+#[inline(always)]
+fn msn_fits(format: &Format, msns: &History<u16>, msn: u16, turn: Turn, ratio: ReorderRatio) -> bool {
+    let (span, offset) = (lsb::mask(format.msn.bits), ratio.offset(format.msn.bits));
+    msns.is_within(msn, turn, if ratio == ReorderRatio::None { offset } else { 0 }, span - offset)
 }
