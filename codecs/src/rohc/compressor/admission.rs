@@ -33,6 +33,11 @@ pub fn may_be_rtp(header: Header<'_>) -> bool {
     Rtp::new(header.rtp()).is_some() && !RTCP_PAYLOAD_TYPES.contains(&header.payload_type())
 }
 
+/// Whether the next packet of a flow that has sent this many without RTP is tested for it.
+pub fn probes_for_rtp(packets: u64) -> bool {
+    packets <= RTP_PROBE_PERIOD || packets % RTP_PROBE_PERIOD < 2
+}
+
 impl Compressor {
     /// Finds or makes the context that compresses `packet`.
     pub(super) fn admit<'a>(&mut self, now: Time, packet: &'a [u8]) -> Result<(u16, Parsed<'a>), Refusal> {
@@ -118,7 +123,7 @@ impl Compressor {
     ) -> Option<u16> {
         let other_packets =
             other_cid.and_then(|cid| self.flows.table.get(cid)).map_or(0, |other| other.usage.packets);
-        if other_packets > RTP_PROBE_PERIOD && other_packets % RTP_PROBE_PERIOD >= 2 {
+        if !probes_for_rtp(other_packets) {
             return None;
         }
         let parsed = Parsed::V2(rtp);

@@ -131,6 +131,15 @@ impl Context {
     }
 
     #[inline(always)]
+    pub fn serves_shape<const IP: usize, const LEN: usize>(
+        &self,
+        shape: v2::Shape<IP, LEN>,
+        header: &[u8; LEN],
+    ) -> bool {
+        matches!(&self.body, Body::V2(sender) if sender.serves_shape(shape, header))
+    }
+
+    #[inline(always)]
     pub fn is_idle(&self, now: Time, pace: &Pace) -> bool {
         now.as_nanos().saturating_sub(self.usage.last_used.as_nanos()) > pace.idle_nanos
     }

@@ -1,6 +1,6 @@
 //! The way of a plain UDP or RTP packet whose flow has a context: see [`Shape`].
 
-use super::context::{Body, Context, Parsed};
+use super::context::Parsed;
 use super::{Compressor, admission};
 use crate::Time;
 use crate::rohc::framing::Cid;
@@ -60,24 +60,47 @@ impl Compressor {
         packet: &[u8],
         out: &mut [u8],
     ) -> Result<usize, Refusal> {
-        let is_large = self.config.large_cids;
-        if let Some(bytes) = packet.first_chunk::<LEN>()
-            && shape.is_restorable(bytes, packet.len())
-            && let header = shape.header(bytes)
-            && (header.profile() == Profile::Udp || admission::may_be_rtp(header))
-            && let Some(cid) = self.flows.find(self.hasher.plain_flow(header), #[inline(always)] |context: &Context| {
-                matches!(&context.body, Body::V2(sender) if sender.serves_shape(shape, bytes))
-            })
-            && let Some(context) = self.flows.table.get_mut(cid)
+        let (Some(cid), Some(bytes)) = (self.find_as(shape, packet), packet.first_chunk()) else {
+            return self.compress_unmatched(now, packet, out);
+        };
+        let (pace, framed_cid) = (&self.pace, Cid { value: cid, is_large: self.config.large_cids });
+        if let Some(context) = self.flows.table.get_mut(cid)
+            && let Some(len) = context.compress_steady(now, pace, framed_cid, shape, packet, out)
         {
+            self.last_cid = cid;
+            return Ok(len);
+        }
+        self.send(now, cid, Parsed::V2(shape.header(bytes)), packet, out)
+    }
 
-            return match context.compress_steady(now, &self.pace, Cid { value: cid, is_large }, shape, packet, out) {
-                Some(len) => {
-self.last_cid = cid;
-Ok(len)
-}
-                None => self.send(now, cid, Parsed::V2(shape.header(bytes)), packet, out),
-            };
+    /// The CID of a packet's flow, if the packet is sound and its context has this shape.
+    #[inline(always)]
+    fn find_as<const IP: usize, const LEN: usize>(
+        &self,
+        shape: Shape<IP, LEN>,
+        packet: &[u8],
+    ) -> Option<u16> {
+        let bytes = packet.first_chunk().filter(|bytes| shape.is_restorable(bytes, packet.len()))?;
+        let header = shape.header(bytes);
+        if header.profile() == Profile::Rtp && !admission::may_be_rtp(header) {
+            return None;
+        }
+        self.flows.find(
+            self.hasher.plain_flow(header),
+            #[inline(always)]
+            |context| context.serves_shape(shape, bytes),
+        )
+    }
+
+    /// A quarter of all random payloads start like RTP. Most of those can go the way of their UDP flow after all.
+    #[inline(never)]
+    fn compress_unmatched(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Result<usize, Refusal> {
+        if let Some(Outline { is_v6, has_rtp: true }) = self.outline(packet)
+            && self.flows.index.find(self.prefetch_flow(packet).0, |_| true).is_none()
+            && let Some(cid) = for_shape!(is_v6, false, shape => self.find_as(shape, packet))
+            && self.flows.table.get(cid).is_some_and(|udp| !admission::probes_for_rtp(udp.usage.packets))
+        {
+            return for_shape!(is_v6, false, shape => self.compress_as(shape, now, packet, out));
         }
         self.compress_in_general(now, packet, out)
     }

@@ -1,9 +1,10 @@
 //! One CID at the decompressor, and its three states (RFC 5225 §5.2.1).
 
 use crate::rohc::feedback::{Feedback, Kind, Objection};
-use crate::rohc::framing::Packet;
+use crate::rohc::framing::{self, Packet};
 use crate::rohc::headers::append_payload;
 use crate::rohc::v2::{self, Arrival, Policy};
+use crate::rohc::wire::well_formed;
 use crate::rohc::{Config, Error, Profile, tcp};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
@@ -95,7 +96,8 @@ impl Context {
         }
     }
 
-    /// Like [`restore`](Self::restore) and [`succeed`](Self::succeed) for a steady packet. For any other, it changes nothing.
+    /// Like [`restore`](Self::restore) and [`succeed`](Self::succeed) for a steady packet. For any other, it changes
+    /// nothing.
     #[inline(always)]
     pub fn restore_steady(
         &mut self,
@@ -126,6 +128,7 @@ impl Context {
             _ if self.state == State::NoContext => Err(Error::NoContext),
             Body::Unknown => Err(Error::NoContext),
             Body::Uncompressed => {
+                well_formed(packet.first < framing::FIRST_RESERVED)?;
                 let restored = append_payload(out, 1, packet.rest)?;
                 restored[0] = packet.first;
                 Ok(Outcome::of(restored.len()))

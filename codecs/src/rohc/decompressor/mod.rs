@@ -1,20 +1,19 @@
 mod context;
+mod ir;
+mod requests;
 mod tcp;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use context::{Body, Context, Outcome, State};
+use context::{Context, Outcome};
 
-use super::feedback::{self, Kind, Objection};
-use super::framing::{self, Cid, Packet};
-use super::headers::append_payload;
+use super::feedback::Kind;
+use super::framing::{self, Packet};
 use super::table::{self, Table};
-use super::v2::{self, Policy};
-use super::wire::{Reader, well_formed};
-use super::{Config, Error, Profile, ReorderRatio, crc};
-use crate::usage::Usage;
+use super::v2::Policy;
+use super::{Config, Error, ReorderRatio};
 use crate::{ContextInfo, Time};
 
 /// How long after a sign of loss the guard refuses what it cannot confirm.
@@ -68,6 +67,7 @@ impl Decompressor {
     /// Restores the IP packet in a ROHC packet to the start of `out`.
     ///
     /// `out` must also hold the context's last header, which may be longer than this packet.
+    /// An `out` that is [`MAX_HEADER_LEN`](super::MAX_HEADER_LEN) bytes longer than `rohc` is always enough.
     pub fn decompress(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Result<Restored, Error> {
         self.now = now;
         match self.decompress_steady(now, rohc, out) {
@@ -76,7 +76,7 @@ impl Decompressor {
         }
     }
 
-    /// The fast path, for a packet without padding or feedback: see [`v2::Shape`].
+    /// The fast path, for a packet without padding or feedback: see [`Shape`](super::v2::Shape).
     #[inline(always)]
     fn decompress_steady(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Option<Restored> {
         let packet =
@@ -169,173 +169,6 @@ impl Decompressor {
             }
         }
         Ok(len)
-    }
-
-    fn receive_ir(
-        &mut self,
-        now: Time,
-        packet: &Packet<'_>,
-        is_late: bool,
-        out: &mut [u8],
-    ) -> Result<usize, Error> {
-        let mut reader = Reader::new(packet.rest);
-        let [profile, crc] = reader.array()?;
-        if profile == framing::UNCOMPRESSED_PROFILE {
-            well_formed(packet.first == framing::IR_UNCOMPRESSED)?;
-            if !crc::agrees(crc, crc::crc8(&packet.whole[..packet.ir_crc_place()])) {
-                return Err(Error::BadCrc);
-            }
-            let len = append_payload(out, 0, reader.rest())?.len();
-            if !is_late {
-                self.establish(now, packet, len, |body| {
-                    !matches!(std::mem::replace(body, Body::Uncompressed), Body::Uncompressed)
-                });
-            }
-            return Ok(len);
-        }
-
-        let profile = Profile::from_octet(profile).ok_or(Error::UnsupportedProfile)?;
-        if profile == Profile::Tcp {
-            return self.receive_tcp_ir(now, packet, is_late, out);
-        }
-        let ir = v2::read_ir(profile, packet, out)?;
-        self.require(profile, packet.cid, is_late)?;
-        if !is_late {
-            let policy = self.policy();
-            self.establish(now, packet, ir.len, |body| match body {
-                Body::V2(receiver) if receiver.header().profile() == profile => {
-                    receiver.take_ir(&ir, out, policy)
-                }
-                _ => {
-                    *body = Body::V2(v2::Receiver::new(&ir, out, policy));
-                    true
-                }
-            });
-        }
-        Ok(ir.len)
-    }
-
-    /// Rejects the flow of a valid IR whose profile is not enabled.
-    fn require(&mut self, profile: Profile, cid: u16, is_late: bool) -> Result<(), Error> {
-        if self.config.profiles.contains(profile) {
-            return Ok(());
-        }
-        if !is_late {
-            self.object(cid, Objection::Reject);
-        }
-        Err(Error::UnsupportedProfile)
-    }
-
-    /// Takes in a valid IR. `update` puts it into the context's body, and says whether its flow is new there.
-    fn establish(
-        &mut self,
-        now: Time,
-        packet: &Packet<'_>,
-        len: usize,
-        update: impl FnOnce(&mut Body) -> bool,
-    ) {
-        let context = self.table.get_or_insert_with(packet.cid, || Context::new(now));
-        self.known += usize::from(!context.is_known());
-        let is_new_flow = update(&mut context.body);
-        if is_new_flow {
-            (context.usage, context.quiet_until) = (Usage::new(now), Time::ZERO);
-        }
-        context.enter(State::FullContext);
-        context.succeed(now, len, packet.whole.len());
-        context.objection = None;
-        // Whatever was about to be asked for has come.
-        context.owed = context.owed.filter(|&kind| kind == Kind::Ack);
-        let acks = self.config.acks || self.config.replication && matches!(context.body, Body::Tcp(_));
-        if is_new_flow && acks || context.is_timer_based() && self.config.clock_resolution == 0 {
-            self.owe(packet.cid, Kind::Ack);
-        }
-    }
-
-    #[cold]
-    fn fail(&mut self, cid: u16, error: Error) {
-        if matches!(error, Error::BadCrc | Error::Unconfirmed) {
-            self.wary_until = self.now + WARINESS;
-        }
-        if error == Error::HeadersTooLong {
-            self.object(cid, Objection::ContextMemory);
-        }
-        let context = self.table.get_or_insert_with(cid, || Context::new(self.now));
-        if matches!(error, Error::UnsupportedProfile | Error::HeadersTooLong) {
-            // The CID has gone to a flow that cannot be followed here: the old context would misread its packets.
-            context.enter(State::NoContext);
-        }
-        if let Some(kind) = context.fail(error, &self.config) {
-            self.owe(cid, kind);
-        }
-    }
-
-    fn object(&mut self, cid: u16, objection: Objection) {
-        self.table.get_or_insert_with(cid, || Context::new(self.now)).objection = Some(objection);
-    }
-
-    /// Queues feedback, unless a request for repair was sent a moment ago (RFC 5225 §5.2.3).
-    fn owe(&mut self, cid: u16, kind: Kind) {
-        let context = self.table.get_or_insert_with(cid, || Context::new(self.now));
-        if kind != Kind::Ack && self.now < context.quiet_until {
-            return;
-        }
-        if context.owed.is_none() {
-            // Without a feedback channel nobody drains the queue, and CIDs that no longer owe would pile up in it.
-            if self.owing.len() > 2 * usize::from(self.config.max_cid) + 1 {
-                self.owing =
-                    self.table.iter_from(0).filter_map(|(cid, context)| context.owed.map(|_| cid)).collect();
-            }
-            self.owing.push_back(cid);
-        }
-        if let Some(context) = self.table.get_mut(cid) {
-            context.owed = context.owed.max(Some(kind));
-        }
-    }
-
-    /// Says that a packet of this context was restored wrongly. It restores no more until an IR, and asks for one.
-    pub fn distrust(&mut self, cid: u16) {
-        if let Some(context) = self.table.get_mut(cid) {
-            context.enter(State::NoContext);
-        }
-        self.request_refresh(cid);
-    }
-
-    /// Asks for an IR, but goes on restoring the context's packets.
-    pub fn request_refresh(&mut self, cid: u16) {
-        if cid <= self.config.max_cid {
-            self.owe(cid, Kind::StaticNack);
-        }
-    }
-
-    /// Whether [`take_feedback`](Self::take_feedback) may have something to give.
-    #[inline]
-    pub fn has_feedback(&self) -> bool {
-        !self.owing.is_empty()
-    }
-
-    /// Writes as many waiting feedback elements as fit, and gives their length. Send them to the compressor alone, or
-    /// in front of a ROHC packet that goes its way.
-    pub fn take_feedback(&mut self, now: Time, out: &mut [u8]) -> usize {
-        let mut len = 0;
-        while let Some(&cid) = self.owing.front() {
-            if let Some(context) = self.table.get_mut(cid)
-                && let Some(kind) = context.owed
-                && cid <= self.config.highest_cid()
-            {
-                let mut element = [0; feedback::MAX_LEN];
-                let cid = Cid { value: cid, is_large: self.config.large_cids };
-                let element_len = context.feedback(kind, &self.config).write(cid, &mut element);
-                let Some(room) = out.get_mut(len..len + element_len) else { break };
-                room.copy_from_slice(&element[..element_len]);
-                len += element_len;
-                context.owed = None;
-                if kind != Kind::Ack {
-                    context.quiet_until = now + self.config.feedback_interval;
-                }
-            }
-            self.owing.pop_front();
-        }
-        len
     }
 
     /// Changes [`Config::large_cids`] for the packets and feedback from now on, as PPP may with each frame (RFC 3241).

@@ -93,7 +93,9 @@ fn a_full_table_keeps_its_calls_and_reuses_what_is_idle() {
     for _ in 0..31 {
         assert_eq!(offer(&mut channel, &mut calls[4]), Err(Refusal::TableFull));
         channel.wait(1000);
-        [0, 1, 3].map(|call| assert_eq!(offer(&mut channel, &mut calls[call]), Ok(call as u16)));
+        for call in [0, 1, 3] {
+            assert_eq!(offer(&mut channel, &mut calls[call]), Ok(call as u16));
+        }
     }
     assert_eq!(offer(&mut channel, &mut calls[4]), Ok(2));
 }

@@ -127,6 +127,8 @@ fn a_profile_that_is_off_is_rejected_and_the_flow_goes_uncompressed() {
     channel.compressor.feedback(channel.now, &feedback).unwrap();
     assert_eq!(channel.cross(&flow.next_packet())[..3], [0xe1, 0xfc, 0x00]);
     assert_eq!(channel.take_feedback(), [0xf2, 0xe1, 0x00]);
+    // An IR-DYN is no IP packet.
+    assert_eq!(channel.decompress(&[0xe1, 0xf8, 0x00, 0x00]), Err(Error::Malformed));
 }
 
 #[test]

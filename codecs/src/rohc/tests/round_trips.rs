@@ -121,6 +121,11 @@ fn the_fast_paths_do_what_the_general_code_does() {
                 flow.change_anything();
             }
             let mut packet = flow.next_packet();
+            if flow.rtp.is_none() {
+                // Some payloads start like RTP.
+                let payload = packet.len() - flow.payload_len;
+                random.fill(&mut packet[payload..]);
+            }
             if random.u8(..50) == 0 {
                 *random.choice(&mut packet).unwrap() ^= 1 << random.u8(..8);
             }

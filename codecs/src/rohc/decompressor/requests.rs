@@ -1,0 +1,97 @@
+//! The feedback that the decompressor owes, and how often it is sent.
+
+use super::context::{Context, State};
+use super::{Decompressor, WARINESS};
+use crate::Time;
+use crate::rohc::Error;
+use crate::rohc::feedback::{self, Kind, Objection};
+use crate::rohc::framing::Cid;
+
+impl Decompressor {
+    #[cold]
+    pub(super) fn fail(&mut self, cid: u16, error: Error) {
+        if matches!(error, Error::BadCrc | Error::Unconfirmed) {
+            self.wary_until = self.now + WARINESS;
+        }
+        if error == Error::HeadersTooLong {
+            self.object(cid, Objection::ContextMemory);
+        }
+        let context = self.table.get_or_insert_with(cid, || Context::new(self.now));
+        if matches!(error, Error::UnsupportedProfile | Error::HeadersTooLong) {
+            // The CID has gone to a flow that cannot be followed here: the old context would misread its packets.
+            context.enter(State::NoContext);
+        }
+        if let Some(kind) = context.fail(error, &self.config) {
+            self.owe(cid, kind);
+        }
+    }
+
+    pub(super) fn object(&mut self, cid: u16, objection: Objection) {
+        self.table.get_or_insert_with(cid, || Context::new(self.now)).objection = Some(objection);
+    }
+
+    /// Queues feedback, unless a request for repair was sent a moment ago (RFC 5225 §5.2.3).
+    pub(super) fn owe(&mut self, cid: u16, kind: Kind) {
+        let context = self.table.get_or_insert_with(cid, || Context::new(self.now));
+        if kind != Kind::Ack && self.now < context.quiet_until {
+            return;
+        }
+        if context.owed.is_none() {
+            // Without a feedback channel nobody drains the queue, and CIDs that no longer owe would pile up in it.
+            if self.owing.len() > 2 * usize::from(self.config.max_cid) + 1 {
+                self.owing =
+                    self.table.iter_from(0).filter_map(|(cid, context)| context.owed.map(|_| cid)).collect();
+            }
+            self.owing.push_back(cid);
+        }
+        if let Some(context) = self.table.get_mut(cid) {
+            context.owed = context.owed.max(Some(kind));
+        }
+    }
+
+    /// Says that a packet of this context was restored wrongly. It restores no more until an IR, and asks for one.
+    pub fn distrust(&mut self, cid: u16) {
+        if let Some(context) = self.table.get_mut(cid) {
+            context.enter(State::NoContext);
+        }
+        self.request_refresh(cid);
+    }
+
+    /// Asks for an IR, but goes on restoring the context's packets.
+    pub fn request_refresh(&mut self, cid: u16) {
+        if cid <= self.config.max_cid {
+            self.owe(cid, Kind::StaticNack);
+        }
+    }
+
+    /// Whether [`take_feedback`](Self::take_feedback) may have something to give.
+    #[inline]
+    pub fn has_feedback(&self) -> bool {
+        !self.owing.is_empty()
+    }
+
+    /// Writes as many waiting feedback elements as fit, and gives their length. Send them to the compressor alone, or
+    /// in front of a ROHC packet that goes its way.
+    pub fn take_feedback(&mut self, now: Time, out: &mut [u8]) -> usize {
+        let mut len = 0;
+        while let Some(&cid) = self.owing.front() {
+            if let Some(context) = self.table.get_mut(cid)
+                && let Some(kind) = context.owed
+                && cid <= self.config.highest_cid()
+            {
+                let mut element = [0; feedback::MAX_LEN];
+                let cid = Cid { value: cid, is_large: self.config.large_cids };
+                let element_len = context.feedback(kind, &self.config).write(cid, &mut element);
+                let Some(room) = out.get_mut(len..len + element_len) else { break };
+                room.copy_from_slice(&element[..element_len]);
+                len += element_len;
+                context.owed = None;
+                if kind != Kind::Ack {
+                    context.quiet_until = now + self.config.feedback_interval;
+                }
+            }
+            self.owing.pop_front();
+        }
+        len
+    }
+}
