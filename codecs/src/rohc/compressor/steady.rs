@@ -70,7 +70,9 @@ impl Compressor {
             self.last_cid = cid;
             return Ok(len);
         }
+        // A flow that was rejected may still go uncompressed.
         self.send(now, cid, Parsed::V2(shape.header(bytes)), packet, out)
+            .or_else(|_| self.compress_in_general(now, packet, out))
     }
 
     /// The CID of a packet's flow, if the packet is sound and its context has this shape.
