@@ -60,7 +60,9 @@ impl Xdp {
 
     fn run(&self, claims: Vec<Claim>, lane: impl Lane) -> Result<()> {
         let link = OneLane { claims, lane: Mutex::new(Some(Box::new(lane))) };
-        Ok(self.0.apply(vec![LinkSpec::new(NAME, Vec::new(), link)], &[])?)
+        self.0.apply(vec![LinkSpec::new(NAME, Vec::new(), link)], &[])?;
+        // Until the worker has taken the link in, arrivals go round by the kernel, and lose their IP-ID.
+        Ok(self.0.with_lane(NAME, 0, |_, _| ())?)
     }
 }
 
