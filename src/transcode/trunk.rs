@@ -109,13 +109,7 @@ impl Decompress for Decompressor {
 }
 
 fn reject_drops(endpoint: &Endpoint, out: &mut Output) {
-    let totals = endpoint.totals();
-    // Feedback in a recording was meant for a compressor that is not here, and so finds no context.
-    let feedback = totals.events.get("feedback_received").copied().unwrap_or(0);
-    for (reason, count) in totals.drops {
-        match if reason == "no_context" { count.saturating_sub(feedback) } else { count } {
-            0 => {}
-            count => out.reject_many(reason, count),
-        }
+    for (reason, count) in endpoint.totals().drops {
+        out.reject_many(reason, count);
     }
 }
