@@ -9,7 +9,7 @@ test="$build iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 
 test="$test curl openssl prometheus chromium chromium-driver"
 test="$test etcd-server etcd-client keepalived systemd man-db"
 test="$test valgrind wireguard-go wireguard-tools"
-lint="$test shellcheck python3"
+lint="$test git shellcheck python3"
 
 case "${1-}" in
 build) wanted=$build ;;
