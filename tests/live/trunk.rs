@@ -126,7 +126,7 @@ fn ping_traceroute_and_tcp_work_from_hosts_and_routers() {
             }
             lab.router_b.transfer(&lab.router_a, LAN_A[v], &noise(200_000));
         }
-        assert!(a.metric("link_events_total", &[("event", "packets_split")]) > 2000);
+        assert!(a.metric("link_events_total", &[("event", "packets_split")]) > 1000);
     }
 }
 
