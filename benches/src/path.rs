@@ -197,11 +197,19 @@ pub fn workers(bench: &mut Bench) -> Result<()> {
         "two workers, handing half over",
         format!("{handing_over:.1} Mpps: {:.2}× one", handing_over / one),
     );
-    delay(bench, one * 1e6 / 2.0, &aligned[0])
+
+    // A port that another core feeds carries far less than an endless one, so find its own full load.
+    let (_, full_load) = delays(one * 1e6, &aligned[0])?;
+    let (delays, load) = delays(full_load / 2.0, &aligned[0])?;
+    let (median, worst) = (delays[delays.len() / 2], delays[delays.len() * 99 / 100]);
+    let figure = format!("hold + {worst:.0?} (median {median:.0?}) at {:.1} Mpps", load / 1e6);
+    bench.judge("added delay, 99th percentile", figure, "hold + 200µs", worst <= Duration::from_micros(200));
+    Ok(())
 }
 
-/// How long packets stay in a router that is offered `load` of them a second. Each bundle's first waits longest.
-fn delay(bench: &Bench, load: f64, packets: &[Vec<u8>]) -> Result<()> {
+/// How much longer than `hold` probes stay in a router that is offered `load` packets a second, in order; and the
+/// load that it took.
+fn delays(load: f64, packets: &[Vec<u8>]) -> Result<(Vec<Duration>, f64)> {
     const PROBE_INTERVAL: Duration = Duration::from_micros(2500);
     const PROBES: usize = 1000;
     let ((lan, mut host), (wan, mut sky)) = (MemoryPort::pair(), MemoryPort::pair());
@@ -230,9 +238,5 @@ fn delay(bench: &Bench, load: f64, packets: &[Vec<u8>]) -> Result<()> {
         });
     }
     delays.sort();
-    let (median, worst) = (delays[PROBES / 2], delays[PROBES * 99 / 100]);
-    let reached = offered as f64 / started.elapsed().as_secs_f64() / 1e6;
-    let figure = format!("hold + {worst:.0?} (median {median:.0?}) at {reached:.1} Mpps");
-    bench.judge("added delay, 99th percentile", figure, "hold + 200µs", worst <= Duration::from_micros(200));
-    Ok(())
+    Ok((delays, offered as f64 / started.elapsed().as_secs_f64()))
 }
