@@ -5,7 +5,7 @@ set -eu
 
 build="build-essential clang libclang-dev libbpf-dev libelf-dev zlib1g-dev pkg-config m4 iproute2 ethtool"
 build="$build protobuf-compiler libprotobuf-dev"
-test="$build iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 xz-utils"
+test="$build netbase iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 xz-utils"
 test="$test curl openssl prometheus chromium chromium-driver"
 test="$test etcd-server etcd-client keepalived systemd man-db"
 test="$test valgrind wireguard-go wireguard-tools"
