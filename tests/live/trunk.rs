@@ -137,7 +137,7 @@ fn traffic_falls_back_after_a_kill_and_is_compressed_again_after_a_restart() {
     let is_compressed =
         |b: &Appliance| b.metric("codec_packets_total", &[("codec", "rohc"), ("direction", "rx")]) > 20;
     let report = std::thread::scope(|scope| {
-        let player = scope.spawn(|| lab.play(&calls(20, Voice::default(), 8000)));
+        let player = scope.spawn(|| lab.play(&calls(20, Voice::default(), 12_000)));
         wait_for("compression", || is_compressed(&b));
         // So quick that the survivor never misses it, and still holds contexts that are now stale.
         a.end(Signal::SIGKILL);
@@ -151,11 +151,7 @@ fn traffic_falls_back_after_a_kill_and_is_compressed_again_after_a_restart() {
         println!("fell back after {:?}", wait_for("the link to go down", || !a.is_up("far")));
         assert!(HOST_B.iter().all(|address| lab.host_a.reaches(address)));
         b.restart();
-        println!(
-            "compressed again after {:?}",
-            wait_for("compression", || is_compressed(&b) || !lab.host_a.reaches(HOST_B[0]))
-        );
-        assert!(is_compressed(&b));
+        println!("compressed again after {:?}", wait_for("compression", || is_compressed(&b)));
         player.join().unwrap()
     });
     assert_eq!((report.wrong, report.repeated), (0, 0), "{report:?}");
