@@ -1,6 +1,6 @@
 //! The IPComp link in both modes: inflating, reassembly, and fragmenting what is sent back.
 
-use slimwire_codecs::packet::{Ip, ipv4, set_u16};
+use slimwire_codecs::packet::{Ip, ipv4, ipv6, protocol, set_u16};
 use slimwire_dataplane::link::Path;
 use slimwire_dataplane::link::ipcomp::{FarEnd, Ipcomp};
 use slimwire_traffic::synthetic::Hosts;
@@ -22,6 +22,10 @@ fn end(settings: u8) -> End {
 }
 
 pub fn run(input: &[u8]) -> usize {
+    play(input).delivered.len()
+}
+
+fn play(input: &[u8]) -> End {
     let (settings, records) = script::read_timed(input);
     let mut end = end(settings);
     for (now, Record { action, body, .. }) in records {
@@ -35,7 +39,7 @@ pub fn run(input: &[u8]) -> usize {
         }
         end.wake(now);
     }
-    end.delivered.len()
+    end
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -48,9 +52,48 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 flows::mend_lengths(&mut packet);
             }
             sender.send(START, &packet);
+            if settings == IPV6 && packet[0] >> 4 == 6 {
+                let fragments = halves(&sender.transmitted[0]).map(|fragment| (0, fragment));
+                seeds.push(script::write(settings, fragments));
+            }
             let arrivals = sender.transmitted.into_iter().map(|packet| (0, packet));
             seeds.push(script::write(settings, arrivals.chain([(1, packet)])));
         }
     }
     seeds
+}
+
+/// An IPv6 packet as two fragments, the last first. In transport mode only a host makes these, and never the link.
+fn halves(packet: &[u8]) -> [Vec<u8>; 2] {
+    const CUT: u8 = 16;
+    const MORE: u8 = 1;
+    let (header, payload) = packet.split_at(ipv6::HEADER_LEN);
+    let (first, last) = payload.split_at(CUT.into());
+    [(CUT, last), (MORE, first)].map(|(offset_and_flag, piece)| {
+        let mut fragment =
+            [header, &[header[ipv6::NEXT_HEADER], 0, 0, offset_and_flag, 0, 0, 0, 1], piece].concat();
+        fragment[ipv6::NEXT_HEADER] = protocol::FRAGMENT;
+        fragment
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn seeds_reach_reassembly_in_both_modes_and_versions() {
+        let is_reassembled = |seed: &Vec<u8>| {
+            let end = play(seed);
+            end.endpoint.totals().events.contains_key("fragments_held") && end.delivered.len() == 1
+        };
+        let reached = seeds().into_iter().filter(is_reassembled).map(|seed| {
+            let (settings, mut records) = script::read(&seed);
+            (settings & TUNNEL, records.next().unwrap().body[0] >> 4)
+        });
+        assert_eq!(
+            std::collections::BTreeSet::from_iter(reached),
+            [(0, 4), (0, 6), (TUNNEL, 4), (TUNNEL, 6)].into()
+        );
+    }
 }

@@ -9,6 +9,7 @@ pub mod ipcomp;
 pub mod lowpan;
 pub mod radio;
 pub mod rohc;
+pub mod rohc_link;
 pub mod rohc_round_trip;
 pub mod round_trip;
 mod samples;
@@ -38,6 +39,7 @@ pub const TARGETS: &[Target] = targets![
     lowpan,
     radio,
     rohc,
+    rohc_link,
     rohc_round_trip,
     round_trip,
     serial,

@@ -1,16 +1,16 @@
-//! The radio link: gateways, nodes and neighbour discovery.
+//! The radio link: gateways, nodes, reassembly and neighbour discovery.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use slimwire_codecs::Time;
-use slimwire_codecs::lowpan::mac::Address;
-use slimwire_codecs::lowpan::{ContextId, Ends, zep};
+use slimwire_codecs::lowpan::mac::{Address, FCS_LEN};
+use slimwire_codecs::lowpan::{self, ContextId, Ends, Mesh, zep};
 use slimwire_codecs::packet::checksum::Sum;
 use slimwire_codecs::packet::{Ip, Ipv6, protocol, set_u16};
-use slimwire_dataplane::link::Path;
 use slimwire_dataplane::link::radio::simulation::{Gateway, Reaction, Site};
 use slimwire_dataplane::link::radio::{Radio, Settings};
+use slimwire_dataplane::link::{Envelope, Path};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::lowpan::{PAN, with_fcs};
@@ -22,6 +22,8 @@ const NODE_PACKET: u8 = 0;
 const FRAME: u8 = 1;
 const LAN_PACKET: u8 = 2;
 const RETUNE: u8 = 3;
+/// Makes a `FRAME` the whole payload of a gateway's datagram.
+const WITH_ZEP: u8 = 8;
 
 const ROUTER: IpAddr = Hosts::EXAMPLE.source;
 const GATEWAY: IpAddr = Hosts::EXAMPLE.destination;
@@ -58,6 +60,7 @@ pub fn run(input: &[u8]) -> usize {
                 gateway
                     .send(Ends { source, destination: pick(action >> 4, [mac, Address::BROADCAST]) }, &packet)
             }
+            (FRAME, _) if action & WITH_ZEP != 0 => vec![datagram(gateway, body)],
             (FRAME, _) => vec![gateway.wrap(&with_fcs(body))],
             (LAN_PACKET, Some(_)) => {
                 router.send(now, &packet);
@@ -74,6 +77,12 @@ pub fn run(input: &[u8]) -> usize {
         router.wake(now);
     }
     router.delivered.len()
+}
+
+fn datagram(gateway: &Gateway, payload: &[u8]) -> Vec<u8> {
+    let (source, destination) = (gateway.address, gateway.router);
+    let envelope = Envelope { source, destination, traffic_class: 0, id: 0, checksum: true };
+    envelope.seal(&mut [&[0; Envelope::HEADROOM], payload].concat()).to_vec()
 }
 
 fn mended(packet: &[u8]) -> Vec<u8> {
@@ -133,6 +142,32 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for kind in [128, 135, 136, 157] {
         seeds.push(script::write(0, [(NODE_PACKET, icmp(own, router, kind))]));
     }
+    seeds.extend(fragmented());
+    seeds
+}
+
+/// Packets that come only as fragments: in order and reversed, direct and through a mesh, and in both ZEP versions.
+fn fragmented() -> Vec<Vec<u8>> {
+    let flows = samples::synthetic(Hosts::EXAMPLE_V6.reversed());
+    let packet =
+        mended(&flows.iter().map(|flow| &flow[0]).find(|it| it.len() > 300).expect("a long packet")[..300]);
+    let source = Address::of(Ipv6::new(&packet).expect("IPv6").source());
+    let ends = Ends { source, destination: settings(0).mac };
+    let mut seeds = Vec::new();
+    for mesh in [None, Some(Mesh { ends, hops_left: 5 })] {
+        let mut envelope = lowpan::Envelope::new(PAN, ends);
+        envelope.mesh = mesh;
+        let frames = gateway(0).frames(&envelope, &packet);
+        let bare = frames.iter().map(|frame| (FRAME, &frame[..frame.len() - FCS_LEN]));
+        seeds.extend([script::write(0, bare.clone()), script::write(0, bare.rev())]);
+        let in_zep = frames.iter().zip([zep::Version::V1, zep::Version::V2].into_iter().cycle());
+        let in_zep = in_zep.map(|(frame, version)| {
+            let mut payload = vec![0; version.header_len() + frame.len()];
+            zep::write(version, 26, 0, frame, &mut payload);
+            (FRAME | WITH_ZEP, payload)
+        });
+        seeds.push(script::write(0, in_zep));
+    }
     seeds
 }
 
@@ -148,4 +183,17 @@ fn icmp(source: Ipv6Addr, destination: Ipv6Addr, kind: u8) -> Vec<u8> {
         &[1, 1, 0, 1, 0, 0, 0, 0],
     ]
     .concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn seeds_reach_reassembly() {
+        for seed in fragmented() {
+            assert!(script::read(&seed).1.count() > 2);
+            assert_eq!(run(&seed), 1);
+        }
+    }
 }

@@ -7,8 +7,8 @@ use slimwire_dataplane::link::trunk::DEFAULT_PORT;
 use slimwire_dataplane::link::{Datagram, Envelope};
 
 use crate::script::{self, Record};
-use crate::trunk_round_trip::{Pair, ends, hosts};
-use crate::{flows, samples};
+use crate::trunk_round_trip::{NARROW, NO_DEFLATE, Pair, ends, hosts};
+use crate::{End, flows, samples};
 
 /// A bundle without its last four bytes, which are the CRC.
 const BUNDLE: u8 = 0;
@@ -18,6 +18,10 @@ const DATAGRAM: u8 = 2;
 const CRC_LEN: usize = 4;
 
 pub fn run(input: &[u8]) -> usize {
+    play(input).delivered.len()
+}
+
+fn play(input: &[u8]) -> End {
     let (settings, records) = script::read_timed(input);
     let ([_, mut end], hosts) = (ends(settings), hosts(settings));
     let [source, destination] =
@@ -39,7 +43,7 @@ pub fn run(input: &[u8]) -> usize {
         }
         end.wake(now);
     }
-    end.delivered.len()
+    end
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -62,5 +66,20 @@ pub fn seeds() -> Vec<Vec<u8>> {
         script::write(settings, records.into_iter().chain(pair.forward.iter().filter_map(bundle)))
     };
     let all = samples::usual().into_iter().chain(samples::all().into_iter().step_by(4));
-    all.zip((0..8).cycle()).map(seed).collect()
+    let long = samples::usual().into_iter().filter(|packets| packets[0].len() > 600);
+    let split = long.map(|packets| (packets, NARROW | NO_DEFLATE));
+    all.zip((0..8).cycle()).chain(split).map(seed).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::trunk_round_trip::mtu;
+
+    #[test]
+    fn seeds_reach_the_joining_of_split_packets() {
+        let is_joined =
+            |seed: &Vec<u8>| play(seed).delivered.iter().any(|packet| packet.len() > mtu(seed[0]));
+        assert!(seeds().iter().filter(|seed| seed[0] & NO_DEFLATE != 0).any(is_joined));
+    }
 }

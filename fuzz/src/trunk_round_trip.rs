@@ -10,7 +10,7 @@ use slimwire_dataplane::link::trunk::{Settings, Trunk};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::samples::{self, Packets};
-use crate::script::{START, bit, pick};
+use crate::script::{START, pick};
 use crate::{End, flows};
 
 const LOST: u8 = 1;
@@ -21,12 +21,15 @@ const UNANSWERED: u8 = 4;
 const LONGEST_SILENCE: Duration = Duration::from_secs(70);
 const LONGEST_RUN: Duration = Duration::from_secs(200);
 
+pub(crate) const NARROW: u8 = 2;
+pub(crate) const NO_DEFLATE: u8 = 8;
+
 pub(crate) fn hosts(settings: u8) -> Hosts {
     pick(settings >> 2, [Hosts::EXAMPLE, Hosts::EXAMPLE_V6])
 }
 
-fn mtu(settings: u8) -> usize {
-    pick(settings >> 1, [1500, 576])
+pub(crate) fn mtu(settings: u8) -> usize {
+    if settings & NARROW == 0 { 1500 } else { 576 }
 }
 
 pub(crate) fn ends(bits: u8) -> [End; 2] {
@@ -34,7 +37,7 @@ pub(crate) fn ends(bits: u8) -> [End; 2] {
         let mut settings = Settings::new(hosts.destination);
         // Without ROHC, TCP goes through VJ.
         settings.profile.rohc = pick(bits, [Profiles::ALL, Profiles::NONE]);
-        settings.profile.ipcomp = !bit(bits, 3);
+        settings.profile.ipcomp = bits & NO_DEFLATE == 0;
         settings.profile.max_contexts = pick(bits >> 4, [settings.profile.max_contexts, 1]);
         settings.lanes = pick(bits >> 5, [2, 1, 3, 2]);
         End::new(Trunk::new(settings), Path { source: hosts.source, mtu: mtu(bits) }, seed)
