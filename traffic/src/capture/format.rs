@@ -11,6 +11,9 @@ const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const MICROS_PER_SECOND: u64 = 1_000_000;
 /// Keeps a hostile file from growing the list without bound.
 const MAX_INTERFACES: usize = 65_536;
+/// The type of the block that pcapng first had for packets, and the length of its five fixed words.
+const OBSOLETE_PACKET_BLOCK: u32 = 2;
+const OBSOLETE_HEADER_LEN: usize = 20;
 
 /// Why there is no next record.
 pub(super) enum Stop {
@@ -141,10 +144,30 @@ impl Section {
                 let len = packet.packet_data().len().min(interface.snap_len);
                 Some(self.frame(interface, &packet.data[..len], packet.origlen))
             }
+            Block::Unknown(block) if self.word(block.block_type.to_le_bytes()) == OBSOLETE_PACKET_BLOCK => {
+                Some(self.obsolete_packet(block.data)?)
+            }
             _ => None,
         };
         *bytes = rest;
         Ok(frame)
+    }
+
+    /// Like an enhanced packet block, but half of the interface's word counts drops. pcap-parser lacks it.
+    fn obsolete_packet<'a>(&mut self, body: &'a [u8]) -> Result<Frame<'a>, Stop> {
+        let &[[first, second, _, _], high, low, kept_len, wire_len, ..] = body.as_chunks().0 else {
+            return Err(Stop::Damaged);
+        };
+        let id = if self.is_big_endian { [0, 0, first, second] } else { [first, second, 0, 0] };
+        let [id, high, low, kept_len, wire_len] = [id, high, low, kept_len, wire_len].map(|it| self.word(it));
+        let interface = self.interface(id)?;
+        let kept = body[OBSOLETE_HEADER_LEN..].get(..kept_len as usize).ok_or(Stop::Damaged)?;
+        self.latest = interface.time(u64::from(high) << 32 | u64::from(low));
+        Ok(self.frame(interface, kept, wire_len))
+    }
+
+    fn word(&self, bytes: [u8; 4]) -> u32 {
+        if self.is_big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
     }
 
     fn interface(&self, id: u32) -> Result<Interface, Stop> {

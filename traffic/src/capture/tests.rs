@@ -108,6 +108,31 @@ fn reads_the_clock_of_a_pcapng_interface() {
 }
 
 #[test]
+fn reads_obsolete_packet_blocks_in_either_byte_order() {
+    for (word, half) in [
+        (u32::to_be_bytes as fn(u32) -> [u8; 4], u16::to_be_bytes as fn(u16) -> [u8; 2]),
+        (u32::to_le_bytes, u16::to_le_bytes),
+    ] {
+        let halves = |first, second| [half(first), half(second)].concat();
+        let words = |words: &[u32]| words.iter().copied().flat_map(word).collect::<Vec<_>>();
+        let block = |kind, parts: &[&[u8]]| {
+            let len = word(12 + parts.concat().len() as u32);
+            [&word(kind)[..], &len, &parts.concat(), &len].concat()
+        };
+        let interface = |link: LinkType| block(1, &[&halves(link.0, 0), &word(0)]);
+        let file = |kept_len| {
+            let section = block(0x0a0d_0d0a, &[&word(0x1a2b_3c4d), &halves(1, 0), &[0xff; 8]]);
+            let packet = block(2, &[&halves(1, 7), &words(&[0, 1_500_000, kept_len, 24]), &PACKET]);
+            [section, interface(LinkType::ETHERNET), interface(LinkType::RAW), packet].concat()
+        };
+        let reader = Reader::new(Cursor::new(file(22))).unwrap();
+        let frames: Vec<_> = reader.preview().map(|it| (it.time, it.link, it.bytes, it.missing)).collect();
+        assert_eq!(frames, [(Time::from_nanos(1_500_000_000), LinkType::RAW, &PACKET[..22], 2)]);
+        assert!(matches!(read(&file(25)), Err(Error::Damaged(_))));
+    }
+}
+
+#[test]
 fn a_block_too_short_for_its_own_lengths_is_damage() {
     for len in 0..12 {
         let file = [&pcapng()[..], &[0, 0, 0x0b, 0xad, 0, 0, 0, len], &[0; 16]].concat();
