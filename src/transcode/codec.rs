@@ -1,5 +1,7 @@
 //! What a codec gives the capture commands, and the list of codecs.
 
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, Command, FromArgMatches};
 use slimwire_codecs::Time;
 use slimwire_traffic::capture::{ETHERNET_HEADER_LEN, Frame, LinkType};
 
@@ -38,9 +40,12 @@ pub(super) enum Codec {
 }
 
 /// Every codec's flags. They are the same for both directions.
-#[derive(clap::Args)]
+#[derive(Args)]
 #[group(skip)]
 pub(super) struct Flags {
+    // First, since the others take their values out of the matches.
+    #[command(flatten)]
+    given: Given,
     #[command(flatten)]
     trunk: trunk::Flags,
     #[command(flatten)]
@@ -51,6 +56,54 @@ pub(super) struct Flags {
     ipcomp: ipcomp::Flags,
     #[command(flatten)]
     lowpan: lowpan::Flags,
+}
+
+/// The flags that are on the command line, each with the codec that heeds it.
+struct Given(Vec<(Codec, String)>);
+
+impl Given {
+    fn of<F: Args>(codec: Codec, matches: &ArgMatches) -> Vec<(Codec, String)> {
+        let flags = F::augment_args(Command::new("flags"));
+        flags
+            .get_arguments()
+            .filter(|flag| matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine))
+            .filter_map(|flag| Some((codec, flag.get_long()?.to_owned())))
+            .collect()
+    }
+
+    fn warn_unless_of(&self, chosen: Codec) {
+        for (codec, flag) in self.0.iter().filter(|(codec, _)| *codec != chosen) {
+            eprintln!("warning: --{flag} is ignored: it is a flag of {codec}, and the codec is {chosen}");
+        }
+    }
+}
+
+impl FromArgMatches for Given {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let by_codec = [
+            Self::of::<trunk::Flags>(Codec::Trunk, matches),
+            Self::of::<rohc::Flags>(Codec::Rohc, matches),
+            Self::of::<vj::Flags>(Codec::Vj, matches),
+            Self::of::<ipcomp::Flags>(Codec::Ipcomp, matches),
+            Self::of::<lowpan::Flags>(Codec::Lowpan, matches),
+        ];
+        Ok(Self(by_codec.concat()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|given| *self = given)
+    }
+}
+
+/// It adds no flag of its own.
+impl Args for Given {
+    fn augment_args(command: Command) -> Command {
+        command
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        command
+    }
 }
 
 impl Codec {
@@ -74,6 +127,7 @@ impl Codec {
     }
 
     pub(super) fn compressor(self, flags: &Flags) -> Box<dyn Compress> {
+        flags.given.warn_unless_of(self);
         match self {
             Self::Trunk => Box::new(flags.trunk.compressor()),
             Self::Rohc => Box::new(flags.rohc.compressor()),
@@ -84,6 +138,7 @@ impl Codec {
     }
 
     pub(super) fn decompressor(self, flags: &Flags) -> Box<dyn Decompress> {
+        flags.given.warn_unless_of(self);
         match self {
             Self::Trunk => Box::new(trunk::Decompressor::default()),
             Self::Rohc => Box::new(flags.rohc.decompressor()),

@@ -49,3 +49,16 @@ fn too_few_slots_are_a_counted_rejection() {
     let printed = scratch.run("decompress --slots 2 wire restored");
     assert_says(&(printed.stdout + &printed.stderr), "unknown_slot");
 }
+
+#[test]
+fn a_flag_of_another_codec_is_ignored_with_a_warning() {
+    let scratch = Scratch::new();
+    scratch.save("wire", LinkType::PPP_WITH_DIRECTION, &with_direction("cslip-echo", 0));
+    assert_eq!(scratch.run("decompress --slots 16 wire plain").stderr, "");
+    // Even one that only repeats its default.
+    let warnings = scratch.run("compress --codec vj --hold 2ms --large-cids plain again").stderr;
+    assert_says(&warnings, "--hold is ignored: it is a flag of trunk, and the codec is vj");
+    assert_says(&warnings, "--large-cids is ignored");
+    assert_says(&scratch.run("decompress --cpi 300 again restored").stderr, "--cpi is ignored");
+    assert_eq!(scratch.ip_packets("restored"), scratch.ip_packets("plain"));
+}
