@@ -3,12 +3,15 @@
 //! It follows the clock, so that it survives a new disk, and a file, so that it survives a wrong clock.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
 use slimwire_dataplane::link::radio::VERSIONS_PER_CHANGE;
+
+use crate::draft::Draft;
+use crate::state;
 
 const FILE: &str = "abro-version";
 
@@ -22,7 +25,7 @@ struct Versions {
 
 /// Has this process's radio links keep their version in the state folder. Otherwise they leave nothing behind.
 pub fn keep_radio_versions() {
-    versions().folder = Some(crate::config::state_folder());
+    versions().folder = Some(state::folder());
 }
 
 pub(crate) fn reserve() -> u32 {
@@ -53,11 +56,7 @@ impl Versions {
 
 fn store(folder: &Path, unused: u32) -> io::Result<()> {
     fs::create_dir_all(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    writeln!(file, "{unused}")?;
-    file.as_file().sync_all()?;
-    file.persist(folder.join(FILE))?;
-    fs::File::open(folder)?.sync_all()
+    Draft::write(&folder.join(FILE), format!("{unused}\n").as_bytes())?.publish()
 }
 
 #[cfg(test)]

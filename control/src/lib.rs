@@ -14,8 +14,10 @@ mod metrics;
 mod refusal;
 mod registry;
 mod server;
+mod state;
 mod store;
 mod text;
+mod tls;
 mod token;
 pub mod view;
 

@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::api::{Caller, PATIENCE, Problem};
+use crate::api::{self, Caller, PATIENCE, Problem};
 use crate::appliance::Appliance;
 
 const MOST_CONNECTIONS: usize = 256;
@@ -38,7 +38,7 @@ pub(crate) fn runtime(listener: std::net::TcpListener, appliance: Arc<Appliance>
 }
 
 async fn serve(listener: TcpListener, appliance: Arc<Appliance>) {
-    let router = crate::api::router(&appliance);
+    let router = api::router(&appliance);
     let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     while let Ok(seat) = seats.clone().acquire_owned().await {
         let (stream, caller) = match listener.accept().await {
@@ -93,7 +93,7 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, c
 }
 
 fn too_slow() -> String {
-    let body = serde_json::to_string(&Problem::too_slow("headers")).unwrap_or_default();
+    let body = serde_json::to_string(&api::too_slow("headers")).unwrap_or_default();
     let (status, kind, length) = (StatusCode::REQUEST_TIMEOUT, Problem::MEDIA_TYPE, body.len());
     format!(
         "HTTP/1.1 {status}\r\ncontent-type: {kind}\r\ncontent-length: {length}\r\nconnection: close\r\n\r\n{body}"

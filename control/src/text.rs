@@ -1,4 +1,4 @@
-//! Reads the small text files that people edit, however their editor saved them.
+//! Text that people wrote: reading it however their editor saved it, and quoting it safely.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -53,4 +53,15 @@ fn after(good: &[u8]) -> Undecodable {
 /// The number of the line on which `start`, the beginning of a text, ends.
 pub(crate) fn line_after(start: &[u8]) -> usize {
     1 + start.iter().filter(|&&byte| byte == b'\n').count()
+}
+
+/// Foreign text, made short and harmless enough to quote in a message or a log.
+pub(crate) fn excerpt(text: &str) -> String {
+    const MOST_CHARACTERS: usize = 80;
+    let mut kept: String =
+        text.chars().take(MOST_CHARACTERS).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
+    if text.chars().nth(MOST_CHARACTERS).is_some() {
+        kept.push_str("...");
+    }
+    kept
 }

@@ -9,7 +9,8 @@ use axum::response::IntoResponse;
 use slimwire_dataplane::LinkState;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{Problem, Shared, blocking};
+use super::problem::Problem;
+use super::work::{Shared, blocking};
 use crate::appliance::Appliance;
 use crate::registry::Intent;
 use crate::view::{Port, Status, Traffic, Worker, tally};

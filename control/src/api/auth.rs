@@ -5,7 +5,8 @@ use axum::http::{StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::{Problem, Shared};
+use super::problem::Problem;
+use super::work::Shared;
 use crate::access::Right;
 
 pub(super) async fn guard(State(appliance): Shared, request: Request, next: Next) -> Response {

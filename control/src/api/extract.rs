@@ -2,18 +2,26 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
-use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request};
+use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request, State};
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{MOST_BODY_BYTES, PATIENCE, Problem};
+use super::problem::Problem;
+use super::work::Shared;
+use crate::appliance::Appliance;
 use crate::config::{Fields, Invalid, Name, read, within};
 use crate::registry::Intent;
 use crate::text;
+
+/// How long a client has to send its headers, and again its body.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const MOST_BODY_BYTES: usize = 256 << 10;
 
 /// Where a request came from.
 #[derive(Clone, Copy)]
@@ -24,6 +32,13 @@ pub(super) struct Named(pub(super) Name);
 
 /// The `{id}` of a route.
 pub(super) struct Id(pub(super) String);
+
+/// A request to change the profile or link that its route names.
+pub(super) struct Change {
+    pub(super) shared: Shared,
+    pub(super) name: Name,
+    pub(super) intent: Intent,
+}
 
 /// The query string.
 pub(super) struct Query<T>(pub(super) T);
@@ -38,6 +53,11 @@ pub(super) struct Body(pub(super) Value);
 
 pub(super) fn bad_parameter(fault: Invalid) -> Problem {
     Problem::in_field(StatusCode::BAD_REQUEST, &fault)
+}
+
+pub(crate) fn too_slow(part: &str) -> Problem {
+    let detail = format!("the {part} did not arrive in {PATIENCE:?}; send the whole request at once");
+    Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
 }
 
 /// The `limit` of a paged list.
@@ -56,7 +76,7 @@ impl<S: Sync> FromRequestParts<S> for Named {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let name = segment(parts, "name").await?.parse().map_err(<Invalid as serde::de::Error>::custom);
+        let name = segment(parts, "name").await?.parse().map_err(Invalid::saying);
         name.map(Self).map_err(|fault| bad_parameter(fault.under("name")))
     }
 }
@@ -102,6 +122,16 @@ impl<S: Sync> FromRequestParts<S> for Intent {
     }
 }
 
+impl FromRequestParts<Arc<Appliance>> for Change {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, appliance: &Arc<Appliance>) -> Result<Self, Problem> {
+        let Named(name) = Named::from_request_parts(parts, appliance).await?;
+        let Ok(intent) = Intent::from_request_parts(parts, appliance).await;
+        Ok(Self { shared: State(appliance.clone()), name, intent })
+    }
+}
+
 impl<S: Sync> FromRequest<S> for Body {
     type Rejection = Problem;
 
@@ -116,7 +146,7 @@ impl<S: Sync> FromRequest<S> for Body {
                 return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
             }
             Ok(Err(cause)) => return Err(malformed(format!("the body broke off ({cause}); send it again"))),
-            Err(_) => return Err(Problem::too_slow("body")),
+            Err(_) => return Err(too_slow("body")),
         };
         let text =
             text::decode(&bytes).map_err(|_| malformed("the body is not text; send UTF-8".to_owned()))?;

@@ -6,14 +6,17 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
+use serde_json::Value;
 use slimwire_dataplane::{self as dataplane, Direction, Totals};
 use utoipa::ToSchema;
 
-use super::extract::{Body, Named};
-use super::{Problem, Shared, blocking, changing, table};
+use super::extract::{Body, Change, Named};
+use super::problem::Problem;
+use super::table::{self, Resource};
+use super::work::{Shared, blocking};
 use crate::config::{Link, Name, TypedLink};
 use crate::refusal::Refusal;
-use crate::registry::{Intent, Registry};
+use crate::registry::{Intent, Put, Registry, Shelf, Writer};
 use crate::view::{LinkStatus, Table, Traffic, tally, word};
 
 /// Every link, in the order of their names.
@@ -42,8 +45,8 @@ pub(super) async fn list(shared: Shared) -> Result<Response, Problem> {
 /// Read a link, with its state and savings
 #[utoipa::path(get, path = "/api/v1/links/{name}", operation_id = "getLink",
     responses((status = 200, description = "The link", body = TypedLink)))]
-pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, Problem> {
-    blocking(shared, move |appliance| show(&appliance.registry, &name)).await
+pub(super) async fn get(shared: Shared, name: Named) -> Result<Response, Problem> {
+    table::get::<Link>(shared, name).await
 }
 
 /// Create or replace a link
@@ -53,17 +56,8 @@ pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, 
     responses(
         (status = 200, description = "Replaced and saved", body = TypedLink),
         (status = 201, description = "Created and saved", body = TypedLink)))]
-pub(super) async fn put(
-    shared: Shared,
-    Named(name): Named,
-    intent: Intent,
-    body: Body,
-) -> Result<Response, Problem> {
-    changing(shared, move |writer| {
-        let put = writer.put_link(&name, table::writable(&body.0), &intent)?;
-        Ok(table::after(put, show(writer.registry, &name)?))
-    })
-    .await
+pub(super) async fn put(change: Change, body: Body) -> Result<Response, Problem> {
+    table::put::<Link>(change, body).await
 }
 
 /// Change some settings of a link
@@ -71,18 +65,8 @@ pub(super) async fn put(
 /// The body is a JSON merge patch: fields that it leaves out are kept, and null returns one to its default.
 #[utoipa::path(patch, path = "/api/v1/links/{name}", operation_id = "patchLink", request_body = ref("#/components/schemas/LinkPatch"),
     responses((status = 200, description = "Changed and saved", body = TypedLink)))]
-pub(super) async fn patch(
-    shared: Shared,
-    Named(name): Named,
-    intent: Intent,
-    body: Body,
-) -> Result<Response, Problem> {
-    changing(shared, move |writer| {
-        let present = writer.registry.links.get(&name)?;
-        writer.put_link(&name, table::patched(&present, &body.0), &intent)?;
-        show(writer.registry, &name)
-    })
-    .await
+pub(super) async fn patch(change: Change, body: Body) -> Result<Response, Problem> {
+    table::patch::<Link>(change, body).await
 }
 
 /// Delete a link
@@ -90,19 +74,26 @@ pub(super) async fn patch(
 /// Its traffic falls back to the host's plain routes.
 #[utoipa::path(delete, path = "/api/v1/links/{name}", operation_id = "deleteLink",
     responses((status = 204, description = "Deleted and saved")))]
-pub(super) async fn delete(
-    shared: Shared,
-    Named(name): Named,
-    intent: Intent,
-) -> Result<StatusCode, Problem> {
-    changing(shared, move |writer| writer.delete_link(&name, &intent)).await?;
-    Ok(StatusCode::NO_CONTENT)
+pub(super) async fn delete(change: Change) -> Result<StatusCode, Problem> {
+    table::delete::<Link>(change).await
 }
 
-fn show(registry: &Registry, name: &Name) -> Result<Response, Refusal> {
-    let entry = registry.links.get(name)?;
-    let running = registry.dataplane.link_status(name.as_str());
-    Ok(table::tagged(name, &entry, status(&entry.table, running)))
+impl Resource for Link {
+    fn shelf(registry: &Registry) -> &Shelf<Self> {
+        &registry.links
+    }
+
+    fn status(&self, name: &Name, registry: &Registry) -> impl Serialize {
+        status(self, registry.dataplane.link_status(name.as_str()))
+    }
+
+    fn put(writer: &mut Writer<'_>, name: &Name, table: Value, intent: &Intent) -> Result<Put, Refusal> {
+        writer.put_link(name, table, intent)
+    }
+
+    fn delete(writer: &mut Writer<'_>, name: &Name, intent: &Intent) -> Result<(), Refusal> {
+        writer.delete_link(name, intent)
+    }
 }
 
 fn status(link: &Link, running: Option<dataplane::LinkStatus>) -> LinkStatus {

@@ -11,27 +11,18 @@ mod page;
 mod problem;
 mod profiles;
 mod table;
+mod work;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::extract::State;
 use axum::http::{Method, StatusCode};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 
-pub(crate) use extract::Caller;
+pub(crate) use extract::{Caller, PATIENCE, too_slow};
 pub(crate) use problem::Problem;
 
 use crate::appliance::Appliance;
-use crate::refusal::Refusal;
-use crate::registry::Writer;
-
-/// How long a client has to send its headers, and again its body.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
-const MOST_BODY_BYTES: usize = 256 << 10;
-
-type Shared = State<Arc<Appliance>>;
 
 pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
     let context = get(contexts::get).put(contexts::put).delete(contexts::delete);
@@ -65,26 +56,4 @@ pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
         })
         .layer(middleware::from_fn_with_state(appliance.clone(), auth::guard))
         .with_state(appliance.clone())
-}
-
-/// Does work that may wait for a worker or a disk, or take long, without holding up other requests.
-async fn blocking<T: Send + 'static>(
-    State(appliance): Shared,
-    work: impl FnOnce(&Appliance) -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, Problem> {
-    let done = tokio::task::spawn_blocking(move || work(&appliance)).await;
-    Ok(done.map_err(|cause| Problem::internal(&cause))??)
-}
-
-/// Makes a change. Those that wait their turn hold no thread, so a slow store cannot starve the scrapes.
-async fn changing<T: Send + 'static>(
-    shared: Shared,
-    work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, Problem> {
-    let turn = shared.turn_to_change.clone().lock_owned().await;
-    blocking(shared, move |appliance| {
-        let _turn = turn;
-        appliance.change(work)
-    })
-    .await
 }

@@ -6,7 +6,8 @@ use slimwire_dataplane::link::radio::{self, NodeInfo};
 use utoipa::IntoParams;
 
 use super::extract::{Named, Parameters, Query, bad_parameter, page_size};
-use super::{Problem, Shared, blocking};
+use super::problem::Problem;
+use super::work::{Shared, blocking};
 use crate::config::Invalid;
 use crate::view::{Node, NodeAddress, Nodes, seconds};
 

@@ -9,7 +9,6 @@ use serde::Serialize;
 use slimwire_dataplane::Error;
 use utoipa::ToSchema;
 
-use super::PATIENCE;
 use crate::config::{Invalid, Name};
 use crate::refusal::Refusal;
 
@@ -55,11 +54,6 @@ impl Problem {
             StatusCode::INTERNAL_SERVER_ERROR,
             format!("{cause}; this is a fault in slimwire, so please report it"),
         )
-    }
-
-    pub(crate) fn too_slow(part: &str) -> Self {
-        let detail = format!("the {part} did not arrive in {PATIENCE:?}; send the whole request at once");
-        Self::new(StatusCode::REQUEST_TIMEOUT, detail)
     }
 }
 

@@ -4,13 +4,16 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
+use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::extract::{Body, Named};
-use super::{Problem, Shared, blocking, changing, table};
+use super::extract::{Body, Change, Named};
+use super::problem::Problem;
+use super::table::{self, Resource};
+use super::work::{Shared, blocking};
 use crate::config::{Name, Profile};
 use crate::refusal::Refusal;
-use crate::registry::{Intent, Registry};
+use crate::registry::{Intent, Put, Registry, Shelf, Writer};
 use crate::view::{ProfileStatus, Table};
 
 /// Every profile, in the order of their names.
@@ -40,8 +43,8 @@ pub(super) async fn list(shared: Shared) -> Result<Response, Problem> {
 /// Read a profile
 #[utoipa::path(get, path = "/api/v1/profiles/{name}", operation_id = "getProfile",
     responses((status = 200, description = "The profile", body = Profile)))]
-pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, Problem> {
-    blocking(shared, move |appliance| show(&appliance.registry, &name)).await
+pub(super) async fn get(shared: Shared, name: Named) -> Result<Response, Problem> {
+    table::get::<Profile>(shared, name).await
 }
 
 /// Create or replace a profile
@@ -51,17 +54,8 @@ pub(super) async fn get(shared: Shared, Named(name): Named) -> Result<Response, 
     responses(
         (status = 200, description = "Replaced and saved", body = Profile),
         (status = 201, description = "Created and saved", body = Profile)))]
-pub(super) async fn put(
-    shared: Shared,
-    Named(name): Named,
-    intent: Intent,
-    body: Body,
-) -> Result<Response, Problem> {
-    changing(shared, move |writer| {
-        let put = writer.put_profile(&name, table::writable(&body.0), &intent)?;
-        Ok(table::after(put, show(writer.registry, &name)?))
-    })
-    .await
+pub(super) async fn put(change: Change, body: Body) -> Result<Response, Problem> {
+    table::put::<Profile>(change, body).await
 }
 
 /// Change some settings of a profile
@@ -69,34 +63,31 @@ pub(super) async fn put(
 /// The body is a JSON merge patch: fields that it leaves out are kept, and null returns one to its default.
 #[utoipa::path(patch, path = "/api/v1/profiles/{name}", operation_id = "patchProfile", request_body = Profile,
     responses((status = 200, description = "Changed and saved", body = Profile)))]
-pub(super) async fn patch(
-    shared: Shared,
-    Named(name): Named,
-    intent: Intent,
-    body: Body,
-) -> Result<Response, Problem> {
-    changing(shared, move |writer| {
-        let present = writer.registry.profiles.get(&name)?;
-        writer.put_profile(&name, table::patched(&present, &body.0), &intent)?;
-        show(writer.registry, &name)
-    })
-    .await
+pub(super) async fn patch(change: Change, body: Body) -> Result<Response, Problem> {
+    table::patch::<Profile>(change, body).await
 }
 
 /// Delete a profile that no link uses
 #[utoipa::path(delete, path = "/api/v1/profiles/{name}", operation_id = "deleteProfile",
     responses((status = 204, description = "Deleted and saved")))]
-pub(super) async fn delete(
-    shared: Shared,
-    Named(name): Named,
-    intent: Intent,
-) -> Result<StatusCode, Problem> {
-    changing(shared, move |writer| writer.delete_profile(&name, &intent)).await?;
-    Ok(StatusCode::NO_CONTENT)
+pub(super) async fn delete(change: Change) -> Result<StatusCode, Problem> {
+    table::delete::<Profile>(change).await
 }
 
-fn show(registry: &Registry, name: &Name) -> Result<Response, Refusal> {
-    let entry = registry.profiles.get(name)?;
-    let links = registry.links.select(|link| link.profile() == Some(name)).len();
-    Ok(table::tagged(name, &entry, ProfileStatus { links }))
+impl Resource for Profile {
+    fn shelf(registry: &Registry) -> &Shelf<Self> {
+        &registry.profiles
+    }
+
+    fn status(&self, name: &Name, registry: &Registry) -> impl Serialize {
+        ProfileStatus { links: registry.links.select(|link| link.profile() == Some(name)).len() }
+    }
+
+    fn put(writer: &mut Writer<'_>, name: &Name, table: Value, intent: &Intent) -> Result<Put, Refusal> {
+        writer.put_profile(name, table, intent)
+    }
+
+    fn delete(writer: &mut Writer<'_>, name: &Name, intent: &Intent) -> Result<(), Refusal> {
+        writer.delete_profile(name, intent)
+    }
 }

@@ -6,14 +6,58 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::Value;
 
+use super::extract::{Body, Change, Named};
+use super::problem::Problem;
+use super::work::{Shared, blocking, changing};
 use crate::config::{Entry, Name, Table};
-use crate::registry::Put;
+use crate::refusal::Refusal;
+use crate::registry::{Intent, Put, Registry, Shelf, Writer};
 use crate::view;
 
 /// The fields that a GET adds to a table. A PUT ignores them, so what was read can be sent back.
 pub(super) const READ_ONLY: [&str; 2] = ["name", "status"];
 
-pub(super) fn writable(body: &Value) -> Value {
+/// Where the registry keeps one kind of table, and how it changes one.
+pub(super) trait Resource: Table + 'static {
+    fn shelf(registry: &Registry) -> &Shelf<Self>;
+
+    fn status(&self, name: &Name, registry: &Registry) -> impl Serialize;
+
+    fn put(writer: &mut Writer<'_>, name: &Name, table: Value, intent: &Intent) -> Result<Put, Refusal>;
+
+    fn delete(writer: &mut Writer<'_>, name: &Name, intent: &Intent) -> Result<(), Refusal>;
+}
+
+pub(super) async fn get<T: Resource>(shared: Shared, Named(name): Named) -> Result<Response, Problem> {
+    blocking(shared, move |appliance| show::<T>(&appliance.registry, &name)).await
+}
+
+pub(super) async fn put<T: Resource>(change: Change, Body(table): Body) -> Result<Response, Problem> {
+    let Change { shared, name, intent } = change;
+    changing(shared, move |writer| {
+        let put = T::put(writer, &name, writable(&table), &intent)?;
+        Ok(after(put, show::<T>(writer.registry, &name)?))
+    })
+    .await
+}
+
+pub(super) async fn patch<T: Resource>(change: Change, Body(patch): Body) -> Result<Response, Problem> {
+    let Change { shared, name, intent } = change;
+    changing(shared, move |writer| {
+        let present = T::shelf(writer.registry).get(&name)?;
+        T::put(writer, &name, patched(&present, &patch), &intent)?;
+        show::<T>(writer.registry, &name)
+    })
+    .await
+}
+
+pub(super) async fn delete<T: Resource>(change: Change) -> Result<StatusCode, Problem> {
+    let Change { shared, name, intent } = change;
+    changing(shared, move |writer| T::delete(writer, &name, &intent)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn writable(body: &Value) -> Value {
     let mut body = body.clone();
     if let Some(fields) = body.as_object_mut() {
         fields.retain(|key, _| !READ_ONLY.contains(&key.as_str()));
@@ -25,8 +69,10 @@ pub(super) fn view<S>(name: &Name, entry: &Entry<impl Table>, status: S) -> view
     view::Table { name: name.to_string(), settings: entry.settings(), status }
 }
 
-pub(super) fn tagged(name: &Name, entry: &Entry<impl Table>, status: impl Serialize) -> Response {
-    ([(header::ETAG, entry.etag())], Json(view(name, entry, status))).into_response()
+fn show<T: Resource>(registry: &Registry, name: &Name) -> Result<Response, Refusal> {
+    let entry = T::shelf(registry).get(name)?;
+    let body = Json(view(name, &entry, entry.table.status(name, registry)));
+    Ok(([(header::ETAG, entry.etag())], body).into_response())
 }
 
 pub(super) fn after(put: Put, body: impl IntoResponse) -> Response {

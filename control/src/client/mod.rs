@@ -22,8 +22,9 @@ use tokio_rustls::TlsConnector;
 
 pub use setting::Setting;
 
-use crate::access::SYSTEM_CERTIFICATES;
-use crate::config::{ApiTable, ConfigError, excerpt};
+use crate::config::{ApiTable, ConfigError};
+use crate::text::excerpt;
+use crate::tls::SYSTEM_CERTIFICATES;
 use crate::token::Token;
 
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -10,13 +10,12 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use tokio_rustls::TlsConnector;
 
-use super::Failure;
-use crate::access::cryptography;
+use crate::tls::cryptography;
 
 /// Believes a server whose certificate is the first in the file, or is signed for its name by any in the file.
 ///
 /// The first way lets a command on the router itself reach 127.0.0.1, which no public certificate names.
-pub(super) fn connector(file: &Path) -> Result<TlsConnector, Failure> {
+pub(super) fn connector(file: &Path) -> Result<TlsConnector, Box<dyn std::error::Error + Send + Sync>> {
     let certificates: Vec<_> = CertificateDer::pem_file_iter(file)?.collect::<Result<_, _>>()?;
     let pinned = certificates.first().ok_or("it holds none")?.clone();
     let mut roots = RootCertStore::empty();

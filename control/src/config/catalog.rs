@@ -1,86 +1,17 @@
 //! Profiles and links taken together: the rules that span more than one table.
 
 use std::collections::{BTreeMap, HashMap};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
-use serde::Serialize;
 use serde_json::Value;
 use slimwire_dataplane::Error;
 
 use super::invalid::{Invalid, suggest};
-use super::reader::{Fields, fields};
-use super::{Link, Name, Profile};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
-pub(crate) enum Section {
-    #[strum(to_string = "profile")]
-    Profiles,
-    #[strum(to_string = "link")]
-    Links,
-}
-
-impl Section {
-    pub(crate) fn key(self) -> &'static str {
-        match self {
-            Self::Profiles => "profiles",
-            Self::Links => "links",
-        }
-    }
-
-    pub(crate) fn most(self) -> usize {
-        match self {
-            Self::Profiles => 1_000,
-            Self::Links => 50_000,
-        }
-    }
-
-    pub(crate) fn overfull(self) -> Invalid {
-        Invalid::new(format!("an appliance holds at most {} {}", self.most(), self.key()), "remove some")
-    }
-}
-
-/// A profile or a link.
-pub(crate) trait Table: Serialize + Sized {
-    const SECTION: Section;
-
-    /// Reads and checks all that can be checked without the other tables.
-    fn read(value: &Value) -> Result<Self, Invalid>;
-}
-
-/// A table, with the fields that the operator wrote for it.
-#[derive(Debug)]
-pub(crate) struct Entry<T> {
-    pub(crate) table: T,
-    pub(crate) fields: Fields,
-}
-
-impl<T: Table> Entry<T> {
-    pub(crate) fn read(value: &Value) -> Result<Arc<Self>, Invalid> {
-        let table = T::read(value)?;
-        let mut fields = fields(value)?.clone();
-        fields.retain(|_, value| !value.is_null());
-        Ok(Arc::new(Self { table, fields }))
-    }
-
-    /// Every setting in its usual spelling, defaults included.
-    pub(crate) fn settings(&self) -> Fields {
-        let Ok(Value::Object(mut settings)) = serde_json::to_value(&self.table) else { return Fields::new() };
-        settings.retain(|_, value| !value.is_null());
-        settings
-    }
-
-    /// A quoted digest of the settings, which a restart does not change.
-    pub(crate) fn etag(&self) -> String {
-        let mut digest = DefaultHasher::new();
-        self.settings().hash(&mut digest);
-        format!("\"{:016x}\"", digest.finish())
-    }
-
-    pub(crate) fn means_the_same_as(&self, other: &Self) -> bool {
-        self.fields == other.fields || self.settings() == other.settings()
-    }
-}
+use super::link::Link;
+use super::profile::Profile;
+use super::reader::Fields;
+use super::table::{Entry, Section, Table};
+use super::values::Name;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Catalog {
@@ -121,7 +52,7 @@ fn read_section<T: Table>(section: Option<Value>) -> Result<BTreeMap<Name, Arc<E
         return Err(T::SECTION.overfull().under(key));
     }
     let entry = |name: &str, value: &Value| match value {
-        Value::Object(_) => Ok((name.parse().map_err(serde::de::Error::custom)?, Entry::read(value)?)),
+        Value::Object(_) => Ok((name.parse().map_err(Invalid::saying)?, Entry::read(value)?)),
         _ => Err(headless()),
     };
     tables
@@ -149,12 +80,12 @@ pub(crate) fn check_group<'a>(links: &[(&'a Name, &Link)]) -> Result<(), (&'a Na
         return Ok(());
     };
     let placed = links.iter().rev().find_map(|&(name, link)| Some((name, clash(&error, name, link)?)));
-    Err(placed.unwrap_or_else(|| (last, serde::de::Error::custom(error))))
+    Err(placed.unwrap_or_else(|| (last, Invalid::saying(error))))
 }
 
 /// The field of this link that makes it clash with another, if that is what `error` is about.
 pub(crate) fn clash(error: &Error, name: &Name, link: &Link) -> Option<Invalid> {
-    let fault = || <Invalid as serde::de::Error>::custom(error);
+    let fault = || Invalid::saying(error);
     let involved = |first: &str, second: &str| [first, second].contains(&name.as_str());
     match error {
         Error::PrefixClash { first, second, prefix } if involved(first, second) => {

@@ -1,15 +1,16 @@
 //! `[etcd]`: where profiles and links live when several hubs share them.
 
-use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use hyper::Uri;
 use serde::Deserialize;
 
-use super::Source;
-use super::invalid::{Invalid, distinct, together};
-use super::values::{not_a, text_value};
+use super::invalid::Invalid;
+use super::rules::{distinct, together};
+use super::source::Source;
+use super::values::{display_as_inner, not_a, text_value};
+use crate::state;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,7 +32,7 @@ fn usual_prefix() -> String {
 }
 
 fn usual_copy_file() -> PathBuf {
-    super::state_folder().join("etcd-copy.json")
+    state::folder().join("etcd-copy.json")
 }
 
 impl EtcdTable {
@@ -71,6 +72,7 @@ impl EtcdTable {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Member(String);
 text_value!(Member, "a URL", ["https://etcd1.example:2379"]);
+display_as_inner!(Member);
 
 impl Member {
     fn is_secure(&self) -> bool {
@@ -90,11 +92,5 @@ impl FromStr for Member {
             true => Ok(Self(url)),
             false => Err(not_a("the URL of an etcd member", text, "write it as https://etcd1.example:2379")),
         }
-    }
-}
-
-impl fmt::Display for Member {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }

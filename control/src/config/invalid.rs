@@ -1,11 +1,12 @@
 //! What is wrong with a table, whether it came from the file or from a request.
 
-use std::collections::HashSet;
+use std::error::Error;
 use std::fmt::{self, Display};
-use std::hash::Hash;
-use std::ops::RangeInclusive;
+use std::path::Path;
 
 use serde::de::{self, Expected, Unexpected};
+
+use crate::text::excerpt;
 
 /// One step on the way from a table to a value in it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,11 +36,24 @@ pub(crate) struct Invalid {
 
 impl Invalid {
     pub(crate) fn new(cause: impl Display, cure: impl Display) -> Self {
-        Self { path: Vec::new(), message: format!("{cause}; {cure}") }
+        Self::saying(format!("{cause}; {cure}"))
     }
 
     pub(crate) fn at(key: &str, cause: impl Display, cure: impl Display) -> Self {
         Self::new(cause, cure).under(key)
+    }
+
+    /// The fault of a key that names a file.
+    pub(crate) fn unusable(key: &str, path: &Path, cause: &dyn Error) -> Self {
+        let (cause, path) = (cause.to_string(), path.display());
+        let (cause, cure) =
+            cause.split_once("; ").unwrap_or((&cause, "mend the file, its path or its permissions"));
+        Self::at(key, format!("cannot use {path}: {cause}"), cure)
+    }
+
+    /// From a message that already has the form "cause; cure".
+    pub(crate) fn saying(message: impl Display) -> Self {
+        Self { path: Vec::new(), message: message.to_string() }
     }
 
     /// The same fault, seen from the table or list one level up.
@@ -56,36 +70,6 @@ impl Invalid {
         });
         steps.collect::<String>().trim_start_matches('.').to_owned()
     }
-}
-
-/// Refuses a setting outside its range.
-pub(crate) fn within<T: PartialOrd + Display>(
-    key: &str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<(), Invalid> {
-    if range.contains(&value) {
-        return Ok(());
-    }
-    let cure = format!("use {} to {}", range.start(), range.end());
-    Err(Invalid::at(key, format!("{value} is out of range"), cure))
-}
-
-/// Refuses a list that repeats an item.
-pub(crate) fn distinct<T: Eq + Hash + Display>(key: &str, items: &[T]) -> Result<(), Invalid> {
-    let mut seen = HashSet::new();
-    let Some(place) = items.iter().position(|item| !seen.insert(item)) else { return Ok(()) };
-    Err(Invalid::new(format!("{} is listed twice", items[place]), "remove one").under(place).under(key))
-}
-
-/// Refuses one of two keys that go together without the other.
-pub(crate) fn together<A, B>(first: (&str, &Option<A>), second: (&str, &Option<B>)) -> Result<(), Invalid> {
-    let (given, missing) = match (first.1, second.1) {
-        (Some(_), None) => (first.0, second.0),
-        (None, Some(_)) => (second.0, first.0),
-        _ => return Ok(()),
-    };
-    Err(Invalid::at(given, format!("it needs {missing} too"), "give both or neither"))
 }
 
 /// The cure for a word that is not among the `known` ones.
@@ -105,17 +89,6 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     }
 }
 
-/// Foreign text, made short and harmless enough to quote in a message or a log.
-pub(crate) fn excerpt(text: &str) -> String {
-    const MOST_CHARACTERS: usize = 80;
-    let mut kept: String =
-        text.chars().take(MOST_CHARACTERS).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
-    if text.chars().nth(MOST_CHARACTERS).is_some() {
-        kept.push_str("...");
-    }
-    kept
-}
-
 impl Display for Invalid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.path.is_empty() {
@@ -125,11 +98,11 @@ impl Display for Invalid {
     }
 }
 
-impl std::error::Error for Invalid {}
+impl Error for Invalid {}
 
 impl de::Error for Invalid {
     fn custom<T: Display>(message: T) -> Self {
-        Self { path: Vec::new(), message: message.to_string() }
+        Self::saying(message)
     }
 
     fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {

@@ -1,13 +1,17 @@
 //! The config file. A config that parsed is a config that is valid.
 
+mod api;
 mod catalog;
+mod dataplane;
 mod etcd;
-mod host;
 mod invalid;
 mod link;
+mod plain;
 mod profile;
 mod reader;
+mod rules;
 mod source;
+mod table;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -17,17 +21,23 @@ use std::path::Path;
 use serde::Deserialize;
 use serde_json::Value;
 
-pub(crate) use catalog::{Catalog, Entry, Section, Table, check_group, clash, unknown_profile};
+pub(crate) use api::ApiTable;
+pub(crate) use catalog::{Catalog, check_group, clash, unknown_profile};
+pub(crate) use dataplane::DataplaneTable;
 pub(crate) use etcd::EtcdTable;
-pub(crate) use host::{ApiTable, DataplaneTable};
-pub(crate) use invalid::{Invalid, excerpt, within};
+pub(crate) use invalid::Invalid;
 pub(crate) use link::{GROUP_KEY, Link, TypedLink};
+pub(crate) use plain::plain;
 pub(crate) use profile::Profile;
 pub(crate) use reader::{Fields, read};
+pub(crate) use rules::within;
 pub use source::ConfigError;
-pub(crate) use source::{MOST_FILE_BYTES, Source, plain};
+pub(crate) use source::{MOST_FILE_BYTES, Source};
+pub(crate) use table::{Entry, Section, Table};
 pub use values::Rate;
 pub(crate) use values::{Address, Name, Prefix};
+
+use crate::text::excerpt;
 
 const VERSION: u32 = 1;
 
@@ -117,9 +127,4 @@ impl Config {
     pub fn link_count(&self) -> usize {
         self.catalog.links.len()
     }
-}
-
-/// Where the daemon keeps what must outlast it. systemd sets the variable from the unit's `StateDirectory`.
-pub(crate) fn state_folder() -> std::path::PathBuf {
-    std::env::var_os("STATE_DIRECTORY").unwrap_or("/var/lib/slimwire".into()).into()
 }

@@ -1,6 +1,5 @@
 //! `[profiles.NAME]`: a compression policy that links share.
 
-use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -10,9 +9,11 @@ use slimwire_codecs::rohc;
 use slimwire_dataplane::link;
 use utoipa::ToSchema;
 
-use super::invalid::{Invalid, suggest, within};
-use super::values::{Interval, not_a, text_value};
-use super::{Section, Table, read};
+use super::invalid::{Invalid, suggest};
+use super::reader::read;
+use super::rules::within;
+use super::table::{Section, Table};
+use super::values::{Interval, display_as_inner, not_a, text_value};
 
 /// A compression policy. It governs what this end sends, so the two ends of a trunk need not agree.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -73,7 +74,7 @@ impl Table for Profile {
     fn read(value: &Value) -> Result<Self, Invalid> {
         let profile: Self = read(value)?;
         within("deflate_level", profile.deflate_level, 1..=12)?;
-        within("hold", profile.hold, Interval(Duration::ZERO)..=Interval(Duration::from_secs(1)))?;
+        within("hold", profile.hold, Interval::between(Duration::ZERO, Duration::from_secs(1)))?;
         within("max_contexts", profile.max_contexts, 1..=rohc::MAX_CID + 1)?;
         Ok(profile)
     }
@@ -82,6 +83,7 @@ impl Table for Profile {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RohcProfile(pub(crate) rohc::Profile);
 text_value!(RohcProfile, "a ROHC profile", ["rtp"]);
+display_as_inner!(RohcProfile);
 
 impl FromStr for RohcProfile {
     type Err = String;
@@ -89,11 +91,5 @@ impl FromStr for RohcProfile {
     fn from_str(text: &str) -> Result<Self, String> {
         let cure = || suggest(text, rohc::Profiles::ALL.iter().map(|profile| profile.name()));
         text.parse().map(Self).map_err(|_| not_a("a ROHC profile", text, cure()))
-    }
-}
-
-impl fmt::Display for RohcProfile {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }

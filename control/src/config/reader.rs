@@ -7,7 +7,8 @@ use serde::de::{self, DeserializeSeed, Error as _, IntoDeserializer, Unexpected,
 use serde::forward_to_deserialize_any;
 use serde_json::{Map, Value};
 
-use super::invalid::{Invalid, excerpt};
+use super::invalid::Invalid;
+use crate::text::excerpt;
 
 /// A table before it is given a type.
 pub(crate) type Fields = Map<String, Value>;

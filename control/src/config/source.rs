@@ -2,11 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
-use toml_edit::{Document, DocumentMut, Item, TomlError};
+use toml_edit::{Document, DocumentMut, TomlError};
 
-use super::invalid::{Invalid, Step, excerpt};
-use crate::text;
+use super::invalid::{Invalid, Step};
+use crate::text::{self, excerpt};
 
 pub(crate) const MOST_FILE_BYTES: u64 = 32 << 20;
 
@@ -35,8 +34,7 @@ impl Source {
             let cure = "give the path of a config file that this user may read";
             error(None, Invalid::new(format!("cannot read the config: {cause}"), cure))
         })?;
-        let text =
-            text::decode(&bytes).map_err(|bad| error(Some(bad.line), serde::de::Error::custom(&bad)))?;
+        let text = text::decode(&bytes).map_err(|bad| error(Some(bad.line), Invalid::saying(&bad)))?;
         Ok(Self { file: Some(file.to_owned()), bytes, text })
     }
 
@@ -108,33 +106,5 @@ fn syntax_cure(line: &str, message: &str) -> &'static str {
         "put text, addresses, times and rates in double quotes, and write true and false in lower case"
     } else {
         "write each setting as key = \"value\", and close every quote and bracket"
-    }
-}
-
-/// The values in a piece of TOML, without its layout.
-pub(crate) fn plain(item: &Item) -> Value {
-    match item {
-        Item::None => Value::Null,
-        Item::Value(value) => plain_value(value),
-        Item::Table(table) => plain_table(table),
-        Item::ArrayOfTables(tables) => tables.iter().map(plain_table).collect(),
-    }
-}
-
-fn plain_table(table: &toml_edit::Table) -> Value {
-    table.iter().map(|(key, item)| (key, plain(item))).collect()
-}
-
-fn plain_value(value: &toml_edit::Value) -> Value {
-    use toml_edit::Value as Toml;
-    match value {
-        Toml::String(text) => text.value().as_str().into(),
-        Toml::Integer(number) => (*number.value()).into(),
-        Toml::Float(number) if number.value().is_finite() => (*number.value()).into(),
-        Toml::Float(number) => number.value().to_string().into(),
-        Toml::Boolean(flag) => (*flag.value()).into(),
-        Toml::Datetime(moment) => moment.value().to_string().into(),
-        Toml::Array(items) => items.iter().map(plain_value).collect(),
-        Toml::InlineTable(table) => table.iter().map(|(key, value)| (key, plain_value(value))).collect(),
     }
 }

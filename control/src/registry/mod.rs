@@ -1,23 +1,20 @@
 //! The profiles and links in force. A change reaches the store, the dataplane and here wholly or not at all.
 
+mod intent;
 mod shelf;
 mod writer;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use slimwire_dataplane::{Dataplane, LinkSpec};
 
-pub(crate) use shelf::Intent;
-use shelf::Shelf;
+pub(crate) use intent::Intent;
+pub(crate) use shelf::Shelf;
 pub(crate) use writer::{Put, Writer};
 
 use crate::config::{Catalog, Entry, Link, Name, Profile};
 use crate::refusal::Refusal;
 use crate::store::Store;
-
-/// How often a change is made anew because another hub's came first.
-const MOST_RETRIES: u32 = 20;
 
 pub(crate) struct Registry {
     pub(crate) dataplane: Arc<Dataplane>,
@@ -37,24 +34,6 @@ impl Registry {
     /// The store, and with it the right to change the registry.
     pub(crate) fn lock(&self) -> MutexGuard<'_, Box<dyn Store>> {
         self.store.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Makes a change to the latest config.
-    pub(crate) fn change<T>(
-        &self,
-        work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
-        let mut store = self.lock();
-        for retry in 0..MOST_RETRIES {
-            self.catch_up(store.as_mut())?;
-            match work(&mut Writer { registry: self, store: store.as_mut() }) {
-                Err(Refusal::Overtaken) => {
-                    std::thread::sleep(Duration::from_millis(fastrand::u32(0..=retry).into()))
-                }
-                outcome => return outcome,
-            }
-        }
-        Err(Refusal::Overtaken)
     }
 
     /// Takes on what other hubs have written to the store.

@@ -1,5 +1,7 @@
 //! Changes one profile or link.
 
+use std::time::Duration;
+
 use serde_json::Value;
 use slimwire_dataplane::LinkSpec;
 
@@ -8,16 +10,45 @@ use crate::config::{self, Entry, GROUP_KEY, Link, Name, Profile, Section};
 use crate::refusal::Refusal;
 use crate::store::{Edit, Store};
 
+/// How often a change is made anew because another hub's came first.
+const MOST_RETRIES: u32 = 20;
+
 /// The right to change the registry, which one thread has at a time.
 pub(crate) struct Writer<'a> {
     pub(crate) registry: &'a Registry,
-    pub(super) store: &'a mut dyn Store,
+    store: &'a mut dyn Store,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Put {
     Created,
     Replaced,
+}
+
+impl Put {
+    pub(crate) fn over<T>(present: Option<T>) -> Self {
+        present.map_or(Self::Created, |_| Self::Replaced)
+    }
+}
+
+impl Registry {
+    /// Makes a change to the latest config.
+    pub(crate) fn change<T>(
+        &self,
+        work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let mut store = self.lock();
+        for retry in 0..MOST_RETRIES {
+            self.catch_up(store.as_mut())?;
+            match work(&mut Writer { registry: self, store: store.as_mut() }) {
+                Err(Refusal::Overtaken) => {
+                    std::thread::sleep(Duration::from_millis(fastrand::u32(0..=retry).into()))
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(Refusal::Overtaken)
+    }
 }
 
 impl Writer<'_> {
@@ -51,7 +82,7 @@ impl Writer<'_> {
             other => other,
         })?;
         registry.links.set(name, Some(entry), intent);
-        Ok(present.map_or(Put::Created, |_| Put::Replaced))
+        Ok(Put::over(present))
     }
 
     fn check_beside_others(&self, name: &Name, link: &Link) -> Result<(), Refusal> {
@@ -92,7 +123,7 @@ impl Writer<'_> {
         let put = users.iter().map(|(name, link)| link.table.spec(name, Some(&entry.table))).collect();
         self.commit(&Edit { section: Section::Profiles, name, fields: Some(&entry.fields) }, put, None)?;
         profiles.set(name, Some(entry), intent);
-        Ok(present.map_or(Put::Created, |_| Put::Replaced))
+        Ok(Put::over(present))
     }
 
     pub(crate) fn delete_profile(&mut self, name: &Name, intent: &Intent) -> Result<(), Refusal> {

@@ -10,7 +10,24 @@ use crate::draft::Draft;
 use crate::refusal::Refusal;
 use crate::text;
 
-pub(crate) struct FileStore {
+/// The store of a config without `[etcd]`.
+pub(crate) fn local(source: &Source) -> Result<Box<dyn Store>, ConfigError> {
+    Ok(match &source.file {
+        Some(path) => Box::new(FileStore::new(path.clone(), source)?),
+        None => Box::new(NoStore),
+    })
+}
+
+/// For a config that came from no file, such as the demo's.
+struct NoStore;
+
+impl Store for NoStore {
+    fn save(&mut self, _: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal> {
+        apply()
+    }
+}
+
+struct FileStore {
     path: PathBuf,
     /// The file as we last read or wrote it.
     bytes: Vec<u8>,
@@ -18,7 +35,7 @@ pub(crate) struct FileStore {
 }
 
 impl FileStore {
-    pub(crate) fn new(path: PathBuf, source: &Source) -> Result<Self, ConfigError> {
+    fn new(path: PathBuf, source: &Source) -> Result<Self, ConfigError> {
         Ok(Self { path, bytes: source.bytes.clone(), pieces: Pieces::new(&source.document()?) })
     }
 

@@ -7,9 +7,9 @@ mod pieces;
 #[cfg(test)]
 mod tests;
 
-use file::FileStore;
+pub(crate) use file::local;
 
-use crate::config::{Catalog, ConfigError, Fields, Name, Section, Source};
+use crate::config::{Catalog, Fields, Name, Section};
 use crate::refusal::Refusal;
 
 /// One table to write or, without `fields`, to delete.
@@ -37,22 +37,5 @@ pub(crate) trait Store: Send {
     /// Whether other hubs read it, so that each link must name its group.
     fn is_shared(&self) -> bool {
         false
-    }
-}
-
-/// The store of a config without `[etcd]`.
-pub(crate) fn local(source: &Source) -> Result<Box<dyn Store>, ConfigError> {
-    Ok(match &source.file {
-        Some(path) => Box::new(FileStore::new(path.clone(), source)?),
-        None => Box::new(NoStore),
-    })
-}
-
-/// For a config that came from no file, such as the demo's.
-struct NoStore;
-
-impl Store for NoStore {
-    fn save(&mut self, _: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal> {
-        apply()
     }
 }

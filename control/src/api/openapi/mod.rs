@@ -8,7 +8,10 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{MOST_BODY_BYTES, Problem, appliance, contexts, links, nodes, profiles};
+use self::schemas::{entries, reference};
+use super::extract::MOST_BODY_BYTES;
+use super::problem::Problem;
+use super::{appliance, contexts, links, nodes, profiles};
 use crate::view::{LinkStatus, ProfileStatus};
 
 #[derive(OpenApi)]
@@ -58,14 +61,6 @@ pub(super) async fn document() -> Json<&'static Value> {
     Json(&DOCUMENT)
 }
 
-fn entries(object: &mut Value) -> impl Iterator<Item = (&String, &mut Value)> {
-    object.as_object_mut().into_iter().flatten()
-}
-
-fn reference(schema: &str) -> Value {
-    json!({ "$ref": format!("#/components/schemas/{schema}") })
-}
-
 fn complete_operation(path: &str, method: &str, operation: &mut Value) {
     let (guarded, named, changes) = (path.starts_with("/api"), path.contains("{name}"), method != "get");
     let has_body = matches!(method, "put" | "patch");
@@ -102,7 +97,6 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
         }
     }
 
-    let parameter = |place, name, description, schema| json!({ "in": place, "name": name, "required": place == "path", "description": description, "schema": schema });
     let text = || json!({ "type": "string" });
     let id = json!({ "type": "string", "minLength": 1, "examples": ["rohc-tx-0-17", "0"] });
     let shared = [
@@ -114,4 +108,9 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
     let own = operation["parameters"].as_array().cloned().unwrap_or_default();
     operation["parameters"] =
         shared.into_iter().filter_map(|(applies, it)| applies.then_some(it)).chain(own).collect();
+}
+
+fn parameter(place: &str, name: &str, description: &str, schema: Value) -> Value {
+    let required = place == "path";
+    json!({ "in": place, "name": name, "required": required, "description": description, "schema": schema })
 }

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 use slimwire_codecs::rohc;
 
-use super::{entries, reference};
 use crate::api::table::READ_ONLY;
 use crate::config::{GROUP_KEY, Name};
 
@@ -66,4 +65,12 @@ fn allow_null(field: &mut Value) {
     if !field["type"].is_array() && !choices.is_some_and(|choices| choices.contains(&null)) {
         *field = json!({ "anyOf": [field.take(), null] });
     }
+}
+
+pub(super) fn entries(object: &mut Value) -> impl Iterator<Item = (&String, &mut Value)> {
+    object.as_object_mut().into_iter().flatten()
+}
+
+pub(super) fn reference(schema: &str) -> Value {
+    json!({ "$ref": format!("#/components/schemas/{schema}") })
 }

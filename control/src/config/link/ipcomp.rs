@@ -1,11 +1,13 @@
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::ipcomp::Cpi;
-use slimwire_dataplane::LinkSpec;
 use slimwire_dataplane::link::{self, ipcomp};
 use utoipa::ToSchema;
 
-use super::{LinkType, check_local, spec};
-use crate::config::invalid::{Invalid, within};
+use super::link_type::{LinkType, check_local};
+use crate::config::invalid::Invalid;
+use crate::config::rules::within;
 use crate::config::values::{Address, Name, Prefix, Rate};
 
 /// IP payload compression (RFC 3173), to Linux or any other IPComp peer.
@@ -31,7 +33,7 @@ pub(crate) struct Ipcomp {
     profile: Name,
     /// Our end of the tunnel. The link is down while the host lacks it. By default the kernel's routes choose.
     local: Option<Address>,
-    /// Shapes what is sent, voice first, counting from the outer IP header on. By default nothing is shaped.
+    /// Shapes what is sent, voice first, counting whole Ethernet frames. By default nothing is shaped.
     rate: Option<Rate>,
     /// The MTU on the way to the far end, where that is less than the first hop's.
     #[schema(minimum = 576, maximum = 65535)]
@@ -85,23 +87,22 @@ impl LinkType for Ipcomp {
         }
     }
 
-    fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec {
+    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
+        (self.local, self.rate)
+    }
+
+    fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
         let usual = ipcomp::Ipcomp::new(match self.peer {
             Some(Address(peer)) => ipcomp::FarEnd::Peer(peer),
-            None => ipcomp::FarEnd::Hosts(self.prefixes.iter().map(|prefix| prefix.0).collect()),
+            None => ipcomp::FarEnd::Hosts(self.networks()),
         });
-        let link = ipcomp::Ipcomp {
+        Arc::new(ipcomp::Ipcomp {
             cpi_in: cpi("cpi_in", self.cpi_in).unwrap_or_default(),
             cpi_out: cpi("cpi_out", self.cpi_out).unwrap_or_default(),
             mtu: self.mtu.map(usize::from),
             max_inflated: self.max_inflated.map_or(usual.max_inflated, usize::from),
             profile,
             ..usual
-        };
-        LinkSpec {
-            local: self.local.map(|it| it.0),
-            rate: self.rate.map(|it| it.0),
-            ..spec(name, self, link)
-        }
+        })
     }
 }

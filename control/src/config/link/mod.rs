@@ -1,6 +1,7 @@
 //! `[links.NAME]`. Each type of link has a file here, and a line in `link_types!`.
 
 mod ipcomp;
+mod link_type;
 mod radio;
 mod rohc;
 mod serial;
@@ -10,13 +11,16 @@ use std::ops::Deref;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use slimwire_dataplane::{LinkSpec, link};
+use slimwire_dataplane::LinkSpec;
 use utoipa::ToSchema;
 
-use super::invalid::{Invalid, distinct};
-use super::reader::fields;
-use super::values::Address;
-use super::{Name, Prefix, Profile, Section, Table, read};
+use self::link_type::LinkType;
+use super::invalid::Invalid;
+use super::profile::Profile;
+use super::reader::{fields, read};
+use super::rules::{distinct, sized};
+use super::table::{Section, Table};
+use super::values::Name;
 
 /// The key that every type of link has besides `type`.
 pub(crate) const GROUP_KEY: &str = "group";
@@ -66,30 +70,6 @@ link_types! {
     Serial(serial::Serial),
 }
 
-/// What the table of every type of link can tell.
-pub(crate) trait LinkType {
-    fn prefixes(&self) -> &[Prefix];
-
-    /// The key that names the far end, and the far end as `slimwire links` shows it.
-    fn far_end(&self) -> (&'static str, String);
-
-    /// The profile that it follows, for the types that follow one.
-    fn profile(&self) -> Option<&Name> {
-        None
-    }
-
-    /// Its `device`, which no other link may share. The dataplane finds clashes of prefixes and peers.
-    fn device(&self) -> Option<String> {
-        None
-    }
-
-    /// Checks what the types of its fields do not.
-    fn check(&self) -> Result<(), Invalid>;
-
-    /// Makes the link, with no effect until a dataplane is given it.
-    fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec;
-}
-
 #[derive(Debug, Serialize)]
 pub(crate) struct Link {
     #[serde(flatten)]
@@ -104,7 +84,14 @@ impl Link {
     }
 
     pub(crate) fn spec(&self, name: &Name, profile: Option<&Profile>) -> LinkSpec {
-        self.build(name, profile.map(Profile::policy).unwrap_or_default())
+        let (local, rate) = self.local_and_rate();
+        LinkSpec {
+            name: name.to_string(),
+            prefixes: self.networks(),
+            local: local.map(|address| address.0),
+            rate: rate.map(|rate| rate.0),
+            link: self.build(profile.map(Profile::policy).unwrap_or_default()),
+        }
     }
 }
 
@@ -118,32 +105,9 @@ impl Table for Link {
         let group =
             read(&rest.remove(GROUP_KEY).unwrap_or_default()).map_err(|fault| fault.under(GROUP_KEY))?;
         let link = Self { typed: TypedLink::of_kind(kind, &rest.into())?, group };
-        let count = link.prefixes().len();
-        if !(1..=MOST_PREFIXES).contains(&count) {
-            let cure = format!("list 1 to {MOST_PREFIXES} networks that lie behind the far end");
-            return Err(Invalid::at("prefixes", format!("the list has {count} items"), cure));
-        }
+        sized("prefixes", link.prefixes(), MOST_PREFIXES, "networks that lie behind the far end")?;
         distinct("prefixes", link.prefixes())?;
         link.check()?;
         Ok(link)
     }
-}
-
-/// A spec with a table's prefixes, and neither `local` nor `rate`.
-fn spec(name: &Name, table: &dyn LinkType, link: impl link::Link) -> LinkSpec {
-    LinkSpec::new(name.as_str(), table.prefixes().iter().map(|prefix| prefix.0).collect(), link)
-}
-
-/// Refuses a `local` address that cannot talk to the peer.
-fn check_local(local: Option<Address>, Address(peer): Address) -> Result<(), Invalid> {
-    let cause = match local {
-        Some(Address(local)) if local == peer => "it is the peer's address",
-        Some(Address(local)) if local.is_ipv4() != peer.is_ipv4() => "it is not of the peer's IP version",
-        _ => return Ok(()),
-    };
-    Err(Invalid::at(
-        "local",
-        cause,
-        format!("give an address of this host that reaches {peer}, or leave it out"),
-    ))
 }

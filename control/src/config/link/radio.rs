@@ -1,19 +1,19 @@
 use std::collections::BTreeMap;
-use std::fmt::{self, Display};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::lowpan::{ContextId, mac};
-use slimwire_dataplane::LinkSpec;
 use slimwire_dataplane::link::{self, radio};
 use utoipa::ToSchema;
 
-use super::{LinkType, spec};
+use super::link_type::LinkType;
 use crate::abro_version;
-use crate::config::invalid::{Invalid, distinct, within};
-use crate::config::values::{Address, Interval, Name, Prefix, not_a, text_value};
+use crate::config::invalid::Invalid;
+use crate::config::rules::{distinct, sized, within};
+use crate::config::values::{Address, Interval, Prefix, display_as_inner, not_a, text_value};
 
 const MOST_GATEWAYS: usize = 4096;
 
@@ -57,6 +57,7 @@ pub(crate) struct Radio {
 #[derive(Clone, Copy, Debug)]
 struct Mac(mac::Address);
 text_value!(Mac, "an 802.15.4 address", ["02:00:00:00:00:00:00:01", "0x0001"]);
+display_as_inner!(Mac);
 
 impl FromStr for Mac {
     type Err = String;
@@ -65,12 +66,6 @@ impl FromStr for Mac {
         let cure = "write it as 02:00:00:00:00:00:00:01, or as 0x0000 to 0xfffd";
         let own = text.parse().ok().filter(|mac| !matches!(mac, mac::Address::Short(0xfffe..)));
         own.map(Self).ok_or_else(|| not_a("the address of one radio", text, cure))
-    }
-}
-
-impl Display for Mac {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }
 
@@ -122,18 +117,8 @@ impl LinkType for Radio {
     }
 
     fn check(&self) -> Result<(), Invalid> {
-        for (key, count, most) in [
-            ("gateways", self.gateways.len(), MOST_GATEWAYS),
-            ("prefixes", self.prefixes.len(), radio::MAX_PREFIXES),
-        ] {
-            if !(1..=most).contains(&count) {
-                return Err(Invalid::at(
-                    key,
-                    format!("the list has {count} items"),
-                    format!("list 1 to {most}"),
-                ));
-            }
-        }
+        sized("gateways", &self.gateways, MOST_GATEWAYS, "hosts")?;
+        sized("prefixes", &self.prefixes, radio::MAX_PREFIXES, "networks of nodes")?;
         distinct("gateways", &self.gateways)?;
         let is_usable = |prefix| ipv6(prefix).is_some_and(|prefix| prefix.prefix_len() <= 64);
         if let Some(place) = self.prefixes.iter().position(|prefix| !is_usable(prefix)) {
@@ -145,14 +130,14 @@ impl LinkType for Radio {
         }
         self.contexts.iter().flatten().try_for_each(|it| context(it).map(drop))?;
         let settings = self.settings();
-        let delays = Interval(Duration::from_secs(1))..=Interval(Duration::from_hours(24));
+        let delays = Interval::between(Duration::from_secs(1), Duration::from_hours(24));
         within("context_delay", Interval(settings.context_delay), delays)?;
         within("pan", settings.pan, 0..=mac::BROADCAST_PAN - 1)?;
         within("lanes", settings.lanes, 1..=radio::MAX_LANES)?;
         within("port", settings.port, 1..=u16::MAX)
     }
 
-    fn build(&self, name: &Name, _profile: link::Profile) -> LinkSpec {
-        spec(name, self, radio::Radio::new(self.settings()))
+    fn build(&self, _profile: link::Profile) -> Arc<dyn link::Link> {
+        Arc::new(radio::Radio::new(self.settings()))
     }
 }

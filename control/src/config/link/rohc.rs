@@ -1,12 +1,14 @@
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::rohc;
-use slimwire_dataplane::{LinkSpec, link};
+use slimwire_dataplane::link;
 use utoipa::ToSchema;
 
-use super::{LinkType, check_local, spec};
-use crate::config::invalid::{Invalid, within};
+use super::link_type::{LinkType, check_local};
+use crate::config::invalid::Invalid;
+use crate::config::rules::within;
 use crate::config::values::{Address, Endpoint, Interval, Name, Prefix, Rate};
 
 /// Bare ROHC to anyone's ROHC stack: each UDP datagram is one ROHC packet, feedback included.
@@ -26,7 +28,7 @@ pub(crate) struct Rohc {
     /// Our UDP port. By default, the same as the peer's.
     #[schema(minimum = 1, maximum = 65535)]
     port: Option<u16>,
-    /// Shapes what is sent, voice first, counting from the outer IP header on. By default nothing is shaped.
+    /// Shapes what is sent, voice first, counting whole Ethernet frames. By default nothing is shaped.
     rate: Option<Rate>,
     /// Up to 16,384 flows in place of 16, for one more byte a packet. Both ends must agree. By default, off.
     #[serde(default)]
@@ -95,17 +97,16 @@ impl LinkType for Rohc {
         }
         within("port", link.port, 1..=u16::MAX)?;
         within("repetitions", link.channel.repetitions, 1..=16)?;
-        let refreshes = Interval(Duration::from_millis(100))..=Interval(Duration::from_secs(3600));
+        let refreshes = Interval::between(Duration::from_millis(100), Duration::from_secs(3600));
         within("refresh", Interval(link.channel.refresh_interval), refreshes)?;
         check_local(self.local, Address(link.peer.ip()))
     }
 
-    fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec {
-        let link = link::rohc::Rohc { profile, ..self.link() };
-        LinkSpec {
-            local: self.local.map(|it| it.0),
-            rate: self.rate.map(|it| it.0),
-            ..spec(name, self, link)
-        }
+    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
+        (self.local, self.rate)
+    }
+
+    fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
+        Arc::new(link::rohc::Rohc { profile, ..self.link() })
     }
 }

@@ -1,16 +1,16 @@
-use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use slimwire_dataplane::LinkSpec;
 use slimwire_dataplane::link::{self, serial};
 use utoipa::ToSchema;
 
-use super::{LinkType, spec};
-use crate::config::invalid::{Invalid, within};
-use crate::config::values::{Address, Interval, Name, Prefix, not_a, text_value};
+use super::link_type::LinkType;
+use crate::config::invalid::Invalid;
+use crate::config::rules::within;
+use crate::config::values::{Address, Interval, Name, Prefix, display_as_inner, not_a, text_value};
 
 /// PPP or CSLIP, on a tty or through a terminal server.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -49,18 +49,13 @@ pub(crate) struct Serial {
 #[derive(Clone, Debug)]
 struct Device(serial::Device);
 text_value!(Device, "a device", ["/dev/ttyUSB0", "tcp://192.0.2.7:4001"]);
+display_as_inner!(Device);
 
 impl FromStr for Device {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         text.parse().map(Self).map_err(|cure| not_a("a device", text, cure))
-    }
-}
-
-impl fmt::Display for Device {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }
 
@@ -87,8 +82,7 @@ impl Serial {
             Framing::Ppp => serial::Framing::Ppp,
             Framing::Cslip => serial::Framing::Cslip,
         };
-        let prefixes = self.prefixes.iter().map(|prefix| prefix.0).collect();
-        let usual = serial::Serial::new(self.device.0.clone(), framing, prefixes);
+        let usual = serial::Serial::new(self.device.0.clone(), framing, self.networks());
         serial::Serial {
             speed: self.speed,
             flow_control: match self.flow_control {
@@ -145,7 +139,7 @@ impl LinkType for Serial {
         self.check_use()?;
         self.speed.map_or(Ok(()), |speed| within("speed", speed, 50..=100_000_000))?;
         within("mtu", settings.mtu, 68..=serial::MAX_MTU)?;
-        let timeouts = Interval(Duration::from_millis(100))..=Interval(Duration::from_secs(3600));
+        let timeouts = Interval::between(Duration::from_millis(100), Duration::from_secs(3600));
         within("timeout", Interval(settings.timeout), timeouts)?;
         if self.local.is_some() && settings.local.is_none() {
             return Err(Invalid::at(
@@ -161,7 +155,7 @@ impl LinkType for Serial {
         Ok(())
     }
 
-    fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec {
-        spec(name, self, serial::Serial { profile, ..self.settings() })
+    fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
+        Arc::new(serial::Serial { profile, ..self.settings() })
     }
 }

@@ -1,10 +1,12 @@
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
-use slimwire_dataplane::LinkSpec;
 use slimwire_dataplane::link::{self, trunk};
 use utoipa::ToSchema;
 
-use super::{LinkType, check_local, spec};
-use crate::config::invalid::{Invalid, within};
+use super::link_type::{LinkType, check_local};
+use crate::config::invalid::Invalid;
+use crate::config::rules::within;
 use crate::config::values::{Address, Name, Prefix, Rate};
 
 /// ROHC, VJ and IPComp in bundles, to another slimwire.
@@ -21,7 +23,7 @@ pub(crate) struct Trunk {
     profile: Name,
     /// Our source address. The link is down while the host lacks it. By default the kernel's routes choose.
     local: Option<Address>,
-    /// Shapes what is sent, voice first, counting from the outer IP header on. By default nothing is shaped.
+    /// Shapes what is sent, voice first, counting whole Ethernet frames. By default nothing is shaped.
     rate: Option<Rate>,
     /// Independent channels, to use several cores. By default 2: voice, and the rest. More make emptier bundles.
     #[schema(minimum = 1, maximum = 64)]
@@ -59,12 +61,11 @@ impl LinkType for Trunk {
         check_local(self.local, self.peer)
     }
 
-    fn build(&self, name: &Name, profile: link::Profile) -> LinkSpec {
-        let link = trunk::Trunk::new(trunk::Settings { profile, ..self.settings() });
-        LinkSpec {
-            local: self.local.map(|it| it.0),
-            rate: self.rate.map(|it| it.0),
-            ..spec(name, self, link)
-        }
+    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
+        (self.local, self.rate)
+    }
+
+    fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
+        Arc::new(trunk::Trunk::new(trunk::Settings { profile, ..self.settings() }))
     }
 }

@@ -8,10 +8,10 @@ use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
-use crate::access::{SYSTEM_CERTIFICATES, unusable};
 use crate::config::{EtcdTable, Invalid};
 use crate::refusal::Refusal;
 use crate::text;
+use crate::tls::SYSTEM_CERTIFICATES;
 
 /// How long a member has for a small request. An election takes about one second.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
@@ -115,6 +115,6 @@ fn explain(error: etcd_client::Error) -> String {
 }
 
 fn read(key: &str, path: &Path) -> Result<String, Invalid> {
-    let bytes = text::read(path, MOST_FILE_BYTES).map_err(|cause| unusable(key, path, &cause))?;
-    text::decode(&bytes).map_err(|cause| unusable(key, path, &cause))
+    let bytes = text::read(path, MOST_FILE_BYTES).map_err(|cause| Invalid::unusable(key, path, &cause))?;
+    text::decode(&bytes).map_err(|cause| Invalid::unusable(key, path, &cause))
 }

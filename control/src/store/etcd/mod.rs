@@ -1,6 +1,7 @@
 //! Keeps profiles and links in etcd, for several hubs to share.
 
 mod connection;
+mod keys;
 mod layout;
 pub(crate) mod transfer;
 mod watch;
@@ -8,8 +9,8 @@ mod watch;
 use std::io;
 use std::path::PathBuf;
 
-use connection::Connection;
-use layout::{Keys, Snapshot};
+use keys::Keys;
+use layout::Snapshot;
 pub(crate) use watch::Watch;
 
 use super::{Apply, Edit, Store};
@@ -24,17 +25,6 @@ pub(crate) struct EtcdStore {
     copy_file: PathBuf,
     /// What the hub runs.
     known: Snapshot,
-}
-
-impl Keys {
-    fn new(config: &Config, table: &EtcdTable) -> Result<Self, ConfigError> {
-        let connection = Connection::new(table).map_err(|fault| config.source.blame(fault.under("etcd")))?;
-        Ok(Self { connection, prefix: table.prefix.clone() })
-    }
-
-    fn spoilt(&self, fault: Invalid) -> Refusal {
-        Refusal::StoreSpoilt(self.prefix.clone(), fault)
-    }
 }
 
 impl EtcdStore {

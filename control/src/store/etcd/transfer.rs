@@ -6,7 +6,6 @@ use serde_json::Value;
 
 use super::EtcdStore;
 use super::layout::{self, Write};
-use crate::access::unusable;
 use crate::config::{Config, ConfigError, Fields, GROUP_KEY, Invalid, Section, Source};
 use crate::refusal::{Error, Refusal};
 use crate::store::{Edit, edit};
@@ -68,7 +67,9 @@ fn import(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Refus
 fn export(config_file: &Path, from_copy: bool) -> Result<String, Refusal> {
     let (config, mut store) = connect(config_file)?;
     let (_, catalog) = match from_copy {
-        true => store.read_copy().map_err(|cause| unusable("copy_file", &store.copy_file, &cause))?,
+        true => {
+            store.read_copy().map_err(|cause| Invalid::unusable("copy_file", &store.copy_file, &cause))?
+        }
         false => store.fetch()?,
     };
     let mut document = config.source.editable()?;

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::connection::PATIENCE;
-use super::layout::Keys;
+use super::keys::Keys;
 
 /// A watch on a member that was cut off just falls silent, so one that is quiet this long is opened anew.
 const QUIET: Duration = Duration::from_secs(10);

@@ -2,15 +2,16 @@
 //!
 //! They are in the order of a packet's path, as in the manual.
 
+mod page;
+
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
-use prometheus::TextEncoder;
-use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use slimwire_dataplane::{
     Codec, Direction, LinkState, LinkStatus, PortStatus, Status, Traffic, WorkerStatus,
 };
 
+use self::page::Page;
 use crate::appliance::Appliance;
 use crate::registry::Registry;
 use crate::view::{tally, word};
@@ -22,7 +23,7 @@ type Figure = (&'static str, &'static str, fn(Traffic) -> u64);
 
 pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
     let status = appliance.registry.dataplane.status();
-    let mut page = Page { text: String::new(), outcome: Ok(()) };
+    let mut page = Page::new();
     process(&mut page, appliance);
     ports(&mut page, &status.ports);
     workers(&mut page, &status.workers);
@@ -30,7 +31,7 @@ pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
     codecs(&mut page, &status.links, &appliance.registry);
     levels(&mut page, &status.links);
     drops(&mut page, &status);
-    page.outcome.map(|()| page.text)
+    page.finish()
 }
 
 fn process(page: &mut Page, appliance: &Appliance) {
@@ -179,66 +180,4 @@ fn drops(page: &mut Page, status: &Status) {
     // A reason appears with its first drop, and `rate` cannot see a series begin. This one is there from the start.
     page.family("link_drops_total", "The drops of all reasons together.", ["link"])
         .each(by_link, |family, (link, drops)| family.add([link], drops.values().sum()));
-}
-
-struct Page {
-    text: String,
-    outcome: prometheus::Result<()>,
-}
-
-impl Page {
-    /// A counter if its name ends in `_total`, and else a gauge.
-    fn family<const N: usize>(&mut self, name: &str, help: &str, labels: [&'static str; N]) -> Family<'_, N> {
-        let mut family = MetricFamily::default();
-        family.set_name(format!("slimwire_{name}"));
-        family.set_help(help.to_owned());
-        family.set_field_type(if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE });
-        Family { page: self, family, labels }
-    }
-}
-
-/// The series of one metric. They go onto the page when it is dropped.
-struct Family<'a, const N: usize> {
-    page: &'a mut Page,
-    family: MetricFamily,
-    labels: [&'static str; N],
-}
-
-impl<const N: usize> Family<'_, N> {
-    fn each<T>(mut self, items: impl IntoIterator<Item = T>, add: impl Fn(&mut Self, T)) {
-        items.into_iter().for_each(|item| add(&mut self, item));
-    }
-
-    fn add(&mut self, labels: [&str; N], value: u64) {
-        self.add_real(labels, value as f64);
-    }
-
-    fn add_real(&mut self, labels: [&str; N], value: f64) {
-        let pairs = self.labels.iter().zip(labels).map(|(&name, value)| {
-            let mut pair = LabelPair::default();
-            pair.set_name(name.to_owned());
-            pair.set_value(value.to_owned());
-            pair
-        });
-        let mut metric = Metric::from_label(pairs.collect());
-        if self.family.get_field_type() == MetricType::COUNTER {
-            let mut counter = proto::Counter::default();
-            counter.set_value(value);
-            metric.set_counter(counter);
-        } else {
-            let mut gauge = proto::Gauge::default();
-            gauge.set_value(value);
-            metric.set_gauge(gauge);
-        }
-        self.family.mut_metric().push(metric);
-    }
-}
-
-impl<const N: usize> Drop for Family<'_, N> {
-    fn drop(&mut self) {
-        if self.page.outcome.is_ok() && !self.family.get_metric().is_empty() {
-            let family = std::slice::from_ref(&self.family);
-            self.page.outcome = TextEncoder::new().encode_utf8(family, &mut self.page.text);
-        }
-    }
 }

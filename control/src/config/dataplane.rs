@@ -1,0 +1,62 @@
+//! `[dataplane]`: the ports and cores of this host.
+
+use serde::Deserialize;
+use slimwire_dataplane::Settings;
+
+use super::invalid::Invalid;
+use super::rules::distinct;
+use super::values::Name;
+use crate::text::excerpt;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct DataplaneTable {
+    ports: Vec<String>,
+    #[serde(default)]
+    cores: Vec<u16>,
+    #[serde(default)]
+    spin: bool,
+    tun: Option<String>,
+    #[serde(default)]
+    pub(crate) group: Name,
+}
+
+impl DataplaneTable {
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        if self.ports.is_empty() {
+            return Err(Invalid::at("ports", "the list is empty", "name the LAN and WAN interfaces"));
+        }
+        for (place, port) in self.ports.iter().enumerate() {
+            check_interface_name(port).map_err(|fault| fault.under(place).under("ports"))?;
+        }
+        let Settings { tun, .. } = self.settings();
+        check_interface_name(&tun).map_err(|fault| fault.under("tun"))?;
+        if self.ports.contains(&tun) {
+            return Err(Invalid::at(
+                "tun",
+                format!("{tun} is among the ports"),
+                "choose a name that is free",
+            ));
+        }
+        distinct("ports", &self.ports)?;
+        distinct("cores", &self.cores)
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        Settings {
+            ports: self.ports.clone(),
+            cores: self.cores.iter().map(|&core| core.into()).collect(),
+            spin: self.spin,
+            tun: self.tun.clone().unwrap_or(Settings::default().tun),
+        }
+    }
+}
+
+fn check_interface_name(name: &str) -> Result<(), Invalid> {
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:,%".contains(c);
+    if (1..nix::libc::IFNAMSIZ).contains(&name.len()) && !name.contains(forbidden) {
+        return Ok(());
+    }
+    let cure = "write one name as `ip link` shows it, of at most 15 bytes";
+    Err(Invalid::new(format!("\"{}\" cannot be the name of an interface", excerpt(name)), cure))
+}

@@ -1,0 +1,54 @@
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use slimwire_dataplane::link;
+
+use crate::config::invalid::Invalid;
+use crate::config::values::{Address, Name, Prefix, Rate};
+
+/// What the table of every type of link can tell.
+pub(crate) trait LinkType {
+    fn prefixes(&self) -> &[Prefix];
+
+    /// The key that names the far end, and the far end as `slimwire links` shows it.
+    fn far_end(&self) -> (&'static str, String);
+
+    /// The profile that it follows, for the types that follow one.
+    fn profile(&self) -> Option<&Name> {
+        None
+    }
+
+    /// Its `device`, which no other link may share. The dataplane finds clashes of prefixes and peers.
+    fn device(&self) -> Option<String> {
+        None
+    }
+
+    /// Checks what the types of its fields do not.
+    fn check(&self) -> Result<(), Invalid>;
+
+    /// Our source address and the rate to shape to, for the types that send in IP packets of their own.
+    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
+        (None, None)
+    }
+
+    /// Makes the link, with no effect until a dataplane is given it.
+    fn build(&self, profile: link::Profile) -> Arc<dyn link::Link>;
+
+    fn networks(&self) -> Vec<IpNet> {
+        self.prefixes().iter().map(|prefix| prefix.0).collect()
+    }
+}
+
+/// Refuses a `local` address that cannot talk to the peer.
+pub(super) fn check_local(local: Option<Address>, Address(peer): Address) -> Result<(), Invalid> {
+    let cause = match local {
+        Some(Address(local)) if local == peer => "it is the peer's address",
+        Some(Address(local)) if local.is_ipv4() != peer.is_ipv4() => "it is not of the peer's IP version",
+        _ => return Ok(()),
+    };
+    Err(Invalid::at(
+        "local",
+        cause,
+        format!("give an address of this host that reaches {peer}, or leave it out"),
+    ))
+}

@@ -1,0 +1,72 @@
+//! What makes a type a value that is written as text.
+
+use std::fmt::{self, Display};
+use std::str::FromStr;
+
+use crate::text::excerpt;
+
+/// Gives a `FromStr` and `Display` type its serde and OpenAPI forms. A parse error is "cause; cure".
+///
+/// The pattern, if any, is of the usual spelling, which `Display` must give.
+macro_rules! text_value {
+    ($type:ty, $what:literal, [$example:literal $(, $more:literal)*] $(, $pattern:literal)?) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let expected = concat!($what, " in quotes, such as \"", $example, "\"");
+                deserializer.deserialize_str($crate::config::values::Parse(expected, std::marker::PhantomData))
+            }
+        }
+
+        impl utoipa::PartialSchema for $type {
+            fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+                utoipa::openapi::ObjectBuilder::new()
+                    .schema_type(utoipa::openapi::Type::String)
+                    .description(Some($what))
+                    .min_length(Some(1))
+                    $(.pattern(Some($pattern)))?
+                    .examples([$example $(, $more)*])
+                    .into()
+            }
+        }
+
+        impl utoipa::ToSchema for $type {}
+    };
+}
+pub(crate) use text_value;
+
+/// Has wrappers spelt as what they wrap.
+macro_rules! display_as_inner {
+    ($($type:ty),*) => {$(
+        impl std::fmt::Display for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                std::fmt::Display::fmt(&self.0, f)
+            }
+        }
+    )*};
+}
+pub(crate) use display_as_inner;
+
+pub(crate) struct Parse<T>(pub(crate) &'static str, pub(crate) std::marker::PhantomData<T>);
+
+impl<T: FromStr<Err: Display>> serde::de::Visitor<'_> for Parse<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+}
+
+/// The error for text that is no `what`.
+pub(crate) fn not_a(what: &str, text: &str, cure: impl Display) -> String {
+    format!("\"{}\" is not {what}; {cure}", excerpt(text))
+}
