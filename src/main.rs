@@ -13,6 +13,7 @@ mod output_file;
 mod run;
 mod table;
 mod transcode;
+mod udp;
 mod units;
 
 use std::io;

@@ -194,14 +194,9 @@ pub struct Nodes {
 
 impl Traffic {
     pub(crate) fn sum(parts: impl IntoIterator<Item = dataplane::Traffic>) -> Self {
-        let mut sum = Self::default();
-        for part in parts {
-            sum.packets += part.packets;
-            sum.plain_bytes += part.plain_bytes;
-            sum.wire_bytes += part.wire_bytes;
-        }
-        sum.saving = (sum.plain_bytes > 0).then(|| 1.0 - sum.wire_bytes as f64 / sum.plain_bytes as f64);
-        sum
+        let dataplane::Traffic { packets, plain_bytes, wire_bytes } = parts.into_iter().sum();
+        let saving = (plain_bytes > 0).then(|| 1.0 - wire_bytes as f64 / plain_bytes as f64);
+        Self { packets, plain_bytes, wire_bytes, saving }
     }
 }
 

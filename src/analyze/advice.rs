@@ -1,35 +1,17 @@
 //! What the measurements mean on a given link, and which profile suits them.
 
-use serde::Serialize;
 use slimwire_codecs::rohc::Profiles;
 
 use super::flows;
 use super::holds::{BUNDLE_FRAMING, BUNDLE_ROOM, subframe_len};
 use super::kind::Kind;
-use super::report::{Capture, CodecReport, HoldReport, Saving, TrunkReport};
+use super::report::{BeforeAfter, Capture, CodecReport, HoldReport, OnLink, Saving, Suggestion, TrunkReport};
 
 /// A longer hold must save this many more points to be worth its delay.
 const POINTS_WORTH_WAITING: f64 = 3.0;
 const LONGEST_HOLD_FOR_VOICE_MS: f64 = 10.0;
 /// DEFLATE must save this many points to be worth its CPU time.
 const POINTS_WORTH_DEFLATING: f64 = 1.0;
-
-#[derive(Serialize)]
-pub(super) struct OnLink {
-    pub(super) bits_per_second: u64,
-    /// The mean load of the busier direction, if the capture spans any time.
-    pub(super) load_percent: Option<BeforeAfter<f64>>,
-    /// How much plain traffic of this mix would fill the link.
-    pub(super) carries_bits_per_second: u64,
-    /// How many calls like those in the capture would fill it, if it has any.
-    pub(super) calls: Option<BeforeAfter<u64>>,
-}
-
-#[derive(Clone, Copy, Serialize)]
-pub(super) struct BeforeAfter<T> {
-    pub(super) before: T,
-    pub(super) after: T,
-}
 
 pub(super) fn on_link(rate: u64, seconds: f64, trunk: &TrunkReport, flows: &flows::Totals) -> OnLink {
     let busier = |bytes: fn(&Saving) -> u64| bytes(&trunk.outbound).max(bytes(&trunk.inbound)) as f64;
@@ -67,13 +49,6 @@ fn calls_in_bundles(room: f64, packets: f64, bytes: f64, hold: f64) -> u64 {
         subframes + by_deadline.max(subframes / BUNDLE_ROOM as f64) * BUNDLE_FRAMING as f64 <= room
     };
     (0..48).rev().fold(0, |calls, bit| if fits(calls | 1 << bit) { calls | 1 << bit } else { calls })
-}
-
-#[derive(Serialize)]
-pub(super) struct Suggestion {
-    pub(super) summary: String,
-    /// TOML, ready to paste.
-    pub(super) profile: String,
 }
 
 pub(super) fn suggest(

@@ -1,7 +1,6 @@
 //! The report in words, rows and bars, for the terminal and the page to draw.
 
-use super::advice::OnLink;
-use super::report::{Report, Saving};
+use super::report::{OnLink, Report, Saving};
 use crate::units::{bit_rate, by_reason, bytes, count, counted};
 
 const SAVING_HEADINGS: [&str; 4] = [">packets", ">before", ">after", ">saved"];

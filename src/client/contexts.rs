@@ -7,7 +7,9 @@ use serde_json::{Value, json};
 use slimwire_control::view::Context;
 use slimwire_control::{Client, ClientError};
 
-use super::{Daemon, Output, age};
+use super::cells::age;
+use super::daemon::Daemon;
+use super::output::Output;
 use crate::table::Table;
 use crate::units;
 

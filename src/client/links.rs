@@ -2,8 +2,9 @@
 
 use slimwire_control::view::{self, LinkStatus, Nodes};
 
+use super::cells::{age, counts_table, saving, traffic_table};
+use super::output::parse;
 use super::tables::{self, Args, Below, setting};
-use super::{age, counts_table, parse, saving, traffic_table};
 use crate::table::Table;
 use crate::units;
 

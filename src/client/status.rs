@@ -4,7 +4,9 @@ use std::time::Instant;
 
 use slimwire_control::view::{Status, Worker};
 
-use super::{Daemon, Output, age, counts_table, traffic_table};
+use super::cells::{age, counts_table, traffic_table};
+use super::daemon::Daemon;
+use super::output::Output;
 use crate::table::Table;
 use crate::units::{count, counted};
 
@@ -48,17 +50,14 @@ fn render(status: &Status, earlier: Option<&(Instant, Vec<Worker>)>) -> String {
         workers.row([number.to_string(), core, count(worker.packets), load, count(worker.queued as u64)]);
     }
     let stale = "the last reload was refused, so the file is not what runs; `slimwire reload` says why";
+    let troubles = [status.reload_failed.then_some(stale), status.store_trouble.as_deref()];
+    let troubles: String = troubles.into_iter().flatten().map(|line| format!("{line}\n")).collect();
     format!(
-        "slimwire {}, running for {}; {} of {} up\n{}\n{}\n{ports}\n{workers}{}",
+        "slimwire {}, running for {}; {} of {} up\n{troubles}\n{}\n{ports}\n{workers}{}",
         status.version,
         age(status.uptime_seconds as f64),
         count(status.links_up as u64),
         counted(status.links as u64, "link"),
-        [status.reload_failed.then_some(stale), status.store_trouble.as_deref()]
-            .into_iter()
-            .flatten()
-            .map(|line| format!("{line}\n"))
-            .collect::<String>(),
         traffic_table(status.tx, status.rx),
         counts_table("dropped as", &status.drops),
     )

@@ -7,7 +7,8 @@ use serde_json::{Map, Value};
 use slimwire_control::view::Table;
 use slimwire_control::{Client, ClientError, Setting};
 
-use super::{Daemon, Output};
+use super::daemon::Daemon;
+use super::output::Output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

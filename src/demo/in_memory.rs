@@ -7,7 +7,7 @@ use anyhow::Result;
 use slimwire_dataplane::{Dataplane, MemoryInterface, MemoryPort, Settings};
 
 use super::plan::{BRANCH, HUB, LAN, MTU, Router, WAN};
-use super::{Cable, Site};
+use super::site::{Cable, Site};
 
 pub(super) fn build() -> Result<[Site; 2]> {
     let (branch_wan, hub_wan) = MemoryPort::pair();

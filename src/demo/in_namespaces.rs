@@ -14,7 +14,7 @@ use slimwire_traffic::capture::{ETHERNET_HEADER_LEN, ethernet_header, ethertype}
 
 use super::namespace::Namespace;
 use super::plan::{BRANCH, HUB, LAN, MTU, Router, WAN};
-use super::{Cable, Site};
+use super::site::{Cable, Site};
 
 /// The destination and the source in [`ethernet_header`], which the hosts send with.
 const ROUTER_MAC: &str = "02:00:00:00:00:02";

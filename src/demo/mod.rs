@@ -6,6 +6,7 @@ mod namespace;
 mod plan;
 mod play;
 mod savings;
+mod site;
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -16,12 +17,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use slimwire_control::{Config, Control};
-use slimwire_dataplane::Dataplane;
 
-use self::namespace::{Namespace, on_own_thread};
 use self::plan::{BRANCH, HUB};
 use self::play::Play;
+use self::site::Site;
 use crate::units::{self, counted};
 
 const DURATIONS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(365 * 24 * 3600);
@@ -45,36 +44,6 @@ pub(crate) struct Args {
     memory: bool,
 }
 
-/// The hosts' end of a LAN.
-trait Cable {
-    /// A packet for which there is no room is dropped, and so shows as lost.
-    fn send(&mut self, packet: &[u8]);
-
-    /// Gives `each` the IP packets that have arrived, without waiting.
-    fn receive(&mut self, each: &mut dyn FnMut(&[u8])) -> io::Result<()>;
-}
-
-/// One router, still without links, and the way onto its LAN.
-struct Site {
-    dataplane: Arc<Dataplane>,
-    lan: Box<dyn Cable>,
-    namespace: Option<Namespace>,
-}
-
-impl Site {
-    /// Gives the router its links, and serves its API.
-    fn control(&self, config: &str) -> Result<Control> {
-        let (config, dataplane, namespace) =
-            (Config::parse(config)?, self.dataplane.clone(), &self.namespace);
-        // By then the API's socket is bound, on the user's host. Every later socket must be the router's.
-        let move_in = |_: &_| {
-            namespace.iter().for_each(|router| router.join().expect("it was entered before"));
-            Ok(dataplane)
-        };
-        Ok(on_own_thread(|| Control::start(config, move_in))?)
-    }
-}
-
 pub(crate) fn run(args: &Args) -> Result<()> {
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
@@ -91,7 +60,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let duration = (!args.forever).then_some(args.duration);
     let outcome = Play::new([branch, hub], args.calls.into(), &interrupted).run(duration)?;
 
-    write!(screen, "\n{}\n", savings::table(shown.dataplane(), args.calls.into(), &outcome))?;
+    write!(screen, "\n{}\n", savings::table(shown.dataplane(), args.calls.into(), outcome.radio))?;
     let play::Outcome { sent, lost, wrong, repeated, .. } = outcome;
     ensure!(
         lost + wrong + repeated == 0,

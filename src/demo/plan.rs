@@ -13,10 +13,12 @@ pub(super) const LAN: &str = "lan0";
 pub(super) const WAN: &str = "wan0";
 pub(super) const MTU: usize = 1500;
 
-pub(super) const RADIO_LINK: &str = "sensors";
+pub(super) const POLLING_CONNECTIONS: usize = 20;
+pub(super) const SENSORS: usize = 20;
+
+const RADIO_LINK: &str = "sensors";
 pub(super) const PAN: u16 = 0x0023;
-pub(super) const SENSOR_PREFIX: Ipv6Net =
-    Ipv6Net::new_assert(Ipv6Addr::new(0x2001, 0xdb8, 6, 0, 0, 0, 0, 0), 64);
+const SENSOR_PREFIX: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x2001, 0xdb8, 6, 0, 0, 0, 0, 0), 64);
 pub(super) const GATEWAY: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 9));
 pub(super) const SENSOR_SERVER: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 0x10));
 

@@ -16,12 +16,11 @@ use slimwire_dataplane::{self as dataplane, LinkState};
 use slimwire_traffic::check::{Ledger, Report};
 use slimwire_traffic::synthetic::{Hosts, Logs, Sensor, Tcp, TcpRole, Traffic, Voice};
 
-use super::plan::{BRANCH, GATEWAY, HUB, PAN, SENSOR_SERVER};
-use super::{Site, savings};
+use super::plan::{BRANCH, GATEWAY, HUB, PAN, POLLING_CONNECTIONS, SENSOR_SERVER, SENSORS};
+use super::savings;
+use super::site::Site;
 use crate::units::{count, percent_saved};
 
-pub(super) const POLLING_CONNECTIONS: usize = 20;
-pub(super) const SENSORS: usize = 20;
 const FIRST_SENSOR_EUI: u64 = 0x0211_2233_4455_6601;
 
 const TICK: Duration = Duration::from_millis(1);

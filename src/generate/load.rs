@@ -14,7 +14,8 @@ use slimwire_traffic::synthetic::{
 };
 use strum::VariantNames;
 
-use super::stamp::{self, Parts};
+use super::parts::Parts;
+use super::stamp;
 use crate::capture_input::CaptureInput;
 
 /// Flows differ by their source port alone.

@@ -8,13 +8,15 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use slimwire_traffic::synthetic::{Hosts, Traffic};
 
+use super::args::Args;
 use super::dialogue::{self, Dialogue, Greeting, Plan, Request};
 use super::load::Flows;
 use super::outcome::Outcome;
+use super::socket;
 use super::source::{Pace, Source, Stamping};
 use super::stamp::{Coverage, wall_clock};
 use super::xdp::Xdp;
-use super::{Args, socket};
+use crate::udp;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 const CLOCK_SAMPLES: usize = 8;
@@ -50,7 +52,7 @@ impl<'a> Sender<'a> {
             sink = Some(dialogue);
         }
 
-        let source = socket::connect(destination).and_then(|socket| socket.local_addr());
+        let source = udp::connect(destination).and_then(|socket| socket.local_addr());
         let source = source.with_context(|| format!("cannot reach {destination}"))?.ip();
         let hosts = Hosts { source, destination: destination.ip(), port: Some(destination.port()) };
         let flows = args.load.between(hosts)?;

@@ -1,37 +1,18 @@
 //! The receiving side: serves one sender at a time, and reports on each of its runs.
 
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
-use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::args::Args;
+use super::current::Current;
 use super::dialogue::{self, Dialogue, Greeting, LONGEST_RUN, PATIENCE, Plan, Request};
 use super::judge::Judge;
 use super::outcome::{self, Outcome};
+use super::socket;
 use super::source::Sent;
-use super::stamp::{Coverage, Stamp, wall_clock};
+use super::stamp::{Coverage, wall_clock};
 use super::xdp::Xdp;
-use super::{Args, socket};
-
-/// The run in progress, shared with the thread that receives.
-#[derive(Clone, Default)]
-pub(super) struct Current(Arc<Mutex<Option<(IpAddr, Judge)>>>);
-
-impl Current {
-    pub(super) fn arrived(&self, from: IpAddr, stamp: Option<Stamp>) {
-        let now = wall_clock();
-        if let Some((sender, judge)) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner)
-            && *sender == from.to_canonical()
-        {
-            judge.arrived(stamp, now);
-        }
-    }
-
-    fn replace(&self, run: Option<(IpAddr, Judge)>) -> Option<Judge> {
-        let mut current = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        std::mem::replace(&mut *current, run).map(|(_, judge)| judge)
-    }
-}
 
 struct Sink {
     xdp: Option<Xdp>,

@@ -1,7 +1,7 @@
 //! Sending and receiving on ordinary UDP sockets.
 
 use std::collections::hash_map::{Entry, HashMap};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::time::Instant;
 use std::{io, thread};
 
@@ -9,20 +9,14 @@ use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::sink::Current;
+use super::current::Current;
+use super::parts::Parts;
 use super::source::{Next, Sent, Source};
-use super::stamp::{Parts, Stamp};
+use super::stamp::Stamp;
+use crate::udp::connect;
 
 /// Rides out a pause of the sink's thread, which would otherwise look like loss on the path.
 const RECEIVE_BUFFER_LEN: usize = 32 << 20;
-
-pub(super) fn connect(destination: SocketAddr) -> io::Result<UdpSocket> {
-    let any: IpAddr =
-        if destination.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0))?;
-    socket.connect(destination)?;
-    Ok(socket)
-}
 
 /// Sends the payloads, each flow from a socket of its own.
 pub(super) fn send(mut source: Source, destination: SocketAddr) -> Result<Sent> {

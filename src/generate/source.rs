@@ -7,7 +7,8 @@ use slimwire_codecs::Time;
 use slimwire_control::Rate;
 use slimwire_traffic::synthetic::Traffic;
 
-use super::stamp::{self, Coverage, Parts, Stamp};
+use super::parts::Parts;
+use super::stamp::{self, Coverage, Stamp};
 
 /// How fast to send.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -4,8 +4,10 @@ use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
 use slimwire_codecs::packet::checksum::{self, Sum};
-use slimwire_codecs::packet::{Ip, Tcp, get_u16, get_u32, ipv4, ipv6, protocol, set_u16, set_u32, tcp, udp};
+use slimwire_codecs::packet::{Ip, get_u16, get_u32, ipv4, ipv6, protocol, set_u16, set_u32, tcp, udp};
 use slimwire_traffic::synthetic::fill_transport_checksum;
+
+use super::parts::Parts;
 
 pub(super) const LEN: usize = 16;
 
@@ -87,34 +89,7 @@ impl Stamp {
     }
 }
 
-/// A TCP or UDP packet, taken apart.
-pub(super) struct Parts<'a> {
-    pub(super) ip: Ip<'a>,
-    ip_header: &'a [u8],
-    pub(super) protocol: u8,
-    pub(super) transport_header: &'a [u8],
-    pub(super) payload: &'a [u8],
-}
-
-impl<'a> Parts<'a> {
-    pub(super) fn of(packet: &'a [u8]) -> Option<Self> {
-        let ip = Ip::new(packet)?;
-        let transport = ip.transport();
-        let header_len = match transport.protocol {
-            protocol::UDP => udp::HEADER_LEN,
-            protocol::TCP => Tcp::new(transport.bytes)?.header_len(),
-            _ => return None,
-        };
-        let (transport_header, payload) = transport.bytes.split_at_checked(header_len)?;
-        let ip_header = &packet[..packet.len() - transport.bytes.len()];
-        Some(Self { ip, ip_header, protocol: transport.protocol, transport_header, payload })
-    }
-
-    /// Tells the generator's flows apart. TCP has it where UDP does.
-    pub(super) fn source_port(&self) -> u16 {
-        get_u16(self.transport_header, udp::SOURCE_PORT)
-    }
-
+impl Parts<'_> {
     fn crc(&self, coverage: Coverage) -> u32 {
         let mut crc = crc32fast::Hasher::new();
         let mut add_but = |bytes: &[u8], gap: Range<usize>| {

@@ -11,9 +11,9 @@ use slimwire_codecs::packet::{Flow, Ip, protocol};
 use slimwire_dataplane::link::{Claim, Lane, Link, Output, Setup};
 use slimwire_dataplane::{Dataplane, LinkSpec, Settings};
 
-use super::Args;
+use super::args::Args;
+use super::current::Current;
 use super::dialogue::Plan;
-use super::sink::Current;
 use super::source::{Next, Sent, Source};
 use super::stamp::{Coverage, Stamp};
 

@@ -1,8 +1,8 @@
-//! What `init` learns from this host's interfaces and routes.
+//! What `init` learns from this host's interfaces.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use nix::net::if_::InterfaceFlags;
@@ -29,16 +29,6 @@ pub(super) fn interfaces() -> io::Result<BTreeMap<String, Interface>> {
         interface.addresses.extend(with_mask.and_then(|(own, mask)| IpNet::with_netmask(own, mask).ok()));
     }
     Ok(interfaces)
-}
-
-/// The address from which the kernel would send to `peer`. Nothing is sent.
-pub(super) fn source_for(peer: IpAddr) -> io::Result<IpAddr> {
-    const DISCARD_PORT: u16 = 9;
-    let any: IpAddr =
-        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0))?;
-    socket.connect((peer, DISCARD_PORT))?;
-    Ok(socket.local_addr()?.ip())
 }
 
 fn ip(address: SockaddrStorage) -> Option<IpAddr> {

@@ -13,6 +13,7 @@ use serde_json::json;
 use slimwire_control::Config;
 
 use crate::run::USUAL_CONFIG;
+use crate::udp;
 
 /// The commented config that the package installs.
 const TEMPLATE: &str = include_str!("../../deploy/slimwire.toml");
@@ -101,7 +102,7 @@ impl OwnSide {
             anyhow::bail!("{own} is a network of this host; give those behind the far router as --prefixes");
         }
         let no_route = |cause| anyhow!("cannot reach {peer}: {cause}; add a route to it, or give --local");
-        let address = args.local.map_or_else(|| host::source_for(peer).map_err(no_route), Ok)?;
+        let address = args.local.map_or_else(|| udp::source_for(peer).map_err(no_route), Ok)?;
 
         let mut ports = args.ports.clone();
         if ports.is_empty() {
@@ -112,7 +113,7 @@ impl OwnSide {
 
         let mut prefixes = args.own_prefixes.clone();
         if prefixes.is_empty() {
-            let wan_address = host::source_for(peer).unwrap_or(address);
+            let wan_address = udp::source_for(peer).unwrap_or(address);
             let on_ports = ports.iter().filter_map(|port| interfaces.get(port)).map(|it| &it.addresses);
             let on_lans = on_ports.filter(|own| !own.iter().any(|own| own.contains(&wan_address)));
             prefixes = IpNet::aggregate(&on_lans.flatten().copied().collect());

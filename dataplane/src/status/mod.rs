@@ -1,16 +1,17 @@
 //! What the dataplane reports about itself.
 
+mod gather;
+
 use std::collections::BTreeMap;
+use std::iter::Sum;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::ops::Add;
 use std::time::Duration;
 
 use slimwire_codecs::ContextInfo;
 use strum::IntoStaticStr;
 
 use crate::link::Table;
-use crate::routing::RunningLink;
-use crate::worker::Shared;
 use crate::{Codec, Direction};
 
 /// Every counter, at one moment.
@@ -24,37 +25,6 @@ pub struct Status {
     pub drops: BTreeMap<&'static str, u64>,
 }
 
-impl Status {
-    pub(crate) fn gather(
-        shared: &Shared,
-        links: Vec<(Arc<RunningLink>, LinkState)>,
-        mut ports: Vec<PortStatus>,
-    ) -> Self {
-        let mut workers = Vec::new();
-        for desk in &shared.desks {
-            for (number, port) in ports.iter_mut().enumerate() {
-                port.rx_frames += desk.meter.rx_frames[number].get();
-                port.tx_frames += desk.meter.tx_frames[number].get();
-            }
-            let busy = Duration::from_nanos(desk.meter.busy_nanos.get());
-            workers.push(WorkerStatus {
-                core: desk.core,
-                packets: desk.meter.packets.get(),
-                busy,
-                queued: desk.mailbox.len(),
-            });
-        }
-        let mut unowned = Totals::default();
-        shared.counters.add_to(&mut unowned);
-        Self {
-            links: links.into_iter().map(LinkStatus::gather).collect(),
-            ports,
-            workers,
-            drops: unowned.drops,
-        }
-    }
-}
-
 #[derive(Clone, Debug)]
 pub struct LinkStatus {
     pub name: String,
@@ -64,21 +34,6 @@ pub struct LinkStatus {
     pub state: LinkState,
     pub lanes: usize,
     pub totals: Totals,
-}
-
-impl LinkStatus {
-    pub(crate) fn gather((link, state): (Arc<RunningLink>, LinkState)) -> Self {
-        let mut totals = Totals::default();
-        link.counters.iter().chain([&link.other_counters]).for_each(|counters| counters.add_to(&mut totals));
-        Self {
-            name: link.spec.name.clone(),
-            kind: link.opener.kind(),
-            peer: link.peer,
-            state,
-            lanes: link.opener.lanes(),
-            totals,
-        }
-    }
 }
 
 /// Whether a link carries traffic, and if not, why.
@@ -131,6 +86,24 @@ pub struct Traffic {
     pub plain_bytes: u64,
     /// For a link, everything from the outer IP header on. For a codec, its own output.
     pub wire_bytes: u64,
+}
+
+impl Add for Traffic {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            packets: self.packets + other.packets,
+            plain_bytes: self.plain_bytes + other.plain_bytes,
+            wire_bytes: self.wire_bytes + other.wire_bytes,
+        }
+    }
+}
+
+impl Sum for Traffic {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), Add::add)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

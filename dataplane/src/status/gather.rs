@@ -1,0 +1,54 @@
+//! Reads the counters of a running dataplane.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{LinkState, LinkStatus, PortStatus, Status, Totals, WorkerStatus};
+use crate::routing::RunningLink;
+use crate::worker::Shared;
+
+impl Status {
+    pub(crate) fn gather(
+        shared: &Shared,
+        links: Vec<(Arc<RunningLink>, LinkState)>,
+        mut ports: Vec<PortStatus>,
+    ) -> Self {
+        let mut workers = Vec::new();
+        for desk in &shared.desks {
+            for (number, port) in ports.iter_mut().enumerate() {
+                port.rx_frames += desk.meter.rx_frames[number].get();
+                port.tx_frames += desk.meter.tx_frames[number].get();
+            }
+            let busy = Duration::from_nanos(desk.meter.busy_nanos.get());
+            workers.push(WorkerStatus {
+                core: desk.core,
+                packets: desk.meter.packets.get(),
+                busy,
+                queued: desk.mailbox.len(),
+            });
+        }
+        let mut unowned = Totals::default();
+        shared.counters.add_to(&mut unowned);
+        Self {
+            links: links.into_iter().map(LinkStatus::gather).collect(),
+            ports,
+            workers,
+            drops: unowned.drops,
+        }
+    }
+}
+
+impl LinkStatus {
+    pub(crate) fn gather((link, state): (Arc<RunningLink>, LinkState)) -> Self {
+        let mut totals = Totals::default();
+        link.counters.iter().chain([&link.other_counters]).for_each(|counters| counters.add_to(&mut totals));
+        Self {
+            name: link.spec.name.clone(),
+            kind: link.opener.kind(),
+            peer: link.peer,
+            state,
+            lanes: link.opener.lanes(),
+            totals,
+        }
+    }
+}

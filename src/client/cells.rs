@@ -1,0 +1,43 @@
+//! The pieces that the tables of several commands share.
+
+use std::time::Duration;
+
+use slimwire_control::view::Traffic;
+
+use crate::table::Table;
+use crate::units;
+
+pub(super) fn saving(traffic: Traffic) -> String {
+    traffic.saving.map_or_else(|| "-".to_owned(), |share| format!("{:.1}%", 100.0 * share))
+}
+
+pub(super) fn traffic_table(tx: Traffic, rx: Traffic) -> String {
+    let mut table = Table::new(["", ">packets", ">plain", ">on the wire", ">saved"]);
+    for (direction, it) in [("sent", tx), ("received", rx)] {
+        let [plain, wire] = [it.plain_bytes, it.wire_bytes].map(units::bytes);
+        table.row([direction.to_owned(), units::count(it.packets), plain, wire, saving(it)]);
+    }
+    table.to_string()
+}
+
+/// A table of named counts after a blank line, or nothing if there are none.
+pub(super) fn counts_table<'a>(
+    heading: &'static str,
+    counts: impl IntoIterator<Item = (&'a String, &'a u64)>,
+) -> String {
+    let mut counts = counts.into_iter().peekable();
+    if counts.peek().is_none() {
+        return String::new();
+    }
+    let mut table = Table::new([heading, ">count"]);
+    for (name, &count) in counts {
+        table.row([name.clone(), units::count(count)]);
+    }
+    format!("\n{table}")
+}
+
+/// The two largest units of a time: `3m 20s`, `2days 4h`.
+pub(super) fn age(seconds: f64) -> String {
+    let whole = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
+    whole.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}
