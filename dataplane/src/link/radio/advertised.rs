@@ -8,11 +8,9 @@ use ipnet::Ipv6Net;
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::{ContextId, Contexts};
 
-use super::nd::{Draft, kind, option};
-use super::{MAX_PREFIXES, MTU, Settings};
-
-/// A change takes one version at once, and one at each of at most three later steps.
-pub const VERSIONS_PER_CHANGE: u32 = 4;
+use super::draft::Draft;
+use super::nd::{kind, option};
+use super::settings::{MAX_PREFIXES, MTU, Settings};
 
 /// Of the router and of contexts: the most that RFC 4861 §6.2.1 lets an ordinary host expect.
 const LIFETIME: Duration = Duration::from_secs(9000);

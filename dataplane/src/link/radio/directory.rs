@@ -6,9 +6,9 @@ use std::net::Ipv6Addr;
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 
-use super::inbound::we_answer_for;
+use super::draft::Draft;
 use super::message::{Statement, ToNode};
-use super::nd::{ALL_NODES, Draft, Registration, flag, kind, status};
+use super::nd::{ALL_NODES, Registration, flag, kind, status};
 use super::step::Step;
 use super::table::{Lease, Leased, Table};
 
@@ -56,7 +56,7 @@ impl Directory {
         let others = self.bindings.get(step.now, address).filter(|binding| binding.node != node);
         match statement {
             Statement::Probes if others.is_some_and(|binding| binding.owner.is_some()) => {
-                step.tell_node(node, ToNode::Send, we_answer_for(network, address, 0).seal(own, ALL_NODES));
+                step.tell_node(node, ToNode::Send, network.answer_for(address, 0).seal(own, ALL_NODES));
             }
             Statement::Probes | Statement::Uses => self.overhear(step, address, node),
             // The two may be behind different gateways. If they are not, the true answer overrides ours.
@@ -64,7 +64,7 @@ impl Directory {
                 step.tell_node(
                     node,
                     ToNode::Send,
-                    we_answer_for(network, address, flag::SOLICITED).seal(own, source),
+                    network.answer_for(address, flag::SOLICITED).seal(own, source),
                 );
             }
             Statement::Seeks { .. } => {}

@@ -10,10 +10,11 @@ use slimwire_codecs::lowpan::mac::{self, Address, Frame};
 use slimwire_codecs::lowpan::{self, Compressor, Ends, Error, Mesh, zep};
 use slimwire_codecs::packet::Ip;
 
-use super::Settings;
+use super::loss::Loss;
 use super::message::{Forwarder, ToGateway, ToNode};
 use super::network::Abilities;
-use super::step::{Loss, Step};
+use super::settings::Settings;
+use super::step::Step;
 use crate::link::{Datagram, Envelope};
 use crate::{Codec, Direction};
 

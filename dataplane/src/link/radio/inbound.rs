@@ -4,12 +4,14 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use slimwire_codecs::packet::{Ip, Ipv6, protocol};
 
-use super::MTU;
+use super::draft::Draft;
+use super::loss::Loss;
 use super::message::Statement;
-use super::nd::{ALL_NODES, ALL_ROUTERS, Draft, Icmp, flag, kind, option};
+use super::nd::{ALL_NODES, ALL_ROUTERS, Icmp, flag, kind};
 use super::network::Network;
-use super::nodes::Node;
-use super::step::{Loss, Step};
+use super::node::Node;
+use super::settings::MTU;
+use super::step::Step;
 use crate::link::icmp::Problem;
 
 pub fn take(step: &mut Step, node: &mut Node, packet: &mut [u8]) {
@@ -109,7 +111,7 @@ fn discover(step: &mut Step, node: &mut Node, ip: Ipv6, message: Icmp) {
         }
         Icmp::NeighborSolicitation { target, .. } if network.is_own(target) => {
             let flags = flag::ROUTER | flag::OVERRIDE | if is_anonymous { 0 } else { flag::SOLICITED };
-            node.send(step, we_answer_for(network, target, flags).seal(target, sender));
+            node.send(step, network.answer_for(target, flags).seal(target, sender));
         }
         Icmp::NeighborSolicitation { target, .. } if network.contains(target) => {
             node.state(
@@ -131,11 +133,4 @@ fn discover(step: &mut Step, node: &mut Node, ip: Ipv6, message: Icmp) {
         // What nodes say among themselves is none of the host's business, least of all their advertisements.
         _ => {}
     }
-}
-
-/// A neighbour advertisement that gives our MAC address for `target`.
-pub fn we_answer_for(network: &Network, target: Ipv6Addr, flags: u8) -> Draft {
-    let mut advertisement = Draft::about(kind::NEIGHBOR_ADVERTISEMENT, flags, target);
-    advertisement.link_address(option::TARGET_LINK_ADDRESS, network.settings.mac);
-    advertisement
 }

@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::Config;
 
-use super::Settings;
 use super::advertised::Advertised;
-use super::nd::Draft;
+use super::draft::Draft;
+use super::nd::{kind, option};
+use super::settings::Settings;
 
 /// What a node has shown that it can restore, beyond stateless addresses and UDP.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -75,6 +76,13 @@ impl Network {
 
     pub fn advertisement(&self) -> Draft {
         self.advertised.draft(&self.settings, self.address())
+    }
+
+    /// A neighbour advertisement that gives our MAC address for `target`.
+    pub fn answer_for(&self, target: Ipv6Addr, flags: u8) -> Draft {
+        let mut advertisement = Draft::about(kind::NEIGHBOR_ADVERTISEMENT, flags, target);
+        advertisement.link_address(option::TARGET_LINK_ADDRESS, self.settings.mac);
+        advertisement
     }
 
     fn address_in(&self, prefix: &Ipv6Net) -> Ipv6Addr {

@@ -8,10 +8,12 @@ use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 use slimwire_codecs::packet::Ipv6;
 
+use super::draft::Draft;
+use super::loss::Loss;
 use super::message::ToNode;
-use super::nd::{Draft, kind, option, solicited_node_group};
+use super::nd::{kind, option, solicited_node_group};
 use super::nodes::Nodes;
-use super::step::{Loss, Step};
+use super::step::Step;
 use crate::link::icmp::Problem;
 
 // RFC 4861 §10: RETRANS_TIMER and MAX_MULTICAST_SOLICIT.

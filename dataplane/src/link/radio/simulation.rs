@@ -11,7 +11,8 @@ use slimwire_codecs::lowpan::{
 };
 use slimwire_codecs::packet::{Ip, Ipv6};
 
-use super::nd::{self, Draft, Icmp, Options, Registration, kind, option, status};
+use super::draft::Draft;
+use super::nd::{self, Icmp, Options, Registration, kind, option, status};
 use crate::link::{Datagram, Envelope};
 
 const CHANNEL: u8 = 26;

@@ -4,33 +4,13 @@ use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 use slimwire_codecs::packet::{Ip, Ipv6};
 
-use super::MTU;
+use super::loss::Loss;
 use super::message::{self, Key, Message, Route, ToDirectory, ToGateway, ToNode};
 use super::network::{Abilities, Network};
+use super::settings::MTU;
 use super::usage::Usage;
 use crate::link::Output;
 use crate::link::icmp::{Problem, Reporter};
-
-/// Why the link dropped something that the codec did not.
-#[derive(Clone, Copy, Debug, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Loss {
-    BadUdp,
-    OtherPan,
-    OtherDestination,
-    MalformedIp,
-    ForeignSource,
-    StaleContext,
-    BeyondScope,
-    BadIcmp,
-    NotForRouter,
-    NodeTableFull,
-    UnknownNode,
-    UnknownGateway,
-    TooBig,
-    NodeQueueFull,
-    QueueFull,
-}
 
 /// What each part of a lane has at hand while it deals with one event.
 pub struct Step<'a> {

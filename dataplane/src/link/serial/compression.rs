@@ -6,7 +6,7 @@ use slimwire_codecs::packet::{Ip, protocol};
 use slimwire_codecs::vj::{self, Kind};
 use slimwire_codecs::{ContextInfo, Time, rohc};
 
-use super::MAX_MTU;
+use super::settings::MAX_MTU;
 use super::stuffing::Damage;
 use crate::link::Table;
 use crate::{Codec, Counters, Direction};
@@ -117,20 +117,18 @@ impl Compression {
     ) -> (Form, &'a mut [u8]) {
         let plain = packet.bytes();
         let vj_suits = self.vj_tx.is_some() && matches!(packet, Ip::V4(ip) if ip.protocol() == protocol::TCP);
-        let (form, len) = (self.rohc_tx.as_mut())
-            .and_then(|rohc| rohc.compress(now, packet, vj_suits, mtu, buffer))
-            .map(|len| (Form::Rohc { large_cids: false }, len))
-            .or_else(|| {
-                self.vj_tx
-                    .as_mut()?
-                    .compress(now, plain, buffer)
-                    .ok()
-                    .map(|(kind, len)| (Form::Vj(kind), len))
-            })
-            .unwrap_or_else(|| {
-                buffer[..plain.len()].copy_from_slice(plain);
-                (Form::PLAIN, plain.len())
-            });
+        let (form, len) = if let Some(rohc) = &mut self.rohc_tx
+            && let Some(len) = rohc.compress(now, packet, vj_suits, mtu, buffer)
+        {
+            (Form::Rohc { large_cids: false }, len)
+        } else if let Some(vj) = &mut self.vj_tx
+            && let Ok((kind, len)) = vj.compress(now, plain, buffer)
+        {
+            (Form::Vj(kind), len)
+        } else {
+            buffer[..plain.len()].copy_from_slice(plain);
+            (Form::PLAIN, plain.len())
+        };
         counters.coded(form.codec(), Direction::Tx, plain.len(), len);
         (form, &mut buffer[..len])
     }

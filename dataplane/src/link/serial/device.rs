@@ -1,54 +1,21 @@
 //! Opening a tty, or a terminal server's TCP port.
 
 use std::fs::File;
+use std::io;
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
-use std::str::FromStr;
+use std::path::Path;
 use std::time::Duration;
-use std::{fmt, io};
 
 use socket2::{SockRef, TcpKeepalive};
 
-use super::{DEFAULT_SPEED, FlowControl, Serial};
+use super::settings::{DEFAULT_SPEED, Device, FlowControl, Serial, XOFF, XON};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE: Duration = Duration::from_secs(5);
 /// A socket is ready for more when it holds less than this, as a tty is.
 const UNSENT_BYTES: u32 = 256;
-
-/// Where the line is.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Device {
-    Tty(PathBuf),
-    /// The `host:port` of a terminal server that passes bytes unchanged.
-    Tcp(String),
-}
-
-impl FromStr for Device {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let is_port = |port: &str| port.parse::<u16>().is_ok_and(|port| port > 0);
-        match text.strip_prefix("tcp://").map(|address| (address, address.rsplit_once(':'))) {
-            Some((address, Some((host, port)))) if !host.is_empty() && is_port(port) => {
-                Ok(Self::Tcp(address.into()))
-            }
-            None if text.starts_with('/') => Ok(Self::Tty(text.into())),
-            _ => Err("give a path such as /dev/ttyUSB0, or tcp://HOST:PORT"),
-        }
-    }
-}
-
-impl fmt::Display for Device {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tty(path) => path.display().fmt(f),
-            Self::Tcp(address) => write!(f, "tcp://{address}"),
-        }
-    }
-}
 
 /// Opens the link's device, not to block.
 pub(super) fn open(link: &Serial) -> io::Result<File> {
@@ -75,7 +42,7 @@ fn open_tty(path: &Path, speed: u32, flow_control: FlowControl) -> io::Result<Fi
     (mode.c_iflag, mode.c_oflag, mode.c_lflag) = (libc::IGNBRK, 0, 0);
     (mode.c_ispeed, mode.c_ospeed) = (speed, speed);
     (mode.c_cc[libc::VMIN], mode.c_cc[libc::VTIME]) = (1, 0);
-    (mode.c_cc[libc::VSTART], mode.c_cc[libc::VSTOP]) = (super::ppp::XON, super::ppp::XOFF);
+    (mode.c_cc[libc::VSTART], mode.c_cc[libc::VSTOP]) = (XON, XOFF);
     match flow_control {
         FlowControl::None => {}
         FlowControl::RtsCts => mode.c_cflag |= libc::CRTSCTS,

@@ -6,11 +6,13 @@ use std::time::Duration;
 use slimwire_codecs::packet::Ip;
 use slimwire_codecs::{ContextInfo, Time};
 
-use super::cable::LaneEnd;
+use super::cable::{LaneEnd, Patch};
 use super::ppp::Ppp;
 use super::queue::Queue;
+use super::session::Session;
+use super::settings::{Framing, MAX_MTU, Serial};
 use super::slip::Cslip;
-use super::{Framing, MAX_MTU, Patch, Serial, Session, thread};
+use super::thread;
 use crate::Direction;
 use crate::link::icmp::{Problem, Reporter};
 use crate::link::{Lane, Output, Setup, Table, fragment};

@@ -6,12 +6,11 @@ use slimwire_codecs::packet::{Ip, protocol};
 use slimwire_codecs::vj::{self, Kind};
 
 use super::compression::{Compression, Form, ROOM, VjOffer};
+use super::session::Session;
+use super::settings::{MAX_MTU, Serial};
 use super::stuffing::{Alphabet, Damage, Unstuffer};
-use super::{MAX_MTU, Serial, Session};
 use crate::link::Output;
 use crate::link::fragment::MIN_IPV6_MTU;
-
-pub(super) const DEFAULT_MTU: usize = 1006;
 
 const END: u8 = 0xc0;
 const ESC: u8 = 0xdb;

@@ -1,7 +1,8 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use slimwire_codecs::Time;
 use slimwire_codecs::packet::{get_u16, ipv4, set_u16};
 use slimwire_traffic::capture;
 use slimwire_traffic::synthetic::{Headers, Hosts};

@@ -12,7 +12,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tracing::{info, warn};
 
-use super::{DeviceEnd, Patch, Serial, device};
+use super::cable::{DeviceEnd, Patch};
+use super::device;
+use super::settings::Serial;
 
 const REOPEN_MILLIS: u16 = 500;
 /// How often to look for room, while the lane is behind.

@@ -12,7 +12,8 @@ use slimwire_codecs::lowpan::mac::{Address, Frame};
 use slimwire_codecs::lowpan::{self, Ends};
 use slimwire_codecs::packet::{Ipv6, ipv6};
 
-use super::nd::{self, Draft, Icmp, Options, Registration, kind, option, status};
+use super::draft::Draft;
+use super::nd::{self, Icmp, Options, Registration, kind, option, status};
 use super::simulation::{Gateway, registration, router_solicitation};
 use super::{NodeInfo, Radio, Settings, VERSIONS_PER_CHANGE, listing};
 use crate::link::offline::{Endpoint, Event, Sink};

@@ -2,8 +2,8 @@
 
 use crc::{CRC_16_IBM_SDLC, Crc};
 
-use super::super::MAX_MTU;
-use super::super::stuffing::{Alphabet, Damage, Unstuffer};
+use crate::link::serial::settings::MAX_MTU;
+use crate::link::serial::stuffing::{Alphabet, Damage, Unstuffer};
 
 const FLAG: u8 = 0x7e;
 const ESCAPE: u8 = 0x7d;

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use super::automaton::{Options, Verdict};
 use super::offers::{COMPRESSION, Offer, Offers};
 use super::packet::{Choice, number, put};
-use crate::link::serial::Serial;
+use crate::link::serial::settings::Serial;
 
 const ADDRESS: u8 = 3;
 

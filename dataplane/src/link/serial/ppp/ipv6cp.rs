@@ -3,7 +3,7 @@
 use super::automaton::{Options, Verdict};
 use super::offers::{COMPRESSION, Offer, Offers};
 use super::packet::{Choice, number, put};
-use crate::link::serial::Serial;
+use crate::link::serial::settings::Serial;
 
 const INTERFACE_ID: u8 = 1;
 

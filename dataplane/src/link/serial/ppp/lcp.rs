@@ -3,8 +3,7 @@
 use super::automaton::{Options, Verdict};
 use super::hdlc::{Accm, Format};
 use super::packet::{Choice, number, put};
-use super::{XOFF, XON};
-use crate::link::serial::{FlowControl, MAX_MTU, Serial};
+use crate::link::serial::settings::{FlowControl, MAX_MTU, Serial, XOFF, XON};
 
 const MRU: u8 = 1;
 const ACCM: u8 = 2;

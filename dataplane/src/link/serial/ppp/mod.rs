@@ -25,12 +25,10 @@ use self::ipv6cp::Ipv6cp;
 use self::lcp::Lcp;
 use self::packet::{Packet, Sender, code, number};
 use super::compression::{Compression, Form, ROOM, Version};
-use super::{Serial, Session};
+use super::session::Session;
+use super::settings::Serial;
 use crate::link::Output;
 use crate::link::fragment::MIN_IPV6_MTU;
-
-pub(super) const XON: u8 = 0x11;
-pub(super) const XOFF: u8 = 0x13;
 
 /// The peer is gone once this many echoes in a row have had no reply.
 const MAX_MISSED_ECHOES: u8 = 3;

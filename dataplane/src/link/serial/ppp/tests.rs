@@ -5,7 +5,7 @@ use slimwire_traffic::synthetic::{Hosts, Voice};
 use super::*;
 use crate::Codec;
 use crate::link::serial::harness::{End, POLLING, link, packets, recorded};
-use crate::link::serial::{FlowControl, Framing};
+use crate::link::serial::settings::{FlowControl, Framing, XOFF, XON};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const VJ_OPTION: [u8; 6] = [2, 6, 0, 0x2d, 15, 1];
