@@ -80,9 +80,12 @@ pub(super) fn after(put: Put, body: impl IntoResponse) -> Response {
 }
 
 /// The fields that the operator wrote for a table, with a JSON merge patch applied.
-pub(super) fn patched(entry: &Entry<impl Table>, patch: &Value) -> Value {
+fn patched(entry: &Entry<impl Table>, patch: &Value) -> Value {
     let mut fields = entry.fields.clone().into();
     merge(&mut fields, writable(patch));
+    // The keys of an inner table are the operator's own, so none of them is misspelt.
+    let values = fields.as_object_mut().into_iter().flat_map(|fields| fields.values_mut());
+    values.filter_map(Value::as_object_mut).for_each(|inner| inner.retain(|_, value| !value.is_null()));
     fields
 }
 

@@ -27,6 +27,21 @@ fn a_context_that_is_put_arrives_and_one_that_is_deleted_leaves() {
 }
 
 #[test]
+fn a_context_is_found_however_the_file_spells_its_number() {
+    let daemon = Daemon::with(&PLANT.replace("{ 0 =", "{ 02 = \"2001:db8:2::/64\", 01 ="));
+    daemon.send("PUT links/plant/contexts/2", &json!({ "prefix": "2001:db8:3::/64" })).expect(200);
+    assert_eq!(daemon.ask("DELETE links/plant/contexts/1").status, 204);
+    assert_eq!(daemon.ask("GET links/plant").expect(200)["contexts"], json!({ "2": "2001:db8:3::/64" }));
+}
+
+#[test]
+fn a_patch_may_remove_a_context_that_is_gone() {
+    let daemon = Daemon::with(PLANT);
+    let link = daemon.send("PATCH links/plant", &json!({ "contexts": { "3": null } })).expect(200);
+    assert_eq!(link["contexts"], json!({ "0": "2001:db8:6::/64" }));
+}
+
+#[test]
 fn each_bad_setting_is_named_with_its_cure() {
     let daemon = Daemon::with(PLANT);
     for (change, field, cure) in [

@@ -104,8 +104,9 @@ pub(super) async fn put(
         }
         let no_number = |_| Invalid::at("id", "this is not the number of a prefix context", "use 0 to 15");
         let id = id.parse::<u8>().map_err(no_number)?.to_string();
-        let put = Put::over(prefix_contexts(&link).get(&id));
-        writer.put_link(&name, table::patched(&link, &json!({ PREFIX_KEY: { &id: prefix } })), &intent)?;
+        let mut contexts = prefix_contexts(&link);
+        let put = Put::over(contexts.insert(id.clone(), json!(prefix)));
+        writer.put_link(&name, with_prefix_contexts(&link, contexts), &intent)?;
         Ok(table::after(put, show(writer.registry, &name, &id)?))
     })
     .await
@@ -124,12 +125,9 @@ pub(super) async fn delete(
     if id.table == PREFIX_TABLE {
         return changing(shared, move |writer| {
             let link = writer.registry.served(&name)?;
-            prefix_contexts(&link).get(&id::text(id)).ok_or_else(|| not_found(&name, &text))?;
-            writer.put_link(
-                &name,
-                table::patched(&link, &json!({ PREFIX_KEY: { id::text(id): null } })),
-                &intent,
-            )?;
+            let mut contexts = prefix_contexts(&link);
+            contexts.remove(&id::text(id)).ok_or_else(|| not_found(&name, &text))?;
+            writer.put_link(&name, with_prefix_contexts(&link, contexts), &intent)?;
             Ok(StatusCode::NO_CONTENT)
         })
         .await;
@@ -158,6 +156,12 @@ fn not_found(link: &Name, id: &str) -> Refusal {
 
 fn prefix_contexts(link: &Entry<Link>) -> Fields {
     link.settings().get(PREFIX_KEY).and_then(Value::as_object).cloned().unwrap_or_default()
+}
+
+fn with_prefix_contexts(link: &Entry<Link>, contexts: Fields) -> Value {
+    let mut fields = link.fields.clone();
+    fields.insert(PREFIX_KEY.to_owned(), contexts.into());
+    fields.into()
 }
 
 fn view(dataplane::Context { id, info, age, idle }: &dataplane::Context, link: &Entry<Link>) -> Context {
