@@ -65,4 +65,5 @@ fn the_far_end_can_be_a_plain_udp_socket() {
         // A loaded machine may be slow enough for a refresh.
         assert!(number < 3 || len == 3 + 20 || datagram[0] == 0xfd, "{len} bytes");
     }
+    wait_for("one of 16 contexts", || a.series("link_context_fill_ratio", &[]) == [1.0 / 16.0]);
 }

@@ -135,8 +135,10 @@ fn codecs(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
     )
     .each(links, |family, link| {
         let entry = registry.links.find(link.name.as_str());
-        if let Some(profile) = entry.and_then(|entry| registry.profile_of(&entry.table)) {
-            let room = profile.table.policy().max_contexts as f64;
+        if let Some(entry) = entry
+            && let Some(profile) = registry.profile_of(&entry.table)
+        {
+            let room = entry.table.most_contexts(&profile.table.policy()) as f64;
             family.add_real([&link.name], (link.totals.fullest_table as f64 / room).min(1.0));
         }
     });

@@ -31,6 +31,11 @@ pub(crate) trait LinkType {
         (None, None)
     }
 
+    /// How many contexts each of its compressors can hold.
+    fn most_contexts(&self, profile: &link::Profile) -> usize {
+        profile.max_contexts
+    }
+
     /// Makes the link, with no effect until a dataplane is given it.
     fn build(&self, profile: link::Profile) -> Arc<dyn link::Link>;
 

@@ -11,6 +11,8 @@ use crate::config::invalid::Invalid;
 use crate::config::rules::within;
 use crate::config::values::{Address, Endpoint, Interval, Name, Prefix, Rate};
 
+const SMALL_CIDS: usize = 16;
+
 /// Bare ROHC to anyone's ROHC stack: each UDP datagram is one ROHC packet, feedback included.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -104,6 +106,10 @@ impl LinkType for Rohc {
 
     fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
         (self.local, self.rate)
+    }
+
+    fn most_contexts(&self, profile: &link::Profile) -> usize {
+        if self.large_cids { profile.max_contexts } else { profile.max_contexts.min(SMALL_CIDS) }
     }
 
     fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
