@@ -65,15 +65,12 @@ fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 fn parse_target(text: &str) -> Result<SocketAddr, &'static str> {
-    let target = parse_address(text)?;
+    let mut target = parse_address(text)?;
     let address = target.ip().to_canonical();
+    target.set_ip(address);
     let is_one_host =
         !(address.is_unspecified() || address.is_multicast() || address == IpAddr::from([0xff; 4]));
-    if is_one_host {
-        Ok(SocketAddr::new(address, target.port()))
-    } else {
-        Err("name one host, by a unicast address")
-    }
+    if is_one_host { Ok(target) } else { Err("name one host, by a unicast address") }
 }
 
 fn parse_duration(text: &str) -> Result<Duration, String> {
@@ -86,6 +83,7 @@ mod tests {
 
     #[test]
     fn a_target_is_one_host() {
+        assert_eq!(parse_target("[fe80::1%2]:9").unwrap().to_string(), "[fe80::1%2]:9");
         assert_eq!(parse_target("2001:db8::1"), Ok("[2001:db8::1]:9142".parse().unwrap()));
         for text in ["0.0.0.0", "224.0.0.1:5000", "255.255.255.255", "ff02::1", "::ffff:224.0.0.1", "example"]
         {

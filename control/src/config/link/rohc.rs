@@ -59,6 +59,7 @@ enum ReorderRatio {
 impl Rohc {
     fn link(&self) -> link::rohc::Rohc {
         let mut link = link::rohc::Rohc::new(self.peer.0);
+        link.peer.set_ip(link.peer.ip().to_canonical());
         link.port = self.port.unwrap_or(link.port);
         link.feedback = self.feedback.unwrap_or(link.feedback);
         let channel = &mut link.channel;
@@ -90,7 +91,7 @@ impl LinkType for Rohc {
 
     fn check(&self) -> Result<(), Invalid> {
         let link = self.link();
-        if link.peer.port() == 0 || link.peer.ip().is_unspecified() || link.peer.ip().is_multicast() {
+        if link.peer.port() == 0 || !Address(link.peer.ip()).is_unicast() {
             return Err(Invalid::at(
                 "peer",
                 "nothing can be sent there",
@@ -114,5 +115,19 @@ impl LinkType for Rohc {
 
     fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
         Arc::new(link::rohc::Rohc { profile, ..self.link() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_peer_is_one_host_in_its_own_ip_version() {
+        let with = |peer| serde_json::from_value::<Rohc>(json!({ "peer": peer, "prefixes": [] })).unwrap();
+        assert_eq!(with("[::ffff:198.51.100.4]:5000").link().peer.to_string(), "198.51.100.4:5000");
+        assert!(with("255.255.255.255:5000").check().is_err());
     }
 }

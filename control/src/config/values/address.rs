@@ -12,12 +12,18 @@ use super::spelling::{display_as_inner, not_a, text_value};
 pub(crate) struct Address(pub(crate) IpAddr);
 text_value!(Address, "an IP address", ["198.51.100.2", "2001:db8::2"]);
 
+impl Address {
+    pub(crate) fn is_unicast(self) -> bool {
+        !(self.0.is_unspecified() || self.0.is_multicast() || self.0 == IpAddr::from([u8::MAX; 4]))
+    }
+}
+
 impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         let cure = match text.parse::<IpAddr>().map(|address| address.to_canonical()) {
-            Ok(address) if is_unicast(address) => return Ok(Self(address)),
+            Ok(address) if Self(address).is_unicast() => return Ok(Self(address)),
             Ok(_) => return Err(not_a("the address of one host", text, "use a unicast address")),
             Err(_) if text.parse::<IpNet>().is_ok() => "leave out the prefix length",
             Err(_) if text.parse::<SocketAddr>().is_ok() => "leave out the port",
@@ -25,10 +31,6 @@ impl FromStr for Address {
         };
         Err(not_a("an IP address", text, cure))
     }
-}
-
-fn is_unicast(address: IpAddr) -> bool {
-    !(address.is_unspecified() || address.is_multicast() || address == IpAddr::from([u8::MAX; 4]))
 }
 
 /// An address with a port.
