@@ -51,7 +51,7 @@ struct Stats {
     last: Time,
     /// Packets that followed on from the one before, as RTP does.
     rtp_packets: u64,
-    ssrc_and_sequence: (u32, u16),
+    ssrc_and_sequence: Option<(u32, u16)>,
     has_handshake: bool,
     /// Payload bytes that crossed as they were: too few to try, tried in vain, or not in the capture.
     short: u64,
@@ -152,9 +152,10 @@ impl Stats {
     #[inline]
     fn follows_on(&mut self, rtp: Rtp<'_>) -> bool {
         const LONGEST_GAP: u16 = 100;
-        let (ssrc, sequence) = mem::replace(&mut self.ssrc_and_sequence, (rtp.ssrc(), rtp.sequence()));
-        let follows =
-            rtp.ssrc() == ssrc && (1..=LONGEST_GAP).contains(&rtp.sequence().wrapping_sub(sequence));
+        let last = self.ssrc_and_sequence.replace((rtp.ssrc(), rtp.sequence()));
+        let follows = last.is_some_and(|(ssrc, sequence)| {
+            rtp.ssrc() == ssrc && (1..=LONGEST_GAP).contains(&rtp.sequence().wrapping_sub(sequence))
+        });
         self.rtp_packets += u64::from(follows);
         follows
     }
@@ -188,5 +189,16 @@ impl Stats {
             (Cause::NotCaptured, self.invented),
             (headers, self.volume.after - self.short - self.dense - self.invented),
         ]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_first_packet_follows_on_from_nothing() {
+        let sequence_one_from_ssrc_zero = [0x80, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0];
+        assert!(!Stats::default().follows_on(Rtp::new(&sequence_one_from_ssrc_zero).unwrap()));
     }
 }
