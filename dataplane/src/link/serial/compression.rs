@@ -96,6 +96,10 @@ impl Compression {
         sender.is_negotiated[version as usize] = true;
     }
 
+    pub fn stop_rohc_for(&mut self, version: Version) {
+        self.rohc_tx.iter_mut().for_each(|sender| sender.is_negotiated[version as usize] = false);
+    }
+
     pub fn stop_rohc(&mut self) {
         self.rohc_tx = None;
     }

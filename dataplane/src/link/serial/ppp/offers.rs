@@ -44,8 +44,9 @@ impl Offers {
 
     /// Starts ROHC in each direction for which it was agreed.
     pub fn start_rohc(&self, compression: &mut Compression, version: Version, seed: u64) {
-        if let Some(offer) = self.theirs.rohc {
-            compression.send_rohc(offer, version, seed);
+        match self.theirs.rohc {
+            Some(offer) => compression.send_rohc(offer, version, seed),
+            None => compression.stop_rohc_for(version),
         }
         if self.ours.rohc.is_some() {
             compression.receive_rohc(seed);

@@ -158,6 +158,20 @@ fn rohc_is_taken_with_either_size_of_cid_in_one_context() {
 }
 
 #[test]
+fn a_peer_that_withdraws_rohc_gets_no_more() {
+    let mut script = Script::past_lcp(with_rohc("udp"));
+    let call = packets(1, Hosts::EXAMPLE, &Voice::default());
+    script.agree(number::IPCP, &[2, 14, 0, 3, 0, 15, 0, 0, 0, 168, 1, 4, 1, 2]);
+    call[..2].iter().for_each(|packet| script.end.send(packet));
+    assert_eq!(frames(&script.end.read())[1].0, number::ROHC_SMALL_CIDS);
+
+    script.say(number::IPCP, code::CONFIGURE_REQUEST, 78, &[]);
+    script.object(number::IPCP, code::CONFIGURE_ACK, &script.last(number::IPCP, code::CONFIGURE_REQUEST).1);
+    script.end.send(&call[2]);
+    assert_eq!(frames(&script.end.read())[0].0, Kind::Ip.ppp_protocol());
+}
+
+#[test]
 fn a_peer_that_asks_for_an_address_is_given_the_links_host() {
     let mut script = Script::past_lcp(ppp());
     for id in 0..6 {
