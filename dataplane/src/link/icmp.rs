@@ -104,6 +104,7 @@ fn write<'a>(problem: Problem, packet: Ip<'_>, source: IpAddr, buffer: &'a mut [
 
     let message = &mut error[ip_len..];
     (message[TYPE], message[CODE]) = (kind, code);
+    set_u16(message, CHECKSUM, 0);
     set_u32(message, PARAMETER, parameter.into());
     message[HEADER_LEN..].copy_from_slice(&packet.bytes()[..quoted_len]);
     let sum = match packet {
@@ -113,4 +114,20 @@ fn write<'a>(problem: Problem, packet: Ip<'_>, source: IpAddr, buffer: &'a mut [
     set_u16(message, CHECKSUM, sum.bytes(message).finish());
     IpHeader { source, destination, protocol, traffic_class: 0, id: 0 }.write(error);
     error
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_owes_nothing_to_what_its_buffer_held() {
+        let (source, destination) = (IpAddr::from([192, 0, 2, 1]), IpAddr::from([192, 0, 2, 2]));
+        let mut packet = [0; 28];
+        IpHeader { source, destination, protocol: protocol::UDP, traffic_class: 0, id: 0 }.write(&mut packet);
+        let error = |fill| {
+            write(Problem::PortUnreachable, Ip::new(&packet).unwrap(), destination, &mut [fill; _]).to_vec()
+        };
+        assert_eq!(error(0x55), error(0));
+    }
 }
