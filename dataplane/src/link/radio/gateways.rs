@@ -69,12 +69,12 @@ impl Gateways {
         let data = match zep::Message::parse(datagram.payload) {
             Ok(zep::Message::Data(data)) => data,
             Ok(zep::Message::Other) => {
-                self.note(step.now, &datagram, zep::Version::V2);
+                self.note(step, &datagram, zep::Version::V2);
                 return;
             }
             Err(error) => return step.lose(error),
         };
-        let gateway = self.note(step.now, &datagram, data.version);
+        let gateway = self.note(step, &datagram, data.version);
         step.count("frames_received");
         match accept(&step.network.settings, data.frame) {
             Ok(Some((frame, node))) => {
@@ -93,13 +93,13 @@ impl Gateways {
         }
     }
 
-    fn note(&mut self, now: Time, datagram: &Datagram, version: zep::Version) -> &mut Gateway {
-        let (local, remote) = (datagram.destination, datagram.source);
+    fn note(&mut self, step: &Step, datagram: &Datagram, version: zep::Version) -> &mut Gateway {
+        let (now, local, remote) = (step.now, datagram.destination, datagram.source);
         if self.known.len() >= MAX_GATEWAYS && !self.known.contains_key(&remote) {
             let idle =
                 self.known.values().min_by_key(|gateway| (!gateway.queue.is_empty(), gateway.last_heard));
             if let Some(idle) = idle.map(|gateway| gateway.line.remote) {
-                self.known.remove(&idle);
+                self.forget(step, Loss::UnknownGateway, |line| line.remote == idle);
             }
         }
         let gateway = self.known.entry(remote).or_insert_with(|| Gateway {
@@ -173,10 +173,24 @@ impl Gateways {
             .set_gauge("queued_bytes", self.known.values().map(|gateway| gateway.queue.len() as u64).sum());
     }
 
-    pub fn forget_unlisted(&mut self, settings: &Settings) {
-        self.known.retain(|address, gateway| {
-            settings.gateways.contains(&address.ip()) && gateway.line.local.port() == settings.port
+    pub fn forget_unlisted(&mut self, step: &Step, settings: &Settings) {
+        self.forget(step, Loss::UnknownGateway, |line| {
+            !settings.gateways.contains(&line.remote.ip()) || line.local.port() != settings.port
         });
+    }
+
+    pub fn close(&mut self, step: &Step) {
+        self.forget(step, Loss::LinkDown, |_| true);
+    }
+
+    /// Counts each frame that still waited for them.
+    fn forget(&mut self, step: &Step, loss: Loss, is_gone: impl Fn(&Line) -> bool) {
+        for (_, mut gateway) in self.known.extract_if(.., |_, gateway| is_gone(&gateway.line)) {
+            while let Some(len) = gateway.queue.pop_front() {
+                gateway.queue.drain(..usize::from(len));
+                step.lose(loss);
+            }
+        }
         self.waiting.retain(|Reverse((_, address))| self.known.contains_key(address));
     }
 }

@@ -186,11 +186,17 @@ impl Lane for RadioLane {
     fn retune(&mut self, now: Time, new: &dyn Link, out: &mut dyn Output) {
         let Some(new) = Radio::of(new) else { return };
         self.wake(now, out);
-        self.gateways.forget_unlisted(&new.settings);
+        self.gateways.forget_unlisted(&self.common.step(now, out), &new.settings);
         if self.common.network.retune(now, new.settings.clone(), new.version()) {
             self.announce_change(now);
             self.wake(now, out);
         }
+    }
+
+    fn close(&mut self, now: Time, out: &mut dyn Output) {
+        let step = &self.common.step(now, out);
+        self.resolver.close(step);
+        self.gateways.close(step);
     }
 
     fn contexts(&self, table: Table, from: u32, limit: usize) -> Vec<ContextInfo> {

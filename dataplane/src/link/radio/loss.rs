@@ -17,4 +17,5 @@ pub enum Loss {
     TooBig,
     NodeQueueFull,
     QueueFull,
+    LinkDown,
 }

@@ -78,6 +78,11 @@ impl Resolver {
         });
     }
 
+    pub fn close(&mut self, step: &Step) {
+        let searches = std::mem::take(&mut self.searches);
+        searches.values().flat_map(|search| &search.held).for_each(|_| step.lose(Loss::LinkDown));
+    }
+
     pub fn deadline(&self) -> Time {
         self.searches.values().map(|search| search.due).min().unwrap_or(Time::NEVER)
     }

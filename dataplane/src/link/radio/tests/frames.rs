@@ -107,6 +107,25 @@ fn output_is_paced_and_bounded_and_no_packet_is_cut_short() {
 }
 
 #[test]
+fn what_still_waits_when_its_gateway_or_the_link_goes_is_a_counted_drop() {
+    let with_a_queue = || {
+        let mut lab = Lab::new();
+        lab.join(ALICE);
+        lab.send_down(&udp(SERVER, address_of(ALICE), 1280));
+        lab
+    };
+    let waiting = with_a_queue().wire(SECOND).len() as u64 - 1;
+
+    let mut lab = with_a_queue();
+    lab.retune(Settings { gateways: vec![[192, 0, 2, 10].into()], ..settings() });
+    assert_eq!(lab.drops(), [("unknown_gateway", waiting)]);
+
+    let mut lab = with_a_queue();
+    lab.link.close(lab.now, &mut lab.seen.sink());
+    assert_eq!(lab.drops(), [("link_down", waiting)]);
+}
+
+#[test]
 fn a_flood_to_one_node_leaves_room_for_another() {
     let mut lab = Lab::new();
     [ALICE, BOB].into_iter().for_each(|node| lab.join(node));
