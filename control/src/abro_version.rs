@@ -10,7 +10,7 @@ use std::time::UNIX_EPOCH;
 
 use slimwire_dataplane::link::radio::VERSIONS_PER_CHANGE;
 
-use crate::draft::Draft;
+use crate::draft;
 use crate::state;
 
 const FILE: &str = "abro-version";
@@ -55,8 +55,7 @@ impl Versions {
 }
 
 fn store(folder: &Path, unused: u32) -> io::Result<()> {
-    fs::create_dir_all(folder)?;
-    Draft::write(&folder.join(FILE), format!("{unused}\n").as_bytes())?.publish()
+    draft::replace(&folder.join(FILE), format!("{unused}\n").as_bytes())
 }
 
 #[cfg(test)]

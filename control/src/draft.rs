@@ -5,6 +5,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+/// Writes a file of the daemon's own, and its folder if that is missing.
+pub(crate) fn replace(target: &Path, bytes: &[u8]) -> io::Result<()> {
+    target.parent().map(fs::create_dir_all).transpose()?;
+    Draft::write(target, bytes)?.publish()
+}
+
 /// New contents, safe on the disk beside the file that they are to replace. Dropping it discards them.
 pub(crate) struct Draft {
     path: PathBuf,

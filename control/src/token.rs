@@ -8,7 +8,7 @@ use std::path::Path;
 
 use subtle::ConstantTimeEq;
 
-use crate::draft::Draft;
+use crate::draft;
 use crate::text;
 
 const MOST_FILE_BYTES: u64 = 4096;
@@ -37,8 +37,7 @@ impl Token {
 
     pub(crate) fn read_or_create(path: &Path) -> io::Result<Self> {
         if !path.try_exists()? {
-            path.parent().map(fs::create_dir_all).transpose()?;
-            Draft::write(path, format!("{}\n", Self::random()?.0).as_bytes())?.publish()?;
+            draft::replace(path, format!("{}\n", Self::random()?.0).as_bytes())?;
             tracing::info!("wrote a new API token to {}", path.display());
         }
         if fs::metadata(path)?.permissions().mode() & 0o007 != 0 {

@@ -129,7 +129,8 @@ fn killing_the_leader_amid_writes_loses_no_acknowledged_change() {
 fn a_hub_that_is_cut_off_carries_traffic_refuses_writes_restarts_and_catches_up() {
     let (lab, cluster) = (Lab::new(), Cluster::plain(3));
     let plug = cluster.plug_in(&lab.router_a);
-    let mut hub = Appliance::start(&lab.router_a, &format!("{PORTS}{}", cluster.table(0)));
+    let config = format!("{PORTS}{}copy_file = \"not-yet-made/copy.json\"\n", cluster.table(0));
+    let mut hub = Appliance::start(&lab.router_a, &config);
     let other = Hub::start(&cluster, &cluster.table(1));
     let branch = Appliance::start(&lab.router_b, &trunk_config(WAN_A[0], &SITE_A, ""));
     let far = json!({ "type": "trunk", "peer": WAN_B[0], "prefixes": SITE_B });

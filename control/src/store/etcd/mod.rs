@@ -15,7 +15,7 @@ pub(crate) use watch::Watch;
 
 use super::{Apply, Edit, Store};
 use crate::config::{Catalog, Config, ConfigError, EtcdTable, Invalid, MOST_FILE_BYTES, Name};
-use crate::draft::Draft;
+use crate::draft;
 use crate::refusal::Refusal;
 use crate::text;
 
@@ -88,7 +88,7 @@ impl EtcdStore {
     }
 
     fn keep_copy(&self) {
-        let write = || Draft::write(&self.copy_file, &serde_json::to_vec(&self.known)?)?.publish();
+        let write = || draft::replace(&self.copy_file, &serde_json::to_vec(&self.known)?);
         if let Err(cause) = write() {
             let file = self.copy_file.display();
             tracing::warn!("cannot write {file}, so a restart without etcd would miss changes: {cause}");
