@@ -249,7 +249,7 @@ element("lock").addEventListener("click", () => setToken(null));
 element("search").addEventListener("input", () => latest && drawLinks());
 addEventListener("resize", drawGraph);
 
-// The demo's address carries its token after the #, which browsers do not send.
+// An address may carry the token after the #, which browsers do not send.
 setToken(new URLSearchParams(location.hash.slice(1)).get("token") ?? sessionStorage.getItem("token"));
 history.replaceState(null, "", location.pathname);
 keepFresh();

@@ -76,11 +76,3 @@ fn run_with_a_wrong_config_changes_nothing() {
     assert_says(&daemon.scratch.fail("run --config config.toml"), "config.toml:14: links.branch.lanes");
     assert!(!daemon.scratch.path("new").exists());
 }
-
-#[test]
-fn the_config_page_shows_a_valid_config() {
-    let daemon = Daemon::prepare("");
-    let page = include_str!("../../docs/config.md");
-    daemon.write("example.toml", page.split("```toml\n").nth(1).unwrap().split("```").next().unwrap());
-    assert_says(&daemon.scratch.run("check --no-host example.toml").stdout, "is valid");
-}

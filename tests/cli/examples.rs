@@ -33,8 +33,7 @@ fn complaint(place: &Path, config: &str) -> Option<String> {
 fn every_example_config_is_valid() {
     let top = Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut examples = Vec::new();
-    let readme = Some(top.join("README.md")).filter(|readme| readme.exists());
-    for page in files(&top.join("docs"), "md").into_iter().chain(readme) {
+    for page in files(&top.join("docs"), "md").into_iter().chain([top.join("README.md")]) {
         let text = fs::read_to_string(&page).unwrap();
         let blocks = text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap());
         examples.extend(blocks.map(|block| (page.clone(), completed(block))));

@@ -76,9 +76,7 @@ fn add_second_router(lab: &Lab) -> Namespace {
 fn hold_calls(from: &Namespace, to: &Namespace, address: &str) -> Value {
     let _sink = to.spawn(&format!("{SLIMWIRE:?} gen --listen {address} > /dev/null"));
     wait_for("the sink", || to.sh("ss -tln").contains(":9142"));
-    // It exits with 1, since packets are lost.
-    let printed =
-        from.sh(&format!("{SLIMWIRE:?} gen --to {address} --calls {CALLS} --duration 8s --json || true"));
+    let printed = from.sh(&format!("{SLIMWIRE:?} gen --to {address} --calls {CALLS} --duration 8s --json"));
     serde_json::from_str(&printed).unwrap_or_else(|_| panic!("{printed}"))
 }
 
