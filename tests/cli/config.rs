@@ -9,7 +9,7 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(unit).collect()
 }
 
-pub const ENCODINGS: [(&str, Encode); 6] = [
+pub(crate) const ENCODINGS: [(&str, Encode); 6] = [
     ("a byte-order mark", |text| format!("\u{feff}{text}").into()),
     ("CRLF", |text| text.replace('\n', "\r\n").into()),
     ("CR", |text| text.replace('\n', "\r").into()),

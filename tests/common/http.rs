@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-pub struct Answer {
+pub(crate) struct Answer {
     pub status: u16,
     pub head: String,
     pub text: String,
@@ -14,7 +14,7 @@ pub struct Answer {
 
 impl Answer {
     /// Reads an answer that ends with its connection.
-    pub fn read(mut stream: TcpStream) -> io::Result<Self> {
+    pub(crate) fn read(mut stream: TcpStream) -> io::Result<Self> {
         let mut all = String::new();
         stream.set_read_timeout(Some(Duration::from_secs(60)))?;
         stream.read_to_string(&mut all)?;
@@ -24,14 +24,14 @@ impl Answer {
 
     /// The JSON of an answer that must have this status.
     #[track_caller]
-    pub fn expect(&self, status: u16) -> Value {
+    pub(crate) fn expect(&self, status: u16) -> Value {
         assert_eq!(self.status, status, "{}\n{}", self.head, self.text);
         serde_json::from_str(&self.text).unwrap_or_default()
     }
 }
 
 /// Sends a request such as `GET /metrics`. As HTTP/1.0, so that no answer comes in chunks.
-pub fn request(to: SocketAddr, line: &str, headers: &[&str], body: &str) -> io::Result<Answer> {
+pub(crate) fn request(to: SocketAddr, line: &str, headers: &[&str], body: &str) -> io::Result<Answer> {
     let mut stream = TcpStream::connect(to)?;
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
     let request =

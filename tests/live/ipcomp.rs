@@ -16,7 +16,7 @@ const FAR_SITE: [&str; 2] = ["203.0.113.128/25", "2001:db8:3::/64"];
 const CPI_IN: u16 = 0x1234;
 
 /// Text that DEFLATE roughly halves.
-pub fn text(len: usize) -> Vec<u8> {
+pub(crate) fn text(len: usize) -> Vec<u8> {
     let mut random = fastrand::Rng::with_seed(1);
     let line =
         || format!("<tr><td>pump {}</td><td>{} kPa</td></tr>\n", random.u8(..), random.u32(..)).into_bytes();

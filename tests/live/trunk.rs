@@ -14,22 +14,22 @@ use tempfile::TempDir;
 
 use crate::lab::*;
 
-pub fn phones(version: usize) -> Hosts {
+pub(crate) fn phones(version: usize) -> Hosts {
     Hosts::new(PHONE_A[version].parse().unwrap(), PHONE_B[version].parse().unwrap())
 }
 
-pub fn calls(count: usize, voice: Voice, millis: u64) -> Vec<Timed> {
+pub(crate) fn calls(count: usize, voice: Voice, millis: u64) -> Vec<Timed> {
     Traffic::new(1).add(count, phones(0), &voice).collect(Duration::from_millis(millis))
 }
 
-pub fn noise(len: usize) -> Vec<u8> {
+pub(crate) fn noise(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(1).fill(&mut bytes);
     bytes
 }
 
 #[track_caller]
-pub fn assert_all_arrive(lab: &Lab, packets: &[Timed]) {
+pub(crate) fn assert_all_arrive(lab: &Lab, packets: &[Timed]) {
     let report = lab.play(packets);
     assert!(report.sent > 0 && report.is_flawless(), "{report:?}");
 }

@@ -35,7 +35,7 @@ pub(super) struct Segment<'a> {
 }
 
 impl<'a> Segment<'a> {
-    pub fn new(packet: &'a [u8]) -> Option<Self> {
+    pub(crate) fn new(packet: &'a [u8]) -> Option<Self> {
         let outer = Ipv4::new(packet).filter(|ip| {
             ip.protocol() == protocol::TCP
                 && !ip.is_fragment()
@@ -51,7 +51,7 @@ impl<'a> Segment<'a> {
     }
 
     /// Whether it belongs to the middle of a connection (RFC 1144 §3.2.3).
-    pub fn is_established(&self) -> bool {
+    pub(crate) fn is_established(&self) -> bool {
         self.fixed[FLAGS] & (tcp::SYN | tcp::FIN | tcp::RST | tcp::ACK) == tcp::ACK
     }
 }
@@ -65,7 +65,7 @@ pub(super) struct Connection {
 
 impl Connection {
     #[inline(always)]
-    pub fn of(fixed: &Fixed) -> Self {
+    pub(crate) fn of(fixed: &Fixed) -> Self {
         Self {
             addresses: u64::from_ne_bytes(get(fixed, ADDRESSES)),
             ports: u32::from_ne_bytes(get(fixed, PORTS)),
@@ -86,7 +86,7 @@ pub(super) struct Saved {
 }
 
 impl Saved {
-    pub fn new(usage: Usage, segment: &Segment<'_>) -> Self {
+    pub(crate) fn new(usage: Usage, segment: &Segment<'_>) -> Self {
         let (fixed, (ip_options, tcp_options)) = (segment.fixed, segment.options);
         let (mut options, options_len) = ([0; MAX_OPTIONS_LEN], ip_options.len() + tcp_options.len());
         options[..ip_options.len()].copy_from_slice(ip_options);
@@ -112,7 +112,7 @@ impl Saved {
     /// Whether a segment of the connection agrees in all that a compressed header cannot carry, ECN and reserved
     /// bits included. Options aside.
     #[inline(always)]
-    pub fn has_constants_of(&self, next: &Fixed, carried_flags: u8) -> bool {
+    pub(crate) fn has_constants_of(&self, next: &Fixed, carried_flags: u8) -> bool {
         const VERSION_TO_TOS: Range<usize> = ipv4::VERSION_IHL..ipv4::TOS + 1;
         const FLAGS_TO_PROTOCOL: Range<usize> = ipv4::FLAGS_OFFSET.start..ipv4::PROTOCOL + 1;
         let control = |fixed| u16::from_le_bytes(get(fixed, in_tcp(tcp::OFFSET_RESERVED..tcp::FLAGS + 1)));
@@ -123,7 +123,7 @@ impl Saved {
 
     /// The right checksum for an IPv4 header with the same constants.
     #[inline(always)]
-    pub fn ip_checksum(&self, header: &[u8]) -> [u8; 2] {
+    pub(crate) fn ip_checksum(&self, header: &[u8]) -> [u8; 2] {
         // RFC 1071 §2(B): either byte order will do, so none is swapped.
         let word = |bytes| u32::from(u16::from_ne_bytes(bytes));
         let sum = word(self.constant_sum) + word(get(header, ipv4::TOTAL_LEN)) + word(get(header, ipv4::ID));
@@ -132,22 +132,22 @@ impl Saved {
     }
 
     #[inline(always)]
-    pub fn has_options(&self) -> bool {
+    pub(crate) fn has_options(&self) -> bool {
         self.options_len != 0
     }
 
     /// The length of both headers.
     #[inline(always)]
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         FIXED_LEN + usize::from(self.options_len)
     }
 
     /// Those of IP, and those of TCP.
-    pub fn options(&self) -> (&[u8], &[u8]) {
+    pub(crate) fn options(&self) -> (&[u8], &[u8]) {
         self.options[..self.options_len.into()].split_at(self.ip_options_len.into())
     }
 
-    pub fn describe(&self, id: usize, state: &'static str) -> ContextInfo {
+    pub(crate) fn describe(&self, id: usize, state: &'static str) -> ContextInfo {
         let port = |field| get_u16(&self.fixed, in_tcp(field));
         let flow = Flow {
             source: get::<4>(&self.fixed, ipv4::SOURCE).into(),

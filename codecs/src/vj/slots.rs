@@ -26,7 +26,7 @@ pub(super) enum State {
 
 impl State {
     /// That of a slot whose header the decompressor has just been sent.
-    pub fn after(saved: &Saved) -> Self {
+    pub(crate) fn after(saved: &Saved) -> Self {
         let is_plain = !saved.has_options() && saved.fixed[header::FLAGS] & tcp::URG == 0;
         if is_plain { Self::Steady } else { Self::Synchronized }
     }
@@ -54,7 +54,7 @@ pub(super) struct Slots {
 }
 
 impl Slots {
-    pub fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         let random = RandomState::new();
         let keys = [0, 1].map(|index| random.hash_one(index) | 1);
         Self {
@@ -70,7 +70,7 @@ impl Slots {
 
     /// The connection's slot, if it is `suitable`. It becomes the most recently used.
     #[inline(always)]
-    pub fn find(
+    pub(crate) fn find(
         &mut self,
         connection: Connection,
         suitable: impl FnOnce(&Slot) -> bool,
@@ -86,7 +86,7 @@ impl Slots {
     }
 
     /// Gives a slot to a connection that has none: a new one, else a free one, else the least recently used.
-    pub fn insert(&mut self, saved: Saved) -> u8 {
+    pub(crate) fn insert(&mut self, saved: Saved) -> u8 {
         let id = if self.slots.len() < self.limit { self.slots.len() as u8 } else { self.take_oldest() };
         let bucket = self.bucket(Connection::of(&saved.fixed));
         let head = &mut self.buckets.get_or_insert_with(|| Box::new([END; BUCKETS]))[bucket];
@@ -115,7 +115,7 @@ impl Slots {
         0
     }
 
-    pub fn remove(&mut self, id: usize) -> bool {
+    pub(crate) fn remove(&mut self, id: usize) -> bool {
         let was_in_use = self.free(id);
         if was_in_use {
             self.by_age.retain(|&Reverse((_, other))| usize::from(other) != id);
@@ -149,16 +149,16 @@ impl Slots {
         (sum >> (u64::BITS - BUCKETS.ilog2())) as usize
     }
 
-    pub fn in_use(&self) -> usize {
+    pub(crate) fn in_use(&self) -> usize {
         self.in_use
     }
 
     /// The slots in use, with their ids.
-    pub fn iter(&self) -> impl Iterator<Item = (usize, &Slot)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (usize, &Slot)> {
         self.slots.iter().enumerate().filter(|(_, slot)| slot.state != State::Free)
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Slot> {
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Slot> {
         self.slots.iter_mut().filter(|slot| slot.state != State::Free)
     }
 }

@@ -15,8 +15,8 @@ use serde_json::{Value, json};
 use crate::http::{self, Answer};
 use crate::support::Scratch;
 
-pub const TOKEN: &str = "s3cret-t0ken";
-pub const BRANCH: &str = r#"
+pub(crate) const TOKEN: &str = "s3cret-t0ken";
+pub(crate) const BRANCH: &str = r#"
 # The branch office.
 [links.branch]
 type = "trunk"
@@ -24,7 +24,7 @@ peer = "198.51.100.2" # their router
 prefixes = ["192.0.2.128/25"]
 "#;
 
-pub struct Daemon {
+pub(crate) struct Daemon {
     pub scratch: Scratch,
     pub address: SocketAddr,
     process: Option<Child>,
@@ -32,7 +32,7 @@ pub struct Daemon {
 
 impl Daemon {
     /// Writes the token and the config, whose `[api]` table `rest` continues.
-    pub fn prepare(rest: &str) -> Self {
+    pub(crate) fn prepare(rest: &str) -> Self {
         // A loopback address of its own, so that it keeps its port over a restart whatever else runs.
         static STARTED: AtomicU8 = AtomicU8::new(1);
         let [_, _, high, low] = std::process::id().to_be_bytes();
@@ -45,21 +45,21 @@ impl Daemon {
         daemon
     }
 
-    pub fn with(rest: &str) -> Self {
+    pub(crate) fn with(rest: &str) -> Self {
         let mut daemon = Self::prepare(rest);
         daemon.start();
         daemon
     }
 
-    pub fn start(&mut self) {
+    pub(crate) fn start(&mut self) {
         self.start_as(self.command());
     }
 
-    pub fn command(&self) -> Command {
+    pub(crate) fn command(&self) -> Command {
         self.scratch.command("run --no-ports --config config.toml")
     }
 
-    pub fn start_as(&mut self, mut command: Command) {
+    pub(crate) fn start_as(&mut self, mut command: Command) {
         let mut process = command.stderr(File::create(self.scratch.path("log")).unwrap()).spawn().unwrap();
         let started = || process.try_wait().unwrap().is_some() || self.read("log").contains("ready with");
         eventually("the daemon starts", started);
@@ -67,45 +67,45 @@ impl Daemon {
         assert!(self.read("log").contains("ready with"), "{}", self.read("log"));
     }
 
-    pub fn pid(&self) -> Pid {
+    pub(crate) fn pid(&self) -> Pid {
         Pid::from_raw(self.process.as_ref().unwrap().id() as i32)
     }
 
-    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+    pub(crate) fn stop(&mut self, signal: Signal) -> ExitStatus {
         kill(self.pid(), signal).unwrap();
         self.process.take().unwrap().wait().unwrap()
     }
 
-    pub fn read(&self, file: &str) -> String {
+    pub(crate) fn read(&self, file: &str) -> String {
         fs::read_to_string(self.scratch.path(file)).unwrap()
     }
 
-    pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) {
+    pub(crate) fn write(&self, file: &str, contents: impl AsRef<[u8]>) {
         fs::write(self.scratch.path(file), contents).unwrap();
     }
 
     /// A request such as `GET links`, under `/api/v1/` and with the token.
-    pub fn try_send(&self, line: &str, headers: &[&str], body: &str) -> io::Result<Answer> {
+    pub(crate) fn try_send(&self, line: &str, headers: &[&str], body: &str) -> io::Result<Answer> {
         let token = format!("Authorization: Bearer {TOKEN}");
         http::request(self.address, &line.replacen(' ', " /api/v1/", 1), &[headers, &[&token]].concat(), body)
     }
 
-    pub fn ask(&self, line: &str) -> Answer {
+    pub(crate) fn ask(&self, line: &str) -> Answer {
         self.try_send(line, &[], "").unwrap()
     }
 
-    pub fn send(&self, line: &str, body: &Value) -> Answer {
+    pub(crate) fn send(&self, line: &str, body: &Value) -> Answer {
         self.try_send(line, &[], &body.to_string()).unwrap()
     }
 
     /// A GET without a token.
-    pub fn fetch(&self, path: &str) -> Answer {
+    pub(crate) fn fetch(&self, path: &str) -> Answer {
         http::request(self.address, &format!("GET {path}"), &[], "").unwrap()
     }
 
     /// Runs a client command that must succeed.
     #[track_caller]
-    pub fn cli(&self, arguments: &str) -> String {
+    pub(crate) fn cli(&self, arguments: &str) -> String {
         self.scratch.run(&format!("{arguments} --config config.toml")).stdout
     }
 }
@@ -119,14 +119,14 @@ impl Drop for Daemon {
 }
 
 impl Answer {
-    pub fn header(&self, name: &str) -> &str {
+    pub(crate) fn header(&self, name: &str) -> &str {
         let value = self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
         value.unwrap_or_else(|| panic!("no {name} in {}", self.head))
     }
 
     /// Checks a problem document's status, its field if any, and some words of its detail.
     #[track_caller]
-    pub fn expect_problem(&self, status: u16, field: &str, words: &str) {
+    pub(crate) fn expect_problem(&self, status: u16, field: &str, words: &str) {
         let problem = self.expect(status);
         assert_eq!(self.header("content-type"), "application/problem+json");
         assert_eq!(problem["status"], status);
@@ -136,13 +136,13 @@ impl Answer {
 }
 
 /// A trunk with a peer and a prefix of its own, in the ranges that are kept for benchmarks and documents.
-pub fn trunk(number: u16) -> Value {
+pub(crate) fn trunk(number: u16) -> Value {
     let [high, low] = number.to_be_bytes();
     json!({ "type": "trunk", "peer": format!("198.18.{high}.{low}"), "prefixes": [format!("2001:db8:{number:x}::/64")] })
 }
 
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !holds() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");

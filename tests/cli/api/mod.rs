@@ -4,7 +4,7 @@ mod access;
 mod bad_input;
 mod changes;
 mod commands;
-pub mod daemon;
+pub(crate) mod daemon;
 mod lifecycle;
 mod radio;
 mod saving;

@@ -9,22 +9,22 @@ use slimwire_dataplane::link::IpHeader;
 use slimwire_traffic::capture::Timed;
 use slimwire_traffic::synthetic::{Headers, Hosts};
 
-pub const PORTS: &str = "[dataplane]\nports = [\"lan0\"]\n";
+pub(crate) const PORTS: &str = "[dataplane]\nports = [\"lan0\"]\n";
 
 /// From the range that is kept for benchmarks.
-pub fn address(number: usize) -> IpAddr {
+pub(crate) fn address(number: usize) -> IpAddr {
     Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 0, 1).to_bits() + number as u32).into()
 }
 
-pub fn list(count: usize, item: impl Fn(usize) -> String) -> String {
+pub(crate) fn list(count: usize, item: impl Fn(usize) -> String) -> String {
     format!("{:?}", (0..count).map(item).collect::<Vec<_>>())
 }
 
-pub fn prefix(number: usize) -> String {
+pub(crate) fn prefix(number: usize) -> String {
     format!("2001:db8:{:x}:{:x}::/64", number >> 16, number & 0xffff)
 }
 
-pub fn trunks(count: usize, prefixes_each: usize) -> String {
+pub(crate) fn trunks(count: usize, prefixes_each: usize) -> String {
     let link = |link| {
         let prefixes = list(prefixes_each, |number| prefix(link * prefixes_each + number));
         format!("[links.l{link}]\ntype = \"trunk\"\npeer = \"{}\"\nprefixes = {prefixes}\n", address(link))
@@ -33,11 +33,11 @@ pub fn trunks(count: usize, prefixes_each: usize) -> String {
 }
 
 /// A microsecond apart, so that nothing expires.
-pub fn timed(packets: impl IntoIterator<Item = Vec<u8>>) -> Vec<Timed> {
+pub(crate) fn timed(packets: impl IntoIterator<Item = Vec<u8>>) -> Vec<Timed> {
     (1..).map(|micros| Time::from_nanos(1000 * micros)).zip(packets).collect()
 }
 
-pub fn datagram(hosts: Hosts, flow: usize, payload_len: usize) -> Vec<u8> {
+pub(crate) fn datagram(hosts: Hosts, flow: usize, payload_len: usize) -> Vec<u8> {
     let (mut headers, mut packet) = (Headers::new(hosts, flow, 0), Vec::new());
     headers.begin(&mut packet, udp::HEADER_LEN + payload_len);
     headers.finish_udp(&mut packet, 5001);
@@ -45,24 +45,29 @@ pub fn datagram(hosts: Hosts, flow: usize, payload_len: usize) -> Vec<u8> {
 }
 
 /// Each flow sends a packet in each round.
-pub fn flows(count: usize, rounds: usize) -> Vec<Timed> {
+pub(crate) fn flows(count: usize, rounds: usize) -> Vec<Timed> {
     timed((0..count * rounds).map(|turn| datagram(Hosts::EXAMPLE, turn % count, 10)))
 }
 
-pub fn ip_packet(Hosts { source, destination, .. }: Hosts, protocol: u8, id: u16, payload: &[u8]) -> Vec<u8> {
+pub(crate) fn ip_packet(
+    Hosts { source, destination, .. }: Hosts,
+    protocol: u8,
+    id: u16,
+    payload: &[u8],
+) -> Vec<u8> {
     let mut packet = [&vec![0; IpHeader::len_for(source)], payload].concat();
     IpHeader { source, destination, protocol, traffic_class: 0, id }.write(&mut packet);
     packet
 }
 
 /// A datagram under this many IPv6 headers in all.
-pub fn tunnelled(depth: usize) -> Vec<u8> {
+pub(crate) fn tunnelled(depth: usize) -> Vec<u8> {
     let wrap = |inner: Vec<u8>, _| ip_packet(Hosts::EXAMPLE_V6, protocol::IPV6, 0, &inner);
     (1..depth).fold(datagram(Hosts::EXAMPLE_V6, 0, 10), wrap)
 }
 
 /// A datagram behind this many extension headers of eight bytes.
-pub fn with_extensions(count: usize) -> Vec<u8> {
+pub(crate) fn with_extensions(count: usize) -> Vec<u8> {
     let header = |next| [next, 0, 1, 4, 0, 0, 0, 0];
     let chain = (1..count).flat_map(|_| header(protocol::DESTINATION_OPTIONS)).chain(header(protocol::UDP));
     let payload: Vec<_> =
@@ -71,7 +76,7 @@ pub fn with_extensions(count: usize) -> Vec<u8> {
 }
 
 /// Eight bytes of an IPComp datagram that never ends.
-pub fn ipcomp_fragment(id: usize, place: usize) -> Vec<u8> {
+pub(crate) fn ipcomp_fragment(id: usize, place: usize) -> Vec<u8> {
     let mut packet = ip_packet(Hosts::EXAMPLE, protocol::IPCOMP, id as u16, &[0; 8]);
     set_u16(&mut packet, ipv4::FLAGS_OFFSET, ipv4::MORE_FRAGMENTS | place as u16);
     ipv4::fill_checksum(&mut packet[..ipv4::HEADER_LEN]);
@@ -79,7 +84,7 @@ pub fn ipcomp_fragment(id: usize, place: usize) -> Vec<u8> {
 }
 
 /// From each sender, the first frame of as long a datagram as 6LoWPAN has.
-pub fn first_fragments(senders: usize) -> Vec<Timed> {
+pub(crate) fn first_fragments(senders: usize) -> Vec<Timed> {
     let packet =
         datagram(Hosts::EXAMPLE_V6, 0, lowpan::MAX_DATAGRAM_LEN - ipv6::HEADER_LEN - udp::HEADER_LEN);
     timed((0..senders as u64).map(|sender| {

@@ -15,7 +15,7 @@ const MAKE_CERTIFICATES: &str = "
     signed='-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE'
     make member $signed -addext subjectAltName=IP:203.0.113.1; make hub $signed";
 
-pub struct Cluster {
+pub(crate) struct Cluster {
     members: Vec<(Namespace, Option<Process>)>,
     switch: Namespace,
     plugs: AtomicU8,
@@ -24,15 +24,15 @@ pub struct Cluster {
 }
 
 /// A place on the switch.
-pub struct Plug(u8);
+pub(crate) struct Plug(u8);
 
 impl Cluster {
-    pub fn plain(size: usize) -> Self {
+    pub(crate) fn plain(size: usize) -> Self {
         Self::start(size, "http")
     }
 
     /// One member, which speaks TLS and wants a client certificate.
-    pub fn with_tls() -> Self {
+    pub(crate) fn with_tls() -> Self {
         Self::start(1, "https")
     }
 
@@ -68,7 +68,7 @@ impl Cluster {
         cluster
     }
 
-    pub fn plug_in(&self, namespace: &Namespace) -> Plug {
+    pub(crate) fn plug_in(&self, namespace: &Namespace) -> Plug {
         let plug = Plug(self.plugs.fetch_add(1, Ordering::Relaxed));
         self.switch.cable(&format!("p{}", plug.0), namespace, "office0", 1);
         namespace.sh(&format!("ip addr add 203.0.113.{}/24 dev office0", plug.0));
@@ -77,7 +77,7 @@ impl Cluster {
     }
 
     /// Without a connection, packets vanish and the carrier stays.
-    pub fn connect(&self, plug: &Plug, is_connected: bool) {
+    pub(crate) fn connect(&self, plug: &Plug, is_connected: bool) {
         let setting = if is_connected { "master switch" } else { "nomaster" };
         self.switch.sh(&format!("ip link set dev p{} {setting}", plug.0));
     }
@@ -87,7 +87,7 @@ impl Cluster {
     }
 
     /// The `[etcd]` table for a hub, which tries the members from `first` on.
-    pub fn table(&self, first: usize) -> String {
+    pub(crate) fn table(&self, first: usize) -> String {
         let mut endpoints = self.endpoints();
         endpoints.rotate_left(first);
         format!("[etcd]\nendpoints = {endpoints:?}\n")
@@ -95,7 +95,7 @@ impl Cluster {
 
     /// Runs `etcdctl` against the members that live.
     #[track_caller]
-    pub fn ctl(&self, arguments: &str) -> String {
+    pub(crate) fn ctl(&self, arguments: &str) -> String {
         self.try_ctl(arguments).unwrap()
     }
 
@@ -108,7 +108,7 @@ impl Cluster {
     }
 
     /// Its place among the members, while all live.
-    pub fn leader(&self) -> usize {
+    pub(crate) fn leader(&self) -> usize {
         let mut leader = None;
         wait_for("a leader", || {
             let all: Vec<Value> = serde_json::from_str(&self.ctl("endpoint status -w json")).unwrap();
@@ -118,7 +118,7 @@ impl Cluster {
         leader.unwrap()
     }
 
-    pub fn kill(&mut self, member: usize) {
+    pub(crate) fn kill(&mut self, member: usize) {
         self.members[member].1 = None;
     }
 }

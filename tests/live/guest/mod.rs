@@ -10,16 +10,16 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-pub use echo::Echo;
+pub(crate) use echo::Echo;
 
 /// The host's end of the guest's `eth0`. Both ends start down, and without addresses.
-pub const TAP: &str = "guest0";
+pub(crate) const TAP: &str = "guest0";
 
 /// Emulation on a busy machine is slow.
 const PATIENCE: Duration = Duration::from_secs(180);
 
 /// A running guest, with busybox, ip, iwpan, pppd, pppstats, slattach and socat. It stops when dropped.
-pub struct Guest {
+pub(crate) struct Guest {
     qemu: Child,
     console: Receiver<String>,
     /// The host's end of each `pty` serial line.
@@ -30,7 +30,7 @@ impl Guest {
     /// Boots in a network namespace that the test made, and loads `modules`.
     ///
     /// `serial_lines` become `/dev/ttyS1` to `/dev/ttyS3`. Each is a value for QEMU's `-serial`, such as `pty`.
-    pub fn boot(namespace: &str, modules: &str, serial_lines: &[&str]) -> Self {
+    pub(crate) fn boot(namespace: &str, modules: &str, serial_lines: &[&str]) -> Self {
         let image = image();
         let (printed, printer) = std::io::pipe().unwrap();
         let qemu = Command::new("setpriv")
@@ -68,7 +68,7 @@ impl Guest {
 
     /// Runs one line of shell, which must succeed, and gives what it printed. End it with `&` for a server.
     #[track_caller]
-    pub fn run(&mut self, command: &str) -> String {
+    pub(crate) fn run(&mut self, command: &str) -> String {
         let (succeeded, printed) = self.attempt(command);
         assert!(succeeded, "in the guest, `{command}` failed:\n{printed}");
         printed
@@ -76,7 +76,7 @@ impl Guest {
 
     /// Runs one line of shell again and again until it succeeds, and gives what it printed.
     #[track_caller]
-    pub fn wait_until(&mut self, command: &str) -> String {
+    pub(crate) fn wait_until(&mut self, command: &str) -> String {
         let start = Instant::now();
         loop {
             let (succeeded, printed) = self.attempt(command);

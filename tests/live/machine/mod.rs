@@ -21,14 +21,14 @@ static PACKAGE: LazyLock<(String, Vec<u8>)> = LazyLock::new(|| {
 });
 
 /// All that runs on it ends when it is dropped.
-pub struct Machine {
+pub(crate) struct Machine {
     first_process: Process,
     home: TempDir,
 }
 
 impl Machine {
     /// Its working directory holds the package.
-    pub fn boot(network: &Namespace) -> Self {
+    pub(crate) fn boot(network: &Namespace) -> Self {
         let home = TempDir::new().unwrap();
         fs::write(home.path().join(&PACKAGE.0), &PACKAGE.1).unwrap();
         let mut boot = network.command("unshare");
@@ -43,7 +43,7 @@ impl Machine {
     }
 
     /// With the package installed.
-    pub fn installed(network: &Namespace) -> Self {
+    pub(crate) fn installed(network: &Namespace) -> Self {
         let machine = Self::boot(network);
         machine.sh("dpkg -i slimwire_*.deb");
         machine
@@ -51,11 +51,11 @@ impl Machine {
 
     /// Runs a script that must succeed, and returns what it printed on both outputs.
     #[track_caller]
-    pub fn sh(&self, script: &str) -> String {
+    pub(crate) fn sh(&self, script: &str) -> String {
         self.try_sh(script).unwrap_or_else(|printed| panic!("`{script}` failed:\n{printed}"))
     }
 
-    pub fn try_sh(&self, script: &str) -> Result<String, String> {
+    pub(crate) fn try_sh(&self, script: &str) -> Result<String, String> {
         // A file, since what the script leaves running would keep a pipe open.
         let printed = tempfile::NamedTempFile::new().unwrap();
         let namespaces = format!("/proc/{}/ns", self.first_process.0.id());
@@ -77,7 +77,7 @@ impl Machine {
     }
 
     #[track_caller]
-    pub fn wait_until_up(&self, link: &str) {
+    pub(crate) fn wait_until_up(&self, link: &str) {
         let state = format!("slimwire links show {link} --json");
         wait_for("the link to come up", || self.sh(&state).contains(r#""state": "up""#));
     }

@@ -35,7 +35,7 @@ pub enum Phase {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Context {
+pub(crate) struct Context {
     pub prefix: Ipv6Net,
     pub phase: Phase,
     pub created: Time,
@@ -43,7 +43,7 @@ pub struct Context {
     pub reassigned_in: Option<u32>,
 }
 
-pub struct Advertised {
+pub(crate) struct Advertised {
     pub version: u32,
     pub contexts: BTreeMap<ContextId, Context>,
     withdrawn_prefixes: Vec<Ipv6Addr>,
@@ -53,7 +53,7 @@ pub struct Advertised {
 
 impl Advertised {
     /// Contexts are active from the start: no node is sent them in compressed form before it was told of them.
-    pub fn new(settings: &Settings, version: u32) -> Self {
+    pub(crate) fn new(settings: &Settings, version: u32) -> Self {
         let active =
             |prefix| Context { prefix, phase: Phase::Active, created: Time::ZERO, reassigned_in: None };
         let contexts = settings.contexts.iter().map(|(&id, &prefix)| (id, active(prefix))).collect();
@@ -61,7 +61,7 @@ impl Advertised {
     }
 
     /// Starts on the way from `old` to `new`. Changes that were under way wait their full time again.
-    pub fn change(&mut self, now: Time, old: &Settings, new: &Settings, version: u32) {
+    pub(crate) fn change(&mut self, now: Time, old: &Settings, new: &Settings, version: u32) {
         self.version = version;
         for (id, context) in &mut self.contexts {
             context.phase = match (context.phase, new.contexts.get(id) == Some(&context.prefix)) {
@@ -77,7 +77,7 @@ impl Advertised {
     }
 
     /// Moves every change on by one phase.
-    pub fn step(&mut self, now: Time, settings: &Settings) {
+    pub(crate) fn step(&mut self, now: Time, settings: &Settings) {
         self.version = self.version.saturating_add(1);
         if !self.is_changing() {
             self.contexts.retain(|_, context| context.phase != Phase::Withdrawn);
@@ -119,14 +119,14 @@ impl Advertised {
         self.has(Phase::Arriving) || self.has(Phase::Leaving)
     }
 
-    pub fn in_use(&self) -> impl Iterator<Item = (ContextId, &Context)> {
+    pub(crate) fn in_use(&self) -> impl Iterator<Item = (ContextId, &Context)> {
         self.contexts
             .iter()
             .filter(|(_, context)| context.phase != Phase::Withdrawn)
             .map(|(&id, it)| (id, it))
     }
 
-    pub fn for_codec(&self) -> Contexts {
+    pub(crate) fn for_codec(&self) -> Contexts {
         let mut contexts = Contexts::default();
         for (id, context) in self.in_use() {
             match context.phase {
@@ -137,7 +137,7 @@ impl Advertised {
         contexts
     }
 
-    pub fn draft(&self, settings: &Settings, border_router: Ipv6Addr) -> Draft {
+    pub(crate) fn draft(&self, settings: &Settings, border_router: Ipv6Addr) -> Draft {
         let mut draft = Draft::new(kind::ROUTER_ADVERTISEMENT);
         let (lifetime, unspecified_timers) = (LIFETIME.as_secs() as u16, [0; 8]);
         draft.put(&[HOP_LIMIT, HIGH_PREFERENCE]).put(&lifetime.to_be_bytes()).put(&unspecified_timers);

@@ -13,17 +13,17 @@ use super::step::Step;
 use super::table::{Lease, Leased, Table};
 
 /// In the whole link, shared evenly among its lanes.
-pub const MAX_ADDRESSES: usize = 1 << 18;
+pub(crate) const MAX_ADDRESSES: usize = 1 << 18;
 /// Of one node, in each lane. A node that routes for others counts their addresses too.
-pub const MAX_PER_NODE: usize = 128;
+pub(crate) const MAX_PER_NODE: usize = 128;
 
-pub struct Directory {
+pub(crate) struct Directory {
     bindings: Table<Ipv6Addr, Binding>,
     by_node: BTreeSet<(Address, Ipv6Addr)>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Binding {
+pub(crate) struct Binding {
     /// The radio that has the address, or that routes to it.
     pub node: Address,
     /// The EUI-64 that registered it.
@@ -38,20 +38,24 @@ impl Leased for Binding {
 }
 
 impl Directory {
-    pub fn new(lanes: usize) -> Self {
+    pub(crate) fn new(lanes: usize) -> Self {
         Self { bindings: Table::new(MAX_ADDRESSES / lanes), by_node: BTreeSet::new() }
     }
 
-    pub fn node_for(&self, now: Time, address: Ipv6Addr) -> Option<Address> {
+    pub(crate) fn node_for(&self, now: Time, address: Ipv6Addr) -> Option<Address> {
         self.bindings.get(now, address).map(|binding| binding.node)
     }
 
-    pub fn addresses_of(&self, now: Time, node: Address) -> impl Iterator<Item = (Ipv6Addr, &Binding)> {
+    pub(crate) fn addresses_of(
+        &self,
+        now: Time,
+        node: Address,
+    ) -> impl Iterator<Item = (Ipv6Addr, &Binding)> {
         let all = self.by_node.range((node, Ipv6Addr::UNSPECIFIED)..=(node, Ipv6Addr::from_bits(u128::MAX)));
         all.filter_map(move |&(_, address)| Some((address, self.bindings.get(now, address)?)))
     }
 
-    pub fn take(&mut self, step: &mut Step, address: Ipv6Addr, node: Address, statement: Statement) {
+    pub(crate) fn take(&mut self, step: &mut Step, address: Ipv6Addr, node: Address, statement: Statement) {
         let (network, own) = (step.network, step.network.link_local());
         let others = self.bindings.get(step.now, address).filter(|binding| binding.node != node);
         match statement {
@@ -145,7 +149,7 @@ impl Directory {
         }
     }
 
-    pub fn tidy(&mut self, step: &Step) {
+    pub(crate) fn tidy(&mut self, step: &Step) {
         self.bindings.sweep(step.now, |address, old| _ = self.by_node.remove(&(old.node, address)));
         step.out.counters().set_gauge("addresses", self.bindings.len() as u64);
     }

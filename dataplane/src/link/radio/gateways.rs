@@ -21,7 +21,7 @@ use crate::{Codec, Direction};
 /// In each lane. Past that, the one that has been silent longest is forgotten until it speaks again.
 const MAX_GATEWAYS: usize = 1024;
 /// A little over a second on the air.
-pub const MAX_QUEUED_BYTES: usize = 32 * 1024;
+pub(crate) const MAX_QUEUED_BYTES: usize = 32 * 1024;
 /// An idle queue keeps room for one full packet.
 const IDLE_QUEUE_BYTES: usize = 2 * 1024;
 
@@ -33,7 +33,7 @@ const FRAME_GAP: Duration = Duration::from_micros(640);
 /// The most that a mesh header holds without growing.
 const MESH_HOPS: u8 = 14;
 
-pub struct Gateways {
+pub(crate) struct Gateways {
     known: BTreeMap<SocketAddr, Gateway>,
     /// When each gateway with a queue may send next.
     waiting: BinaryHeap<Reverse<(Time, SocketAddr)>>,
@@ -58,11 +58,11 @@ struct Line {
 }
 
 impl Gateways {
-    pub fn new(seed: u64) -> Self {
+    pub(crate) fn new(seed: u64) -> Self {
         Self { known: BTreeMap::new(), waiting: BinaryHeap::new(), random: fastrand::Rng::with_seed(seed) }
     }
 
-    pub fn receive(&mut self, step: &mut Step, arrival: Ip) {
+    pub(crate) fn receive(&mut self, step: &mut Step, arrival: Ip) {
         let Some(datagram) = Datagram::open(arrival).filter(Datagram::is_intact) else {
             return step.lose(Loss::BadUdp);
         };
@@ -114,7 +114,7 @@ impl Gateways {
         gateway
     }
 
-    pub fn send(&mut self, step: &mut Step, order: ToGateway, packet: &[u8]) {
+    pub(crate) fn send(&mut self, step: &mut Step, order: ToGateway, packet: &[u8]) {
         let settings = &step.network.settings;
         let ends = |destination| Ends { source: settings.mac, destination };
         let mut enqueue = |gateway: &mut Gateway, envelope: &lowpan::Envelope, abilities| {
@@ -145,7 +145,7 @@ impl Gateways {
     }
 
     /// Sends a frame through each gateway whose turn has come.
-    pub fn wake(&mut self, step: &mut Step) {
+    pub(crate) fn wake(&mut self, step: &mut Step) {
         while self.deadline() <= step.now
             && let Some(Reverse((_, address))) = self.waiting.pop()
         {
@@ -157,12 +157,12 @@ impl Gateways {
         }
     }
 
-    pub fn deadline(&self) -> Time {
+    pub(crate) fn deadline(&self) -> Time {
         self.waiting.peek().map_or(Time::NEVER, |&Reverse((due, _))| due)
     }
 
     /// Gives back the memory that a burst took, and reports the levels.
-    pub fn tidy(&mut self, step: &Step) {
+    pub(crate) fn tidy(&mut self, step: &Step) {
         self.known
             .values_mut()
             .filter(|it| it.queue.is_empty())
@@ -173,13 +173,13 @@ impl Gateways {
             .set_gauge("queued_bytes", self.known.values().map(|gateway| gateway.queue.len() as u64).sum());
     }
 
-    pub fn forget_unlisted(&mut self, step: &Step, settings: &Settings) {
+    pub(crate) fn forget_unlisted(&mut self, step: &Step, settings: &Settings) {
         self.forget(step, Loss::UnknownGateway, |line| {
             !settings.gateways.contains(&line.remote.ip()) || line.local.port() != settings.port
         });
     }
 
-    pub fn close(&mut self, step: &Step) {
+    pub(crate) fn close(&mut self, step: &Step) {
         self.forget(step, Loss::LinkDown, |_| true);
     }
 

@@ -14,7 +14,7 @@ use super::settings::MTU;
 use super::step::Step;
 use crate::link::icmp::Problem;
 
-pub fn take(step: &mut Step, node: &mut Node, packet: &mut [u8]) {
+pub(crate) fn take(step: &mut Step, node: &mut Node, packet: &mut [u8]) {
     let Some(ip) = Ipv6::new(packet).filter(|ip| ip.payload_len() == ip.payload().len()) else {
         return step.lose(Loss::MalformedIp);
     };
@@ -58,7 +58,7 @@ fn answers_at(network: &Network, destination: Ipv6Addr) -> bool {
 }
 
 /// The reply and its source, unless the request is anonymous or longer than the MTU.
-pub fn echo_reply(network: &Network, request: Ipv6, body: &[u8]) -> Option<(Draft, Ipv6Addr)> {
+pub(crate) fn echo_reply(network: &Network, request: Ipv6, body: &[u8]) -> Option<(Draft, Ipv6Addr)> {
     if request.source().is_unspecified() || request.bytes().len() > MTU {
         return None;
     }
@@ -71,7 +71,7 @@ pub fn echo_reply(network: &Network, request: Ipv6, body: &[u8]) -> Option<(Draf
 }
 
 /// Why a packet for one of our addresses on the radio goes no further: nothing listens there.
-pub fn closed_port(packet: Ipv6) -> Option<Problem> {
+pub(crate) fn closed_port(packet: Ipv6) -> Option<Problem> {
     matches!(Ip::V6(packet).transport().protocol, protocol::UDP | protocol::TCP)
         .then_some(Problem::PortUnreachable)
 }

@@ -36,7 +36,7 @@ const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_secs(10);
 /// Contexts serve both directions and every lane, and are listed once.
 const LISTED: (usize, Table) = (0, Table { codec: Codec::Lowpan, direction: Direction::Tx });
 
-pub struct RadioLane {
+pub(crate) struct RadioLane {
     common: Common,
     gateways: Gateways,
     pub nodes: Nodes,
@@ -62,7 +62,7 @@ impl Common {
 }
 
 impl RadioLane {
-    pub fn new(radio: &Radio, setup: &Setup) -> Self {
+    pub(crate) fn new(radio: &Radio, setup: &Setup) -> Self {
         let (network, lanes) = (Network::new(radio.settings.clone(), radio.version()), radio.lanes());
         Self {
             common: Common {

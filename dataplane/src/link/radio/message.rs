@@ -9,17 +9,17 @@ use super::nd::Registration;
 use super::network::Abilities;
 
 /// More than any message takes, without what follows it.
-pub const MAX_LEN: usize = 128;
+pub(crate) const MAX_LEN: usize = 128;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Message {
+pub(crate) enum Message {
     Gateway(ToGateway),
     Node(#[serde(with = "Mac")] Address, ToNode),
     Directory(Ipv6Addr, ToDirectory),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum ToGateway {
+pub(crate) enum ToGateway {
     /// Send the packet through one gateway.
     One(Route, #[serde(with = "Mac")] Address, Abilities),
     /// Send the packet through each of the lane's gateways.
@@ -27,7 +27,7 @@ pub enum ToGateway {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum ToNode {
+pub(crate) enum ToNode {
     /// A gateway heard this frame from the node.
     Heard { gateway: SocketAddr, link_quality: u8 },
     /// Send it this packet.
@@ -39,7 +39,7 @@ pub enum ToNode {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum ToDirectory {
+pub(crate) enum ToDirectory {
     /// Send the packet to whoever has the address.
     Route,
     /// What a node said about the address.
@@ -47,7 +47,7 @@ pub enum ToDirectory {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Statement {
+pub(crate) enum Statement {
     /// It uses the address.
     Uses,
     /// It will use the address unless someone objects.
@@ -62,14 +62,14 @@ pub enum Statement {
 
 /// The way to a node.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Route {
+pub(crate) struct Route {
     pub gateway: SocketAddr,
     pub forwarder: Option<Forwarder>,
 }
 
 /// The radio that passes frames on to a node within a mesh.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Forwarder(#[serde(with = "Mac")] pub Address);
+pub(crate) struct Forwarder(#[serde(with = "Mac")] pub Address);
 
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Address")]
@@ -80,10 +80,10 @@ enum Mac {
 
 /// What chooses a lane. A node and the addresses that derive from its MAC address share one.
 #[derive(Clone, Copy)]
-pub struct Key(u64);
+pub(crate) struct Key(u64);
 
 impl Key {
-    pub fn lane(self, lanes: usize) -> usize {
+    pub(crate) fn lane(self, lanes: usize) -> usize {
         const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
         ((u128::from(self.0.wrapping_mul(GOLDEN_RATIO)) * lanes as u128) >> u64::BITS) as usize
     }

@@ -8,55 +8,55 @@ use slimwire_codecs::packet::{Ip, Ipv6, protocol};
 
 use super::loss::Loss;
 
-pub const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-pub const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
+pub(crate) const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+pub(crate) const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
 const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0);
 
-pub mod kind {
-    pub const ECHO_REQUEST: u8 = 128;
-    pub const ECHO_REPLY: u8 = 129;
-    pub const ROUTER_SOLICITATION: u8 = 133;
-    pub const ROUTER_ADVERTISEMENT: u8 = 134;
-    pub const NEIGHBOR_SOLICITATION: u8 = 135;
-    pub const NEIGHBOR_ADVERTISEMENT: u8 = 136;
-    pub const REDIRECT: u8 = 137;
-    pub const DUPLICATE_ADDRESS_REQUEST: u8 = 157;
-    pub const DUPLICATE_ADDRESS_CONFIRMATION: u8 = 158;
+pub(crate) mod kind {
+    pub(crate) const ECHO_REQUEST: u8 = 128;
+    pub(crate) const ECHO_REPLY: u8 = 129;
+    pub(crate) const ROUTER_SOLICITATION: u8 = 133;
+    pub(crate) const ROUTER_ADVERTISEMENT: u8 = 134;
+    pub(crate) const NEIGHBOR_SOLICITATION: u8 = 135;
+    pub(crate) const NEIGHBOR_ADVERTISEMENT: u8 = 136;
+    pub(crate) const REDIRECT: u8 = 137;
+    pub(crate) const DUPLICATE_ADDRESS_REQUEST: u8 = 157;
+    pub(crate) const DUPLICATE_ADDRESS_CONFIRMATION: u8 = 158;
 }
 
-pub mod option {
-    pub const SOURCE_LINK_ADDRESS: u8 = 1;
-    pub const TARGET_LINK_ADDRESS: u8 = 2;
-    pub const PREFIX: u8 = 3;
-    pub const MTU: u8 = 5;
-    pub const REGISTRATION: u8 = 33;
-    pub const CONTEXT: u8 = 34;
-    pub const BORDER_ROUTER: u8 = 35;
+pub(crate) mod option {
+    pub(crate) const SOURCE_LINK_ADDRESS: u8 = 1;
+    pub(crate) const TARGET_LINK_ADDRESS: u8 = 2;
+    pub(crate) const PREFIX: u8 = 3;
+    pub(crate) const MTU: u8 = 5;
+    pub(crate) const REGISTRATION: u8 = 33;
+    pub(crate) const CONTEXT: u8 = 34;
+    pub(crate) const BORDER_ROUTER: u8 = 35;
 }
 
 /// Of a neighbour advertisement.
-pub mod flag {
-    pub const ROUTER: u8 = 0x80;
-    pub const SOLICITED: u8 = 0x40;
-    pub const OVERRIDE: u8 = 0x20;
+pub(crate) mod flag {
+    pub(crate) const ROUTER: u8 = 0x80;
+    pub(crate) const SOLICITED: u8 = 0x40;
+    pub(crate) const OVERRIDE: u8 = 0x20;
 }
 
 /// Of a registration.
-pub mod status {
-    pub const SUCCESS: u8 = 0;
-    pub const DUPLICATE: u8 = 1;
-    pub const FULL: u8 = 2;
+pub(crate) mod status {
+    pub(crate) const SUCCESS: u8 = 0;
+    pub(crate) const DUPLICATE: u8 = 1;
+    pub(crate) const FULL: u8 = 2;
 }
 
 /// In a context option, beside the context's number.
-pub const CONTEXT_COMPRESSES: u8 = 0x10;
+pub(crate) const CONTEXT_COMPRESSES: u8 = 0x10;
 /// A message that has this hop limit has passed no router.
-pub const ON_LINK_HOP_LIMIT: u8 = 255;
-pub const OPTION_UNIT: usize = 8;
+pub(crate) const ON_LINK_HOP_LIMIT: u8 = 255;
+pub(crate) const OPTION_UNIT: usize = 8;
 
 /// The fields that an address registration option and a duplicate address message share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Registration {
+pub(crate) struct Registration {
     pub status: u8,
     pub minutes: u16,
     /// The EUI-64 of the node that registers.
@@ -65,7 +65,7 @@ pub struct Registration {
 
 /// A message that passed the checks of RFC 4861 §6.1 and §7.1, or RFC 6775 §6.5 and §8.2.1.
 #[derive(Clone, Copy, Debug)]
-pub enum Icmp<'a> {
+pub(crate) enum Icmp<'a> {
     EchoRequest { body: &'a [u8] },
     RouterSolicitation,
     RouterAdvertisement { options: Options<'a> },
@@ -77,7 +77,7 @@ pub enum Icmp<'a> {
 
 impl<'a> Icmp<'a> {
     /// `None` for a packet that is none of these.
-    pub fn parse(ip: Ipv6<'a>) -> Result<Option<Self>, Loss> {
+    pub(crate) fn parse(ip: Ipv6<'a>) -> Result<Option<Self>, Loss> {
         let transport = Ip::V6(ip).transport();
         let (protocol::ICMPV6, &[kind, code, _, _, ref body @ ..]) = (transport.protocol, transport.bytes)
         else {
@@ -136,7 +136,7 @@ impl<'a> Icmp<'a> {
     }
 }
 
-pub fn is_discovery(kind: u8) -> bool {
+pub(crate) fn is_discovery(kind: u8) -> bool {
     (kind::ROUTER_SOLICITATION..=kind::REDIRECT).contains(&kind)
 }
 
@@ -153,19 +153,19 @@ fn split_registration(status: u8, bytes: &[u8]) -> Option<(Registration, &[u8])>
     ))
 }
 
-pub fn checksum(source: Ipv6Addr, destination: Ipv6Addr, message: &[u8]) -> u16 {
+pub(crate) fn checksum(source: Ipv6Addr, destination: Ipv6Addr, message: &[u8]) -> u16 {
     Sum::pseudo_header(source.into(), destination.into(), protocol::ICMPV6, message.len())
         .bytes(message)
         .finish()
 }
 
-pub fn solicited_node_group(address: Ipv6Addr) -> Ipv6Addr {
+pub(crate) fn solicited_node_group(address: Ipv6Addr) -> Ipv6Addr {
     SOLICITED_NODES | Ipv6Addr::from_bits(address.to_bits() & 0xff_ffff)
 }
 
 /// Options, of which none is empty or cut short.
 #[derive(Clone, Copy, Debug)]
-pub struct Options<'a>(&'a [u8]);
+pub(crate) struct Options<'a>(&'a [u8]);
 
 impl<'a> Options<'a> {
     fn new(bytes: &'a [u8]) -> Option<Self> {
@@ -174,7 +174,7 @@ impl<'a> Options<'a> {
     }
 
     /// Each one's type, and what follows its length.
-    pub fn iter(mut self) -> impl Iterator<Item = (u8, &'a [u8])> {
+    pub(crate) fn iter(mut self) -> impl Iterator<Item = (u8, &'a [u8])> {
         std::iter::from_fn(move || {
             let units = usize::from(*self.0.get(1)?);
             let &[kind, _, ref body @ ..] = self.0.split_off(..units * OPTION_UNIT)? else { return None };
@@ -182,11 +182,11 @@ impl<'a> Options<'a> {
         })
     }
 
-    pub fn find(self, wanted: u8) -> Option<&'a [u8]> {
+    pub(crate) fn find(self, wanted: u8) -> Option<&'a [u8]> {
         self.iter().find_map(|(kind, body)| (kind == wanted).then_some(body))
     }
 
-    pub fn registration(self) -> Option<Registration> {
+    pub(crate) fn registration(self) -> Option<Registration> {
         let (&[status, _, _, _], rest) = self.find(option::REGISTRATION)?.split_first_chunk()?;
         split_registration(status, rest)
             .filter(|(_, rest)| rest.is_empty())

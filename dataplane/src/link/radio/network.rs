@@ -13,13 +13,13 @@ use super::settings::Settings;
 
 /// What a node has shown that it can restore, beyond stateless addresses and UDP.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Abilities {
+pub(crate) struct Abilities {
     pub contexts: bool,
     pub extension_headers: bool,
 }
 
 /// What holds for the whole link. Each lane keeps a copy, and takes it through the same changes.
-pub struct Network {
+pub(crate) struct Network {
     pub settings: Arc<Settings>,
     pub advertised: Advertised,
     /// By [`Abilities`].
@@ -27,13 +27,13 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn new(settings: Arc<Settings>, version: u32) -> Self {
+    pub(crate) fn new(settings: Arc<Settings>, version: u32) -> Self {
         let advertised = Advertised::new(&settings, version);
         Self { codecs: codecs(&settings, &advertised), settings, advertised }
     }
 
     /// Takes new settings, and says whether advertisements change.
-    pub fn retune(&mut self, now: Time, new: Arc<Settings>, version: u32) -> bool {
+    pub(crate) fn retune(&mut self, now: Time, new: Arc<Settings>, version: u32) -> bool {
         let old = std::mem::replace(&mut self.settings, new);
         let changes = (&old.prefixes, &old.contexts) != (&self.settings.prefixes, &self.settings.contexts);
         if changes {
@@ -43,43 +43,43 @@ impl Network {
         changes
     }
 
-    pub fn step(&mut self, now: Time) {
+    pub(crate) fn step(&mut self, now: Time) {
         self.advertised.step(now, &self.settings);
         self.codecs = codecs(&self.settings, &self.advertised);
     }
 
-    pub fn compressing(&self, abilities: Abilities) -> &Config {
+    pub(crate) fn compressing(&self, abilities: Abilities) -> &Config {
         &self.codecs[usize::from(abilities.contexts)][usize::from(abilities.extension_headers)]
     }
 
-    pub fn decompressing(&self) -> &Config {
+    pub(crate) fn decompressing(&self) -> &Config {
         self.compressing(Abilities { contexts: true, extension_headers: true })
     }
 
-    pub fn contains(&self, address: Ipv6Addr) -> bool {
+    pub(crate) fn contains(&self, address: Ipv6Addr) -> bool {
         self.settings.prefixes.iter().any(|prefix| prefix.contains(&address))
     }
 
-    pub fn link_local(&self) -> Ipv6Addr {
+    pub(crate) fn link_local(&self) -> Ipv6Addr {
         self.settings.mac.link_local()
     }
 
     /// The first of our routable addresses on the radio, of which there is one in each prefix.
-    pub fn address(&self) -> Ipv6Addr {
+    pub(crate) fn address(&self) -> Ipv6Addr {
         self.settings.prefixes.first().map_or(self.link_local(), |prefix| self.address_in(prefix))
     }
 
-    pub fn is_own(&self, address: Ipv6Addr) -> bool {
+    pub(crate) fn is_own(&self, address: Ipv6Addr) -> bool {
         address == self.link_local()
             || self.settings.prefixes.iter().any(|prefix| self.address_in(prefix) == address)
     }
 
-    pub fn advertisement(&self) -> Draft {
+    pub(crate) fn advertisement(&self) -> Draft {
         self.advertised.draft(&self.settings, self.address())
     }
 
     /// A neighbour advertisement that gives our MAC address for `target`.
-    pub fn answer_for(&self, target: Ipv6Addr, flags: u8) -> Draft {
+    pub(crate) fn answer_for(&self, target: Ipv6Addr, flags: u8) -> Draft {
         let mut advertisement = Draft::about(kind::NEIGHBOR_ADVERTISEMENT, flags, target);
         advertisement.link_address(option::TARGET_LINK_ADDRESS, self.settings.mac);
         advertisement

@@ -27,7 +27,7 @@ const MAX_DEBT: Duration = Duration::from_secs(1);
 /// How often the directory hears that a node still uses an address.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
-pub struct Node {
+pub(crate) struct Node {
     pub mac: Address,
     pub route: Route,
     pub link_quality: u8,
@@ -51,7 +51,7 @@ impl Leased for Box<Node> {
 }
 
 impl Node {
-    pub fn new(now: Time, mac: Address, route: Route) -> Self {
+    pub(crate) fn new(now: Time, mac: Address, route: Route) -> Self {
         let mut lease = Lease::default();
         lease.refresh(now);
         Self {
@@ -70,7 +70,7 @@ impl Node {
     }
 
     /// Notes a frame, and says whether it is a duplicate.
-    pub fn has_just_sent(&mut self, now: Time, fingerprint: u32) -> bool {
+    pub(crate) fn has_just_sent(&mut self, now: Time, fingerprint: u32) -> bool {
         let millis = now.since(Time::ZERO).as_millis() as u32;
         let is_same =
             |&(other, at): &(u32, u32)| other == fingerprint && millis.wrapping_sub(at) < DUPLICATE_MILLIS;
@@ -83,31 +83,31 @@ impl Node {
     }
 
     /// A node that slept through a change of a context would have us restore the wrong address.
-    pub fn may_misuse_context(&self, step: &Step, savings: Savings) -> bool {
+    pub(crate) fn may_misuse_context(&self, step: &Step, savings: Savings) -> bool {
         let reassigned_in = |(id, _)| step.network.advertised.contexts.get(&id)?.reassigned_in;
         savings.iter().filter_map(reassigned_in).any(|version| self.told.is_none_or(|told| told < version))
     }
 
     /// Tells the directory, now and then, that the node sends from `address`.
-    pub fn report(&mut self, step: &mut Step, address: Ipv6Addr) {
+    pub(crate) fn report(&mut self, step: &mut Step, address: Ipv6Addr) {
         if self.reported.0 != address || step.now.since(self.reported.1) >= REPORT_INTERVAL {
             self.reported = (address, step.now);
             self.state(step, address, Statement::Uses);
         }
     }
 
-    pub fn state(&self, step: &mut Step, address: Ipv6Addr, statement: Statement) {
+    pub(crate) fn state(&self, step: &mut Step, address: Ipv6Addr, statement: Statement) {
         step.tell_directory(address, ToDirectory::From(self.mac, statement), &[]);
     }
 
     /// Linux neither registers, nor learns contexts from advertisements, nor restores extension headers.
-    pub fn send(&mut self, step: &mut Step, packet: &[u8]) {
+    pub(crate) fn send(&mut self, step: &mut Step, packet: &[u8]) {
         let contexts = self.uses_contexts && self.is_up_to_date(step);
         self.transmit(step, self.mac, Abilities { contexts, extension_headers: self.registers }, packet);
         self.bring_up_to_date(step);
     }
 
-    pub fn advertise(&mut self, step: &mut Step, destination: Ipv6Addr) {
+    pub(crate) fn advertise(&mut self, step: &mut Step, destination: Ipv6Addr) {
         let mut draft = step.network.advertisement();
         let advertisement = draft.seal(step.network.link_local(), destination);
         if self.transmit(step, self.mac, Abilities::default(), advertisement) {
@@ -121,7 +121,7 @@ impl Node {
     }
 
     /// It may have slept through the advertisements that went to everyone.
-    pub fn bring_up_to_date(&mut self, step: &mut Step) {
+    pub(crate) fn bring_up_to_date(&mut self, step: &mut Step) {
         if self.uses_contexts && !self.is_up_to_date(step) && self.can_pay(step.now) {
             self.advertise(step, ALL_NODES);
         }
@@ -131,7 +131,7 @@ impl Node {
         self.paid_until.since(now) < MAX_DEBT
     }
 
-    pub fn transmit(
+    pub(crate) fn transmit(
         &mut self,
         step: &mut Step,
         destination: Address,

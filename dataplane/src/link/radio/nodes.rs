@@ -17,9 +17,9 @@ use super::table::Table;
 use crate::{Codec, Direction};
 
 /// In the whole link, shared evenly among its lanes.
-pub const MAX_NODES: usize = 1 << 17;
+pub(crate) const MAX_NODES: usize = 1 << 17;
 
-pub struct Nodes {
+pub(crate) struct Nodes {
     pub table: Table<Address, Box<Node>>,
     decompressor: Decompressor,
     packet: Box<[u8; MAX_DATAGRAM_LEN]>,
@@ -29,7 +29,7 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(lanes: usize, seed: u64) -> Self {
+    pub(crate) fn new(lanes: usize, seed: u64) -> Self {
         Self {
             table: Table::new(MAX_NODES / lanes),
             decompressor: Decompressor::default(),
@@ -39,7 +39,7 @@ impl Nodes {
         }
     }
 
-    pub fn take(&mut self, step: &mut Step, mac: Address, message: ToNode, bytes: &[u8]) {
+    pub(crate) fn take(&mut self, step: &mut Step, mac: Address, message: ToNode, bytes: &[u8]) {
         match (message, self.table.get_mut(step.now, mac)) {
             (ToNode::Heard { gateway, link_quality }, _) => {
                 self.hear(step, mac, gateway, link_quality, bytes).unwrap_or_else(|error| step.lose(error));
@@ -109,7 +109,7 @@ impl Nodes {
         restored.map(|_| ())
     }
 
-    pub fn tidy(&mut self, step: &Step) {
+    pub(crate) fn tidy(&mut self, step: &Step) {
         self.decompressor.expire(step.now);
         self.decompressor.take_losses().for_each(|reason| step.lose(reason));
         self.table.sweep(step.now, |_, _| {});

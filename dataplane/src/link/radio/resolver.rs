@@ -23,10 +23,10 @@ const ATTEMPTS: u8 = 3;
 const MAX_SEARCHES: usize = 64;
 const MAX_HELD_PACKETS: usize = 4;
 /// The whole link asks through all gateways once a second on average; each lane may do so this often in a row.
-pub const BURST: u32 = 4;
+pub(crate) const BURST: u32 = 4;
 
 #[derive(Default)]
-pub struct Resolver {
+pub(crate) struct Resolver {
     searches: BTreeMap<Ipv6Addr, Search>,
     paid_until: Time,
 }
@@ -39,7 +39,7 @@ struct Search {
 
 impl Resolver {
     /// Holds a packet while its destination is looked for, or refuses it.
-    pub fn hold(&mut self, step: &mut Step, nodes: &Nodes, packet: Ipv6) {
+    pub(crate) fn hold(&mut self, step: &mut Step, nodes: &Nodes, packet: Ipv6) {
         let address = packet.destination();
         match self.searches.get_mut(&address) {
             Some(search) if search.held.len() < MAX_HELD_PACKETS => search.held.push(packet.bytes().to_vec()),
@@ -57,13 +57,13 @@ impl Resolver {
         }
     }
 
-    pub fn found(&mut self, step: &mut Step, address: Ipv6Addr, node: Address) {
+    pub(crate) fn found(&mut self, step: &mut Step, address: Ipv6Addr, node: Address) {
         for packet in self.searches.remove(&address).into_iter().flat_map(|search| search.held) {
             step.tell_node(node, ToNode::Send, &packet);
         }
     }
 
-    pub fn wake(&mut self, step: &mut Step, nodes: &Nodes) {
+    pub(crate) fn wake(&mut self, step: &mut Step, nodes: &Nodes) {
         self.searches.retain(|&address, search| {
             if search.due > step.now {
                 return true;
@@ -78,12 +78,12 @@ impl Resolver {
         });
     }
 
-    pub fn close(&mut self, step: &Step) {
+    pub(crate) fn close(&mut self, step: &Step) {
         let searches = std::mem::take(&mut self.searches);
         searches.values().flat_map(|search| &search.held).for_each(|_| step.lose(Loss::LinkDown));
     }
 
-    pub fn deadline(&self) -> Time {
+    pub(crate) fn deadline(&self) -> Time {
         self.searches.values().map(|search| search.due).min().unwrap_or(Time::NEVER)
     }
 }

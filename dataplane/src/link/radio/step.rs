@@ -13,7 +13,7 @@ use crate::link::Output;
 use crate::link::icmp::{Problem, Reporter};
 
 /// What each part of a lane has at hand while it deals with one event.
-pub struct Step<'a> {
+pub(crate) struct Step<'a> {
     pub now: Time,
     pub network: &'a Network,
     pub usage: &'a Usage,
@@ -22,35 +22,35 @@ pub struct Step<'a> {
 }
 
 impl Step<'_> {
-    pub fn lose(&self, reason: impl Into<&'static str>) {
+    pub(crate) fn lose(&self, reason: impl Into<&'static str>) {
         self.out.counters().dropped(reason);
     }
 
-    pub fn count(&self, event: &'static str) {
+    pub(crate) fn count(&self, event: &'static str) {
         self.out.counters().event(event, 1);
     }
 
-    pub fn tell_gateway(&mut self, route: Route, node: Address, abilities: Abilities, packet: &[u8]) {
+    pub(crate) fn tell_gateway(&mut self, route: Route, node: Address, abilities: Abilities, packet: &[u8]) {
         let lane = self.lane(route.gateway);
         self.post(lane, &Message::Gateway(ToGateway::One(route, node, abilities)), packet);
     }
 
-    pub fn tell_all_gateways(&mut self, destination: Address, packet: &[u8]) {
+    pub(crate) fn tell_all_gateways(&mut self, destination: Address, packet: &[u8]) {
         for lane in 0..self.network.settings.lanes {
             self.post(lane, &Message::Gateway(ToGateway::All(destination)), packet);
         }
     }
 
-    pub fn tell_node(&mut self, node: Address, message: ToNode, bytes: &[u8]) {
+    pub(crate) fn tell_node(&mut self, node: Address, message: ToNode, bytes: &[u8]) {
         self.post(self.lane(node), &Message::Node(node, message), bytes);
     }
 
-    pub fn tell_directory(&mut self, address: Ipv6Addr, message: ToDirectory, packet: &[u8]) {
+    pub(crate) fn tell_directory(&mut self, address: Ipv6Addr, message: ToDirectory, packet: &[u8]) {
         self.post(self.lane(address), &Message::Directory(address, message), packet);
     }
 
     /// Sends a packet of our own to an address on either side.
-    pub fn originate(&mut self, destination: Ipv6Addr, packet: &[u8]) {
+    pub(crate) fn originate(&mut self, destination: Ipv6Addr, packet: &[u8]) {
         if self.network.contains(destination) {
             self.tell_directory(destination, ToDirectory::Route, packet);
         } else {
@@ -59,7 +59,7 @@ impl Step<'_> {
     }
 
     /// Drops a packet that was on its way to a node, and tells its sender.
-    pub fn refuse(&mut self, reason: Loss, problem: Problem, packet: Ipv6) {
+    pub(crate) fn refuse(&mut self, reason: Loss, problem: Problem, packet: Ipv6) {
         self.lose(reason);
         let (sender, own) = (packet.source(), self.network.address());
         if let Some(error) = self.errors.error(self.now, problem, Ip::V6(packet), own.into(), &mut [0; MTU]) {

@@ -10,7 +10,7 @@ const EVICTION_LEN: usize = 16;
 
 /// How long an entry stays.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Lease {
+pub(crate) struct Lease {
     pub expires: Time,
     /// Until then it never gives way to another.
     pub registered_until: Time,
@@ -18,63 +18,63 @@ pub struct Lease {
 
 impl Lease {
     /// How long what was only overheard is believed.
-    pub const UNREGISTERED: Duration = Duration::from_secs(3600);
+    pub(crate) const UNREGISTERED: Duration = Duration::from_secs(3600);
 
-    pub fn is_registered(self, now: Time) -> bool {
+    pub(crate) fn is_registered(self, now: Time) -> bool {
         self.registered_until > now
     }
 
-    pub fn refresh(&mut self, now: Time) {
+    pub(crate) fn refresh(&mut self, now: Time) {
         self.expires = self.expires.max(now + Self::UNREGISTERED);
     }
 
-    pub fn register(&mut self, now: Time, minutes: u16) {
+    pub(crate) fn register(&mut self, now: Time, minutes: u16) {
         self.registered_until = self.registered_until.max(now + Duration::from_mins(minutes.into()));
         self.expires = self.expires.max(self.registered_until);
     }
 }
 
-pub trait Leased {
+pub(crate) trait Leased {
     fn lease(&self) -> Lease;
 }
 
 /// A bounded map whose entries expire. It is ordered, so that it can be swept and listed a piece at a time.
-pub struct Table<K, V> {
+pub(crate) struct Table<K, V> {
     entries: BTreeMap<K, V>,
     limit: usize,
     swept: Option<K>,
 }
 
 impl<K: Ord + Copy, V: Leased> Table<K, V> {
-    pub fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         Self { entries: BTreeMap::new(), limit, swept: None }
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
 
-    pub fn get(&self, now: Time, key: K) -> Option<&V> {
+    pub(crate) fn get(&self, now: Time, key: K) -> Option<&V> {
         self.entries.get(&key).filter(|value| value.lease().expires > now)
     }
 
-    pub fn get_mut(&mut self, now: Time, key: K) -> Option<&mut V> {
+    pub(crate) fn get_mut(&mut self, now: Time, key: K) -> Option<&mut V> {
         self.entries.get_mut(&key).filter(|value| value.lease().expires > now)
     }
 
-    pub fn starting_at(&self, now: Time, first: K) -> impl Iterator<Item = (K, &V)> {
+    pub(crate) fn starting_at(&self, now: Time, first: K) -> impl Iterator<Item = (K, &V)> {
         self.entries
             .range(first..)
             .filter(move |(_, value)| value.lease().expires > now)
             .map(|(&key, it)| (key, it))
     }
 
-    pub fn remove(&mut self, key: K) -> Option<V> {
+    pub(crate) fn remove(&mut self, key: K) -> Option<V> {
         self.entries.remove(&key)
     }
 
     /// Adds an entry, if there is room or an unregistered one can be `evicted` for it.
-    pub fn insert(&mut self, now: Time, key: K, value: V, evicted: impl FnOnce(K, V)) -> bool {
+    pub(crate) fn insert(&mut self, now: Time, key: K, value: V, evicted: impl FnOnce(K, V)) -> bool {
         if self.len() >= self.limit && !self.entries.contains_key(&key) {
             let unregistered = |lease: Lease| !lease.is_registered(now);
             let Some((key, value)) = (0..EVICTION_LEN).find_map(|_| self.take_next_if(unregistered)) else {
@@ -86,7 +86,7 @@ impl<K: Ord + Copy, V: Leased> Table<K, V> {
         true
     }
 
-    pub fn sweep(&mut self, now: Time, mut expired: impl FnMut(K, V)) {
+    pub(crate) fn sweep(&mut self, now: Time, mut expired: impl FnMut(K, V)) {
         for _ in 0..self.len().min(SWEEP_LEN) {
             if let Some((key, value)) = self.take_next_if(|lease| lease.expires <= now) {
                 expired(key, value);

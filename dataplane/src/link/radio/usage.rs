@@ -7,7 +7,7 @@ use crate::counters::Counter;
 
 /// How much one lane has used each context, in both directions.
 #[derive(Default)]
-pub struct Usage([Tally; ContextId::COUNT]);
+pub(crate) struct Usage([Tally; ContextId::COUNT]);
 
 #[derive(Default)]
 struct Tally {
@@ -17,7 +17,7 @@ struct Tally {
 }
 
 impl Usage {
-    pub fn record(&self, now: Time, savings: Savings) {
+    pub(crate) fn record(&self, now: Time, savings: Savings) {
         for (id, saved) in savings.iter() {
             let tally = self.tally(id);
             tally.packets.add(1);
@@ -26,7 +26,7 @@ impl Usage {
         }
     }
 
-    pub fn forget(&self, id: ContextId) {
+    pub(crate) fn forget(&self, id: ContextId) {
         self.tally(id).packets.set(0);
         self.tally(id).bytes_saved.set(0);
     }
@@ -36,7 +36,7 @@ impl Usage {
     }
 }
 
-pub fn describe(lanes: &[Usage], id: ContextId, context: &Context) -> ContextInfo {
+pub(crate) fn describe(lanes: &[Usage], id: ContextId, context: &Context) -> ContextInfo {
     let tallies = || lanes.iter().map(|lane| lane.tally(id));
     ContextInfo {
         id: id.get().into(),

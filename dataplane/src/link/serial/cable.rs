@@ -42,25 +42,25 @@ pub(super) struct LaneEnd {
 }
 
 impl LaneEnd {
-    pub fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         self.from_device.is_abandoned()
     }
 
     /// Whether the device has all but sent what it was given. Until then packets stay in the lane's queue,
     /// where an urgent one can still go ahead.
-    pub fn is_drained(&self) -> bool {
+    pub(crate) fn is_drained(&self) -> bool {
         self.drained.load(SeqCst)
     }
 
     /// Sends all of `bytes` or none.
-    pub fn send(&mut self, bytes: &[u8]) -> bool {
+    pub(crate) fn send(&mut self, bytes: &[u8]) -> bool {
         let sent = self.to_device.push_entire_slice(bytes).is_ok();
         self.drained.store(false, SeqCst);
         sent
     }
 
     /// Passes on what has arrived so far.
-    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) {
+    pub(crate) fn receive(&mut self, mut each: impl FnMut(&[u8])) {
         if let Ok(chunk) = self.from_device.read_chunk(self.from_device.slots()) {
             let (first, second) = chunk.as_slices();
             each(first);

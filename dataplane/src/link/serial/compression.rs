@@ -46,7 +46,7 @@ pub(super) enum Form {
 }
 
 impl Form {
-    pub const PLAIN: Self = Self::Vj(Kind::Ip);
+    pub(crate) const PLAIN: Self = Self::Vj(Kind::Ip);
 
     fn codec(self) -> Codec {
         match self {
@@ -74,16 +74,16 @@ struct RohcSender {
 }
 
 impl Compression {
-    pub fn send_vj(&mut self, offer: Option<VjOffer>) {
+    pub(crate) fn send_vj(&mut self, offer: Option<VjOffer>) {
         self.vj_tx = offer.map(|offer| vj::Compressor::new(offer.slots, offer.compress_slot_id));
     }
 
-    pub fn receive_vj(&mut self, slots: Option<usize>) {
+    pub(crate) fn receive_vj(&mut self, slots: Option<usize>) {
         self.vj_rx = slots.map(vj::Decompressor::new);
     }
 
     /// Adds what the peer offers for one IP version to what it offered for the other (RFC 3241 §3).
-    pub fn send_rohc(&mut self, offer: RohcOffer, version: Version, seed: u64) {
+    pub(crate) fn send_rohc(&mut self, offer: RohcOffer, version: Version, seed: u64) {
         let sender = self.rohc_tx.get_or_insert_with(|| {
             let mut config = rohc::Config::default();
             (config.seed, config.uncompressed_fallback) = (seed, false);
@@ -96,22 +96,22 @@ impl Compression {
         sender.is_negotiated[version as usize] = true;
     }
 
-    pub fn stop_rohc_for(&mut self, version: Version) {
+    pub(crate) fn stop_rohc_for(&mut self, version: Version) {
         self.rohc_tx.iter_mut().for_each(|sender| sender.is_negotiated[version as usize] = false);
     }
 
-    pub fn stop_rohc(&mut self) {
+    pub(crate) fn stop_rohc(&mut self) {
         self.rohc_tx = None;
     }
 
-    pub fn receive_rohc(&mut self, seed: u64) {
+    pub(crate) fn receive_rohc(&mut self, seed: u64) {
         let mut config = rohc::Config::default();
         (config.seed, config.max_cid) = (seed, MAX_CID);
         self.rohc_rx.get_or_insert_with(|| rohc::Decompressor::new(&config));
     }
 
     /// Gives a packet the best form that fits `mtu`, as the packet itself does.
-    pub fn compress<'a>(
+    pub(crate) fn compress<'a>(
         &mut self,
         now: Time,
         packet: Ip<'_>,
@@ -138,7 +138,7 @@ impl Compression {
     }
 
     /// The packet in a frame. `None` for mere feedback, and for a frame that was refused and counted.
-    pub fn restore<'a>(
+    pub(crate) fn restore<'a>(
         &mut self,
         now: Time,
         form: Form,
@@ -183,7 +183,7 @@ impl Compression {
     }
 
     /// Writes the feedback that the last ROHC frame called for, in that frame's size of CID.
-    pub fn take_feedback(&mut self, now: Time, out: &mut [u8]) -> usize {
+    pub(crate) fn take_feedback(&mut self, now: Time, out: &mut [u8]) -> usize {
         self.rohc_rx.as_mut().map_or(0, |decompressor| decompressor.take_feedback(now, out))
     }
 
@@ -191,20 +191,20 @@ impl Compression {
     ///
     /// It may have belonged to any connection. Merely to toss, as RFC 1144 does, would pass on wrong segments
     /// for TCP to catch; so each slot is refused until TCP's retransmission refreshes it.
-    pub fn lose_frame(&mut self, damage: Damage, counters: &Counters) {
+    pub(crate) fn lose_frame(&mut self, damage: Damage, counters: &Counters) {
         counters.dropped(damage);
         self.vj_rx.iter_mut().for_each(vj::Decompressor::forget_all);
     }
 
     /// Frees the CIDs of idle flows, now and then. The decompressor keeps its own: the peer may count on them.
-    pub fn expire(&mut self, now: Time) {
+    pub(crate) fn expire(&mut self, now: Time) {
         if now >= self.next_expiry {
             self.next_expiry = now + EXPIRY_INTERVAL;
             self.rohc_tx.iter_mut().for_each(|rohc| rohc.compressor.expire(now));
         }
     }
 
-    pub fn count_contexts(&self, counters: &Counters) {
+    pub(crate) fn count_contexts(&self, counters: &Counters) {
         counters.set_contexts(Codec::Vj, Direction::Tx, self.vj_tx.as_ref().map_or(0, |it| it.len()));
         counters.set_contexts(Codec::Vj, Direction::Rx, self.vj_rx.as_ref().map_or(0, |it| it.len()));
         counters.set_contexts(
@@ -215,7 +215,7 @@ impl Compression {
         counters.set_contexts(Codec::Rohc, Direction::Rx, self.rohc_rx.as_ref().map_or(0, |it| it.len()));
     }
 
-    pub fn contexts(&self, table: Table, from: u32, limit: usize) -> Vec<ContextInfo> {
+    pub(crate) fn contexts(&self, table: Table, from: u32, limit: usize) -> Vec<ContextInfo> {
         let cid = u16::try_from(from).unwrap_or(u16::MAX);
         match (table.codec, table.direction) {
             (Codec::Vj, Direction::Tx) => {
@@ -234,7 +234,7 @@ impl Compression {
         }
     }
 
-    pub fn remove(&mut self, table: Table, id: u32) -> bool {
+    pub(crate) fn remove(&mut self, table: Table, id: u32) -> bool {
         let cid = u16::try_from(id).unwrap_or(u16::MAX);
         match (table.codec, table.direction) {
             (Codec::Vj, Direction::Tx) => self.vj_tx.as_mut().is_some_and(|it| it.remove(id)),
@@ -245,7 +245,7 @@ impl Compression {
         }
     }
 
-    pub fn flush(&mut self) {
+    pub(crate) fn flush(&mut self) {
         if let Some(vj) = &mut self.vj_tx {
             (0..vj::MAX_SLOTS as u32).for_each(|id| _ = vj.remove(id));
         }

@@ -10,13 +10,13 @@ use crate::link::Path;
 use crate::link::offline::{Endpoint, Event};
 use crate::{Codec, Direction};
 
-pub const PATH: Path = Path { source: Hosts::EXAMPLE.source, mtu: 1500 };
-pub const POLLING: Tcp =
+pub(crate) const PATH: Path = Path { source: Hosts::EXAMPLE.source, mtu: 1500 };
+pub(crate) const POLLING: Tcp =
     Tcp { role: TcpRole::Polling, timestamps: false, interval: Duration::from_millis(20) };
-pub const BULK: Tcp = Tcp { role: TcpRole::Encrypted, ..POLLING };
+pub(crate) const BULK: Tcp = Tcp { role: TcpRole::Encrypted, ..POLLING };
 
 /// A link to a host and an IPv6 network, with VJ as its one codec.
-pub fn link(framing: Framing) -> Serial {
+pub(crate) fn link(framing: Framing) -> Serial {
     let prefixes = ["192.0.2.2/32", "2001:db8:2::/48"].map(|prefix| prefix.parse().unwrap());
     let mut link = Serial::new(Device::Tty("/dev/null".into()), framing, prefixes.into());
     link.profile.rohc = slimwire_codecs::rohc::Profiles::NONE;
@@ -24,16 +24,16 @@ pub fn link(framing: Framing) -> Serial {
 }
 
 /// Fifty packets from each flow, taking turns.
-pub fn packets(flows: usize, hosts: Hosts, pattern: &dyn Pattern) -> Vec<Vec<u8>> {
+pub(crate) fn packets(flows: usize, hosts: Hosts, pattern: &dyn Pattern) -> Vec<Vec<u8>> {
     let timed = Traffic::new(1).add(flows, hosts, pattern).collect(Duration::from_secs(1));
     timed.into_iter().map(|(_, packet)| packet).collect()
 }
 
-pub fn recorded(file: &str) -> String {
+pub(crate) fn recorded(file: &str) -> String {
     format!("{}/../tests/data/linux/{file}", env!("CARGO_MANIFEST_DIR"))
 }
 
-pub struct End {
+pub(crate) struct End {
     pub endpoint: Endpoint,
     pub cable: DeviceEnd,
     pub now: Time,
@@ -42,7 +42,7 @@ pub struct End {
 }
 
 impl End {
-    pub fn new(link: Serial, seed: u64) -> Self {
+    pub(crate) fn new(link: Serial, seed: u64) -> Self {
         let patch = Patch::default();
         let (cable, endpoint) = (patch.connect(), Endpoint::new(Simulated(link, patch), PATH, seed));
         let mut end =
@@ -52,7 +52,7 @@ impl End {
     }
 
     /// Two ends that have had their say.
-    pub fn pair(near: Serial, far: Serial) -> (Self, Self) {
+    pub(crate) fn pair(near: Serial, far: Serial) -> (Self, Self) {
         let (mut near, mut far) = (Self::new(near, 1), Self::new(far, 2));
         near.talk_with(&mut far);
         (near, far)
@@ -67,7 +67,7 @@ impl End {
         work(&mut self.endpoint, self.now, &mut (&mut sink as _));
     }
 
-    pub fn wait(&mut self, span: Duration) {
+    pub(crate) fn wait(&mut self, span: Duration) {
         self.now = self.now + span;
         self.call(|endpoint, now, sink| {
             endpoint.advance(now, sink);
@@ -76,16 +76,16 @@ impl End {
         assert!(self.endpoint.deadline() > self.now);
     }
 
-    pub fn send(&mut self, packet: &[u8]) {
+    pub(crate) fn send(&mut self, packet: &[u8]) {
         self.call(|endpoint, now, sink| endpoint.send(now, packet, sink));
     }
 
-    pub fn close(&mut self) {
+    pub(crate) fn close(&mut self) {
         self.call(|endpoint, now, sink| endpoint.close(now, sink));
     }
 
     /// All that it will put on the line without waiting.
-    pub fn read(&mut self) -> Vec<u8> {
+    pub(crate) fn read(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
         while self.cable.is_sending() {
             while !self.cable.write_to(&mut bytes).unwrap() {}
@@ -94,7 +94,7 @@ impl End {
         bytes
     }
 
-    pub fn write(&mut self, mut bytes: &[u8]) {
+    pub(crate) fn write(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             self.cable.read_from(&mut bytes).unwrap();
             self.wait(Duration::ZERO);
@@ -102,7 +102,7 @@ impl End {
     }
 
     /// Carries bytes both ways until both are quiet.
-    pub fn talk_with(&mut self, other: &mut Self) {
+    pub(crate) fn talk_with(&mut self, other: &mut Self) {
         for _ in 0..100 {
             let (ours, theirs) = (self.read(), other.read());
             if ours.is_empty() && theirs.is_empty() {
@@ -115,7 +115,7 @@ impl End {
     }
 
     /// Sends each packet, and gives what the other end restored.
-    pub fn carry(&mut self, other: &mut Self, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    pub(crate) fn carry(&mut self, other: &mut Self, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
         for packet in packets {
             self.send(packet);
             self.talk_with(other);
@@ -123,12 +123,12 @@ impl End {
         std::mem::take(&mut other.delivered)
     }
 
-    pub fn drops(&self, reason: &str) -> u64 {
+    pub(crate) fn drops(&self, reason: &str) -> u64 {
         self.endpoint.totals().drops.get(reason).copied().unwrap_or(0)
     }
 
     /// How many packets it sent through a codec.
-    pub fn sent_by(&self, codec: Codec) -> u64 {
+    pub(crate) fn sent_by(&self, codec: Codec) -> u64 {
         self.endpoint.totals().codecs.get(&(codec, Direction::Tx)).map_or(0, |totals| totals.traffic.packets)
     }
 }

@@ -46,7 +46,7 @@ struct Line {
 }
 
 impl SerialLane {
-    pub fn new(link: Serial, setup: Setup, patch: Patch, thread: Option<thread::Handle>) -> Self {
+    pub(crate) fn new(link: Serial, setup: Setup, patch: Patch, thread: Option<thread::Handle>) -> Self {
         Self {
             queue: Queue::new(MAX_WAIT.max(link.time_for(MAX_WAIT_PACKETS * link.mtu)), setup.seed),
             link,

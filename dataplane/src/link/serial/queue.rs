@@ -43,12 +43,12 @@ struct Waiting {
 }
 
 impl Queue {
-    pub fn new(max_wait: Duration, seed: u64) -> Self {
+    pub(crate) fn new(max_wait: Duration, seed: u64) -> Self {
         let hasher = FixedState::with_seed(seed);
         Self { interactive: Class::default(), bulk: Class::default(), overtaken_by: 0, max_wait, hasher }
     }
 
-    pub fn push(&mut self, now: Time, packet: Ip<'_>, counters: &Counters) {
+    pub(crate) fn push(&mut self, now: Time, packet: Ip<'_>, counters: &Counters) {
         self.expire(now, counters);
         let (bytes, flow) = (packet.bytes(), self.hasher.hash_one(Flow::of(packet)));
         let is_urgent = bytes.len() <= INTERACTIVE_LEN || packet.traffic_class() >= VOICE;
@@ -62,7 +62,12 @@ impl Queue {
     }
 
     /// Moves the next packet to `buffer`, which is as long as any.
-    pub fn pop<'a>(&mut self, now: Time, buffer: &'a mut [u8], counters: &Counters) -> Option<&'a [u8]> {
+    pub(crate) fn pop<'a>(
+        &mut self,
+        now: Time,
+        buffer: &'a mut [u8],
+        counters: &Counters,
+    ) -> Option<&'a [u8]> {
         self.expire(now, counters);
         let first_bulk = self.bulk.packets.front();
         let is_owed = self.overtaken_by >= INTERACTIVE_TURN
@@ -76,11 +81,11 @@ impl Queue {
         Some(packet)
     }
 
-    pub fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.interactive.bytes.len() + self.bulk.bytes.len()
     }
 
-    pub fn discard(&mut self, reason: &'static str, counters: &Counters) {
+    pub(crate) fn discard(&mut self, reason: &'static str, counters: &Counters) {
         for class in [&mut self.interactive, &mut self.bulk] {
             class.bytes.clear();
             class.packets.drain(..).for_each(|_| counters.dropped(reason));

@@ -46,7 +46,7 @@ pub(super) struct Cslip {
 }
 
 impl Cslip {
-    pub fn new(link: &Serial) -> Self {
+    pub(crate) fn new(link: &Serial) -> Self {
         let mut compression = Compression::default();
         compression.send_vj((link.profile.vj && !link.detect).then_some(OFFER));
         compression.receive_vj(Some(vj::MAX_SLOTS));

@@ -32,12 +32,12 @@ pub(super) struct Unstuffer {
 }
 
 impl Unstuffer {
-    pub fn new(alphabet: &'static Alphabet, max_len: usize) -> Self {
+    pub(crate) fn new(alphabet: &'static Alphabet, max_len: usize) -> Self {
         Self { alphabet, max_len, frame: Vec::new(), is_escaped: false, damage: None, has_ended: false }
     }
 
     /// Takes a byte, and gives the frame that it ends. Empty frames are filler, and are passed over.
-    pub fn push(&mut self, byte: u8) -> Option<Result<&mut [u8], Damage>> {
+    pub(crate) fn push(&mut self, byte: u8) -> Option<Result<&mut [u8], Damage>> {
         if std::mem::take(&mut self.has_ended) {
             self.frame.clear();
         }

@@ -30,7 +30,7 @@ pub(super) struct Handle(Arc<Signals>);
 
 impl Handle {
     /// Says that there are bytes to write.
-    pub fn ring(&self) {
+    pub(crate) fn ring(&self) {
         let _ = self.0.bell.write(1);
     }
 }

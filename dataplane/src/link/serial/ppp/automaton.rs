@@ -81,7 +81,7 @@ pub(super) struct Automaton<O> {
 }
 
 impl<O: Options> Automaton<O> {
-    pub fn new(options: O, timeout: Duration) -> Self {
+    pub(crate) fn new(options: O, timeout: Duration) -> Self {
         Self {
             initial: options.clone(),
             options,
@@ -96,37 +96,37 @@ impl<O: Options> Automaton<O> {
     }
 
     /// One packet never both closes and opens it, so a change in this is the RFC's layer up or down.
-    pub fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.state == State::Opened
     }
 
-    pub fn deadline(&self) -> Time {
+    pub(crate) fn deadline(&self) -> Time {
         self.deadline
     }
 
-    pub fn next_id(&mut self) -> u8 {
+    pub(crate) fn next_id(&mut self) -> u8 {
         self.last_id = self.last_id.wrapping_add(1);
         self.last_id
     }
 
     /// Starts negotiating afresh.
-    pub fn start(&mut self, now: Time, sender: &mut Sender) {
+    pub(crate) fn start(&mut self, now: Time, sender: &mut Sender) {
         self.options = self.initial.clone();
         (self.tries_left, self.naks_sent, self.request) = (MAX_CONFIGURE, 0, None);
         self.ask(now, State::RequestSent, sender);
     }
 
     /// The layer below went down.
-    pub fn down(&mut self) {
+    pub(crate) fn down(&mut self) {
         self.rest(State::Starting);
     }
 
     /// The peer rejected the protocol.
-    pub fn stop(&mut self) {
+    pub(crate) fn stop(&mut self) {
         self.rest(State::Stopped);
     }
 
-    pub fn wake(&mut self, now: Time, sender: &mut Sender) {
+    pub(crate) fn wake(&mut self, now: Time, sender: &mut Sender) {
         match self.state {
             _ if now < self.deadline => {}
             _ if self.tries_left == 0 => self.start(now, sender),
@@ -135,7 +135,12 @@ impl<O: Options> Automaton<O> {
         }
     }
 
-    pub fn receive(&mut self, now: Time, packet: Packet<'_>, sender: &mut Sender) -> Result<(), Ignored> {
+    pub(crate) fn receive(
+        &mut self,
+        now: Time,
+        packet: Packet<'_>,
+        sender: &mut Sender,
+    ) -> Result<(), Ignored> {
         use State::*;
         match (packet.code, self.state) {
             (_, Starting) => return Err(Ignored::NotNegotiated),

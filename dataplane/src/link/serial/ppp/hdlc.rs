@@ -20,7 +20,7 @@ static FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
 pub(super) struct Accm(pub u32);
 
 impl Accm {
-    pub const ALL: Self = Self(u32::MAX);
+    pub(crate) const ALL: Self = Self(u32::MAX);
 
     fn has(self, byte: u8) -> bool {
         self.0.checked_shr(byte.into()).is_some_and(|bits| bits & 1 == 1)
@@ -38,11 +38,11 @@ pub(super) struct Format {
 
 impl Format {
     /// Until LCP opens, and always for its own negotiation.
-    pub const DEFAULT: Self =
+    pub(crate) const DEFAULT: Self =
         Self { mru: 1500, accm: Accm::ALL, short_protocol: false, no_address_control: false };
 
     /// Appends a frame whose information field is made of `parts`.
-    pub fn write(self, protocol: u16, parts: &[&[u8]], out: &mut Vec<u8>) {
+    pub(crate) fn write(self, protocol: u16, parts: &[&[u8]], out: &mut Vec<u8>) {
         let protocol = protocol.to_be_bytes();
         let header = [
             if self.no_address_control { &[][..] } else { &ADDRESS_CONTROL },
@@ -75,12 +75,12 @@ impl Format {
 pub(super) struct Receiver(Unstuffer);
 
 impl Receiver {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self(Unstuffer::new(&ALPHABET, MAX_MTU + OVERHEAD))
     }
 
     /// Takes a byte, and gives the protocol and information of the frame that it ends.
-    pub fn push(&mut self, byte: u8, accm: Accm) -> Option<Result<(u16, &[u8]), Damage>> {
+    pub(crate) fn push(&mut self, byte: u8, accm: Accm) -> Option<Result<(u16, &[u8]), Damage>> {
         // The peer escapes these, so a modem on the way must have put this one in (§4.2).
         if accm.has(byte) {
             return None;

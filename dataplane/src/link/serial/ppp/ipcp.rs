@@ -20,7 +20,7 @@ pub(super) struct Ipcp {
 }
 
 impl Ipcp {
-    pub fn new(link: &Serial) -> Self {
+    pub(crate) fn new(link: &Serial) -> Self {
         let remote = link.prefixes.iter().find_map(|prefix| match prefix {
             IpNet::V4(host) if host.prefix_len() == host.max_prefix_len() => Some(host.addr()),
             _ => None,

@@ -19,7 +19,7 @@ pub(super) struct Ipv6cp {
 }
 
 impl Ipv6cp {
-    pub fn new(link: &Serial, mut random: fastrand::Rng) -> Self {
+    pub(crate) fn new(link: &Serial, mut random: fastrand::Rng) -> Self {
         Self { offers: Offers::new(false, link.profile.rohc), interface_id: random_id(&mut random), random }
     }
 }

@@ -30,7 +30,7 @@ pub(super) struct Lcp {
 }
 
 impl Lcp {
-    pub fn new(link: &Serial, mut random: fastrand::Rng) -> Self {
+    pub(crate) fn new(link: &Serial, mut random: fastrand::Rng) -> Self {
         let reserved = if link.flow_control == FlowControl::XonXoff { 1 << XON | 1 << XOFF } else { 0 };
         Self {
             ours: Format {

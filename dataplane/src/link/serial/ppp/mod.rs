@@ -39,7 +39,7 @@ pub(super) struct Ppp {
 }
 
 impl Ppp {
-    pub fn new(now: Time, link: &Serial, name: Arc<str>, mut random: fastrand::Rng) -> Self {
+    pub(crate) fn new(now: Time, link: &Serial, name: Arc<str>, mut random: fastrand::Rng) -> Self {
         // An answer may have to wait behind a full packet at each end.
         let timeout = link.timeout.max(link.time_for(2 * link.mtu));
         let has_version = |ipv6| link.prefixes.iter().any(|prefix| prefix.addr().is_ipv6() == ipv6);

@@ -34,7 +34,7 @@ pub(super) struct Offers {
 }
 
 impl Offers {
-    pub fn new(vj: bool, profiles: rohc::Profiles) -> Self {
+    pub(crate) fn new(vj: bool, profiles: rohc::Profiles) -> Self {
         let ours = Offer {
             vj: vj.then_some(VjOffer { slots: vj::DEFAULT_SLOTS, compress_slot_id: true }),
             rohc: (!profiles.is_empty()).then_some(RohcOffer { max_cid: MAX_CID, profiles }),
@@ -43,7 +43,7 @@ impl Offers {
     }
 
     /// Starts ROHC in each direction for which it was agreed.
-    pub fn start_rohc(&self, compression: &mut Compression, version: Version, seed: u64) {
+    pub(crate) fn start_rohc(&self, compression: &mut Compression, version: Version, seed: u64) {
         match self.theirs.rohc {
             Some(offer) => compression.send_rohc(offer, version, seed),
             None => compression.stop_rohc_for(version),
@@ -53,7 +53,7 @@ impl Offers {
         }
     }
 
-    pub fn request(&self, list: &mut Vec<u8>) {
+    pub(crate) fn request(&self, list: &mut Vec<u8>) {
         // VJ goes first, for a peer that looks at just one.
         if let Some(VjOffer { slots, compress_slot_id }) = self.ours.vj {
             put(list, COMPRESSION, &[0, VJ, (slots - 1) as u8, compress_slot_id.into()]);
@@ -68,7 +68,7 @@ impl Offers {
         }
     }
 
-    pub fn judge(&mut self, value: &[u8]) -> Verdict {
+    pub(crate) fn judge(&mut self, value: &[u8]) -> Verdict {
         if let Some(offer) = parse_vj(value).filter(|_| self.vj) {
             self.theirs.vj = Some(offer);
         } else if let Some(offer) = parse_rohc(value).filter(|_| !self.profiles.is_empty()) {
@@ -82,7 +82,7 @@ impl Offers {
     }
 
     /// A Nak also cuts our offers down to one, as RFC 3241 §2 advises.
-    pub fn on_nak(&mut self, value: &[u8]) {
+    pub(crate) fn on_nak(&mut self, value: &[u8]) {
         let had_rohc = self.ours.rohc.take().is_some();
         match parse_vj(value) {
             Some(offer) if self.vj => self.ours.vj = Some(offer),
@@ -91,7 +91,7 @@ impl Offers {
         }
     }
 
-    pub fn on_reject(&mut self, value: &[u8]) {
+    pub(crate) fn on_reject(&mut self, value: &[u8]) {
         match value {
             [0, VJ, ..] => self.ours.vj = None,
             _ => self.ours.rohc = None,

@@ -8,26 +8,26 @@ const MAX_BACKLOG: usize = 2048;
 
 /// PPP protocol numbers.
 pub(super) mod number {
-    pub const ROHC_SMALL_CIDS: u16 = 0x0003;
-    pub const ROHC_LARGE_CIDS: u16 = 0x0005;
-    pub const IPV6: u16 = 0x0057;
-    pub const IPCP: u16 = 0x8021;
-    pub const IPV6CP: u16 = 0x8057;
-    pub const LCP: u16 = 0xc021;
+    pub(crate) const ROHC_SMALL_CIDS: u16 = 0x0003;
+    pub(crate) const ROHC_LARGE_CIDS: u16 = 0x0005;
+    pub(crate) const IPV6: u16 = 0x0057;
+    pub(crate) const IPCP: u16 = 0x8021;
+    pub(crate) const IPV6CP: u16 = 0x8057;
+    pub(crate) const LCP: u16 = 0xc021;
 }
 
 pub(super) mod code {
-    pub const CONFIGURE_REQUEST: u8 = 1;
-    pub const CONFIGURE_ACK: u8 = 2;
-    pub const CONFIGURE_NAK: u8 = 3;
-    pub const CONFIGURE_REJECT: u8 = 4;
-    pub const TERMINATE_REQUEST: u8 = 5;
-    pub const TERMINATE_ACK: u8 = 6;
-    pub const CODE_REJECT: u8 = 7;
-    pub const PROTOCOL_REJECT: u8 = 8;
-    pub const ECHO_REQUEST: u8 = 9;
-    pub const ECHO_REPLY: u8 = 10;
-    pub const DISCARD_REQUEST: u8 = 11;
+    pub(crate) const CONFIGURE_REQUEST: u8 = 1;
+    pub(crate) const CONFIGURE_ACK: u8 = 2;
+    pub(crate) const CONFIGURE_NAK: u8 = 3;
+    pub(crate) const CONFIGURE_REJECT: u8 = 4;
+    pub(crate) const TERMINATE_REQUEST: u8 = 5;
+    pub(crate) const TERMINATE_ACK: u8 = 6;
+    pub(crate) const CODE_REJECT: u8 = 7;
+    pub(crate) const PROTOCOL_REJECT: u8 = 8;
+    pub(crate) const ECHO_REQUEST: u8 = 9;
+    pub(crate) const ECHO_REPLY: u8 = 10;
+    pub(crate) const DISCARD_REQUEST: u8 = 11;
 }
 
 #[derive(Clone, Copy)]
@@ -40,7 +40,7 @@ pub(super) struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    pub fn parse(information: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(information: &'a [u8]) -> Option<Self> {
         let &[code, id, high, low] = information.first_chunk()?;
         let whole = information.get(..u16::from_be_bytes([high, low]).into())?;
         Some(Self { code, id, data: whole.get(HEADER_LEN..)?, whole })
@@ -56,7 +56,7 @@ pub(super) struct Choice<'a> {
 
 impl<'a> Choice<'a> {
     /// All the options of a list, or `None` if a length in it is wrong.
-    pub fn parse_all(mut bytes: &'a [u8]) -> Option<Vec<Self>> {
+    pub(crate) fn parse_all(mut bytes: &'a [u8]) -> Option<Vec<Self>> {
         let mut choices = Vec::new();
         while let [kind, len, ..] = *bytes {
             let (option, rest) = bytes.split_at_checked(len.into())?;
@@ -81,14 +81,14 @@ pub(super) struct Sender {
 
 impl Sender {
     /// Sends a frame that can be done without.
-    pub fn offer(&mut self, format: Format, protocol: u16, parts: &[&[u8]]) {
+    pub(crate) fn offer(&mut self, format: Format, protocol: u16, parts: &[&[u8]]) {
         if self.outbox.len() < MAX_BACKLOG {
             format.write(protocol, parts, &mut self.outbox);
         }
     }
 
     /// Sends a control packet whose data is `head`, and as much of `tail` as the peer can receive.
-    pub fn control(&mut self, protocol: u16, code: u8, id: u8, head: &[u8], tail: &[u8]) {
+    pub(crate) fn control(&mut self, protocol: u16, code: u8, id: u8, head: &[u8], tail: &[u8]) {
         let format = match (protocol, code) {
             (number::LCP, ..=code::CODE_REJECT) => Format::DEFAULT,
             (number::LCP, _) => Format { no_address_control: false, ..self.format },
