@@ -1,6 +1,6 @@
 # The live tests make network namespaces, so test programs run as root. Cargo itself need not.
 ifneq ($(shell id -u),0)
-AS_ROOT := --config 'target."cfg(unix)".runner = "sudo -E"'
+AS_ROOT := --config 'target."cfg(unix)".runner = ["$(CURDIR)/tests/as-root"]'
 endif
 
 .PHONY: bench build deb demo fuzz lint soak test weather
@@ -15,8 +15,10 @@ deb: build
 demo: build
 	cargo run --release --locked --quiet -- demo
 
+# The fetch gets the crates that only `cargo metadata` needs, which a test would otherwise download as root.
 test:
 	deploy/setup.sh test
+	cargo fetch --locked --target host-tuple
 	cargo test --workspace --locked $(AS_ROOT)
 
 lint:
