@@ -65,10 +65,14 @@ fn the_package_has_a_sound_unit_a_demo_a_manual_completions_and_dashboards() {
     assert_says(&machine.sh(&format!("{as_nobody} slimwire demo --duration 200ms --calls 2")), "exactly");
     assert_says(&machine.sh("man slimwire-links-add"), "KEY=VALUE");
     assert_says(&machine.sh("zcat /usr/share/doc/slimwire/third-party-notices.gz"), "======== clap-");
+    assert_eq!(
+        machine.sh("dpkg-parsechangelog -l /usr/share/doc/slimwire/changelog.gz -S Version").trim(),
+        env!("CARGO_PKG_VERSION")
+    );
     let complete = "bash -c '. /usr/share/bash-completion/completions/slimwire
                     COMP_WORDS=(slimwire init --pe) COMP_CWORD=2; _slimwire slimwire --pe init; echo $COMPREPLY'";
     assert_eq!(machine.sh(complete), "--peer\n");
-    machine.sh("cd /usr/share; ls doc/slimwire/config.md slimwire/grafana/dashboards/fleet.json
+    machine.sh("cd /usr/share; ls doc/slimwire/config.md doc/slimwire/images/*.png slimwire/grafana/dashboards/fleet.json
                 promtool check config slimwire/prometheus/prometheus.yml; slimwire check --no-host");
 }
 
