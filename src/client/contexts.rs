@@ -32,11 +32,21 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Verb {
     /// Forget one context. Its flow builds a new one.
-    Delete { link: String, id: String },
+    Delete {
+        link: String,
+        /// As the list shows it, such as rohc-tx-0-17
+        id: String,
+    },
     /// Forget all the contexts of a link.
     Flush { link: String },
     /// Set a prefix context of a radio link.
-    Set { link: String, id: u8, prefix: String },
+    Set {
+        link: String,
+        /// From 0 to 15
+        id: u8,
+        /// Such as 2001:db8:7::/64
+        prefix: String,
+    },
 }
 
 #[derive(clap::Args)]

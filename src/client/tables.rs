@@ -36,7 +36,7 @@ enum Verb {
     /// Change some settings of one, and keep the others.
     Set {
         name: String,
-        /// Such as rate=2Mbit or hold=5ms. With no value, a key returns to its default.
+        /// Such as a link's rate=2Mbit or a profile's hold=5ms. With no value, a key returns to its default.
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
     },
