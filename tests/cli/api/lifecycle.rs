@@ -1,5 +1,6 @@
 //! Starting, stopping, and what systemd is told.
 
+use std::net::{Shutdown, TcpListener};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
@@ -41,4 +42,18 @@ fn a_second_daemon_leaves_the_first_alone() {
     let daemon = Daemon::with(BRANCH);
     assert_says(&daemon.scratch.fail("run --no-ports --config config.toml"), "another slimwire?");
     daemon.ask("GET links/branch").expect(200);
+}
+
+#[test]
+fn a_terminal_server_that_keeps_hanging_up_is_logged_once() {
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let device = format!("tcp://{}", server.local_addr().unwrap());
+    let daemon = Daemon::with(&format!(
+        "[links.line]\ntype = \"serial\"\ndevice = \"{device}\"\nprefixes = [\"192.0.2.2/32\"]\n"
+    ));
+    // Each stays open for reading, since a reset would be another complaint.
+    let calls = server.incoming().map(Result::unwrap).inspect(|call| call.shutdown(Shutdown::Write).unwrap());
+    let _calls: Vec<_> = calls.take(3).collect();
+    let log = daemon.read("log");
+    assert_eq!((log.matches("opened").count(), log.matches("will keep trying").count()), (1, 1), "{log}");
 }

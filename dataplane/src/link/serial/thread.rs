@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::Waker;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -17,6 +18,8 @@ use super::device;
 use super::settings::Serial;
 
 const REOPEN_MILLIS: u16 = 500;
+/// A device that fails sooner than this has not recovered, so its next opening is no news.
+const RECOVERY: Duration = Duration::from_secs(60);
 /// How often to look for room, while the lane is behind.
 const BACKLOG_MILLIS: u16 = 5;
 
@@ -61,12 +64,19 @@ struct Thread {
 impl Thread {
     fn run(self) {
         let (link, path) = (&*self.name, &self.link.device);
-        let mut last_complaint = String::new();
+        let (mut last_complaint, mut is_flapping) = (String::new(), false);
         while !self.is_stopping() {
             let outcome = device::open(&self.link).and_then(|device| {
-                info!(link, "opened {path}");
-                last_complaint.clear();
-                self.serve(&device, self.patch.connect())
+                if !is_flapping {
+                    info!(link, "opened {path}");
+                }
+                let opened = Instant::now();
+                let outcome = self.serve(&device, self.patch.connect());
+                is_flapping = opened.elapsed() < RECOVERY;
+                if !is_flapping {
+                    last_complaint.clear();
+                }
+                outcome
             });
             self.lane.wake_by_ref();
             if let Err(error) = outcome
