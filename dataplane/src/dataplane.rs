@@ -92,9 +92,13 @@ impl Dataplane {
     }
 
     /// Adds or replaces some links and removes others, wholly or not at all. No other link notices.
+    /// When it returns, every worker goes by the new links.
     pub fn apply(&self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
         self.health()?;
-        self.keeper.lock().apply(put, remove)
+        self.keeper.lock().apply(put, remove)?;
+        // Outside the lock, which failing open needs. The change stands even if a worker fails: `health` tells that.
+        let _ = self.on_every_worker(|_, _| {});
+        Ok(())
     }
 
     /// Fails once the dataplane has stopped carrying traffic for good.
@@ -247,4 +251,32 @@ fn new_shared(
 
 fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
     thread::Builder::new().name(name).spawn(work).map_err(Error::from_os("start a thread", &[]))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+
+    use super::*;
+    use crate::link::rohc::Rohc;
+
+    #[test]
+    fn a_change_waits_for_a_busy_worker() {
+        let dataplane = Dataplane::start_in_memory(&Settings::default(), Vec::new()).unwrap();
+        let link = LinkSpec::new("far", Vec::new(), Rohc::new(([198, 51, 100, 2], 5000).into()));
+        let barrier = Arc::new(Barrier::new(2));
+        let in_worker = barrier.clone();
+        dataplane.shared.command(0, move |_, _| _ = (in_worker.wait(), in_worker.wait()));
+        barrier.wait();
+        thread::scope(|scope| {
+            let change = scope.spawn(|| dataplane.apply(vec![link], &[]));
+            while dataplane.link_status("far").is_none() && !change.is_finished() {
+                thread::yield_now();
+            }
+            thread::sleep(Duration::from_millis(50));
+            let returned_early = change.is_finished();
+            barrier.wait();
+            assert!(!returned_early && change.join().unwrap().is_ok());
+        });
+    }
 }
