@@ -8,7 +8,7 @@ build="$build protobuf-compiler libprotobuf-dev"
 test="$build netbase iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 xz-utils"
 test="$test curl openssl prometheus chromium chromium-driver"
 test="$test etcd-server etcd-client keepalived systemd man-db"
-test="$test valgrind wireguard-go wireguard-tools"
+test="$test libfaketime valgrind wireguard-go wireguard-tools"
 lint="$test git shellcheck python3"
 
 case "${1-}" in

@@ -1,6 +1,7 @@
 //! The binary as operators run it, in network namespaces that each test makes for itself. These need root.
 
 mod api;
+mod bad_days;
 mod captures;
 mod demo;
 mod encrypted;

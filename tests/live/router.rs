@@ -1,4 +1,4 @@
-//! The router stays a router: its routes, neighbours and own traffic, on good days and bad.
+//! The router stays a router: its routes, neighbours and own traffic.
 
 use nix::sys::signal::Signal;
 use slimwire_traffic::synthetic::Voice;
@@ -13,14 +13,14 @@ fn state(router: &Namespace) -> String {
     )
 }
 
-fn device_for(router: &Namespace, address: &str) -> String {
+pub fn device_for(router: &Namespace, address: &str) -> String {
     let route = router.sh(&format!("ip route get {address}"));
     route.split_whitespace().skip_while(|&word| word != "dev").nth(1).unwrap().into()
 }
 
 /// Waits until pings cross the trunk, over both IP versions.
 #[track_caller]
-fn wait_for_trunk(lab: &Lab, a: &Appliance, b: &Appliance) {
+pub fn wait_for_trunk(lab: &Lab, a: &Appliance, b: &Appliance) {
     for address in HOST_B {
         wait_for("a ping across the trunk", || {
             let before = [a.packets("rx"), b.packets("rx")];
@@ -142,29 +142,6 @@ fn neighbours_are_resolved_and_confirmed_by_the_kernel() {
 }
 
 #[test]
-fn interfaces_may_flap_shrink_and_be_made_again() {
-    let lab = Lab::new();
-    let (a, b) = lab.trunk("");
-    lab.router_a.sh("ip link set wan0 down");
-    wait_for("the link to go down", || !a.is_up("far"));
-    lab.router_a.sh("ip link set wan0 up");
-    wait_for_trunk(&lab, &a, &b);
-
-    lab.router_a.sh("ip link del wan0");
-    wait_for("the port to be missed", || a.log().contains("port wan0 is gone"));
-    lab.router_a.cable("wan0", &lab.router_b, "wan0", 1);
-    for (router, address) in [(&lab.router_a, WAN_A[0]), (&lab.router_b, WAN_B[0])] {
-        router.sh(&format!("ip link set wan0 mtu 700; ip addr add {address}/24 dev wan0"));
-    }
-    wait_for_trunk(&lab, &a, &b);
-    wait_for("the new port", || a.log().matches("port wan0: native").count() == 2);
-    let frames = || a.metric("port_frames_total", &[("port", "wan0"), ("direction", "tx")]);
-    let before = frames();
-    lab.host_a.transfer(&lab.host_b, HOST_B[1], &noise(300_000));
-    assert!(frames() - before > 300_000 / 700);
-}
-
-#[test]
 fn jumbo_frames_take_the_slow_path() {
     let lab = Lab::new();
     for (host, router) in [(&lab.host_a, &lab.router_a), (&lab.host_b, &lab.router_b)] {
@@ -176,36 +153,4 @@ fn jumbo_frames_take_the_slow_path() {
     for address in HOST_B {
         lab.host_a.sh(&format!("ping -n -c 1 -w 10 -M do -s 8900 {address}"));
     }
-}
-
-#[test]
-fn a_storm_of_routes_overflows_netlink_harmlessly() {
-    let lab = Lab::new();
-    let (a, b) = lab.trunk("");
-    // Stopped, it cannot read its events, and the one that matters comes last.
-    a.process.signal(Signal::SIGSTOP);
-    lab.router_a.sh("seq 5000 | sed 's|.*|route add 2001:db8:9::& via 2001:db8:f::2|' | ip -batch -
-                     ip route add 192.0.2.130 via 198.51.100.2");
-    a.process.signal(Signal::SIGCONT);
-    wait_for("the last route to count", || {
-        let before = a.packets("tx");
-        lab.host_a.reaches(HOST_B[0]) && a.is_up("far") && a.packets("tx") == before
-    });
-    lab.router_a.sh("ip route del 192.0.2.130");
-    wait_for_trunk(&lab, &a, &b);
-}
-
-#[test]
-fn it_survives_being_stopped_and_refuses_a_second_instance() {
-    let lab = Lab::new();
-    let (a, b) = lab.trunk("");
-    a.process.signal(Signal::SIGSTOP);
-    wait_for("the far end to fall back", || !b.is_up("far"));
-    a.process.signal(Signal::SIGCONT);
-    wait_for_trunk(&lab, &a, &b);
-
-    let second = format!("{} run --config {:?}", env!("CARGO_BIN_EXE_slimwire"), a.config_path());
-    let refusal = lab.router_a.try_sh(&second).unwrap_err();
-    assert!(refusal.contains("another slimwire"), "{refusal}");
-    wait_for_trunk(&lab, &a, &b);
 }

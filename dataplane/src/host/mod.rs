@@ -38,6 +38,7 @@ pub(crate) struct Interface {
     /// Only Ethernet has one.
     pub(crate) mac: Option<Mac>,
     pub(crate) mtu: usize,
+    pub(crate) is_up: bool,
     pub(crate) has_xdp: bool,
     /// Whether it drops IPv4 packets whose source is routed elsewhere.
     pub(crate) has_strict_rp_filter: bool,

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
-use netlink_packet_route::link::{LinkAttribute, LinkLayerType, LinkMessage, LinkXdp};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage, LinkXdp};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
@@ -20,7 +20,8 @@ const LOCAL_TABLE: u8 = 255;
 
 pub(super) fn interface(message: LinkMessage) -> (u32, Interface) {
     let is_ethernet = message.header.link_layer_type == LinkLayerType::Ether;
-    let mut interface = Interface::default();
+    let mut interface =
+        Interface { is_up: message.header.flags.contains(LinkFlags::Up), ..Interface::default() };
     for attribute in message.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,

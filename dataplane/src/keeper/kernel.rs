@@ -19,7 +19,6 @@ pub(crate) struct Kernel {
     own_routes: OwnRoutes,
     program: Program,
     ports: Vec<Port>,
-    tun_mtu: usize,
 }
 
 struct Port {
@@ -43,7 +42,7 @@ impl Kernel {
             OwnRoutes::new(&mut netlink, tun).map_err(Error::from_os("set up the slow path", &[]))?;
         let program = Program::load().map_err(Error::from_os("load the XDP program", &[]))?;
         let ports = ports.iter().map(|name| Port { name: name.clone(), binding: None }).collect();
-        Ok(Self { netlink, own_routes, program, ports, tun_mtu: 0 })
+        Ok(Self { netlink, own_routes, program, ports })
     }
 
     /// Brings the part of `host` that has changed up to date.
@@ -85,7 +84,8 @@ impl Kernel {
         // Whatever a port receives must fit through the slow path.
         let mtus = self.ports.iter().filter_map(|port| Some(host.interface_named(&port.name)?.1.mtu));
         let mtu = mtus.fold(MIN_TUN_MTU, usize::max);
-        if std::mem::replace(&mut self.tun_mtu, mtu) != mtu {
+        // Also after someone else has changed it, as a restart of the network's manager may.
+        if host.interfaces.get(&self.own_routes.interface()).is_some_and(|tun| !tun.is_up || tun.mtu < mtu) {
             self.own_routes
                 .bring_up(&mut self.netlink, mtu)
                 .map_err(Error::from_os("bring up the slow path", &[]))?;

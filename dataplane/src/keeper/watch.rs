@@ -36,8 +36,9 @@ impl Watched {
     /// Fails open.
     pub(crate) fn fail(&self, worker: usize) {
         if self.failed_worker.set(worker).is_ok() {
-            tracing::error!("{}", crate::Error::WorkerFailed(worker));
+            // Before the log, which may be the very thing that the worker is stuck in.
             self.lock().let_go();
+            tracing::error!("{}", crate::Error::WorkerFailed(worker));
         }
     }
 

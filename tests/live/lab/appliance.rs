@@ -24,18 +24,23 @@ pub struct Appliance {
 impl Appliance {
     /// Starts it, and waits until it is ready. `config` needs no `version`, and must have no `[api]`.
     pub fn start(namespace: &Namespace, config: &str) -> Self {
+        Self::start_with(namespace, config, &[])
+    }
+
+    /// The same, with variables that only the daemon sees, and only until it is restarted.
+    pub fn start_with(namespace: &Namespace, config: &str, environment: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
         let head = format!("version = 1\n\n[api]\ntoken_file = {:?}\n", folder.path().join("token"));
         fs::write(folder.path().join("slimwire.toml"), format!("{head}\n{config}")).unwrap();
         let mut appliance =
-            Self { process: launch(namespace, &folder), namespace: namespace.clone(), folder };
+            Self { process: launch(namespace, &folder, environment), namespace: namespace.clone(), folder };
         appliance.wait_until_ready();
         appliance
     }
 
     /// Starts it again, after it has ended.
     pub fn restart(&mut self) {
-        self.process = launch(&self.namespace, &self.folder);
+        self.process = launch(&self.namespace, &self.folder, &[]);
         self.wait_until_ready();
     }
 
@@ -115,9 +120,11 @@ impl Appliance {
     }
 }
 
-fn launch(namespace: &Namespace, folder: &TempDir) -> Process {
+fn launch(namespace: &Namespace, folder: &TempDir, environment: &[(&str, &str)]) -> Process {
     let log = File::options().append(true).create(true).open(folder.path().join("log")).unwrap();
-    let mut command = namespace.command(env!("CARGO_BIN_EXE_slimwire"));
+    let mut command = namespace.command("env");
+    command.args(environment.iter().map(|(name, value)| format!("{name}={value}")));
+    command.arg(env!("CARGO_BIN_EXE_slimwire"));
     command.env("STATE_DIRECTORY", folder.path());
     Process(
         command

@@ -33,7 +33,7 @@ pub const PHONE_B: [&str; 2] = ["192.0.2.131", "2001:db8:2::3"];
 pub const PORTS: &str = "[dataplane]\nports = [\"lan0\", \"wan0\"]\n";
 
 /// Generous, since the machine may be busy. A passing test never waits for it.
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Lab {
     pub host_a: Namespace,
