@@ -81,6 +81,12 @@ fn fold(header: &[u8], initial: u8) -> usize {
     let word_before = |end: usize| u64::from_le_bytes(get(header, end - 8..end));
     // Each word's first byte belongs to the word before, and is shifted out at the end.
     let (mut sum, mut end) = (0, header.len());
+    // Most headers have this many words, so they are taken without a loop.
+    if end >= 36 {
+        sum = word_before(end) ^ word_before(end - 7) ^ word_before(end - 14);
+        sum ^= word_before(end - 21) ^ word_before(end - 28);
+        end -= 35;
+    }
     while end >= 8 {
         sum ^= word_before(end);
         end -= 7;

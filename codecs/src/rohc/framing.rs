@@ -69,8 +69,13 @@ impl Cid {
     /// header's first octet, which moves to the front.
     #[inline]
     pub fn insert(self, packet: &mut [u8]) {
-        packet[0] = packet[self.len()];
-        self.write(&mut Writer::new(&mut packet[usize::from(self.is_large)..]));
+        let [high, low] = self.encoded().to_be_bytes();
+        match (self.is_large, self.len(), packet) {
+            (false, 1, [first, ..]) => *first = low,
+            (true, 1, [first, second, ..]) => (*first, *second) = (*second, low),
+            (true, 2, [first, second, third, ..]) => (*first, *second, *third) = (*third, high, low),
+            _ => {}
+        }
     }
 }
 

@@ -37,7 +37,7 @@ pub fn prefetch<T>(value: &T) {
     let start = std::ptr::from_ref(value).cast::<i8>();
     for offset in (0..size_of::<T>())
         .step_by(CACHE_LINE)
-        .chain((size_of::<T>() > align_of::<T>()).then(|| size_of::<T>() - 1))
+        .chain((align_of::<T>() < CACHE_LINE).then(|| size_of::<T>() - 1))
     {
         let _address = start.wrapping_add(offset);
         #[cfg(target_arch = "x86_64")]

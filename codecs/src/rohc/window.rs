@@ -8,7 +8,7 @@ use super::lsb::mask;
 
 /// Closed buckets in a [`History`]. Each spans a third of the window, so a window of three frames is exact.
 const CLOSED_BUCKETS: usize = 3;
-const BUCKETS: usize = CLOSED_BUCKETS + 1;
+pub const BUCKETS: usize = CLOSED_BUCKETS + 1;
 
 /// Where a packet falls in its flow's window.
 #[derive(Clone, Copy, Debug)]
@@ -16,7 +16,7 @@ pub struct Turn {
     pub repetitions: u8,
     /// The flow's last packet was in another frame.
     pub opens_frame: bool,
-    opens_bucket: bool,
+    pub opens_bucket: bool,
 }
 
 /// Counts a flow's frames into buckets.
@@ -89,7 +89,7 @@ impl<const N: usize> Pending<N> {
 
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.0 == [0; N]
+        self.0.iter().fold(0, |any, frames| any | frames) == 0
     }
 }
 
@@ -161,10 +161,11 @@ impl History<u16> {
     pub fn is_within(&self, value: u16, turn: Turn, behind: u32, ahead: u32) -> bool {
         let (top, span) = (value.wrapping_add(behind as u16), (behind + ahead) as u16);
         // Without branches, all the buckets are checked at once.
-        let excess: [u16; BUCKETS] = std::array::from_fn(|bucket| {
-            let (least, greatest) = (top.wrapping_sub(self.high[bucket]), top.wrapping_sub(self.low[bucket]));
-            least.saturating_sub(greatest) | greatest.saturating_sub(span)
-        });
+        let mut excess = [0; BUCKETS];
+        for ((excess, low), high) in excess.iter_mut().zip(&self.low).zip(&self.high) {
+            let (least, greatest) = (top.wrapping_sub(*high), top.wrapping_sub(*low));
+            *excess = least.saturating_sub(greatest) | greatest.saturating_sub(span);
+        }
         let excess = excess.iter().rev().fold(0, |all, &excess| all << 16 | u64::from(excess));
         excess << (16 * u8::from(turn.opens_bucket)) == 0
     }
@@ -173,6 +174,13 @@ impl History<u16> {
 impl<T: Serial> History<T> {
     pub fn new(value: T) -> Self {
         Self { low: [value; BUCKETS], high: [value; BUCKETS] }
+    }
+
+    /// With one value in each bucket, by its age.
+    #[inline]
+    pub fn of_steps(value: impl Fn(u16) -> T) -> Self {
+        let values = [value(0), value(1), value(2), value(3)];
+        Self { low: values, high: values }
     }
 
     /// How far `value` lies from the references that the decompressor may hold.

@@ -229,8 +229,8 @@ impl Context {
             }
             (Body::Tcp(sender), Parsed::Tcp(header, base)) => {
                 let follows = !turn.opens_frame && packet.len() + MAX_EXPANSION <= pace.frame_room;
-                let occasion =
-                    tcp::Occasion { turn, demand, follows, silence: now.since(self.usage.last_used), base };
+                let has_stalled = now > self.usage.last_used + tcp::STALL;
+                let occasion = tcp::Occasion { turn, demand, follows, has_stalled, base };
                 sender.compress(header, packet.len() - header.bytes.len(), occasion, &mut writer);
                 header.bytes.len()
             }

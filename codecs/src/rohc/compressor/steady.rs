@@ -28,10 +28,10 @@ impl Compressor {
         }
     }
 
-    /// Starts to look up a packet that will be compressed some sixteen packets from now.
+    /// Starts to look up a packet that will be compressed soon. Call it for a whole batch, and then
+    /// [`prefetch_context`](Self::prefetch_context).
     ///
-    /// With [`prefetch_context`](Self::prefetch_context), it hides the wait for memory where contexts outgrow the
-    /// caches. Neither changes what is sent.
+    /// Together they hide the wait for memory where contexts outgrow the caches. Neither changes what is sent.
     #[inline]
     pub fn prefetch_flow(&self, packet: &[u8]) -> FlowHint {
         let hash = self.outline(packet).and_then(|Outline { is_v6, has_rtp }| {
@@ -40,7 +40,7 @@ impl Compressor {
         FlowHint(hash.inspect(|&hash| self.flows.index.prefetch(hash)).unwrap_or(0))
     }
 
-    /// Starts to fetch the context of a packet that will be compressed some eight packets from now.
+    /// Starts to fetch the context of a packet that will be compressed soon.
     #[inline]
     pub fn prefetch_context(&self, FlowHint(hash): FlowHint) {
         self.flows.index.find(hash, |_| true).and_then(|cid| self.flows.table.slot(cid)).map(prefetch);
@@ -105,5 +105,19 @@ impl Compressor {
             return for_shape!(is_v6, false, shape => self.compress_as(shape, now, packet, out));
         }
         self.compress_in_general(now, packet, out)
+    }
+}
+
+#[cfg(test)]
+impl Compressor {
+    /// Brings every context to the state that the general code would have left, and gives the longest streak.
+    pub(in crate::rohc) fn end_streaks(&mut self) -> u8 {
+        let streaks = (0..self.flows.table.end()).map(|cid| match self.flows.table.get_mut(cid) {
+            Some(super::context::Context { body: super::context::Body::V2(sender), .. }) => {
+                sender.end_streak()
+            }
+            _ => 0,
+        });
+        streaks.max().unwrap_or(0)
     }
 }

@@ -49,7 +49,9 @@ impl Outcome {
     }
 }
 
+/// Aligned, so that it takes three cache lines and never four.
 #[derive(Debug)]
+#[repr(align(64))]
 pub struct Context {
     pub body: Body,
     pub usage: Usage,

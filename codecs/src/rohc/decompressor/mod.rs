@@ -85,7 +85,7 @@ impl Decompressor {
         Some(Restored { len, cid: packet.cid, ..Restored::default() })
     }
 
-    /// Starts to fetch the context of a packet that will be restored some eight packets from now.
+    /// Starts to fetch the context of a packet that will be restored soon. Call it for a whole batch.
     ///
     /// It hides the wait for memory where contexts outgrow the caches.
     #[inline]

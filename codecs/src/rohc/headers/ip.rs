@@ -97,7 +97,7 @@ pub fn id(header: &[u8]) -> u16 {
     if is_v6(header) { 0 } else { get_u16(header, ipv4::ID) }
 }
 
-#[inline]
+#[inline(always)]
 pub fn is_same_flow(one: &[u8], other: &[u8]) -> bool {
     match (is_v6(one), is_v6(other)) {
         (false, false) => {

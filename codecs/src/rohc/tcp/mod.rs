@@ -18,4 +18,4 @@ mod sender;
 pub use header::Header;
 pub use receiver::{Receiver, read_ir};
 pub use replicate::{Base, base_cid};
-pub use sender::{Occasion, Sender};
+pub use sender::{Occasion, STALL, Sender};

@@ -19,7 +19,7 @@ use crate::rohc::window::{History, Spread, Turn};
 use crate::rohc::wire::Writer;
 
 /// A silence that may have been a retransmission timeout, which lasts at least 200 ms.
-const STALL: Duration = Duration::from_millis(150);
+pub const STALL: Duration = Duration::from_millis(150);
 
 /// What the framework knows of the packet that is to be sent.
 #[derive(Clone, Copy, Debug)]
@@ -28,8 +28,8 @@ pub struct Occasion {
     pub demand: Demand,
     /// It is sure to share a frame with the flow's last packet, which is then the only possible reference.
     pub follows: bool,
-    /// Since the flow's last packet.
-    pub silence: Duration,
+    /// The flow has been silent for longer than [`STALL`].
+    pub has_stalled: bool,
     /// A context that an IR may be replicated from.
     pub base: Option<Base>,
 }
@@ -41,7 +41,7 @@ impl Occasion {
         match self.demand {
             demand if self.follows && demand == earlier => Demand::Nothing,
             // TCP may have stalled because the context is dead, and each further try would wait twice as long.
-            _ if self.silence > STALL && step.is_repetition() => Demand::Ir,
+            _ if self.has_stalled && step.is_repetition() => Demand::Ir,
             demand => demand,
         }
     }

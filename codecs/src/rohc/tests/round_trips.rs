@@ -102,6 +102,7 @@ fn late_packets_are_restored_across_changes() {
 
 #[test]
 fn the_fast_paths_do_what_the_general_code_does() {
+    let mut cruises = 0;
     for seed in seeds(400) {
         let random = &mut Rng::with_seed(seed);
         let config = Config { uncompressed_fallback: random.bool(), ..any_config(random) };
@@ -134,6 +135,15 @@ fn the_fast_paths_do_what_the_general_code_does() {
             let sent = fast.compressor.compress(now, &packet, &mut one).map(|len| &one[..len]);
             let expected = general.compressor.compress_in_general(now, &packet, &mut other);
             assert_eq!(sent, expected.map(|len| &other[..len]), "seed {seed}, packet {number}");
+            if number % 100 == 99 {
+                cruises +=
+                    u32::from(usize::from(fast.compressor.end_streaks()) == crate::rohc::window::BUCKETS);
+                assert_eq!(
+                    format!("{:?}", fast.compressor),
+                    format!("{:?}", general.compressor),
+                    "seed {seed}"
+                );
+            }
             let Some(rohc) = sent.ok().filter(|_| random.u8(..) >= loss) else { continue };
 
             let (mut one, mut other) = ([0; 256], [0; 256]);
@@ -143,9 +153,9 @@ fn the_fast_paths_do_what_the_general_code_does() {
             assert_eq!(one[..len], other[..len], "seed {seed}, packet {number}");
         }
         // Nothing is left different that could tell later.
-        assert_eq!(format!("{:?}", fast.compressor), format!("{:?}", general.compressor), "seed {seed}");
         assert_eq!(format!("{:?}", fast.decompressor), format!("{:?}", general.decompressor), "seed {seed}");
     }
+    assert!(cruises > 20, "only {cruises} flows were seen to cruise");
 }
 
 #[test]

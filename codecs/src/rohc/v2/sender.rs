@@ -73,6 +73,8 @@ pub struct Sender {
     coverage_learner: CoverageLearner,
     /// Packets sent, up to two: the second is the first evidence of how the flow behaves.
     age: u8,
+    /// How many packets in a row were just as predicted, and had a bucket of the histories to themselves.
+    pub(super) streak: u8,
     rare: Option<Box<Rare>>,
 }
 
@@ -102,6 +104,7 @@ impl Sender {
             stride_learner: StrideLearner::default(),
             coverage_learner: CoverageLearner::default(),
             age: 0,
+            streak: 0,
             rare: None,
             reference,
         }
@@ -132,6 +135,7 @@ impl Sender {
         demand: Demand,
         out: &mut Writer<'_>,
     ) {
+        self.end_streak();
         self.changes.advance(turn);
         let mut control = self.reference.control;
         let sequence =

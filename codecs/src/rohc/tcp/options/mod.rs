@@ -66,6 +66,7 @@ impl List {
     pub fn parse(options: &[u8]) -> Option<Self> {
         match options {
             [1, 1, 8, 10, _, _, _, _, _, _, _, _] => Some(Self::USUAL),
+            [] => Some(Self::default()),
             _ => Self::parse_any(options),
         }
     }
@@ -142,7 +143,8 @@ impl<'a> Options<'a> {
     #[inline(always)]
     pub fn timestamps(self) -> Option<[u32; 2]> {
         let item = if self.list == List::USUAL { &self.bytes[2..] } else { self.get(TIMESTAMP)? };
-        Some(TIMESTAMPS.map(|field| get_u32(item, field)))
+        let [value, echo] = TIMESTAMPS;
+        Some([get_u32(item, value), get_u32(item, echo)])
     }
 
     /// Whether a change in these options can only be one of the timestamps.

@@ -4,9 +4,13 @@ use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::v2::formats::{self, Format};
 use crate::rohc::v2::learn::StrideLearner;
 use crate::rohc::v2::sender::{Change, Sender};
-use crate::rohc::window::{History, Turn};
+use crate::rohc::window::{BUCKETS, History, Turn};
 use crate::rohc::wire::Short;
 use crate::rohc::{ReorderRatio, lsb};
+
+/// After this long a streak, the histories hold nothing that the reference does not imply. The flow then cruises:
+/// its packets go as `pt_0_crc3` unweighed, and the histories are left alone until one breaks the streak.
+const CRUISING: u8 = BUCKETS as u8;
 
 impl Sender {
     #[inline(always)]
@@ -26,29 +30,58 @@ impl Sender {
         new: &[u8; LEN],
         turn: Turn,
     ) -> Option<Short> {
-        let (is_v6, has_rtp) = (Shape::<IP, LEN>::IS_V6, Shape::<IP, LEN>::HAS_RTP);
-        if !self.is_mature() || self.changes.outlasts(Change::Timestamp, turn) {
-            return None;
-        }
-        let (old, control) = (shape.stored(&mut self.reference.stored)?, &mut self.reference.control);
-        let checksum = get_u16(&new[IP..], udp::CHECKSUM);
+        let is_v6 = Shape::<IP, LEN>::IS_V6;
+        let (old, control) = (shape.stored(&mut self.reference.stored)?, &self.reference.control);
+        let (msn, checksum) = (control.msn.wrapping_add(1), get_u16(&new[IP..], udp::CHECKSUM));
         if !agree(old, new, &Shape::<IP, LEN>::STEADY) || (checksum != 0) != control.checksum_used {
             return None;
         }
-        let msn = control.msn.wrapping_add(1);
-        let mut timestamp = 0;
-        if has_rtp {
+        if Shape::<IP, LEN>::HAS_RTP {
             let (old, new) = (&old[Shape::<IP, LEN>::RTP..], &new[Shape::<IP, LEN>::RTP..]);
-            timestamp = get_u32(old, rtp::TIMESTAMP).checked_add(control.ts_stride)?;
+            let timestamp = get_u32(old, rtp::TIMESTAMP).checked_add(control.ts_stride)?;
             if (get_u16(new, rtp::SEQUENCE), get_u32(new, rtp::TIMESTAMP)) != (msn, timestamp)
                 || new[rtp::MARKER_TYPE] & rtp::MARKER != 0
             {
                 return None;
             }
         }
-
-        let (behavior, mut id_learner) = (control.id_behavior, self.id_learner);
         let (old_id, id) = if is_v6 { (0, 0) } else { (get_u16(old, ipv4::ID), get_u16(new, ipv4::ID)) };
+        let is_id_predicted = match control.id_behavior {
+            IdBehavior::Sequential => id == old_id.wrapping_add(1),
+            IdBehavior::Zero => id == 0,
+            _ => is_v6,
+        };
+
+        let is_predicted = is_id_predicted && turn.opens_bucket;
+        let header = if is_predicted && self.streak == CRUISING {
+            base_header(&formats::PT_0_CRC3, msn, 0, new)
+        } else {
+            self.weigh(shape, new, (old_id, id), is_predicted, turn)?
+        };
+        *shape.stored(&mut self.reference.stored)? = *new;
+        self.reference.control.msn = msn;
+        Some(if checksum != 0 { header.then(checksum.into(), 2) } else { header })
+    }
+
+    /// The base header, and any random IP-ID, that every possible reference can decode. If there is one, it notes
+    /// the packet in all but the reference.
+    #[inline(never)]
+    fn weigh<const IP: usize, const LEN: usize>(
+        &mut self,
+        _: Shape<IP, LEN>,
+        new: &[u8; LEN],
+        (old_id, id): (u16, u16),
+        is_predicted: bool,
+        turn: Turn,
+    ) -> Option<Short> {
+        let (is_v6, has_rtp) = (Shape::<IP, LEN>::IS_V6, Shape::<IP, LEN>::HAS_RTP);
+        let streak = self.end_streak();
+        if !self.is_mature() || self.changes.outlasts(Change::Timestamp, turn) {
+            return None;
+        }
+        let control = &self.reference.control;
+        let (msn, behavior, mut id_learner) =
+            (control.msn.wrapping_add(1), control.id_behavior, self.id_learner);
         let id_offset = behavior.offset(id, msn);
         let has_new_offset = behavior.is_sequential() && id_offset != behavior.offset(old_id, control.msn);
         let teaches_nothing =
@@ -59,7 +92,7 @@ impl Sender {
 
         let (msns, ratio) = (&self.msns, control.reorder_ratio);
         let (pt_0_crc7, pt_1_seq_id) = formats::two_byte_formats(has_rtp);
-        let mut header = if has_new_offset || self.changes.outlasts(Change::IdOffset, turn) {
+        let header = if has_new_offset || self.changes.outlasts(Change::IdOffset, turn) {
             let (behind, span) = (lsb::quarter(pt_1_seq_id.id.bits), lsb::mask(pt_1_seq_id.id.bits));
             let fits = msn_fits(pt_1_seq_id, msns, msn, turn, ratio)
                 && self.id_offsets.is_within(id_offset, turn, behind, span - behind);
@@ -68,20 +101,17 @@ impl Sender {
             }
             base_header(pt_1_seq_id, msn, id_offset, new)
         } else if msn_fits(&formats::PT_0_CRC3, msns, msn, turn, ratio) {
+            if is_predicted && self.changes.is_empty() && id_learner.has_no_doubt() {
+                self.streak = streak + 1;
+            }
             base_header(&formats::PT_0_CRC3, msn, id_offset, new)
         } else if msn_fits(pt_0_crc7, msns, msn, turn, ratio) {
             base_header(pt_0_crc7, msn, id_offset, new)
         } else {
             return None;
         };
-        if behavior == IdBehavior::Random && !is_v6 {
-            header = header.then(id.into(), 2);
-        }
-        if checksum != 0 {
-            header = header.then(checksum.into(), 2);
-        }
 
-        (*old, control.msn, self.id_learner) = (*new, msn, id_learner);
+        self.id_learner = id_learner;
         self.changes.advance(turn);
         if has_new_offset {
             self.changes.start(Change::IdOffset, turn.repetitions);
@@ -90,9 +120,33 @@ impl Sender {
         self.id_offsets.record(id_offset, turn);
         if has_rtp {
             self.stride_learner = StrideLearner::default();
-            self.wide_values.record(timestamp, turn);
+            self.wide_values.record(get_u32(&new[Shape::<IP, LEN>::RTP..], rtp::TIMESTAMP), turn);
         }
-        Some(header)
+        Some(if behavior == IdBehavior::Random && !is_v6 { header.then(id.into(), 2) } else { header })
+    }
+
+    /// Gives the length of the streak. To be called before the histories are read.
+    #[inline(always)]
+    pub fn end_streak(&mut self) -> u8 {
+        if self.streak == CRUISING {
+            self.recall_histories();
+        }
+        std::mem::take(&mut self.streak)
+    }
+
+    #[inline(never)]
+    fn recall_histories(&mut self) {
+        let (header, control, id_offset) =
+            (self.header(), self.reference.control, self.reference.id_offset());
+        // An ID that stays zero falls behind the MSN.
+        let offset_step = u16::from(!control.id_behavior.is_sequential());
+        if header.profile().has_rtp() {
+            let timestamp = header.timestamp();
+            self.wide_values =
+                History::of_steps(|age| timestamp.wrapping_sub(control.ts_stride.wrapping_mul(age.into())));
+        }
+        self.msns = History::of_steps(|age| control.msn.wrapping_sub(age));
+        self.id_offsets = History::of_steps(|age| id_offset.wrapping_add(age * offset_step));
     }
 }
 
