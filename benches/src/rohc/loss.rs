@@ -17,6 +17,7 @@ const ROUND_TRIP: Duration = Duration::from_millis(600);
 
 pub fn loss(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() {
+        bench.report("losses", "left out: nothing in it is counted in instructions");
         return Ok(());
     }
     let library = super::open_librohc()?;

@@ -16,8 +16,8 @@ const MANY: usize = 1_000_000;
 /// A channel has no more than 16,384 CIDs, so a million calls take many, as they would on a hub.
 const CALLS_PER_CHANNEL: usize = 15_625;
 const PACKETS_PER_LAP: usize = 2_000_000;
-/// How many packets ahead a context is prefetched.
-const LOOKAHEAD: usize = 8;
+/// A worker's.
+const BATCH: usize = 64;
 
 const PACKET_LEN: usize = 60;
 const RTP: usize = ipv4::HEADER_LEN + udp::HEADER_LEN;
@@ -50,6 +50,7 @@ struct Hub {
 
 pub fn scale(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() {
+        bench.report("a million calls", "left out: it is timed, not counted");
         return Ok(());
     }
     let (mut few, mut many) = (Hub::new(FEW)?, Hub::new(MANY)?);
@@ -86,7 +87,7 @@ impl Hub {
         let mut hub = Self { compressors, decompressors, calls, random, weights: [0; 2] };
 
         let (mut wire, mut restored) = (Slot::EMPTY, Slot::EMPTY);
-        for call in (0..count).flat_map(|call| [call; 6]) {
+        for call in (0..count).flat_map(|call| [call; 12]) {
             let plain = hub.next_packet(call);
             let channel = usize::from(plain.channel);
             let (sent, growth) = heap::growth(|| {
@@ -137,41 +138,37 @@ impl Hub {
         Ok([compress, decompress])
     }
 
-    /// The packets that lie `distance` ahead. A thousand calls are spared prefetching, which only costs them time.
-    fn ahead<'a>(&self, slots: &'a [Slot], distance: usize) -> &'a [Slot] {
-        if self.calls.len() > FEW { &slots[distance..] } else { &[] }
+    /// As a worker does, it spares a thousand calls the prefetching, which would only cost them time.
+    fn to_prefetch<'a>(&self, batch: &'a [Slot]) -> &'a [Slot] {
+        if self.calls.len() > FEW { batch } else { &[] }
     }
 
     fn compress(&mut self, input: &[Slot], output: &mut [Slot]) {
-        let (near, far) = (self.ahead(input, LOOKAHEAD), self.ahead(input, 2 * LOOKAHEAD));
-        let mut hints = [FlowHint::default(); LOOKAHEAD];
-        for (number, (slot, out)) in input.iter().zip(output).enumerate() {
-            if let (Some(near), Some(far)) = (near.get(number), far.get(number)) {
-                let hint = &mut hints[number % LOOKAHEAD];
-                self.compressors[usize::from(near.channel)].prefetch_context(*hint);
-                *hint = self.compressors[usize::from(far.channel)].prefetch_flow(far.packet());
+        let mut hints = [FlowHint::default(); BATCH];
+        for (batch, output) in input.chunks(BATCH).zip(output.chunks_mut(BATCH)) {
+            for (slot, hint) in self.to_prefetch(batch).iter().zip(&mut hints) {
+                *hint = self.compressors[usize::from(slot.channel)].prefetch_flow(slot.packet());
             }
-            let sent = self.compressors[usize::from(slot.channel)].compress(
-                Time::ZERO,
-                slot.packet(),
-                &mut out.bytes,
-            );
-            out.len = sent.unwrap_or(0) as u8;
+            for (slot, hint) in self.to_prefetch(batch).iter().zip(hints) {
+                self.compressors[usize::from(slot.channel)].prefetch_context(hint);
+            }
+            for (slot, out) in batch.iter().zip(output) {
+                let compressor = &mut self.compressors[usize::from(slot.channel)];
+                out.len = compressor.compress(Time::ZERO, slot.packet(), &mut out.bytes).unwrap_or(0) as u8;
+            }
         }
     }
 
     fn decompress(&mut self, input: &[Slot], output: &mut [Slot]) {
-        let near = self.ahead(input, LOOKAHEAD);
-        for (number, (slot, out)) in input.iter().zip(output).enumerate() {
-            if let Some(near) = near.get(number) {
-                self.decompressors[usize::from(near.channel)].prefetch(near.packet());
+        for (batch, output) in input.chunks(BATCH).zip(output.chunks_mut(BATCH)) {
+            for slot in self.to_prefetch(batch) {
+                self.decompressors[usize::from(slot.channel)].prefetch(slot.packet());
             }
-            let restored = self.decompressors[usize::from(slot.channel)].decompress(
-                Time::ZERO,
-                slot.packet(),
-                &mut out.bytes,
-            );
-            out.len = restored.map_or(0, |restored| restored.len as u8);
+            for (slot, out) in batch.iter().zip(output) {
+                let decompressor = &mut self.decompressors[usize::from(slot.channel)];
+                let restored = decompressor.decompress(Time::ZERO, slot.packet(), &mut out.bytes);
+                out.len = restored.map_or(0, |restored| restored.len as u8);
+            }
         }
     }
 }
