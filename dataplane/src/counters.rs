@@ -82,7 +82,7 @@ impl<const N: usize> Named<N> {
 
     fn entry(&self, name: &'static str) -> &Counter {
         self.iter()
-            .find(|(known, _)| *known == name)
+            .find(|(known, _)| std::ptr::eq(*known, name) || *known == name)
             .map_or_else(|| self.new_entry(name), |(_, counter)| counter)
     }
 
@@ -154,10 +154,19 @@ impl Counters {
         self.contexts[codec as usize][direction as usize].set(count as u64);
     }
 
+    pub(crate) fn contexts(&self, codec: Codec, direction: Direction) -> u64 {
+        self.contexts[codec as usize][direction as usize].get()
+    }
+
     /// Counts a dropped packet or frame. `reason` is in snake case.
     #[cold]
     pub fn dropped(&self, reason: impl Into<&'static str>) {
-        self.drops.entry(reason.into()).0.fetch_add(1, Relaxed);
+        self.dropped_many(reason.into(), 1);
+    }
+
+    #[cold]
+    pub(crate) fn dropped_many(&self, reason: &'static str, count: u64) {
+        self.drops.entry(reason).0.fetch_add(count, Relaxed);
     }
 
     /// Counts something that is no drop, such as `feedback_sent`.

@@ -4,6 +4,7 @@
 
 mod counters;
 mod dataplane;
+mod doorbell;
 mod error;
 mod host;
 mod keeper;

@@ -66,7 +66,7 @@ impl Class {
 /// The wire packets of one lane that wait their turn.
 #[derive(Default)]
 pub(crate) struct Queues {
-    /// For each class, lengths and packets by turns.
+    /// For each class: a length, how many plain packets it carries, a wire packet, and so on.
     bytes: [VecDeque<u8>; 2],
     head: Vec<u8>,
 }
@@ -82,26 +82,28 @@ impl Queues {
     }
 
     /// Queues a wire packet, and says whether there was room.
-    pub(crate) fn push(&mut self, bucket: &Bucket, packet: &[u8]) -> bool {
+    pub(crate) fn push(&mut self, bucket: &Bucket, packet: &[u8], carried: u16) -> bool {
         let queue = &mut self.bytes[Class::of(packet) as usize];
         let fits = queue.len() < bucket.backlog() + OVERDRAFT;
         if fits {
             queue.extend((packet.len() as u32).to_ne_bytes());
+            queue.extend(carried.to_ne_bytes());
             queue.extend(packet);
         }
         fits
     }
 
-    /// The next packet whose turn has come. With no bucket, every packet's has.
-    pub(crate) fn pop(&mut self, bucket: Option<&Bucket>, now: Time) -> Option<&[u8]> {
+    /// The next packet whose turn has come, and how many it carries. With no bucket, every packet's has.
+    pub(crate) fn pop(&mut self, bucket: Option<&Bucket>, now: Time) -> Option<(&[u8], u16)> {
         let class =
             self.waiting().find(|&class| bucket.is_none_or(|bucket| bucket.opens_at(class) <= now))?;
         let queue = &mut self.bytes[class as usize];
         let len = u32::from_ne_bytes(std::array::from_fn(|_| queue.pop_front().unwrap_or(0))) as usize;
+        let carried = u16::from_ne_bytes(std::array::from_fn(|_| queue.pop_front().unwrap_or(0)));
         self.head.clear();
         self.head.extend(queue.drain(..len));
         bucket.inspect(|bucket| bucket.charge(now, len));
-        Some(&self.head)
+        Some((&self.head, carried))
     }
 
     pub(crate) fn deadline(&self, bucket: &Bucket) -> Time {
@@ -138,10 +140,10 @@ mod tests {
         for millis in 1000..11_000 {
             for (lane, class, gap) in [(1, 0, 1), (0, VOICE, voice_gap)] {
                 if millis % gap == 0 && lanes[lane].admit(&bucket, &packet(class)) {
-                    assert!(lanes[lane].push(&bucket, &packet(class)));
+                    assert!(lanes[lane].push(&bucket, &packet(class), 7));
                 }
                 while let Some(frame) = lanes[lane].pop(Some(&bucket), Time::from_nanos(millis * 1_000_000)) {
-                    assert_eq!(frame, packet(class));
+                    assert_eq!(frame, (&packet(class)[..], 7));
                     sent[lane] += 1;
                 }
                 assert!(lanes[lane].len() < MIN_BACKLOG + 1000);

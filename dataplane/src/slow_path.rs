@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use crate::doorbell::Doorbell;
 use crate::link::Envelope;
-use crate::mailbox::Doorbell;
 use crate::port::sockets::Sockets;
 use crate::port::{BATCH, Pollable};
 use crate::worker::{Errand, Shared};

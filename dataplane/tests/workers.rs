@@ -2,6 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -71,15 +72,18 @@ fn router(
 struct Pair {
     routers: [Stepped; 2],
     hosts: [MemoryPort; 2],
+    /// Each router's end of the cable between them.
+    wans: [MemoryPort; 2],
     now: Time,
 }
 
 impl Pair {
     fn new(workers: usize, change: impl Fn(&mut trunk::Settings) -> Option<u64>) -> Self {
         let (one, other) = MemoryPort::pair();
+        let wans = [one.clone(), other.clone()];
         let ((a, host_a), (b, host_b)) =
             (router(0, one, workers, &change), router(1, other, workers, &change));
-        let mut pair = Self { routers: [a, b], hosts: [host_a, host_b], now: Time::ZERO };
+        let mut pair = Self { routers: [a, b], hosts: [host_a, host_b], wans, now: Time::ZERO };
         (0..100).for_each(|_| pair.tick());
         assert!(pair.routers.iter().all(|router| router.status().links[0].state == LinkState::Up));
         pair
@@ -105,6 +109,18 @@ impl Pair {
         }
         allocations
     }
+}
+
+/// A router's own drops and its link's, by reason.
+fn drops(router: &Stepped) -> BTreeMap<&'static str, u64> {
+    let status = router.status();
+    let mut drops = status.drops;
+    status.links[0]
+        .totals
+        .drops
+        .iter()
+        .for_each(|(reason, count)| *drops.entry(reason).or_default() += count);
+    drops
 }
 
 fn mixed_traffic() -> Traffic {
@@ -150,19 +166,73 @@ fn a_full_queue_and_a_full_port_drop_and_count() {
         assert!(pair.hosts[0].send(packet));
         pair.routers[0].step(0, pair.now);
     }
-    (0..10).for_each(|_| pair.tick());
-    for (_, packet) in &packets[..100] {
-        pair.hosts[0].send(packet);
+    for batch in packets.chunks(100) {
+        (0..10).for_each(|_| pair.tick());
+        pair.hosts[0].send_batch(batch.iter().map(|(_, packet)| &packet[..]));
     }
     (0..10).for_each(|_| pair.tick());
 
-    let [a, b] = [0, 1].map(|side| pair.routers[side].status());
     let mut arrived = 0;
     while pair.hosts[1].receive(|_| arrived += 1) > 0 {}
-    assert_eq!(
-        (a.links[0].totals.drops["queue_full"], b.drops["port_full"], arrived),
-        (5000 - 2048, 100, 2048)
-    );
+    let [a, b] = [0, 1].map(|side| drops(&pair.routers[side]));
+    assert_eq!(a["queue_full"], 5000 - 2048);
+    assert!((2048..2100).contains(&arrived) && b["port_full"] > 4000, "{arrived} {b:?}");
+    assert_eq!(arrived + a.values().chain(b.values()).sum::<u64>(), 10_000);
+}
+
+#[test]
+fn each_packet_of_a_dropped_bundle_is_counted() {
+    for rate in [None, Some(1_000_000_000)] {
+        let mut pair = Pair::new(1, |_| rate);
+        let mut traffic = Traffic::new(1);
+        traffic.add(2000, Hosts::EXAMPLE, &Voice::default());
+        // The far router takes nothing, so the WAN fills with bundles.
+        let (mut sent, end) = (0, pair.now + 2000 * MILLISECOND);
+        while pair.now < end + 10 * MILLISECOND {
+            pair.now = pair.now + MILLISECOND;
+            while let Some(packet) = traffic.next_by(pair.now.min(end)) {
+                sent += u64::from(pair.hosts[0].send(packet.bytes));
+                pair.routers[0].step(0, pair.now);
+            }
+            pair.routers[0].run(pair.now);
+        }
+        // One bundle at a time, so that the far router is never overloaded.
+        let (mut arrived, mut bundles) = (0, Vec::new());
+        while pair.wans[1].receive(|bundle| bundles.push(bundle.to_vec())) > 0 {}
+        for bundle in bundles {
+            pair.wans[0].send(&bundle);
+            pair.routers[1].run(pair.now);
+            while pair.hosts[1].receive(|_| arrived += 1) > 0 {}
+        }
+        let dropped = drops(&pair.routers[0])["port_full"];
+        // A few keepalives were dropped too.
+        assert!(
+            dropped > 50_000 && (sent..sent + 10).contains(&(arrived + dropped)),
+            "{sent} {arrived} {dropped}"
+        );
+    }
+}
+
+#[test]
+fn prefetching_for_many_calls_changes_no_packet() {
+    for workers in [1, 2] {
+        let (mut pair, mut traffic, mut ledger) =
+            (Pair::new(workers, |_| None), Traffic::new(1), Ledger::new(2));
+        traffic.add(5000, Hosts::EXAMPLE, &Voice { expedited: true, ..Voice::default() });
+        for _ in 0..300 {
+            // A little at a time, so that it fits the ports.
+            let end = pair.now.since(Time::ZERO) + MILLISECOND;
+            let start = Time::ZERO + 100 * MILLISECOND;
+            while let Some(packet) = traffic.next_by(Time::ZERO + pair.now.since(start)) {
+                ledger.sent(pair.now, packet.bytes);
+                assert!(pair.hosts[0].send(packet.bytes));
+            }
+            pair.carry(&mut Traffic::new(0), end, &mut ledger);
+        }
+        pair.carry(&mut Traffic::new(0), 410 * MILLISECOND, &mut ledger);
+        let report = ledger.report();
+        assert!(report.sent > 70_000 && report.is_flawless(), "{report:?}");
+    }
 }
 
 #[test]

@@ -110,6 +110,38 @@ fn ten_times_one_links_rate_is_dropped_and_counted_and_costs_another_link_nothin
 }
 
 #[test]
+fn a_link_that_would_take_all_of_a_worker_gives_way_to_another() {
+    const CALLS: usize = 20;
+    let lab = Lab::new();
+    let (a, b) = two_trunks(&lab, "profile = \"greedy\"\n[profiles.greedy]\ndeflate_level = 12");
+    let collect = |traffic: &mut Traffic| traffic.collect(Duration::from_secs(4));
+    let text = collect(Traffic::new(1).add(10, phones(0), &Logs { interval: Duration::from_millis(10) }));
+    let voice = collect(Traffic::new(1).add(CALLS, phones(1), &Voice::default()));
+    let ((from, to), mut text, mut voice) = (lab.taps(), text.iter().cycle(), voice.iter());
+    let (mut sent, mut arrived, mut calls_sent, mut calls_arrived) = (0, 0, 0, 0);
+    let overload = |link| a.metric("drops_total", &[("link", link), ("reason", "overload")]);
+    wait_for("an overload", || {
+        // A round all but fills the ring, so that a busy machine loses nothing there.
+        for _ in 0..CALLS {
+            let round: Vec<_> = text.by_ref().take(99).chain(voice.next()).collect();
+            round.iter().for_each(|(_, packet)| from.send(packet));
+            (sent, calls_sent) = (sent + round.len() as u64, calls_sent + round.len() - 99);
+        }
+        wait_for("every packet to arrive or be counted", || {
+            let packets = to.take();
+            arrived += packets.len() as u64;
+            calls_arrived +=
+                packets.iter().filter(|packet| matches!(Ip::new(packet), Some(Ip::V6(_)))).count();
+            arrived + a.all_drops() + b.all_drops() == sent
+        });
+        overload("far") > 2 * arrived
+    });
+    println!("{arrived} of {sent} arrived");
+    assert_eq!((calls_arrived, a.all_drops() + b.all_drops()), (calls_sent, overload("far")));
+    assert_all_arrive(&lab, &calls(5, Voice::default(), 200));
+}
+
+#[test]
 fn more_than_a_worker_can_take_is_dropped_and_counted_and_traffic_then_flows() {
     let lab = Lab::new();
     let (a, b) = lab.trunk("[profiles.default]\ndeflate_level = 12");

@@ -22,6 +22,7 @@ use std::task::Waker;
 
 use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, protocol};
+use slimwire_codecs::rohc::FlowHint;
 use slimwire_codecs::{ContextInfo, Time};
 
 pub use envelope::{Datagram, Envelope, IpHeader};
@@ -31,6 +32,9 @@ use crate::{Codec, Counters, Direction};
 
 /// The traffic class of voice: DSCP EF. It, and anything above it, goes first on a shaped link.
 pub const VOICE: u8 = 46 << 2;
+
+/// About as many ROHC contexts as a core's own cache holds. Beyond that, fetching them ahead repays a second pass.
+pub(crate) const CACHED_CONTEXTS: usize = 4096;
 
 /// Whether a packet is marked as voice, whatever its ECN bits.
 #[inline]
@@ -94,6 +98,15 @@ pub trait Lane: Any + Send {
     /// When to be woken next, or [`Time::NEVER`]. After `wake` it must lie in the future.
     fn deadline(&self) -> Time;
 
+    /// Starts to look up the flow of a packet that will soon be sent. A worker with many contexts calls this for
+    /// a whole batch, and then [`prefetch_context`](Self::prefetch_context).
+    fn prefetch_flow(&self, _packet: &[u8]) -> FlowHint {
+        FlowHint::default()
+    }
+
+    /// Starts to fetch that flow's context.
+    fn prefetch_context(&self, _flow: FlowHint) {}
+
     /// Takes what another lane of the link passed to [`Output::hand_over`].
     fn take_over(&mut self, _now: Time, _message: &[u8], _out: &mut dyn Output) {}
 
@@ -123,6 +136,11 @@ pub trait Output {
     /// link's rate, and counts its bytes. A UDP datagram longer than the path's MTU leaves in fragments; any
     /// other such packet is dropped and counted.
     fn transmit(&mut self, packet: &[u8]);
+
+    /// Like [`transmit`](Self::transmit), but if it is dropped, so is each of the plain packets that it `carried`.
+    fn transmit_bundle(&mut self, packet: &[u8], _carried: u16) {
+        self.transmit(packet);
+    }
 
     /// Counts a restored packet, checks its source, lowers its TTL in place and routes it.
     fn deliver(&mut self, packet: &mut [u8]);

@@ -17,7 +17,7 @@ pub(crate) const ETHERNET_HEADER_LEN: usize = 14;
 /// What a UMEM chunk of 2 kB holds, after the kernel's headroom. Longer frames take the slow path.
 pub(crate) const MAX_FRAME: usize = 2048 - 256;
 pub(crate) const MAX_PACKET: usize = MAX_FRAME - ETHERNET_HEADER_LEN;
-/// The most packets that a worker takes from one source before it turns to the next.
+/// About the most packets that a worker takes from one source before it turns to the next.
 pub(crate) const BATCH: usize = 64;
 
 /// The start of an Ethernet header.
@@ -43,8 +43,19 @@ pub(crate) trait Pollable {
 
 /// The receiving half of one queue of a port.
 pub(crate) trait Receiver: Pollable + Send {
-    /// Passes a batch of IP packets, with any link padding, to `each`, and returns their number.
-    fn receive(&mut self, each: &mut dyn FnMut(&mut [u8])) -> usize;
+    /// Gives up the last batch, takes the next, and returns the number of its packets.
+    fn refill(&mut self) -> usize;
+
+    /// Passes the batch's IP packets, with any link padding, to `each`.
+    fn for_each(&mut self, each: &mut dyn FnMut(&mut [u8]));
+
+    /// Whether so much more waits that packets will soon be lost.
+    fn has_backlog(&mut self) -> bool;
+}
+
+/// Whether a queue that holds `capacity` is about to overflow.
+pub(crate) fn is_backlog(waiting: usize, capacity: usize) -> bool {
+    waiting > capacity / 4 * 3
 }
 
 /// The transmitting half of one queue of a port.

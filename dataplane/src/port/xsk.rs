@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::{BATCH, ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Pollable, Queue, Receiver, Transmitter};
+use super::{
+    BATCH, ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Pollable, Queue, Receiver, Transmitter, is_backlog,
+};
 use crate::error::os_error;
 
 /// For each direction.
@@ -69,7 +71,8 @@ impl Xsk {
         // SAFETY: these frames are of this UMEM, and leave the only list that held them.
         unsafe { fill.produce(&free.split_off(FRAMES as usize)) };
 
-        let receiver = XskReceiver { umem: umem.clone(), rx, fill, batch: [FrameDesc::default(); BATCH] };
+        let receiver =
+            XskReceiver { umem: umem.clone(), rx, fill, batch: [FrameDesc::default(); BATCH], count: 0 };
         let socket = receiver.fd().try_clone_to_owned()?;
         let transmitter = XskTransmitter { umem, tx, completion, free, queued: Vec::with_capacity(BATCH) };
         let queue = Queue { receiver: Box::new(receiver), transmitter: Box::new(transmitter) };
@@ -102,6 +105,8 @@ struct XskReceiver {
     rx: RxQueue,
     fill: FillQueue,
     batch: [FrameDesc; BATCH],
+    /// How many of those are frames that we hold.
+    count: usize,
 }
 
 impl Pollable for XskReceiver {
@@ -112,21 +117,28 @@ impl Pollable for XskReceiver {
 }
 
 impl Receiver for XskReceiver {
-    fn receive(&mut self, each: &mut dyn FnMut(&mut [u8])) -> usize {
-        // SAFETY: the descriptors are overwritten with frames that the kernel has given up.
-        let count = unsafe { self.rx.consume(&mut self.batch) };
-        for frame in &mut self.batch[..count] {
-            // SAFETY: the frame is ours until it goes back on the fill ring, below.
-            let mut data = unsafe { self.umem.data_mut(frame) };
-            each(data.contents_mut().get_mut(ETHERNET_HEADER_LEN..).unwrap_or_default());
-        }
-        // SAFETY: nothing refers to these frames now. The ring always has room for them.
-        unsafe { self.fill.produce(&self.batch[..count]) };
+    fn refill(&mut self) -> usize {
+        // SAFETY: nothing refers to these frames now, and `count` forgets them below. The ring always has room.
+        unsafe { self.fill.produce(&self.batch[..self.count]) };
         if self.fill.needs_wakeup() {
             // It fails only when the interface is down.
             let _ = self.fill.wakeup(self.rx.fd_mut(), 0);
         }
-        count
+        // SAFETY: the descriptors are overwritten with frames that the kernel has given up.
+        self.count = unsafe { self.rx.consume(&mut self.batch) };
+        self.count
+    }
+
+    fn for_each(&mut self, each: &mut dyn FnMut(&mut [u8])) {
+        for frame in &mut self.batch[..self.count] {
+            // SAFETY: the frame is ours until `refill` puts it back on the fill ring.
+            let mut data = unsafe { self.umem.data_mut(frame) };
+            each(data.contents_mut().get_mut(ETHERNET_HEADER_LEN..).unwrap_or_default());
+        }
+    }
+
+    fn has_backlog(&mut self) -> bool {
+        self.count == BATCH && is_backlog(self.rx.nb_avail_exact() as usize, FRAMES as usize)
     }
 }
 

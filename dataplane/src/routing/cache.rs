@@ -39,7 +39,7 @@ impl Cache {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn look_up(&mut self, tables: &Tables, address: IpAddr) -> &Verdict {
         let hash = match address {
             IpAddr::V4(v4) => self.hasher.hash_one(v4.to_bits()),
@@ -49,9 +49,14 @@ impl Cache {
         let set = &mut self.sets[hash as usize % SETS];
         let way = set.iter().position(|entry| entry.generation == generation && entry.address == address);
         let way = way.unwrap_or_else(|| {
-            *set = [Entry { address, generation, verdict: tables.look_up(address) }, set[0]];
+            learn(set, tables, address, generation);
             0
         });
         &set[way].verdict
     }
+}
+
+#[cold]
+fn learn(set: &mut [Entry; 2], tables: &Tables, address: IpAddr, generation: u32) {
+    *set = [Entry { address, generation, verdict: tables.look_up(address) }, set[0]];
 }

@@ -89,7 +89,7 @@ impl LinkTable {
     }
 
     /// The link whose far end sent `packet`, if there is one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn claimant(&self, packet: Ip<'_>, is_for_this_router: bool) -> Option<&Arc<RunningLink>> {
         if !is_for_this_router && !self.claims_transit {
             return None;

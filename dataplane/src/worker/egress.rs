@@ -9,6 +9,7 @@ use slimwire_codecs::packet::{Ip, checksum, get_u16, ipv4, ipv6, set_u16};
 
 use super::shared::{Errand, LaneId, Shared, Task};
 use crate::Counters;
+use crate::mailbox::Draft;
 use crate::port::{Macs, Transmitter};
 use crate::routing::cache::Cache;
 use crate::routing::{RunningLink, Tables, Verdict};
@@ -21,49 +22,53 @@ pub(super) struct Egress {
     pub(super) transmitters: Vec<Option<Box<dyn Transmitter>>>,
     /// A bit for each port that has frames to flush.
     unflushed: u64,
-    /// By worker: whether it has been sent something since the last flush.
-    unrung: Vec<bool>,
+    /// By worker: what it has been sent since the last flush, if anything.
+    drafts: Vec<Option<Draft<Errand>>>,
 }
 
 impl Egress {
     pub(super) fn new(me: usize, shared: Arc<Shared>) -> Self {
-        let unrung = vec![false; shared.desks.len()];
-        Self { me, shared, cache: Cache::new(), transmitters: Vec::new(), unflushed: 0, unrung }
+        let drafts = shared.desks.iter().map(|_| None).collect();
+        Self { me, shared, cache: Cache::new(), transmitters: Vec::new(), unflushed: 0, drafts }
     }
 
     /// Routes a plain packet one hop on, or leaves it to the kernel if it needs more than that.
-    #[inline]
+    #[inline(always)]
     pub(super) fn forward(
         &mut self,
         tables: &Tables,
         verdict: Verdict,
         packet: &mut [u8],
+        may_hop: bool,
         counters: &Counters,
     ) {
         let link = verdict.link.and_then(|slot| tables.links.get(slot));
         let frame = verdict.hop.filter(|hop| packet.len() <= hop.path.mtu).and_then(|hop| hop.frame);
         match (link, frame) {
-            (Some(link), _) if take_hop(packet) => {
+            (Some(link), _) if may_hop => {
+                take_hop(packet);
                 self.hand_over(link, link.opener.lane_for_packet(packet), Task::Send, packet);
             }
-            (None, Some((port, macs))) if take_hop(packet) => {
-                _ = self.transmit(tables, port, &macs, packet, counters)
+            (None, Some((port, macs))) if may_hop => {
+                take_hop(packet);
+                self.transmit(tables, (port, &macs), packet, 1, counters);
             }
             _ => self.give_to_kernel(packet, counters),
         }
     }
 
     /// Queues a frame on a port, through another worker if this one has no queue of it. Says whether it could.
-    #[inline]
+    /// If not, each packet that the frame `carried` is a drop.
+    #[inline(always)]
     pub(super) fn transmit(
         &mut self,
         tables: &Tables,
-        port: u8,
-        macs: &Macs,
+        (port, macs): (u8, &Macs),
         packet: &[u8],
+        carried: u16,
         counters: &Counters,
     ) -> bool {
-        let queues = tables.ports.get(usize::from(port)).map_or(0, |port| port.queues);
+        let queues = || tables.ports.get(usize::from(port)).map_or(0, |port| port.queues);
         let outcome = match self.transmitters.get_mut(usize::from(port)) {
             Some(Some(transmitter)) => {
                 self.unflushed |= 1 << port;
@@ -72,13 +77,13 @@ impl Egress {
                 sent.then_some(()).ok_or("port_full")
             }
             // Queues are dealt in turn, so the first workers have one each.
-            _ if (1..=self.me).contains(&queues) => self
-                .post(self.me % queues, Errand::Transmit(port, *macs), packet)
+            _ if (1..=self.me).contains(&queues()) => self
+                .post(self.me % queues(), Errand::Transmit(port, *macs, carried), packet)
                 .then_some(())
                 .ok_or("queue_full"),
             _ => Err("port_absent"),
         };
-        outcome.map_err(|reason| counters.dropped(reason)).is_ok()
+        outcome.map_err(|reason| counters.dropped_many(reason, carried.into())).is_ok()
     }
 
     /// Passes bytes to a lane through its worker's mailbox, even if that is ours.
@@ -107,41 +112,40 @@ impl Egress {
                 self.unflushed |= 1 << port;
             }
         }
-        for (desk, unrung) in self.shared.desks.iter().zip(&mut self.unrung) {
-            if std::mem::take(unrung) {
-                desk.mailbox.doorbell.ring();
+        for (desk, draft) in self.shared.desks.iter().zip(&mut self.drafts) {
+            if let Some(mut draft) = draft.take() {
+                desk.mailbox.send(&mut draft);
             }
         }
         self.unflushed == 0
     }
 
     fn post(&mut self, worker: usize, errand: Errand, bytes: &[u8]) -> bool {
-        self.unrung[worker] = true;
-        self.shared.desks[worker].mailbox.put(errand, bytes)
+        self.shared.desks[worker].mailbox.add(self.drafts[worker].get_or_insert_default(), errand, bytes)
     }
 }
 
-/// Lowers the TTL or hop limit, unless the packet would expire, has options that a router must read, or has a
-/// source that may not be forwarded (RFC 1812 §5.3.7, RFC 4291 §2.5.6).
-#[inline]
-pub(super) fn take_hop(packet: &mut [u8]) -> bool {
-    const TTL_AND_PROTOCOL: std::ops::Range<usize> = ipv4::TTL..ipv4::TTL + 2;
-    match Ip::new(packet) {
-        Some(Ip::V4(ip))
-            if ip.ttl() > 1 && ip.header_len() == ipv4::HEADER_LEN && is_unicast(ip.source()) =>
-        {
-            let (sum, before) = (ip.checksum(), get_u16(packet, TTL_AND_PROTOCOL));
-            packet[ipv4::TTL] -= 1;
-            set_u16(packet, ipv4::CHECKSUM, checksum::update(sum, before, before - 0x100));
-        }
-        Some(Ip::V6(ip))
-            if ip.hop_limit() > 1 && ip.next_header() != HOP_BY_HOP && leaves_link(ip.source()) =>
-        {
-            packet[ipv6::HOP_LIMIT] -= 1;
-        }
-        _ => return false,
+/// Not if the packet would expire, has options that a router must read, or has a source that may not be forwarded
+/// (RFC 1812 §5.3.7, RFC 4291 §2.5.6).
+#[inline(always)]
+pub(super) fn may_hop(ip: Ip<'_>) -> bool {
+    match ip {
+        Ip::V4(ip) => ip.ttl() > 1 && ip.header_len() == ipv4::HEADER_LEN && is_unicast(ip.source()),
+        Ip::V6(ip) => ip.hop_limit() > 1 && ip.next_header() != HOP_BY_HOP && leaves_link(ip.source()),
     }
-    true
+}
+
+/// Lowers the TTL or hop limit of a packet that [may hop](may_hop).
+#[inline(always)]
+pub(super) fn take_hop(packet: &mut [u8]) {
+    const TTL_AND_PROTOCOL: std::ops::Range<usize> = ipv4::TTL..ipv4::TTL + 2;
+    if packet[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS {
+        let (sum, before) = (get_u16(packet, ipv4::CHECKSUM), get_u16(packet, TTL_AND_PROTOCOL));
+        packet[ipv4::TTL] -= 1;
+        set_u16(packet, ipv4::CHECKSUM, checksum::update(sum, before, before - 0x100));
+    } else {
+        packet[ipv6::HOP_LIMIT] -= 1;
+    }
 }
 
 #[inline]
@@ -158,10 +162,15 @@ fn leaves_link(source: Ipv6Addr) -> bool {
 }
 
 /// The packet at the start of `bytes`, if a router may forward it (RFC 1812 §5.2.2).
-#[inline]
+#[inline(always)]
 pub(super) fn check(bytes: &[u8]) -> Result<Ip<'_>, &'static str> {
+    // Summing is quicker where the length is a constant.
+    let sum = |header: &[u8]| match <&[u8; ipv4::HEADER_LEN]>::try_from(header) {
+        Ok(usual) => checksum::of(usual),
+        Err(_) => checksum::of(header),
+    };
     match Ip::trimmed(bytes) {
-        Some(Ip::V4(ip)) if checksum::of(ip.header()) != 0 => Err("bad_ip_checksum"),
+        Some(Ip::V4(ip)) if sum(ip.header()) != 0 => Err("bad_ip_checksum"),
         packet => packet.ok_or("malformed_ip"),
     }
 }

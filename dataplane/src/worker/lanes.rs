@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
+use slimwire_codecs::rohc::FlowHint;
 
 use super::egress::Egress;
 use super::output::{LaneOutput, Wire};
-use super::shared::{LaneId, Task};
+use super::overload::{Account, Overload};
+use super::shared::{LaneId, Shared, Task};
 use super::timers::Timers;
-use crate::link::{Lane, Output};
+use crate::link::{CACHED_CONTEXTS, Lane, Output};
 use crate::port::BATCH;
 use crate::routing::{RunningLink, Tables};
 use crate::shaper::Queues;
-use crate::{Counters, Direction};
+use crate::{Codec, Counters, Direction};
 
 const ABSENT: u32 = u32::MAX;
 
@@ -22,8 +24,20 @@ struct Seat {
     link: Arc<RunningLink>,
     counters: Arc<Counters>,
     queues: Queues,
+    account: Account,
+    /// Its part of `Lanes::contexts`.
+    contexts: u64,
     /// Whether it is in `Lanes::touched`.
     is_touched: bool,
+}
+
+impl Seat {
+    #[inline(always)]
+    fn touch(&mut self, index: u32, touched: &mut Vec<u32>) {
+        if !std::mem::replace(&mut self.is_touched, true) {
+            touched.push(index);
+        }
+    }
 }
 
 pub(super) struct Lanes {
@@ -34,6 +48,11 @@ pub(super) struct Lanes {
     /// The seats whose deadlines may have moved in this batch.
     touched: Vec<u32>,
     timers: Timers,
+    /// How many the ROHC compressors hold.
+    contexts: u64,
+    /// The seats and flows of this batch, between the two steps of prefetching.
+    hints: Vec<(u32, FlowHint)>,
+    overload: Option<Overload>,
 }
 
 impl Lanes {
@@ -44,6 +63,9 @@ impl Lanes {
             seating: Vec::new(),
             touched: Vec::new(),
             timers: Timers::new(),
+            contexts: 0,
+            hints: Vec::with_capacity(2 * BATCH),
+            overload: None,
         }
     }
 
@@ -59,9 +81,16 @@ impl Lanes {
         let row = &mut self.seating[slot];
         row.resize(row.len().max(number + 1), ABSENT);
         row[number] = seat;
-        let counters = link.counters[number].clone();
-        self.seats[seat as usize] =
-            Some(Seat { lane, link, counters, queues: Queues::default(), is_touched: false });
+        let (counters, account) = (link.counters[number].clone(), Account::new(link.opener.lanes()));
+        self.seats[seat as usize] = Some(Seat {
+            lane,
+            link,
+            counters,
+            queues: Queues::default(),
+            account,
+            contexts: 0,
+            is_touched: false,
+        });
         self.timers.set(seat, Time::ZERO);
     }
 
@@ -93,8 +122,39 @@ impl Lanes {
         (0..self.seats.len() as u32).for_each(|index| self.close_seat(now, tables, egress, index));
     }
 
-    /// Has a lane do a task, and says whether the lane is here.
+    /// Starts on a source's batch.
+    pub(super) fn begin_batch(&mut self, shared: &Shared, has_backlog: bool) {
+        if has_backlog || self.overload.is_some() {
+            self.overload = Some(Overload::begin(shared.now(), has_backlog));
+        }
+    }
+
+    pub(super) fn end_overload(&mut self) {
+        self.overload = None;
+    }
+
+    /// Whether a batch's contexts should be fetched before its first packet is compressed.
+    pub(super) fn outgrow_cache(&self) -> bool {
+        self.contexts > CACHED_CONTEXTS as u64
+    }
+
     #[inline]
+    pub(super) fn prefetch_flow(&mut self, id: LaneId, packet: &[u8]) {
+        if let Some(index) = self.find(id)
+            && let Some(seat) = &self.seats[index as usize]
+        {
+            self.hints.push((index, seat.lane.prefetch_flow(packet)));
+        }
+    }
+
+    pub(super) fn prefetch_contexts(&mut self) {
+        for (index, flow) in self.hints.drain(..) {
+            self.seats[index as usize].iter().for_each(|seat| seat.lane.prefetch_context(flow));
+        }
+    }
+
+    /// Has a lane do a task, and says whether the lane is here.
+    #[inline(always)]
     pub(super) fn run(
         &mut self,
         now: Time,
@@ -105,24 +165,39 @@ impl Lanes {
         bytes: &[u8],
     ) -> bool {
         let Some(index) = self.find(id) else { return false };
-        self.visit(index, tables, egress, |lane, out| match task {
-            Task::Send => {
-                if out.wire.link.bucket.as_ref().is_some_and(|bucket| !out.queues.admit(bucket, bytes)) {
-                    // Not counted as carried, or an overloaded link would seem to save more.
-                    return out.wire.counters.dropped("over_rate");
-                }
-                out.wire.counters.plain(Direction::Tx, bytes.len());
-                lane.send(now, bytes, out);
-            }
-            Task::Receive => {
-                out.wire.counters.wire(Direction::Rx, bytes.len());
-                if let Some(arrival) = Ip::new(bytes) {
-                    lane.receive(now, arrival, out);
-                }
-            }
-            Task::TakeOver => lane.take_over(now, bytes, out),
-        });
+        if self.overload.is_some() && !matches!(task, Task::TakeOver) {
+            self.run_overloaded(now, tables, egress, index, task, bytes);
+        } else {
+            self.visit(
+                index,
+                tables,
+                egress,
+                #[inline(always)]
+                |lane, out| perform(now, lane, task, bytes, out),
+            );
+        }
         true
+    }
+
+    #[inline(never)]
+    fn run_overloaded(
+        &mut self,
+        now: Time,
+        tables: &Tables,
+        egress: &mut Egress,
+        index: u32,
+        task: Task,
+        bytes: &[u8],
+    ) {
+        let (Some(overload), Some(seat)) = (&mut self.overload, &mut self.seats[index as usize]) else {
+            return;
+        };
+        seat.touch(index, &mut self.touched);
+        let (Seat { lane, link, counters, queues, account, .. }, clock) = (seat, egress.shared.clock);
+        let out = &mut LaneOutput { wire: Wire { tables, egress, link, counters }, queues };
+        if !overload.serve(account, || clock.now(), || perform(now, lane.as_mut(), task, bytes, out)) {
+            counters.dropped("overload");
+        }
     }
 
     pub(super) fn with_lane<R>(
@@ -151,15 +226,18 @@ impl Lanes {
 
     fn reschedule(&mut self, now: Time, tables: &Tables, egress: &mut Egress) {
         while let Some(index) = self.touched.pop() {
-            let Some(Seat { lane, link, counters, queues, is_touched }) = &mut self.seats[index as usize]
+            let Some(Seat { lane, link, counters, queues, contexts, is_touched, .. }) =
+                &mut self.seats[index as usize]
             else {
                 continue;
             };
             *is_touched = false;
+            self.contexts -= std::mem::replace(contexts, counters.contexts(Codec::Rohc, Direction::Tx));
+            self.contexts += *contexts;
             let bucket = link.bucket.as_ref();
             if bucket.is_some() || queues.len() > 0 {
-                while let Some(packet) = queues.pop(bucket, now) {
-                    Wire { tables, egress, link, counters }.send(packet);
+                while let Some((packet, carried)) = queues.pop(bucket, now) {
+                    Wire { tables, egress, link, counters }.send(packet, carried);
                 }
                 counters.set_gauge("queued_bytes", queues.len() as u64);
             }
@@ -173,12 +251,12 @@ impl Lanes {
     fn close_seat(&mut self, now: Time, tables: &Tables, egress: &mut Egress, index: u32) {
         self.visit(index, tables, egress, |lane, out| {
             lane.close(now, out);
-            while let Some(packet) = out.queues.pop(None, now) {
-                out.wire.send(packet);
+            while let Some((packet, carried)) = out.queues.pop(None, now) {
+                out.wire.send(packet, carried);
             }
             out.wire.counters.clear_levels();
         });
-        self.seats[index as usize] = None;
+        self.contexts -= self.seats[index as usize].take().map_or(0, |seat| seat.contexts);
         self.touched.retain(|&touched| touched != index);
         self.timers.set(index, Time::NEVER);
         self.free_seats.push(index);
@@ -190,7 +268,7 @@ impl Lanes {
         self.seats.get(index as usize)?.as_ref().filter(|seat| seat.link.serial == id.serial).map(|_| index)
     }
 
-    #[inline]
+    #[inline(always)]
     fn visit<R>(
         &mut self,
         index: u32,
@@ -198,10 +276,30 @@ impl Lanes {
         egress: &mut Egress,
         work: impl FnOnce(&mut dyn Lane, &mut LaneOutput<'_>) -> R,
     ) -> Option<R> {
-        let Seat { lane, link, counters, queues, is_touched } = self.seats[index as usize].as_mut()?;
-        if !std::mem::replace(is_touched, true) {
-            self.touched.push(index);
-        }
+        let seat = self.seats[index as usize].as_mut()?;
+        seat.touch(index, &mut self.touched);
+        let Seat { lane, link, counters, queues, .. } = seat;
         Some(work(lane.as_mut(), &mut LaneOutput { wire: Wire { tables, egress, link, counters }, queues }))
+    }
+}
+
+#[inline(always)]
+fn perform(now: Time, lane: &mut dyn Lane, task: Task, bytes: &[u8], out: &mut LaneOutput<'_>) {
+    match task {
+        Task::Send => {
+            if out.wire.link.bucket.as_ref().is_some_and(|bucket| !out.queues.admit(bucket, bytes)) {
+                // Not counted as carried, or an overloaded link would seem to save more.
+                return out.wire.counters.dropped("over_rate");
+            }
+            out.wire.counters.plain(Direction::Tx, bytes.len());
+            lane.send(now, bytes, out);
+        }
+        Task::Receive => {
+            out.wire.counters.wire(Direction::Rx, bytes.len());
+            if let Some(arrival) = Ip::new(bytes) {
+                lane.receive(now, arrival, out);
+            }
+        }
+        Task::TakeOver => lane.take_over(now, bytes, out),
     }
 }

@@ -3,6 +3,7 @@
 mod egress;
 mod lanes;
 mod output;
+mod overload;
 mod router;
 mod shared;
 mod timers;
@@ -16,6 +17,7 @@ use slimwire_codecs::Time;
 pub(crate) use shared::{Errand, LaneId, LaneWaker, Shared};
 
 use crate::link::{Lane, Output};
+use crate::mailbox::Batch;
 use crate::port::{Pollable, Queue, Receiver};
 use crate::routing::{RunningLink, Tables};
 use egress::Egress;
@@ -40,6 +42,7 @@ pub(crate) struct Worker {
     tables: Arc<Tables>,
     /// Each with its port.
     receivers: Vec<(usize, Box<dyn Receiver>)>,
+    errands: Batch<Errand>,
     lanes: Lanes,
     egress: Egress,
     poll_set: Vec<libc::pollfd>,
@@ -51,6 +54,7 @@ impl Worker {
         Self {
             tables: Arc::default(),
             receivers: Vec::new(),
+            errands: Batch::default(),
             lanes: Lanes::new(),
             egress: Egress::new(me, shared),
             poll_set: Vec::with_capacity(1),
@@ -91,13 +95,21 @@ impl Worker {
         if let Some(command) = desk.commands.pop() {
             command(self, now);
         }
-        let Self { tables, receivers, lanes, egress, .. } = self;
+        let Self { tables, receivers, errands, lanes, egress, .. } = self;
         let mut router = Router { now, tables, lanes, egress, unowned: &shared.counters };
-        let mut packets = desk.mailbox.take(|errand, bytes| router.take_errand(errand, bytes));
+        let mut packets = desk.mailbox.refill(errands);
+        if packets > 0 {
+            router.take_errands(errands, desk.mailbox.has_backlog());
+        }
         for (port, receiver) in receivers {
-            let count = receiver.receive(&mut |bytes| router.take_frame(bytes));
-            desk.meter.rx_frames[*port].add(count as u64);
-            packets += count;
+            if let count @ 1.. = receiver.refill() {
+                router.take_frames(receiver.as_mut());
+                desk.meter.rx_frames[*port].add(count as u64);
+                packets += count;
+            }
+        }
+        if packets == 0 {
+            lanes.end_overload();
         }
         let deadline = lanes.settle(now, tables, egress);
         (packets, if egress.flush() { deadline } else { deadline.min(now + RETRY) })
@@ -109,6 +121,7 @@ impl Worker {
             command(self, now);
         }
         while self.lanes.settle(now, &self.tables, &mut self.egress) <= now {}
+        self.egress.flush();
     }
 
     fn sleep(&mut self, shared: &Shared, timeout: Duration) {

@@ -26,19 +26,22 @@ pub(super) struct Wire<'a> {
 }
 
 impl Wire<'_> {
-    pub(super) fn send(&mut self, packet: &[u8]) {
-        let Some(ip) = Ip::new(packet) else { return self.counters.dropped("malformed_ip") };
+    /// If it cannot, each plain packet that `packet` has `carried` is a drop.
+    pub(super) fn send(&mut self, packet: &[u8], carried: u16) {
+        let counters = self.counters;
+        let drop = |reason| counters.dropped_many(reason, carried.into());
+        let Some(ip) = Ip::new(packet) else { return drop("malformed_ip") };
         let Some(hop) = self.egress.cache.look_up(self.tables, ip.destination()).hop else {
-            return self.counters.dropped("no_route");
+            return drop("no_route");
         };
         let sent = match hop.frame.filter(|_| packet.len() <= hop.path.mtu) {
-            Some((port, macs)) => self.egress.transmit(self.tables, port, &macs, packet, self.counters),
+            Some((port, macs)) => self.egress.transmit(self.tables, (port, &macs), packet, carried, counters),
             None => {
                 let outcome = self.tables.sockets.send(ip, hop.interface);
                 let is_too_big = |error: std::io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
                 let reason =
                     outcome.err().map(|error| if is_too_big(error) { "too_big" } else { "kernel_refused" });
-                reason.inspect(|&reason| self.counters.dropped(reason)).is_none()
+                reason.map(drop).is_none()
             }
         };
         if sent {
@@ -59,10 +62,14 @@ impl Wire<'_> {
 
 impl Output for LaneOutput<'_> {
     fn transmit(&mut self, packet: &[u8]) {
+        self.transmit_bundle(packet, 1);
+    }
+
+    fn transmit_bundle(&mut self, packet: &[u8], carried: u16) {
         match &self.wire.link.bucket {
-            None => self.wire.send(packet),
-            Some(bucket) if self.queues.push(bucket, packet) => {}
-            Some(_) => self.wire.counters.dropped("over_rate"),
+            None => self.wire.send(packet, carried),
+            Some(bucket) if self.queues.push(bucket, packet, carried) => {}
+            Some(_) => self.wire.counters.dropped_many("over_rate", carried.into()),
         }
     }
 
@@ -74,8 +81,9 @@ impl Output for LaneOutput<'_> {
             Ok(_) => return wire.counters.dropped("foreign_source"),
             Err(reason) => return wire.counters.dropped(reason),
         };
-        let (len, verdict) = (ip.bytes().len(), *wire.egress.cache.look_up(wire.tables, ip.destination()));
-        wire.egress.forward(wire.tables, verdict, &mut packet[..len], wire.counters);
+        let verdict = *wire.egress.cache.look_up(wire.tables, ip.destination());
+        let (len, may_hop) = (ip.bytes().len(), egress::may_hop(ip));
+        wire.egress.forward(wire.tables, verdict, &mut packet[..len], may_hop, wire.counters);
     }
 
     fn give_to_host(&mut self, packet: &[u8]) {

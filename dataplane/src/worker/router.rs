@@ -1,11 +1,14 @@
 //! Decides what becomes of each packet that enters a worker.
 
 use slimwire_codecs::Time;
+use slimwire_codecs::packet::Ip;
 
 use super::egress::{self, Egress};
 use super::lanes::Lanes;
 use super::shared::{Errand, LaneId, Task};
 use crate::Counters;
+use crate::mailbox::Batch;
+use crate::port::Receiver;
 use crate::routing::{RunningLink, Tables};
 
 pub(super) struct Router<'a> {
@@ -18,9 +21,42 @@ pub(super) struct Router<'a> {
 }
 
 impl Router<'_> {
-    /// Takes a packet from a port.
+    /// Takes a port's batch.
+    pub(super) fn take_frames(&mut self, receiver: &mut dyn Receiver) {
+        self.lanes.begin_batch(&self.egress.shared, receiver.has_backlog());
+        if self.lanes.outgrow_cache() {
+            receiver.for_each(&mut |bytes| self.preview_frame(bytes));
+            self.lanes.prefetch_contexts();
+        }
+        receiver.for_each(&mut |bytes| self.take_frame(bytes));
+    }
+
+    /// Takes the mailbox's batch.
+    pub(super) fn take_errands(&mut self, errands: &mut Batch<Errand>, has_backlog: bool) {
+        self.lanes.begin_batch(&self.egress.shared, has_backlog);
+        if self.lanes.outgrow_cache() {
+            errands.for_each(|errand, bytes| {
+                if let Errand::Lane(id, Task::Send) = errand {
+                    self.lanes.prefetch_flow(id, bytes);
+                }
+            });
+            self.lanes.prefetch_contexts();
+        }
+        errands.for_each(|errand, bytes| self.take_errand(errand, bytes));
+    }
+
     #[inline]
-    pub(super) fn take_frame(&mut self, bytes: &mut [u8]) {
+    fn preview_frame(&mut self, bytes: &[u8]) {
+        if let Some(ip) = Ip::new(bytes)
+            && let Some(slot) = self.egress.cache.look_up(self.tables, ip.destination()).link
+            && let Some(link) = self.tables.links.get(slot)
+        {
+            self.lanes.prefetch_flow(LaneId::new(link, link.opener.lane_for_packet(bytes)), bytes);
+        }
+    }
+
+    #[inline]
+    fn take_frame(&mut self, bytes: &mut [u8]) {
         let tables = self.tables;
         let ip = match egress::check(bytes) {
             Ok(ip) => ip,
@@ -30,28 +66,31 @@ impl Router<'_> {
         if let Some(link) = tables.links.claimant(ip, verdict.is_local) {
             return self.dispatch(link, link.opener.lane_for_arrival(ip), Task::Receive, ip.bytes());
         }
-        let len = ip.bytes().len();
+        let (len, may_hop) = (ip.bytes().len(), egress::may_hop(ip));
         let packet = &mut bytes[..len];
         match verdict.link.and_then(|slot| tables.links.get(slot)) {
-            Some(link) if egress::take_hop(packet) => self.send(link, packet),
+            Some(link) if may_hop => {
+                egress::take_hop(packet);
+                self.send(link, packet);
+            }
             // The XDP program lags the tables by a moment, and a memory port has none.
             _ => {
                 let verdict = *verdict;
-                self.egress.forward(tables, verdict, packet, self.unowned);
+                self.egress.forward(tables, verdict, packet, may_hop, self.unowned);
             }
         }
     }
 
-    /// Takes a packet from the mailbox.
-    pub(super) fn take_errand(&mut self, errand: Errand, bytes: &[u8]) {
+    #[inline]
+    fn take_errand(&mut self, errand: Errand, bytes: &[u8]) {
         let outcome = match errand {
             Errand::Lane(id, task) => self
                 .lanes
                 .run(self.now, self.tables, self.egress, id, task, bytes)
                 .then_some(())
                 .ok_or("link_changed"),
-            Errand::Transmit(port, macs) => {
-                self.egress.transmit(self.tables, port, &macs, bytes, self.unowned);
+            Errand::Transmit(port, macs, carried) => {
+                self.egress.transmit(self.tables, (port, &macs), bytes, carried, self.unowned);
                 Ok(())
             }
             Errand::FromTun => self.take_from_tun(bytes),
@@ -68,7 +107,9 @@ impl Router<'_> {
         match (verdict.link.and_then(|slot| tables.links.get(slot)), frame) {
             (Some(link), _) => self.send(link, packet),
             // Its link has just gone down.
-            (None, Some((port, macs))) => _ = self.egress.transmit(tables, port, &macs, packet, self.unowned),
+            (None, Some((port, macs))) => {
+                _ = self.egress.transmit(tables, (port, &macs), packet, 1, self.unowned)
+            }
             // The kernel announces its groups on every interface.
             (None, None) if destination.is_multicast() => {}
             (None, None) => return Err("no_route"),
@@ -83,12 +124,12 @@ impl Router<'_> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, link: &RunningLink, packet: &[u8]) {
         self.dispatch(link, link.opener.lane_for_packet(packet), Task::Send, packet);
     }
 
-    #[inline]
+    #[inline(always)]
     fn dispatch(&mut self, link: &RunningLink, lane: usize, task: Task, bytes: &[u8]) {
         if !self.lanes.run(self.now, self.tables, self.egress, LaneId::new(link, lane), task, bytes) {
             self.egress.hand_over(link, lane, task, bytes);

@@ -14,7 +14,8 @@ use slimwire_codecs::Time;
 use super::Worker;
 use crate::Counters;
 use crate::counters::Counter;
-use crate::mailbox::{Doorbell, Mailbox};
+use crate::doorbell::Doorbell;
+use crate::mailbox::Mailbox;
 use crate::port::Macs;
 use crate::port::xdp::MAX_PORTS;
 use crate::routing::RunningLink;
@@ -46,8 +47,8 @@ pub(crate) enum Task {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Errand {
     Lane(LaneId, Task),
-    /// From a worker that has no queue of this port.
-    Transmit(u8, Macs),
+    /// From a worker that has no queue of this port. The last number is of the packets in the frame.
+    Transmit(u8, Macs, u16),
     /// The kernel routed it to the slow path.
     FromTun,
     /// The kernel received it on one of our sockets.
@@ -73,6 +74,17 @@ pub(crate) struct Meter {
     pub(crate) tx_frames: [Counter; MAX_PORTS],
 }
 
+/// Monotonic, so setting the time of day does not move it.
+#[derive(Clone, Copy)]
+pub(super) struct Clock(Instant);
+
+impl Clock {
+    #[inline]
+    pub(super) fn now(self) -> Time {
+        Time::ZERO + self.0.elapsed()
+    }
+}
+
 pub(crate) struct Shared {
     pub(crate) desks: Vec<Desk>,
     pub(crate) tun: Option<File>,
@@ -82,7 +94,7 @@ pub(crate) struct Shared {
     pub(crate) links_changed: AtomicBool,
     pub(crate) keeper: Doorbell,
     pub(crate) stopping: AtomicBool,
-    started: Instant,
+    pub(super) clock: Clock,
 }
 
 impl Shared {
@@ -104,14 +116,13 @@ impl Shared {
             links_changed: false.into(),
             keeper: Doorbell::new()?,
             stopping: false.into(),
-            started: Instant::now(),
+            clock: Clock(Instant::now()),
         })
     }
 
-    /// A monotonic clock, which setting the time of day does not move.
     #[inline]
     pub(crate) fn now(&self) -> Time {
-        Time::ZERO + self.started.elapsed()
+        self.clock.now()
     }
 
     /// Whether a link has gone up or down since the last call.

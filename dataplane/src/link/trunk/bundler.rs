@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 
+use super::crc;
 use super::frame::{
     self, CRC_LEN, FIRST_PIECE, HEADER_LEN, Header, LAST_PIECE, MAX_DIGESTS, MAX_PACKETS, MAX_PLAIN_LEN,
     MAX_SUBFRAME_OVERHEAD, protocol,
@@ -106,13 +107,13 @@ impl Bundler {
         out: &mut dyn Output,
     ) -> Result<(), NoPath> {
         if !self.make_room(now, content.len(), out)? {
-            return self.add_pieces(now, [&[protocol], content, &crc32c::crc32c(plain).to_be_bytes()], out);
+            return self.add_pieces(now, [&[protocol], content, &crc::of(plain).to_be_bytes()], out);
         }
         self.append(protocol, content.len()).copy_from_slice(content);
         let Some(open) = &mut self.open else { return Ok(()) };
         if is_rohc {
             let digest = &mut self.digests[if open.groups == 1 { 0 } else { open.digested % open.groups }];
-            *digest = crc32c::crc32c_append(*digest, plain);
+            *digest = crc::append(*digest, plain);
             open.digested += 1;
         }
         open.packets += 1;
@@ -140,7 +141,7 @@ impl Bundler {
 
     /// Sends the open bundle, if there is one.
     pub(super) fn flush(&mut self, out: &mut dyn Output) {
-        let Some(Open { source, mut end, groups, digested, .. }) = self.open.take() else { return };
+        let Some(Open { source, mut end, groups, digested, packets, .. }) = self.open.take() else { return };
         if self.header.session != frame::KEEPALIVE_SESSION {
             out.counters().event("bundled_bytes", (end - START) as u64);
             out.counters().event("bundles_sent", 1);
@@ -156,13 +157,14 @@ impl Bundler {
             end += CRC_LEN;
         }
         self.header.write(&mut self.buffer[Envelope::HEADROOM..]);
-        let crc = crc32c::crc32c(&self.buffer[Envelope::HEADROOM..end]);
+        let crc = crc::of(&self.buffer[Envelope::HEADROOM..end]);
         self.buffer[end..][..CRC_LEN].copy_from_slice(&crc.to_be_bytes());
 
         let Address { peer: destination, traffic_class, .. } = self.address;
         let envelope =
             Envelope { source, destination, traffic_class, id: self.header.sequence as u16, checksum: false };
-        out.transmit(envelope.seal(&mut self.buffer[..end + CRC_LEN]));
+        // A bundle of pieces or of control alone counts as one.
+        out.transmit_bundle(envelope.seal(&mut self.buffer[..end + CRC_LEN]), packets.max(1) as u16);
         self.header.sequence = self.header.sequence.wrapping_add(1);
         self.expected = digested;
     }
@@ -208,7 +210,7 @@ impl Bundler {
     }
 
     /// Starts a subframe in the open bundle, which has room for it, and returns the place for its content.
-    #[inline]
+    #[inline(always)]
     fn append(&mut self, protocol: u8, len: usize) -> &mut [u8] {
         let open = self.open.as_mut().expect("room was made");
         let changed = (open.last_protocol.replace(protocol) != Some(protocol)).then_some(protocol);

@@ -5,6 +5,8 @@ use std::ops::Range;
 use slimwire_codecs::packet::{get_u16, get_u32, set_u16};
 use strum::IntoStaticStr;
 
+use super::crc;
+
 /// PPP protocol numbers. All of ours fit in one byte.
 pub(super) mod protocol {
     pub const ROHC_LARGE_CIDS: u8 = 0x05;
@@ -87,7 +89,7 @@ pub(super) fn open(bundle: &[u8]) -> Result<(Header, Subframes<'_>), Damage> {
     if get_u16(bundle, FLAGS) != DATA_WITH_SEQUENCE || bundle[PPP_PROTOCOL] != protocol::PPP_MUX {
         return Err(Damage::ForeignFrame);
     }
-    if crc32c::crc32c(&bundle[..crc_at]) != get_u32(bundle, crc_at..bundle.len()) {
+    if crc::of(&bundle[..crc_at]) != get_u32(bundle, crc_at..bundle.len()) {
         return Err(Damage::BadCrc);
     }
     let sequence = u32::from(get_u16(bundle, NR)) << 16 | u32::from(get_u16(bundle, NS));

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use slimwire_codecs::packet::Ip;
+use slimwire_codecs::rohc::FlowHint;
 use slimwire_codecs::{ContextInfo, Time, vj};
 
 use super::Trunk;
@@ -134,6 +135,14 @@ impl Lane for TrunkLane {
         self.note_activity(now);
         self.sender.set_terms(self.peer.terms.load());
         self.sender.send(now, packet, out);
+    }
+
+    fn prefetch_flow(&self, packet: &[u8]) -> FlowHint {
+        self.sender.rohc.prefetch_flow(packet)
+    }
+
+    fn prefetch_context(&self, flow: FlowHint) {
+        self.sender.rohc.prefetch_context(flow);
     }
 
     fn receive(&mut self, now: Time, arrival: Ip<'_>, out: &mut dyn Output) {

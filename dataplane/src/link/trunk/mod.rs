@@ -1,6 +1,7 @@
 //! The trunk: ROHC, VJ and DEFLATE in bundles, to another slimwire.
 
 mod bundler;
+mod crc;
 mod frame;
 mod keepalive;
 mod lane;

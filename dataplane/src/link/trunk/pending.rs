@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::crc;
 use super::frame::{CRC_LEN, MAX_DIGESTS, MAX_PACKET_LEN, MAX_PACKETS, MAX_PLAIN_LEN};
 use crate::link::Output;
 
@@ -73,7 +74,7 @@ impl Pending {
             self.packets.iter().filter(|(_, trust)| *trust != Trust::Certain).zip(turns.clone())
         {
             let group = &mut groups[turn];
-            group.digest = crc32c::crc32c_append(group.digest, &self.bytes[range.clone()]);
+            group.digest = crc::append(group.digest, &self.bytes[range.clone()]);
             group.has_missing |= *trust == Trust::Missing;
             group.has_unproven |= matches!(trust, Trust::Rohc { is_proven: false, .. });
         }

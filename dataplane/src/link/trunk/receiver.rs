@@ -4,16 +4,15 @@ use std::cell::RefCell;
 
 use slimwire_codecs::{Time, ipcomp, rohc, vj};
 
+use super::crc;
 use super::frame::{CRC_LEN, Damage, FIRST_PIECE, LAST_PIECE, MAX_PACKET_LEN, Subframes, protocol};
 use super::pending::{Pending, Trust};
 use super::sender::Sender;
 use super::sequence::Order;
-use crate::link::Output;
+use crate::link::{CACHED_CONTEXTS, Output};
 use crate::{Codec, Counters, Direction};
 
 const MAX_SUBFRAME_LEN: usize = 1 + MAX_PACKET_LEN + rohc::MAX_EXPANSION;
-/// About as many as a core's own cache holds. Beyond that, fetching them ahead repays a second pass.
-const CACHED_CONTEXTS: usize = 4096;
 
 thread_local! {
     /// A bundle's packets, and room to inflate a subframe. One pair serves all the lanes of a worker.
@@ -185,7 +184,7 @@ impl Receiver {
             return Err(Failure::new(Damage::MalformedBundle));
         };
         let (len, trust) = self.restore(reading, *protocol, content, out, inflated)?;
-        if crc32c::crc32c(&out[..len]).to_be_bytes() == *digest {
+        if crc::of(&out[..len]).to_be_bytes() == *digest {
             return Ok(len);
         }
         if let Trust::Rohc { cid, .. } = trust {
@@ -194,7 +193,7 @@ impl Receiver {
         Err(Failure::new("unverified"))
     }
 
-    #[inline]
+    #[inline(always)]
     fn restore(
         &mut self,
         reading: Reading<'_>,
@@ -233,7 +232,7 @@ impl Receiver {
         Ok((len, trust))
     }
 
-    #[inline]
+    #[inline(always)]
     fn restore_rohc(
         &mut self,
         reading: Reading<'_>,
