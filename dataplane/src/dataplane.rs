@@ -51,7 +51,7 @@ impl Dataplane {
 
         let default_core = fitness::usable_cores().last().copied();
         let shared = new_shared(settings, default_core, Some(device))?;
-        let events = Events::subscribe(index).map_err(Error::from_os("listen to netlink", &[]))?;
+        let events = Events::subscribe().map_err(Error::from_os("listen to netlink", &[]))?;
         let listeners = Listeners::new().map_err(Error::from_os("create an eventfd", &[]))?;
         let keeper =
             Keeper::on_kernel(shared.clone(), Kernel::new(&settings.ports, index)?, listeners.clone())?;

@@ -154,3 +154,31 @@ fn jumbo_frames_take_the_slow_path() {
         lab.host_a.sh(&format!("ping -n -c 1 -w 10 -M do -s 8900 {address}"));
     }
 }
+
+#[test]
+fn a_simple_change_of_a_route_is_followed_without_listing_them_all() {
+    let lab = Lab::new();
+    let a = Appliance::start_with(
+        &lab.router_a,
+        &trunk_config(WAN_B[0], &SITE_B, ""),
+        &[("SLIMWIRE_LOG", "debug")],
+    );
+    let b = Appliance::start(&lab.router_b, &trunk_config(WAN_A[0], &SITE_A, ""));
+    wait_for_trunk(&lab, &a, &b);
+    let listings = || a.log().matches("listing the kernel's tables").count();
+    assert!(listings() > 0);
+    // The interfaces may still have news of their own at first.
+    wait_for("changes that cost no listing", || {
+        let before = listings();
+        for v in [0, 1] {
+            lab.router_a.sh(&format!("ip route add {} via {}", HOST_B[v], WAN_B[v]));
+            wait_for("the longer route to win", || {
+                let before = a.packets("tx");
+                lab.host_a.reaches(HOST_B[v]) && a.packets("tx") == before
+            });
+            lab.router_a.sh(&format!("ip route del {}", HOST_B[v]));
+            wait_for_trunk(&lab, &a, &b);
+        }
+        listings() == before
+    });
+}

@@ -1,7 +1,8 @@
 //! Keeps a [`Host`] in step with the kernel.
 //!
-//! An event only marks a table as stale, and the table is then listed afresh. So neither a lost event nor a
-//! route that goes without one, as IPv4's do with their interface, can leave the mirror wrong.
+//! But for [simple changes of routes](super::route_edits), an event only marks a table as stale, and the table
+//! is then listed afresh. So neither a lost event nor a route that goes without one, as IPv4's do with their
+//! interface or next-hop object, can leave the mirror wrong.
 
 use std::collections::hash_map::Entry;
 use std::io;
@@ -21,9 +22,10 @@ use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
 
 use super::netlink::{self, DATAGRAM_LEN, Netlink};
 use super::own_routes::OwnRoutes;
+use super::route_edits::{RouteEvent, SoleRoutes, Verb};
 use super::{Host, Interface, Route, ipsec, parse};
 
-const GROUPS: [u32; 7] = [
+const GROUPS: [u32; 8] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
@@ -31,14 +33,32 @@ const GROUPS: [u32; 7] = [
     libc::RTNLGRP_IPV4_NETCONF,
     libc::RTNLGRP_IPV4_ROUTE,
     libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_NEXTHOP,
 ];
 
 /// How much of the host has changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Change {
+    #[default]
     Nothing,
     Neighbours,
     Everything,
+}
+
+/// What a batch of events told.
+#[derive(Default)]
+pub(crate) struct News {
+    /// What must be listed afresh.
+    pub(crate) change: Change,
+    pub(crate) routes: Vec<RouteEvent>,
+}
+
+impl News {
+    pub(crate) const EVERYTHING: Self = Self { change: Change::Everything, routes: Vec::new() };
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.change == Change::Nothing && self.routes.is_empty()
+    }
 }
 
 /// The kernel's word that something changed.
@@ -46,19 +66,17 @@ pub(crate) struct Events {
     routing: Socket,
     /// `None` on a kernel without IPsec.
     policies: Option<Socket>,
-    /// The slow path's interface, whose routes are our own doing.
-    tun: u32,
 }
 
 impl Events {
-    pub(crate) fn subscribe(tun: u32) -> io::Result<Self> {
+    pub(crate) fn subscribe() -> io::Result<Self> {
         let listen = |protocol, groups: &[u32]| {
             let socket = netlink::connect(protocol)?;
             groups.iter().try_for_each(|&group| socket.add_membership(group))?;
             socket.set_non_blocking(true).map(|()| socket)
         };
         let policies = listen(NETLINK_XFRM, &[ipsec::POLICY_EVENTS]).ok();
-        Ok(Self { routing: listen(NETLINK_ROUTE, &GROUPS)?, policies, tun })
+        Ok(Self { routing: listen(NETLINK_ROUTE, &GROUPS)?, policies })
     }
 
     pub(crate) fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
@@ -66,36 +84,41 @@ impl Events {
     }
 
     /// Reads the events that have come.
-    pub(crate) fn drain(&self) -> Change {
+    pub(crate) fn drain(&self) -> News {
+        let mut routes = Vec::new();
         let policies = self.policies.as_ref().map(|socket| drain(socket, |_| Change::Everything));
-        drain(&self.routing, |event| self.judge(event)).max(policies.unwrap_or(Change::Nothing))
-    }
-
-    fn judge(&self, event: &[u8]) -> Change {
-        match NetlinkMessage::<Message>::deserialize(event).map(|event| event.payload) {
-            Ok(NetlinkPayload::InnerMessage(Message::NewRoute(route) | Message::DelRoute(route))) => {
-                match parse::route(&route).map(|parsed| parsed.route) {
-                    Some(Route::Via(hop)) if hop.interface == self.tun => Change::Nothing,
-                    Some(_) => Change::Everything,
-                    None => Change::Nothing,
-                }
-            }
-            Ok(NetlinkPayload::InnerMessage(
-                Message::NewNeighbour(_) | Message::DelNeighbour(_) | Message::GetNeighbour(_),
-            )) => Change::Neighbours,
-            _ => Change::Everything,
-        }
+        let change = drain(&self.routing, |event| judge(event, &mut routes));
+        News { change: change.max(policies.unwrap_or_default()), routes }
     }
 }
 
-fn drain(socket: &Socket, judge: impl Fn(&[u8]) -> Change) -> Change {
+/// What an event has made stale. One about a route goes to `routes` instead.
+fn judge(event: &[u8], routes: &mut Vec<RouteEvent>) -> Change {
+    let Ok(NetlinkMessage { header, payload: NetlinkPayload::InnerMessage(message), .. }) =
+        NetlinkMessage::<Message>::deserialize(event)
+    else {
+        return Change::Everything;
+    };
+    let (verb, route) = match message {
+        Message::NewRoute(route) => (Verb::of_new(header.flags), route),
+        Message::DelRoute(route) => (Verb::Delete, route),
+        Message::NewNeighbour(_) | Message::DelNeighbour(_) | Message::GetNeighbour(_) => {
+            return Change::Neighbours;
+        }
+        _ => return Change::Everything,
+    };
+    routes.extend(parse::route(&route).map(|route| RouteEvent { verb, route }));
+    Change::Nothing
+}
+
+fn drain(socket: &Socket, mut judge: impl FnMut(&[u8]) -> Change) -> Change {
     /// So that a storm of events cannot keep us from acting on them.
     const MOST_DATAGRAMS: usize = 10_000;
     let (mut change, mut buffer) = (Change::Nothing, Vec::with_capacity(DATAGRAM_LEN));
     for _ in 0..MOST_DATAGRAMS {
         buffer.clear();
         match socket.recv(&mut buffer, 0) {
-            Ok(_) => change = netlink::split(&buffer).map(&judge).fold(change, Change::max),
+            Ok(_) => change = netlink::split(&buffer).map(&mut judge).fold(change, Change::max),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
             // The socket overflowed, and events were lost.
             Err(_) => change = Change::Everything,
@@ -133,12 +156,15 @@ pub(super) fn has_policy_rules(netlink: &mut Netlink) -> io::Result<bool> {
 }
 
 /// Lists everything afresh. Our own routes go to `own_routes` rather than into the host.
-pub(crate) fn read_host(netlink: &mut Netlink, own_routes: &mut OwnRoutes) -> io::Result<Host> {
+pub(crate) fn read_host(netlink: &mut Netlink, own_routes: &mut OwnRoutes) -> io::Result<(Host, SoleRoutes)> {
     let mut best: HashMap<IpNet, parse::ParsedRoute> = HashMap::default();
-    let mut own = HashMap::default();
+    let (mut own, mut sole_routes) = (HashMap::default(), SoleRoutes::default());
     for message in netlink.dump(&Message::GetRoute(Default::default()))? {
         let Message::NewRoute(route) = message else { continue };
         let Some(parsed) = parse::route(&route) else { continue };
+        if !own_routes.is_ours(parsed.route) {
+            sole_routes.note(&parsed);
+        }
         match (parsed.route, best.entry(parsed.prefix)) {
             (Route::Via(hop), _) if hop.interface == own_routes.interface() => {
                 own.extend([(parsed.prefix, hop.source)])
@@ -156,7 +182,7 @@ pub(crate) fn read_host(netlink: &mut Netlink, own_routes: &mut OwnRoutes) -> io
         protected: ipsec::protected_prefixes().unwrap_or_default().into(),
     };
     read_neighbours(netlink, &mut host)?;
-    Ok(host)
+    Ok((host, sole_routes))
 }
 
 pub(crate) fn read_neighbours(netlink: &mut Netlink, host: &mut Host) -> io::Result<()> {

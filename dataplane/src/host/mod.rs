@@ -6,6 +6,9 @@ pub(crate) mod mirror;
 pub(crate) mod netlink;
 pub(crate) mod own_routes;
 mod parse;
+pub(crate) mod route_edits;
+#[cfg(test)]
+mod tests;
 
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -14,6 +14,7 @@ use netlink_packet_route::route::{
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
+use super::Route;
 use super::netlink::Netlink;
 
 /// Any `rp_filter` drops what comes from an interface without an address. This one is meant for that (RFC 7600).
@@ -43,6 +44,14 @@ impl OwnRoutes {
 
     pub(crate) fn interface(&self) -> u32 {
         self.interface
+    }
+
+    pub(super) fn is_ours(&self, route: Route) -> bool {
+        matches!(route, Route::Via(hop) if hop.interface == self.interface)
+    }
+
+    pub(super) fn has(&self, prefix: IpNet) -> bool {
+        self.installed.contains_key(&prefix)
     }
 
     pub(crate) fn bring_up(&self, netlink: &mut Netlink, mtu: usize) -> io::Result<()> {

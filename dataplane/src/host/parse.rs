@@ -76,6 +76,10 @@ pub(super) struct ParsedRoute {
     pub(super) prefix: IpNet,
     /// Of two routes for one prefix, the lower wins.
     pub(super) rank: (bool, u32),
+    /// Who installed it.
+    pub(super) protocol: u8,
+    /// IPv6 keeps a route with several next hops as several routes, which may go one by one.
+    pub(super) is_several: bool,
     pub(super) route: Route,
 }
 
@@ -107,7 +111,15 @@ pub(super) fn route(message: &RouteMessage) -> Option<ParsedRoute> {
         _ => Route::Special,
     };
     let prefix = IpNet::new(network, header.destination_prefix_length).ok()?;
-    Some(ParsedRoute { prefix, rank: (header.table != LOCAL_TABLE, metric), route })
+    let is_several =
+        network.is_ipv6() && message.attributes.iter().any(|it| matches!(it, RouteAttribute::MultiPath(_)));
+    Some(ParsedRoute {
+        prefix,
+        rank: (header.table != LOCAL_TABLE, metric),
+        protocol: header.protocol.into(),
+        is_several,
+        route,
+    })
 }
 
 fn read_hop(hop: &mut NextHop, attribute: &RouteAttribute) {

@@ -1,10 +1,12 @@
 //! Our hold on the kernel: the XDP program, the ports and the routes. Dropping it gives them all back.
 
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
-use crate::host::mirror::{self, Change};
+use crate::host::mirror::{self, Change, News};
 use crate::host::netlink::Netlink;
 use crate::host::own_routes::{OwnRoutes, RouteSet};
+use crate::host::route_edits::SoleRoutes;
 use crate::host::{Host, Interface};
 use crate::port::xdp::{Attachment, MAX_QUEUES, Program};
 use crate::port::xsk::{self, Xsk};
@@ -17,6 +19,7 @@ const MIN_TUN_MTU: usize = 1500;
 pub(crate) struct Kernel {
     netlink: Netlink,
     own_routes: OwnRoutes,
+    sole_routes: SoleRoutes,
     program: Program,
     ports: Vec<Port>,
 }
@@ -42,19 +45,26 @@ impl Kernel {
             OwnRoutes::new(&mut netlink, tun).map_err(Error::from_os("set up the slow path", &[]))?;
         let program = Program::load().map_err(Error::from_os("load the XDP program", &[]))?;
         let ports = ports.iter().map(|name| Port { name: name.clone(), binding: None }).collect();
-        Ok(Self { netlink, own_routes, program, ports })
+        Ok(Self { netlink, own_routes, sole_routes: SoleRoutes::default(), program, ports })
     }
 
-    /// Brings the part of `host` that has changed up to date.
-    pub(super) fn read(&mut self, host: &mut Host, change: Change) -> Result<(), Error> {
-        match change {
-            Change::Nothing => Ok(()),
-            Change::Neighbours => mirror::read_neighbours(&mut self.netlink, host),
-            Change::Everything => {
-                mirror::read_host(&mut self.netlink, &mut self.own_routes).map(|new| *host = new)
+    /// Brings `host` up to date, and says how much of it has changed.
+    pub(super) fn read(&mut self, host: &mut Host, news: &News) -> Result<Change, Error> {
+        self.try_read(host, news).map_err(Error::from_os("read the kernel's routes and neighbours", &[]))
+    }
+
+    fn try_read(&mut self, host: &mut Host, news: &News) -> io::Result<Change> {
+        if news.change < Change::Everything
+            && let Some(has_edited) = self.sole_routes.edit(&mut host.routes, &self.own_routes, &news.routes)
+        {
+            if news.change == Change::Neighbours {
+                mirror::read_neighbours(&mut self.netlink, host)?;
             }
+            return Ok(if has_edited { Change::Everything } else { news.change });
         }
-        .map_err(Error::from_os("read the kernel's routes and neighbours", &[]))
+        tracing::debug!("listing the kernel's tables");
+        (*host, self.sole_routes) = mirror::read_host(&mut self.netlink, &mut self.own_routes)?;
+        Ok(Change::Everything)
     }
 
     pub(super) fn confirm_neighbours(&mut self, host: &Host) {

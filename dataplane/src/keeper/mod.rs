@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 pub(crate) use kernel::Kernel;
 
 use crate::host::Host;
-use crate::host::mirror::Change;
+use crate::host::mirror::{Change, News};
 use crate::port::{MemoryInterface, Queue};
 use crate::routing::{PortInfo, RunningLink, Tables};
 use crate::slow_path::Listeners;
@@ -38,7 +38,7 @@ impl Keeper {
         listeners: Arc<Listeners>,
     ) -> Result<Self, Error> {
         let mut keeper = Self { kernel: Some(kernel), listeners: Some(listeners), ..Self::new(shared) };
-        keeper.follow_host(Change::Everything).map(|()| keeper)
+        keeper.follow_host(&News::EVERYTHING).map(|()| keeper)
     }
 
     pub(crate) fn in_memory(shared: Arc<Shared>, interfaces: Vec<MemoryInterface>) -> Self {
@@ -98,11 +98,13 @@ impl Keeper {
     }
 
     /// Takes in a change of the host.
-    fn follow_host(&mut self, change: Change) -> Result<(), Error> {
+    fn follow_host(&mut self, news: &News) -> Result<(), Error> {
         let Some(kernel) = &mut self.kernel else { return Ok(()) };
-        kernel.read(&mut self.tables.host, change)?;
+        let change = kernel.read(&mut self.tables.host, news)?;
         if change < Change::Everything {
-            self.publish(Vec::new());
+            if change == Change::Neighbours {
+                self.publish(Vec::new());
+            }
             return Ok(());
         }
         let ports = kernel.follow_ports(&self.tables.host, |port, queues| deal(&self.shared, port, queues));

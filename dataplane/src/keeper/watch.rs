@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::Keeper;
-use crate::host::mirror::{Change, Events};
+use crate::host::mirror::{Change, Events, News};
 use crate::port::Pollable;
 use crate::worker::Shared;
 
@@ -47,16 +47,16 @@ impl Watched {
         let mut pulses = vec![(0, 0); shared.desks.len()];
         let (mut last_tick, mut last_error) = (Instant::now(), None);
         while sleep(shared, events, TICK.saturating_sub(last_tick.elapsed())) {
-            let mut change = events.map_or(Change::Nothing, Events::drain);
+            let mut news = events.map(Events::drain).unwrap_or_default();
             if last_tick.elapsed() >= TICK {
                 last_tick = Instant::now();
                 self.lock().tidy();
                 self.check_pulses(shared, &mut pulses);
                 if last_error.is_some() {
-                    change = Change::Everything;
+                    news = News::EVERYTHING;
                 }
             }
-            let mut outcome = if change > Change::Nothing { self.lock().follow_host(change) } else { Ok(()) };
+            let mut outcome = if news.is_empty() { Ok(()) } else { self.lock().follow_host(&news) };
             if shared.take_link_news() {
                 outcome = outcome.and(self.lock().follow_links());
             }
@@ -65,7 +65,7 @@ impl Watched {
                 Err(error) if last_error.as_ref() != Some(&error) => {
                     tracing::warn!("{}", last_error.insert(error))
                 }
-                Ok(()) if change == Change::Everything => last_error = None,
+                Ok(()) if news.change == Change::Everything => last_error = None,
                 _ => {}
             }
         }

@@ -29,11 +29,13 @@ fn an_interface_goes_down_and_up() {
     configure_lan(&lab);
     day.assert_flowing(&lab);
 
-    lab.router_a.sh("ip link set slimwire0 down");
-    wait_for("the router's own traffic to use the link again", || {
-        let before = day.a.packets("tx");
-        lab.router_a.reaches(HOST_B[0]) && day.a.packets("tx") > before
-    });
+    for harm in ["ip link set slimwire0 down", "ip route flush dev slimwire0"] {
+        lab.router_a.sh(harm);
+        wait_for("the router's own traffic to use the link again", || {
+            let before = day.a.packets("tx");
+            lab.router_a.reaches(HOST_B[0]) && day.a.packets("tx") > before
+        });
+    }
     day.end(&lab);
 }
 
