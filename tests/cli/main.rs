@@ -2,6 +2,7 @@
 
 mod analyze;
 mod api;
+mod bad_links;
 mod captures;
 mod config;
 mod demo;
