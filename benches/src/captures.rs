@@ -25,7 +25,7 @@ const COMPRESS_TRUNK: &str = "compress --codec trunk plain trunk";
 /// It fails unless every packet comes back.
 const ANALYZE: &str = "analyze plain";
 
-pub fn speed(bench: &mut Bench) -> Result<()> {
+pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
     let binary = std::env::current_exe()?.with_file_name("slimwire");
     if !binary.exists() {
         println!("  The commands are left out: build {} first", binary.display());

@@ -15,30 +15,30 @@ const DUMPS_VARIABLE: &str = "SLIMWIRE_CALLGRIND_DUMPS";
 const TIMED_ROUNDS: usize = 9;
 
 /// Runs the work once from a fresh start, checks its output, and gives the cost of each of its `N` parts.
-pub type Contestant<'a, const N: usize> = &'a mut dyn FnMut(&mut Bench) -> Result<[f64; N]>;
+pub(crate) type Contestant<'a, const N: usize> = &'a mut dyn FnMut(&mut Bench) -> Result<[f64; N]>;
 
-pub struct Bench {
+pub(crate) struct Bench {
     /// Under callgrind, the name that its numbered dumps start with.
     dumps: Option<String>,
     measurements: usize,
 }
 
 impl Bench {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { dumps: env::var(DUMPS_VARIABLE).ok(), measurements: 0 }
     }
 
-    pub fn counts_instructions(&self) -> bool {
+    pub(crate) fn counts_instructions(&self) -> bool {
         self.dumps.is_some()
     }
 
     /// What costs are counted in.
-    pub fn unit(&self) -> &'static str {
+    pub(crate) fn unit(&self) -> &'static str {
         if self.counts_instructions() { "instructions" } else { "ns" }
     }
 
     /// The cost of `work` for each of its `items`: this thread's CPU time, or its instructions.
-    pub fn measure(&mut self, items: usize, mut work: impl FnMut()) -> Result<f64> {
+    pub(crate) fn measure(&mut self, items: usize, mut work: impl FnMut()) -> Result<f64> {
         let cpu_time = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
         let start = cpu_time()?;
         slimwire_measured(&mut work);
@@ -51,7 +51,7 @@ impl Bench {
     }
 
     /// Lets the contestants take turns for some rounds, and gives each one's least costs.
-    pub fn take_turns<const N: usize>(
+    pub(crate) fn take_turns<const N: usize>(
         &mut self,
         contestants: &mut [Contestant<'_, N>],
     ) -> Result<Vec<[f64; N]>> {
@@ -66,7 +66,7 @@ impl Bench {
     }
 
     /// Prints our cost, and if the peer ran, its cost and whether we are `times` as fast.
-    pub fn compare(&self, work: &str, ours: f64, peer: &str, theirs: Option<f64>, times: f64) {
+    pub(crate) fn compare(&self, work: &str, ours: f64, peer: &str, theirs: Option<f64>, times: f64) {
         let ours_in_words = format!("{ours:.1} {}", self.unit());
         match theirs {
             Some(theirs) => {
@@ -78,19 +78,19 @@ impl Bench {
     }
 
     /// Prints a figure beside its target.
-    pub fn judge(&self, work: &str, figure: impl Display, target: impl Display, is_met: bool) {
+    pub(crate) fn judge(&self, work: &str, figure: impl Display, target: impl Display, is_met: bool) {
         let verdict = if is_met { "met" } else { "MISSED" };
         self.report(work, format!("{:<58} target {target}: {verdict}", figure.to_string()));
     }
 
     /// Prints a figure that has no target.
-    pub fn report(&self, work: &str, figure: impl Display) {
+    pub(crate) fn report(&self, work: &str, figure: impl Display) {
         println!("  {work:<44} {figure}");
     }
 }
 
 /// The path of an installed peer, from an environment variable. Without one, says that the peer is left out.
-pub fn peer_path(variable: &str, peer: &str) -> Option<PathBuf> {
+pub(crate) fn peer_path(variable: &str, peer: &str) -> Option<PathBuf> {
     let path = env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from);
     if path.is_none() {
         println!("  {peer} is left out: set {variable} to its path");
@@ -99,7 +99,7 @@ pub fn peer_path(variable: &str, peer: &str) -> Option<PathBuf> {
 }
 
 /// The instructions that one of callgrind's dumps counts.
-pub fn callgrind_total(dump: &str) -> Result<f64> {
+pub(crate) fn callgrind_total(dump: &str) -> Result<f64> {
     let total = dump.lines().find_map(|line| line.strip_prefix("totals: "));
     Ok(total.context("callgrind's dump has no total")?.parse()?)
 }
@@ -114,7 +114,7 @@ fn slimwire_measured(work: &mut dyn FnMut()) {
 }
 
 /// Runs this same command under callgrind, which dumps a count after each measurement.
-pub fn rerun_under_callgrind() -> Result<()> {
+pub(crate) fn rerun_under_callgrind() -> Result<()> {
     let folder = tempfile::tempdir()?;
     let dumps = folder.path().join("callgrind");
     let status = Command::new("valgrind")

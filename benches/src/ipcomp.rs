@@ -18,7 +18,7 @@ const PIECE_LEN: usize = 1400;
 const HEADERS_LEN: usize = ipv4::HEADER_LEN + 4;
 const ROOM: usize = 2048;
 
-pub fn speed(bench: &mut Bench) -> Result<()> {
+pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
     if let Some(path) = peer_path("SLIMWIRE_TEXT", "the race with zlib on a text, such as RFC 5225,") {
         let text = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
         race(bench, &text)?;

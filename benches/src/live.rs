@@ -1,13 +1,12 @@
 //! A trunk on veth, beside a forwarder that only moves frames from one AF_XDP socket to another.
 
 use std::num::NonZeroU32;
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, unshare};
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use slimwire_dataplane::link::trunk::{self, Trunk};
 use slimwire_dataplane::{Dataplane, LinkSpec, Settings};
@@ -16,6 +15,7 @@ use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
 use crate::harness::Bench;
+use crate::namespace;
 
 const WINDOW: Duration = Duration::from_secs(1);
 const BATCH: usize = 64;
@@ -31,7 +31,7 @@ const CABLES: &str = "
     ip addr add 192.0.2.1/25 dev lan0; ip addr add 198.51.100.1/24 dev wan0
     ip neigh add 198.51.100.2 lladdr 02:00:00:00:00:02 dev wan0";
 
-pub fn beside_bare_forwarder(bench: &mut Bench) -> Result<()> {
+pub(crate) fn beside_bare_forwarder(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() || !nix::unistd::geteuid().is_root() {
         bench.report("live on veth", "left out: it is timed, and needs root");
         return Ok(());
@@ -40,23 +40,13 @@ pub fn beside_bare_forwarder(bench: &mut Bench) -> Result<()> {
     let frames: Vec<_> = calls.iter().map(|(_, packet)| [&ETHERNET_HEADER, &packet[..]].concat()).collect();
     let (mut ours, mut bare) = (0f64, 0f64);
     for _ in 0..3 {
-        ours = ours.max(in_new_namespace(|| trunk_rate(&frames))?);
-        bare = bare.max(in_new_namespace(|| bare_rate(&frames))?);
+        ours = ours.max(namespace::run(CABLES, || trunk_rate(&frames))?);
+        bare = bare.max(namespace::run(CABLES, || bare_rate(&frames))?);
     }
     let figure =
         format!("{:.2} Mpps; bare forwarder {:.2}: {:.0}%", ours / 1e6, bare / 1e6, 100.0 * ours / bare);
     bench.judge("live on veth", figure, "80%", ours >= 0.8 * bare);
     Ok(())
-}
-
-/// The namespace has no name, and goes with its thread.
-fn in_new_namespace(work: impl FnOnce() -> Result<f64> + Send) -> Result<f64> {
-    let inside = || {
-        unshare(CloneFlags::CLONE_NEWNET)?;
-        ensure!(Command::new("sh").args(["-ec", CABLES]).status()?.success(), "cannot make the veth pairs");
-        work()
-    };
-    thread::scope(|scope| scope.spawn(inside).join()).map_err(|_| anyhow!("the benchmark panicked"))?
 }
 
 fn trunk_rate(frames: &[Vec<u8>]) -> Result<f64> {

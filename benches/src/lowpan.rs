@@ -39,7 +39,7 @@ trait Codec {
     fn restore(&mut self, sample: &Sample, done: impl FnOnce(&[u8])) -> Option<()>;
 }
 
-pub fn speed(bench: &mut Bench) -> Result<()> {
+pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
     let mut with_context = Config::default();
     // smoltcp cannot restore an address whose context is left unnamed, as number 0 is.
     let id = ContextId::new(1).context("there are 16 contexts")?;

@@ -7,6 +7,7 @@ mod heap;
 mod ipcomp;
 mod live;
 mod lowpan;
+mod namespace;
 mod path;
 mod rohc;
 mod vj;

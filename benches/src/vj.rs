@@ -18,7 +18,7 @@ const HEADERS_LEN: usize = 40;
 /// RFC 1144's own figure, for code that works in place and so moves no data.
 const TARGET_INSTRUCTIONS: f64 = 170.0;
 
-pub fn speed(bench: &mut Bench) -> Result<()> {
+pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
     let roles =
         [("bulk data", TcpRole::Encrypted), ("acknowledgements", TcpRole::Acks), ("polls", TcpRole::Polling)];
     for (name, role) in roles {

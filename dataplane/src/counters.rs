@@ -5,33 +5,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
-use strum::{EnumCount, EnumString, IntoStaticStr, VariantArray};
+use strum::{EnumCount, VariantArray};
 
-use crate::status::{CodecTotals, Totals};
-
-/// Which way a packet crosses a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, EnumString, VariantArray)]
-#[strum(serialize_all = "snake_case")]
-pub enum Direction {
-    /// To the far end, through a compressor.
-    Tx,
-    /// From the far end, through a decompressor.
-    Rx,
-}
-
-/// What carried a packet.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, EnumString, EnumCount, VariantArray,
-)]
-#[strum(serialize_all = "snake_case")]
-pub enum Codec {
-    Rohc,
-    Vj,
-    Ipcomp,
-    Lowpan,
-    /// No codec took it.
-    Plain,
-}
+use crate::totals::{Codec, CodecTotals, Direction, Totals, Traffic};
 
 /// A number with one writer, which so needs no locked instruction.
 #[derive(Debug, Default)]
@@ -180,8 +156,8 @@ impl Counters {
     }
 
     /// What has passed through one codec so far.
-    pub fn codec_traffic(&self, codec: Codec, direction: Direction) -> crate::Traffic {
-        let mut traffic = crate::Traffic::default();
+    pub fn codec_traffic(&self, codec: Codec, direction: Direction) -> Traffic {
+        let mut traffic = Traffic::default();
         self.codecs[codec as usize][direction as usize].add_to(&mut traffic);
         traffic
     }
@@ -216,7 +192,7 @@ impl Counters {
 }
 
 impl Volume {
-    fn add_to(&self, traffic: &mut crate::Traffic) {
+    fn add_to(&self, traffic: &mut Traffic) {
         traffic.packets += self.packets.get();
         traffic.plain_bytes += self.plain_bytes.get();
         traffic.wire_bytes += self.wire_bytes.get();

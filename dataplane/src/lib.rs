@@ -17,9 +17,10 @@ mod shaper;
 mod slow_path;
 mod status;
 mod stepped;
+mod totals;
 mod worker;
 
-pub use counters::{Codec, Counters, Direction};
+pub use counters::Counters;
 pub use dataplane::Dataplane;
 pub use error::Error;
 pub use host::fitness::check_host;
@@ -28,3 +29,4 @@ pub use routing::check_links;
 pub use settings::{LinkSpec, Settings};
 pub use status::*;
 pub use stepped::Stepped;
+pub use totals::{Codec, CodecTotals, Direction, Totals, Traffic};

@@ -21,7 +21,7 @@ const HEADER_WORDS: usize = 32;
 const MAX_PACKETS: usize = 400;
 const MAX_BYTES: usize = 150_000;
 
-pub struct Packet {
+pub(crate) struct Packet {
     pub time: Time,
     /// From 0 to 7: what the target should do besides carrying it.
     pub fate: u8,
@@ -29,7 +29,7 @@ pub struct Packet {
 }
 
 /// The settings, and the packets.
-pub fn read(input: &[u8]) -> (u8, Vec<Packet>) {
+pub(crate) fn read(input: &[u8]) -> (u8, Vec<Packet>) {
     let (settings, records) = script::read(input);
     let (mut flows, mut packets) = (<[Vec<u8>; FLOWS]>::default(), Vec::new());
     let (mut time, mut total) = (START, 0);
@@ -72,7 +72,7 @@ fn step(packet: &mut [u8], [word, addend @ ..]: [u8; 1 + WORD]) {
 }
 
 /// Makes the lengths and IPv4 checksums right, through any IP-in-IP tunnels.
-pub fn mend_lengths(packet: &mut [u8]) {
+pub(crate) fn mend_lengths(packet: &mut [u8]) {
     let len = packet.len();
     let Some(ip) = Ip::new(packet) else { return };
     let (inner, inner_at) = (ip.transport().protocol, len - ip.transport().bytes.len());
@@ -92,7 +92,7 @@ pub fn mend_lengths(packet: &mut [u8]) {
 }
 
 /// An input that starts with the first of `packets`, and steps through headers like those of the others.
-pub fn write(settings: u8, packets: &[Vec<u8>]) -> Vec<u8> {
+pub(crate) fn write(settings: u8, packets: &[Vec<u8>]) -> Vec<u8> {
     let first = packets.first().map(|packet| (0, packet.clone()));
     let steps = packets.windows(2).map(|pair| (1 << IS_STEP, difference(&pair[0], &pair[1])));
     script::write(settings, first.into_iter().chain(steps).take(24))

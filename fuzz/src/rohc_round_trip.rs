@@ -19,7 +19,7 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    pub fn new(config: &Config) -> Self {
+    pub(crate) fn new(config: &Config) -> Self {
         Self { compressor: Compressor::new(config), decompressor: Decompressor::new(config) }
     }
 
@@ -31,7 +31,7 @@ impl Channel {
     }
 
     /// Says whether the compressor took the packet. If it did, it must come out exactly.
-    pub fn carry(&mut self, now: Time, packet: &[u8]) -> bool {
+    pub(crate) fn carry(&mut self, now: Time, packet: &[u8]) -> bool {
         self.compress(now, packet).map(|wire| self.expect(now, &wire, packet)).is_some()
     }
 

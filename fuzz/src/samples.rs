@@ -9,10 +9,10 @@ use slimwire_traffic::synthetic::{Hosts, Logs, Pattern, Sensor, Tcp, TcpRole, Tr
 
 const INTERVAL: Duration = Duration::from_millis(20);
 
-pub type Packets = Vec<Vec<u8>>;
+pub(crate) type Packets = Vec<Vec<u8>>;
 
 /// Every recording under `tests/data` whose path has `part` in it.
-pub fn files(part: &str) -> Vec<PathBuf> {
+pub(crate) fn files(part: &str) -> Vec<PathBuf> {
     fn walk(path: PathBuf) -> Vec<PathBuf> {
         fs::read_dir(&path)
             .map_or(vec![path], |entries| entries.flatten().flat_map(|it| walk(it.path())).collect())
@@ -25,7 +25,7 @@ pub fn files(part: &str) -> Vec<PathBuf> {
 }
 
 /// What `keep` makes of each frame of a recording.
-pub fn frames<T>(path: &Path, keep: impl Fn(&Frame<'_>) -> Option<T>) -> Vec<T> {
+pub(crate) fn frames<T>(path: &Path, keep: impl Fn(&Frame<'_>) -> Option<T>) -> Vec<T> {
     let mut kept = Vec::new();
     let reader = Reader::new(File::open(path).expect("a recording")).expect("a capture");
     let outcome = reader.for_each(|frame| {
@@ -36,12 +36,12 @@ pub fn frames<T>(path: &Path, keep: impl Fn(&Frame<'_>) -> Option<T>) -> Vec<T> 
     kept
 }
 
-pub fn ip_packets(path: &Path) -> Packets {
+pub(crate) fn ip_packets(path: &Path) -> Packets {
     frames(path, |frame| frame.ip_packet().ok().map(<[u8]>::to_vec))
 }
 
 /// One flow of each usual kind.
-pub fn synthetic(hosts: Hosts) -> Vec<Packets> {
+pub(crate) fn synthetic(hosts: Hosts) -> Vec<Packets> {
     let tcp = |role, timestamps| Tcp { role, timestamps, interval: INTERVAL };
     let patterns: [&dyn Pattern; 7] = [
         &Voice { expedited: true, ..Voice::default() },
@@ -57,11 +57,11 @@ pub fn synthetic(hosts: Hosts) -> Vec<Packets> {
 }
 
 /// The synthetic flows in both IP versions.
-pub fn usual() -> Vec<Packets> {
+pub(crate) fn usual() -> Vec<Packets> {
     [Hosts::EXAMPLE, Hosts::EXAMPLE_V6].into_iter().flat_map(synthetic).collect()
 }
 
 /// Those, and the recordings, which have every header that a codec knows.
-pub fn all() -> Vec<Packets> {
+pub(crate) fn all() -> Vec<Packets> {
     usual().into_iter().chain(files("ip.pcap").iter().map(|path| ip_packets(path))).collect()
 }

@@ -13,10 +13,10 @@ const USUAL_GAP: u8 = 10;
 /// Longer seeds slow a fuzzer down more than they teach it.
 const MAX_SEED_LEN: usize = 1500;
 
-pub const START: Time = Time::from_nanos(1_000_000_000);
+pub(crate) const START: Time = Time::from_nanos(1_000_000_000);
 
 #[derive(Clone, Copy)]
-pub struct Record<'a> {
+pub(crate) struct Record<'a> {
     /// What to do with the body; each target has its own meanings.
     pub action: u8,
     pub gap: Duration,
@@ -24,7 +24,7 @@ pub struct Record<'a> {
 }
 
 /// The settings, and the records.
-pub fn read(input: &[u8]) -> (u8, impl Iterator<Item = Record<'_>>) {
+pub(crate) fn read(input: &[u8]) -> (u8, impl Iterator<Item = Record<'_>>) {
     let (&settings, mut rest) = input.split_first().unwrap_or((&0, &[]));
     let records = std::iter::from_fn(move || {
         let (&[action, gap], after) = rest.split_first_chunk()?;
@@ -36,7 +36,7 @@ pub fn read(input: &[u8]) -> (u8, impl Iterator<Item = Record<'_>>) {
 }
 
 /// The same, with the time of each record.
-pub fn read_timed(input: &[u8]) -> (u8, impl Iterator<Item = (Time, Record<'_>)>) {
+pub(crate) fn read_timed(input: &[u8]) -> (u8, impl Iterator<Item = (Time, Record<'_>)>) {
     let (settings, records) = read(input);
     let timed = records.scan(START, |now, record| {
         *now = *now + record.gap;
@@ -59,7 +59,7 @@ fn find_marker(bytes: &[u8]) -> usize {
 }
 
 /// An input of as many of the actions and bodies as make a good seed.
-pub fn write<B: AsRef<[u8]>>(settings: u8, records: impl IntoIterator<Item = (u8, B)>) -> Vec<u8> {
+pub(crate) fn write<B: AsRef<[u8]>>(settings: u8, records: impl IntoIterator<Item = (u8, B)>) -> Vec<u8> {
     let mut input = vec![settings];
     for (action, body) in records {
         if input.len() > MAX_SEED_LEN {
@@ -70,11 +70,11 @@ pub fn write<B: AsRef<[u8]>>(settings: u8, records: impl IntoIterator<Item = (u8
     input
 }
 
-pub fn bit(byte: u8, place: u8) -> bool {
+pub(crate) fn bit(byte: u8, place: u8) -> bool {
     byte >> place & 1 == 1
 }
 
 /// One of `choices`, by the low bits of `byte`.
-pub fn pick<T: Copy, const N: usize>(byte: u8, choices: [T; N]) -> T {
+pub(crate) fn pick<T: Copy, const N: usize>(byte: u8, choices: [T; N]) -> T {
     choices[usize::from(byte) % N]
 }

@@ -55,7 +55,7 @@ pub(crate) struct Pair {
 
 impl Pair {
     /// Two ends that are up.
-    pub fn new(settings: u8) -> Self {
+    pub(crate) fn new(settings: u8) -> Self {
         let [near, far] = ends(settings);
         let mut pair = Self { near, far, now: START, forward: Vec::new(), delayed: Vec::new() };
         (0..4).for_each(|_| pair.settle());
@@ -64,7 +64,7 @@ impl Pair {
     }
 
     /// Lets open bundles leave and arrive.
-    pub fn settle(&mut self) {
+    pub(crate) fn settle(&mut self) {
         self.run_until(self.now + Duration::from_millis(25), 0);
     }
 

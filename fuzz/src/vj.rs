@@ -17,12 +17,12 @@ fn slots(settings: u8) -> usize {
 pub(crate) struct Channel(Compressor, Decompressor);
 
 impl Channel {
-    pub fn new(settings: u8) -> Self {
+    pub(crate) fn new(settings: u8) -> Self {
         Self(Compressor::new(slots(settings), !bit(settings, 2)), Decompressor::new(slots(settings)))
     }
 
     /// Every packet must come out exactly. Says whether this one was compressed.
-    pub fn carry(&mut self, now: Time, packet: &[u8]) -> bool {
+    pub(crate) fn carry(&mut self, now: Time, packet: &[u8]) -> bool {
         let (mut wire, mut out) = (vec![0; packet.len()], vec![0xee; packet.len()]);
         let (kind, len) = self.0.compress(now, packet, &mut wire).expect("VJ never grows a packet");
         let restored = self.1.decompress(now, kind, &wire[..len], &mut out).map(|len| &out[..len]);

@@ -6,8 +6,8 @@ use slimwire_codecs::ipcomp::{self, Cpi, Error, Level, Mode, Tunnel};
 use slimwire_codecs::packet::ipv6;
 use slimwire_traffic::capture::Frame;
 
-use super::codec::{Compress, Decompress};
 use super::output::Output;
+use super::stage::{Compress, Decompress};
 
 const LONGEST_PACKET: usize = ipv6::HEADER_LEN + u16::MAX as usize;
 

@@ -8,8 +8,8 @@ use slimwire_codecs::packet::{Ip, Ipv6};
 use slimwire_dataplane::link::Datagram;
 use slimwire_traffic::capture::{Frame, LinkType, Skip};
 
-use super::codec::{Compress, Decompress};
 use super::output::Output;
+use super::stage::{Compress, Decompress};
 
 /// A capture belongs to no network, and any other identifier would do.
 const PAN: u16 = 0xabcd;

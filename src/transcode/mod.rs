@@ -2,10 +2,12 @@
 
 mod codec;
 mod detect;
+mod flags;
 mod ipcomp;
 mod lowpan;
 mod output;
 mod rohc;
+mod stage;
 mod trunk;
 mod vj;
 
@@ -15,8 +17,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 use slimwire_traffic::capture::LinkType;
 
-use self::codec::{Codec, Flags};
+use self::codec::Codec;
 use self::detect::Evidence;
+use self::flags::Flags;
 use self::output::Output;
 use crate::capture_input::CaptureInput;
 use crate::output_file::OutputFile;
@@ -56,7 +59,7 @@ struct Files {
 pub(crate) fn compress(args: &CompressArgs) -> Result<()> {
     let input = CaptureInput::open(&args.files.input)?;
     input.require_ip_link()?;
-    let mut compressor = args.codec.compressor(&args.flags);
+    let mut compressor = args.flags.compressor(args.codec);
     let file = OutputFile::create(&args.files.output, &input.metadata)?;
     let mut out = Output::new(&file, args.codec.link_type(), input.reader.resolution())?;
 
@@ -81,7 +84,7 @@ pub(crate) fn decompress(args: &DecompressArgs) -> Result<()> {
     let input = CaptureInput::open(&args.files.input)?;
     let mut evidence = Evidence::preview(&input, args.codec)?;
     let codec = evidence.codec();
-    let mut decompressor = codec.decompressor(&args.flags);
+    let mut decompressor = args.flags.decompressor(codec);
     let file = OutputFile::create(&args.files.output, &input.metadata)?;
     let mut out = Output::new(&file, LinkType::RAW, input.reader.resolution())?;
 

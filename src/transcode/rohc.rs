@@ -4,8 +4,8 @@ use slimwire_codecs::Time;
 use slimwire_codecs::rohc::{Compressor, Config, Decompressor, Profiles};
 use slimwire_traffic::capture::{Frame, Skip, ethernet_header, ethertype};
 
-use super::codec::{Compress, Decompress};
 use super::output::Output;
+use super::stage::{Compress, Decompress};
 
 #[derive(clap::Args)]
 #[group(skip)]

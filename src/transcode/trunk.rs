@@ -11,8 +11,8 @@ use slimwire_dataplane::link::trunk::{self, Trunk};
 use slimwire_dataplane::link::{Datagram, Path};
 use slimwire_traffic::capture::{Frame, ethernet_header, ethertype};
 
-use super::codec::{Compress, Decompress};
 use super::output::Output;
+use super::stage::{Compress, Decompress};
 use crate::units;
 
 const NEAR: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1));

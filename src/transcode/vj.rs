@@ -5,8 +5,8 @@ use slimwire_codecs::packet::Ipv6;
 use slimwire_codecs::vj::{self, Kind};
 use slimwire_traffic::capture::{Frame, LinkType, Skip};
 
-use super::codec::{Compress, Decompress};
 use super::output::Output;
+use super::stage::{Compress, Decompress};
 
 const PPP_HEADER_LEN: usize = 4;
 const PPP_IPV6: u16 = 0x57;

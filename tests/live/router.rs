@@ -13,14 +13,14 @@ fn state(router: &Namespace) -> String {
     )
 }
 
-pub fn device_for(router: &Namespace, address: &str) -> String {
+pub(crate) fn device_for(router: &Namespace, address: &str) -> String {
     let route = router.sh(&format!("ip route get {address}"));
     route.split_whitespace().skip_while(|&word| word != "dev").nth(1).unwrap().into()
 }
 
 /// Waits until pings cross the trunk, over both IP versions.
 #[track_caller]
-pub fn wait_for_trunk(lab: &Lab, a: &Appliance, b: &Appliance) {
+pub(crate) fn wait_for_trunk(lab: &Lab, a: &Appliance, b: &Appliance) {
     for address in HOST_B {
         wait_for("a ping across the trunk", || {
             let before = [a.packets("rx"), b.packets("rx")];

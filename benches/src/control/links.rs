@@ -1,20 +1,19 @@
 //! Starts, changes and scrapes a hub with 10,000 links, on an AF_XDP port.
 
 use std::fmt::Write as _;
+use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use nix::sched::{CloneFlags, unshare};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use slimwire_control::{Client, Config, Control, Target};
 use slimwire_dataplane::Dataplane;
 
 use crate::harness::Bench;
+use crate::namespace;
 
 const LINKS: u16 = 10_000;
 /// The peers are behind a neighbour on a cable whose other end is in the same namespace, and never answer.
@@ -24,16 +23,12 @@ const NETWORK: &str = "ip link set lo up
     ip route add 198.18.0.0/15 via 198.51.100.2";
 
 pub(super) fn measure(bench: &Bench) -> Result<()> {
-    let in_namespace = || {
-        if unshare(CloneFlags::CLONE_NEWNET).is_err() {
-            println!("  left out: it needs root, for a network namespace");
-            return Ok(());
-        }
-        ensure!(Command::new("sh").args(["-ec", NETWORK]).status()?.success(), "cannot make the network");
-        // Trunks send keepalives. IPComp links need no answer to be up, so each gets its route.
-        ["trunk", "ipcomp"].into_iter().try_for_each(|kind| measure_type(bench, kind))
-    };
-    thread::scope(|scope| scope.spawn(in_namespace).join()).map_err(|_| anyhow!("the benchmark panicked"))?
+    if !nix::unistd::geteuid().is_root() {
+        println!("  left out: it needs root, for a network namespace");
+        return Ok(());
+    }
+    // Trunks send keepalives. IPComp links need no answer to be up, so each gets its route.
+    namespace::run(NETWORK, || ["trunk", "ipcomp"].into_iter().try_for_each(|kind| measure_type(bench, kind)))
 }
 
 fn measure_type(bench: &Bench, kind: &str) -> Result<()> {

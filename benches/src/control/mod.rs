@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use crate::harness::Bench;
 
-pub fn hub(bench: &mut Bench) -> Result<()> {
+pub(crate) fn hub(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() {
         println!("  left out: it is timed, not counted");
         return Ok(());

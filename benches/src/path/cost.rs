@@ -42,7 +42,7 @@ fn bundles(packets: &[Vec<u8>]) -> Result<Arc<[Vec<u8>]>> {
     Ok(bundles.into())
 }
 
-pub fn whole_path(bench: &mut Bench) -> Result<()> {
+pub(crate) fn whole_path(bench: &mut Bench) -> Result<()> {
     let packets = calls(1000, 0..1, Duration::from_secs(4));
     let frames = bundles(&packets)?;
     let [into, out_of] = bench.take_turns(&mut [&mut |bench| {

@@ -4,5 +4,5 @@ mod cost;
 mod hub;
 mod workers;
 
-pub use cost::whole_path;
-pub use workers::workers;
+pub(crate) use cost::whole_path;
+pub(crate) use workers::workers;

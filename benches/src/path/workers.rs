@@ -39,7 +39,7 @@ fn rate(routers: &[&[usize]], tapes: &[Arc<[Vec<u8>]>; 2]) -> Result<f64> {
     Ok(rate)
 }
 
-pub fn workers(bench: &mut Bench) -> Result<()> {
+pub(crate) fn workers(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() {
         bench.report("workers", "left out: it is timed, not counted");
         return Ok(());

@@ -8,7 +8,7 @@ use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
 
 /// G.729 calls over IPv4.
 #[derive(Clone, Copy, Debug)]
-pub struct Calls {
+pub(super) struct Calls {
     pub count: usize,
     pub length: Duration,
     pub voice: Voice,
@@ -18,7 +18,7 @@ pub struct Calls {
 
 impl Calls {
     /// Gives each packet, with its time and the number of its call.
-    pub fn for_each(self, mut each: impl FnMut(Time, usize, &mut Vec<u8>)) {
+    pub(super) fn for_each(self, mut each: impl FnMut(Time, usize, &mut Vec<u8>)) {
         let mut traffic = Traffic::new(1);
         traffic.add(self.count, Hosts::EXAMPLE, &self.voice);
         let (mut random, mut ids) = (fastrand::Rng::with_seed(1), vec![1u16; self.count]);

@@ -3,14 +3,14 @@
 use slimwire_codecs::Time;
 use slimwire_codecs::rohc::{Compressor, Decompressor};
 
-pub trait Compress {
+pub(super) trait Compress {
     fn compress(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Option<usize>;
 
     /// Says whether the elements were accepted.
     fn feedback(&mut self, now: Time, elements: &[u8]) -> bool;
 }
 
-pub trait Decompress {
+pub(super) trait Decompress {
     fn decompress(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Option<usize>;
 
     fn take_feedback(&mut self, now: Time) -> Vec<u8>;

@@ -16,8 +16,8 @@ const PROFILES: &str = "udp,esp,ip";
 const PROTOCOLS: [u8; 3] = [protocol::UDP, protocol::ESP, protocol::ICMP];
 const ROUND_TRIP: Option<Duration> = Some(Duration::from_millis(100));
 
-pub fn library() -> Library {
-    super::open_librohc().unwrap().expect("this test needs librohc")
+pub(super) fn library() -> Library {
+    librohc::installed().unwrap().expect("this test needs librohc")
 }
 
 fn config(large_cids: bool) -> Config {

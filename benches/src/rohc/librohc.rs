@@ -9,13 +9,14 @@ use slimwire_codecs::Time;
 use slimwire_codecs::packet::Rtp;
 
 use super::ends::{Compress, Decompress};
+use crate::harness::peer_path;
 
 /// Holds the path of `librohc.so`.
-pub const VARIABLE: &str = "SLIMWIRE_LIBROHC";
+pub(super) const VARIABLE: &str = "SLIMWIRE_LIBROHC";
 
-pub const UNCOMPRESSED: u16 = 0x0000;
-pub const V1_RTP: u16 = 0x0001;
-pub const V2_UDP: u16 = 0x0102;
+pub(super) const UNCOMPRESSED: u16 = 0x0000;
+pub(super) const V1_RTP: u16 = 0x0001;
+pub(super) const V2_UDP: u16 = 0x0102;
 
 const STATUS_OK: c_int = 0;
 const U_MODE: c_int = 1;
@@ -66,13 +67,13 @@ type DetectRtp = unsafe extern "C" fn(*const u8, *const u8, *const u8, c_uint, *
 
 macro_rules! functions {
     ($($name:ident($($argument:ty),*) $(-> $result:ty)?;)*) => {
-        pub struct Library {
+        pub(super) struct Library {
             $($name: unsafe extern "C" fn($($argument),*) $(-> $result)?,)*
             _loaded: libloading::Library,
         }
 
         impl Library {
-            pub fn open(path: &Path) -> Result<Self> {
+            pub(super) fn open(path: &Path) -> Result<Self> {
                 // SAFETY: the user names this file as librohc, whose headers declare these very signatures. The
                 // pointers live beside the library that they point into.
                 unsafe {
@@ -117,11 +118,11 @@ unsafe extern "C" fn looks_like_rtp(
     Rtp::new(unsafe { std::slice::from_raw_parts(payload, len as usize) }).is_some()
 }
 
-pub struct Compressor<'a>(&'a Library, Handle);
+pub(super) struct Compressor<'a>(&'a Library, Handle);
 
 impl<'a> Compressor<'a> {
     /// With librohc's default settings, and the uncompressed profile besides `profiles`.
-    pub fn new(library: &'a Library, large_cids: bool, profiles: &[u16]) -> Result<Self> {
+    pub(super) fn new(library: &'a Library, large_cids: bool, profiles: &[u16]) -> Result<Self> {
         let (cid_type, max_cid) = cid_space(large_cids);
         // SAFETY: the callbacks use no context, and the handle is a live compressor.
         unsafe {
@@ -161,7 +162,7 @@ impl Drop for Compressor<'_> {
     }
 }
 
-pub struct Decompressor<'a> {
+pub(super) struct Decompressor<'a> {
     library: &'a Library,
     handle: Handle,
     /// What it has to tell the compressor, if it sends feedback.
@@ -170,7 +171,7 @@ pub struct Decompressor<'a> {
 
 impl<'a> Decompressor<'a> {
     /// See [`Compressor::new`].
-    pub fn new(
+    pub(super) fn new(
         library: &'a Library,
         large_cids: bool,
         profiles: &[u16],
@@ -233,4 +234,9 @@ impl Drop for Decompressor<'_> {
         // SAFETY: the handle is live, and is not used again.
         unsafe { (self.library.rohc_decomp_free)(self.handle) }
     }
+}
+
+/// The installed copy, if its path was given.
+pub(super) fn installed() -> Result<Option<Library>> {
+    peer_path(VARIABLE, "librohc.so").map(|path| Library::open(&path)).transpose()
 }

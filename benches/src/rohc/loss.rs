@@ -15,12 +15,12 @@ use crate::harness::Bench;
 const LOSS: f64 = 0.05;
 const ROUND_TRIP: Duration = Duration::from_millis(600);
 
-pub fn loss(bench: &mut Bench) -> Result<()> {
+pub(crate) fn loss(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() {
         bench.report("losses", "left out: nothing in it is counted in instructions");
         return Ok(());
     }
-    let library = super::open_librohc()?;
+    let library = librohc::installed()?;
     let mut config = Config::default();
     config.large_cids = true;
 

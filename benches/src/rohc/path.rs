@@ -9,7 +9,7 @@ use super::ends::{Compress, Decompress};
 
 /// What became of the packets that were not lost on the link.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Outcome {
+pub(super) struct Outcome {
     pub right: usize,
     pub wrong: usize,
     pub discarded: usize,
@@ -17,7 +17,7 @@ pub struct Outcome {
     pub feedback_refused: usize,
 }
 
-pub struct Path<C, D> {
+pub(super) struct Path<C, D> {
     pub compressor: C,
     pub decompressor: D,
     /// How long feedback takes to act. Without it, feedback is lost.
@@ -27,11 +27,11 @@ pub struct Path<C, D> {
 }
 
 impl<C: Compress, D: Decompress> Path<C, D> {
-    pub fn new(compressor: C, decompressor: D, round_trip: Option<Duration>) -> Self {
+    pub(super) fn new(compressor: C, decompressor: D, round_trip: Option<Duration>) -> Self {
         Self { compressor, decompressor, round_trip, feedback: VecDeque::new(), outcome: Outcome::default() }
     }
 
-    pub fn send(&mut self, now: Time, packet: &[u8], is_lost: bool) {
+    pub(super) fn send(&mut self, now: Time, packet: &[u8], is_lost: bool) {
         while let Some((_, elements)) = self.feedback.pop_front_if(|(due, _)| *due <= now) {
             match self.compressor.feedback(now, &elements) {
                 true => self.outcome.feedback_accepted += 1,

@@ -48,7 +48,7 @@ struct Hub {
     weights: [isize; 2],
 }
 
-pub fn scale(bench: &mut Bench) -> Result<()> {
+pub(crate) fn scale(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() {
         bench.report("a million calls", "left out: it is timed, not counted");
         return Ok(());

@@ -16,7 +16,7 @@ const FLOWS: usize = 1000;
 const LENGTH: Duration = Duration::from_secs(20);
 
 /// Some traffic, and the profiles that each side compresses it with.
-pub struct Race<'a> {
+pub(super) struct Race<'a> {
     pub name: &'a str,
     pub packets: &'a Tape,
     pub ours: Profile,
@@ -25,8 +25,8 @@ pub struct Race<'a> {
     pub target: f64,
 }
 
-pub fn speed(bench: &mut Bench) -> Result<()> {
-    let library = super::open_librohc()?;
+pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
+    let library = librohc::installed()?;
     let (calls, from_linux) = (calls(false), calls(true));
     let races = [
         Race { name: "RTP", packets: &calls, ours: Profile::Rtp, theirs: librohc::V1_RTP, target: 5.0 },
@@ -52,7 +52,7 @@ fn calls(uneven_ids: bool) -> Tape {
 }
 
 impl Race<'_> {
-    pub fn run(&self, bench: &mut Bench, library: Option<&Library>) -> Result<()> {
+    pub(super) fn run(&self, bench: &mut Bench, library: Option<&Library>) -> Result<()> {
         let mut config = Config::default();
         (config.large_cids, config.profiles) = (true, Profiles::NONE.with(self.ours));
         let mut ours =

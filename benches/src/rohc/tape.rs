@@ -6,7 +6,7 @@ use slimwire_codecs::Time;
 const ROOM: usize = 2048;
 
 #[derive(Default)]
-pub struct Tape {
+pub(super) struct Tape {
     bytes: Vec<u8>,
     /// Each packet's time and length.
     packets: Vec<(Time, usize)>,
@@ -15,34 +15,38 @@ pub struct Tape {
 
 impl Tape {
     /// A tape of empty packets with room, already paged in, for whatever those of `other` become.
-    pub fn sized_for(other: &Self) -> Self {
+    pub(super) fn sized_for(other: &Self) -> Self {
         let packets = other.packets.iter().map(|&(time, _)| (time, 0)).collect();
         Self { bytes: vec![1; other.len + 64 * other.packets.len() + ROOM], packets, len: 0 }
     }
 
-    pub fn push(&mut self, time: Time, packet: &[u8]) {
+    pub(super) fn push(&mut self, time: Time, packet: &[u8]) {
         self.bytes.extend(packet);
         self.packets.push((time, packet.len()));
         self.len += packet.len();
     }
 
-    pub fn count(&self) -> usize {
+    pub(super) fn count(&self) -> usize {
         self.packets.len()
     }
 
-    pub fn total_len(&self) -> usize {
+    pub(super) fn total_len(&self) -> usize {
         self.len
     }
 
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = (Time, &[u8])> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Time, &[u8])> {
         let mut rest = &self.bytes[..];
         self.packets.iter().map_while(move |&(time, len)| Some((time, rest.split_off(..len)?)))
     }
 
     /// Replaces its packets with what `code` makes of each of those that it was sized for. A failure leaves an empty one.
     #[inline]
-    pub fn record(&mut self, input: &Self, mut code: impl FnMut(Time, &[u8], &mut [u8]) -> Option<usize>) {
+    pub(super) fn record(
+        &mut self,
+        input: &Self,
+        mut code: impl FnMut(Time, &[u8], &mut [u8]) -> Option<usize>,
+    ) {
         let mut end = 0;
         for ((time, packet), (_, len)) in input.iter().zip(&mut self.packets) {
             *len = code(time, packet, &mut self.bytes[end..end + ROOM]).unwrap_or(0);

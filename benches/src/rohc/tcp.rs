@@ -7,6 +7,7 @@ use slimwire_codecs::Time;
 use slimwire_codecs::rohc::Profile;
 use slimwire_traffic::synthetic::{Connections, Hosts, Segments, Traffic};
 
+use super::librohc;
 use super::speed::Race;
 use super::tape::Tape;
 use crate::harness::Bench;
@@ -22,7 +23,7 @@ const CONNECTIONS: Connections = Connections {
     change: Segments::change_as_usual,
 };
 
-pub fn speed(bench: &mut Bench) -> Result<()> {
+pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
     let (mut traffic, mut packets) = (Traffic::new(1), Tape::default());
     traffic.add(FLOWS, Hosts::EXAMPLE, &CONNECTIONS);
     while let Some(packet) = traffic.next_by(Time::ZERO + LENGTH) {
@@ -35,5 +36,5 @@ pub fn speed(bench: &mut Bench) -> Result<()> {
         theirs: Profile::Tcp.id(),
         target: 3.0,
     };
-    race.run(bench, super::open_librohc()?.as_ref())
+    race.run(bench, librohc::installed()?.as_ref())
 }

@@ -1,6 +1,7 @@
-use super::layout::{self, HEADER_LEN, Split};
+use super::layout::{self, HEADER_LEN, Split, copy};
 use super::reassembly::Fragment;
-use super::{Backoff, Cpi, DEFAULT_THRESHOLD, Ends, Error, Level, Mode, Tunnel, copy};
+use super::settings::Ends;
+use super::{Backoff, Cpi, DEFAULT_THRESHOLD, Error, Level, Mode, Tunnel};
 use crate::packet::{Flow, Ip, ipv4, ipv6, protocol, set_u16, set_u32};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};

@@ -1,6 +1,6 @@
-use super::layout::{self, Split};
+use super::layout::{self, Split, copy};
 use super::reassembly::{Fragment, Reassembler};
-use super::{Cpi, Error, Mode, copy, inflate};
+use super::{Cpi, Error, Mode, inflate};
 use crate::packet::{Ip, ipv6, protocol};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};

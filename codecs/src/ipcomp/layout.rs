@@ -35,16 +35,16 @@ pub(super) struct Split {
 }
 
 impl Split {
-    pub const AFTER_IPV4: Self = Self { len: ipv4::HEADER_LEN, protocol_at: ipv4::PROTOCOL };
-    pub const AFTER_IPV6: Self = Self { len: ipv6::HEADER_LEN, protocol_at: ipv6::NEXT_HEADER };
+    pub(super) const AFTER_IPV4: Self = Self { len: ipv4::HEADER_LEN, protocol_at: ipv4::PROTOCOL };
+    pub(super) const AFTER_IPV6: Self = Self { len: ipv6::HEADER_LEN, protocol_at: ipv6::NEXT_HEADER };
 
     /// After the headers that routers on the way read: where a fragment header would go (§3.2).
-    pub fn after_routing(ip: Ip<'_>) -> Self {
+    pub(super) fn after_routing(ip: Ip<'_>) -> Self {
         Self::walk(ip, |extension| extension != protocol::DESTINATION_OPTIONS)
     }
 
     /// After all the options and routing headers.
-    pub fn after_extensions(ip: Ip<'_>) -> Self {
+    pub(super) fn after_extensions(ip: Ip<'_>) -> Self {
         Self::walk(ip, |_| true)
     }
 
@@ -68,7 +68,7 @@ impl Split {
     }
 
     /// Makes the headers before the split describe the rest of `packet`, which is of `protocol`.
-    pub fn seal(self, packet: &mut [u8], protocol: u8) -> Result<usize, Error> {
+    pub(super) fn seal(self, packet: &mut [u8], protocol: u8) -> Result<usize, Error> {
         let field = |len: usize| u16::try_from(len).map_err(|_| Error::TooBig);
         let len = packet.len();
         packet[self.protocol_at] = protocol;
@@ -88,4 +88,10 @@ pub(super) fn tunnelled_protocol(inner: Ip<'_>) -> u8 {
         Ip::V4(_) => protocol::IPV4,
         Ip::V6(_) => protocol::IPV6,
     }
+}
+
+/// Copies `bytes` to the start of `out`, and returns their length.
+pub(super) fn copy(bytes: &[u8], out: &mut [u8]) -> Result<usize, Error> {
+    out.get_mut(..bytes.len()).ok_or(Error::TooBig)?.copy_from_slice(bytes);
+    Ok(bytes.len())
 }

@@ -35,7 +35,7 @@ pub(super) struct Fragment<'a> {
 
 impl<'a> Fragment<'a> {
     /// `None` for a whole packet.
-    pub fn of(ip: Ip<'a>) -> Option<Self> {
+    pub(super) fn of(ip: Ip<'a>) -> Option<Self> {
         let split = Split::after_extensions(ip);
         let (headers, rest) = ip.bytes().split_at(split.len);
         let (protocol, id, offset, more, data) = match ip {
@@ -60,7 +60,7 @@ impl<'a> Fragment<'a> {
         Some(Self { key, headers, split, offset: offset.into(), is_last: !more, data })
     }
 
-    pub fn is_first(self) -> bool {
+    pub(super) fn is_first(self) -> bool {
         self.offset == 0
     }
 }
@@ -74,32 +74,38 @@ pub(super) struct Reassembler {
 
 impl Reassembler {
     /// Returns the whole packet if this fragment completes it. Its payload may be `limit` bytes at most.
-    pub fn add(&mut self, now: Time, fragment: Fragment<'_>, limit: usize) -> Result<Option<Vec<u8>>, Error> {
+    pub(super) fn add(
+        &mut self,
+        now: Time,
+        fragment: Fragment<'_>,
+        limit: usize,
+    ) -> Result<Option<Vec<u8>>, Error> {
         self.abandoned = self.expire(now);
-        let index =
-            self.waiting.iter().position(|datagram| datagram.key == fragment.key).unwrap_or_else(|| {
-                if self.waiting.len() == MAX_DATAGRAMS {
-                    self.waiting.pop_front();
-                    self.abandoned += 1;
-                }
-                self.waiting.push_back(Datagram::new(fragment.key, now + TIMEOUT));
-                self.waiting.len() - 1
-            });
+        let known = self.waiting.iter().position(|datagram| datagram.key == fragment.key);
+        let index = known.unwrap_or_else(|| {
+            self.waiting.push_back(Datagram::new(fragment.key, now + TIMEOUT));
+            self.waiting.len() - 1
+        });
         let datagram = &mut self.waiting[index];
         let outcome = datagram.add(fragment, limit).and_then(|()| datagram.whole());
         if outcome != Ok(None) {
             self.waiting.remove(index);
         }
+        // Last, so that a fragment which is refused costs no other datagram its place.
+        if self.waiting.len() > MAX_DATAGRAMS {
+            self.waiting.pop_front();
+            self.abandoned += 1;
+        }
         outcome
     }
 
-    pub fn expire(&mut self, now: Time) -> usize {
+    pub(super) fn expire(&mut self, now: Time) -> usize {
         let before = self.waiting.len();
         self.waiting.retain(|datagram| datagram.deadline > now);
         std::mem::take(&mut self.abandoned) + before - self.waiting.len()
     }
 
-    pub fn deadline(&self) -> Time {
+    pub(super) fn deadline(&self) -> Time {
         match self.waiting.front() {
             _ if self.abandoned > 0 => Time::ZERO,
             oldest => oldest.map_or(Time::NEVER, |datagram| datagram.deadline),

@@ -1,7 +1,7 @@
 use super::reassembly::{MAX_DATAGRAMS, TIMEOUT};
 use super::*;
 use crate::Time;
-use crate::packet::{Ip, protocol, set_u16};
+use crate::packet::{Ip, ipv4, protocol, set_u16};
 
 fn text(len: usize) -> Vec<u8> {
     b"pump 7: pressure nominal; ".iter().copied().cycle().take(len).collect()
@@ -187,6 +187,8 @@ fn reassembly_refuses_overlaps_and_is_bounded() {
     for id in 0..100 {
         assert_eq!(feed(&mut decompressor, &fragment(&wire, id, 0..96)), Ok(None));
     }
+    // It takes no other's place.
+    assert_eq!(feed(&mut decompressor, &fragment(&wire, 100, 3000..4000)), Err(Error::TooBig));
     assert_eq!(decompressor.expire(Time::ZERO), 100 - MAX_DATAGRAMS);
     assert_eq!(decompressor.deadline(), Time::ZERO + TIMEOUT);
     assert_eq!(decompressor.expire(Time::ZERO + TIMEOUT), MAX_DATAGRAMS);

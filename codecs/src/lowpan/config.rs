@@ -146,7 +146,7 @@ impl FromIterator<(ContextId, Ipv6Net)> for Contexts {
 }
 
 impl Prefix {
-    pub fn len(&self) -> u8 {
+    pub(super) fn len(&self) -> u8 {
         self.mask.leading_ones() as u8
     }
 }

@@ -5,15 +5,15 @@ use super::writer::Writer;
 use super::{Error, MAX_DATAGRAM_LEN};
 
 /// Every fragment but the last holds a multiple of this many bytes.
-pub const UNIT: usize = 8;
-pub const FIRST_HEADER_LEN: usize = 4;
+pub(super) const UNIT: usize = 8;
+pub(super) const FIRST_HEADER_LEN: usize = 4;
 
 const DISPATCH_FIRST: u8 = 0b1100_0000;
 const DISPATCH_LATER: u8 = 0b1110_0000;
 const DISPATCH_MASK: u8 = 0b1111_1000;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Fragment {
+pub(super) struct Fragment {
     pub size: usize,
     pub tag: u16,
     /// Zero only in the first.
@@ -21,7 +21,7 @@ pub struct Fragment {
 }
 
 impl Fragment {
-    pub fn read(payload: &mut Reader) -> Result<Option<Self>, Error> {
+    pub(super) fn read(payload: &mut Reader) -> Result<Option<Self>, Error> {
         let Some(dispatch @ (DISPATCH_FIRST | DISPATCH_LATER)) =
             payload.peek().map(|first| first & DISPATCH_MASK)
         else {
@@ -37,7 +37,7 @@ impl Fragment {
         Ok(Some(Self { size, tag, offset }))
     }
 
-    pub fn write(self, out: &mut Writer) {
+    pub(super) fn write(self, out: &mut Writer) {
         let ([size_high, size_low], [tag_high, tag_low]) =
             ((self.size as u16).to_be_bytes(), self.tag.to_be_bytes());
         match self.offset {

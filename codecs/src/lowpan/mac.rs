@@ -20,23 +20,23 @@ static FCS_32: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
 
 /// The frame control field.
 mod control {
-    pub const TYPE: u16 = 0b111;
-    pub const DATA: u16 = 1;
-    pub const ACK: u16 = 2;
-    pub const SECURED: u16 = 1 << 3;
-    pub const ACK_REQUEST: u16 = 1 << 5;
-    pub const PAN_COMPRESSION: u16 = 1 << 6;
-    pub const NO_SEQUENCE: u16 = 1 << 8;
-    pub const HAS_ELEMENTS: u16 = 1 << 9;
-    pub const DESTINATION_SHIFT: u16 = 10;
-    pub const VERSION_SHIFT: u16 = 12;
-    pub const SOURCE_SHIFT: u16 = 14;
+    pub(super) const TYPE: u16 = 0b111;
+    pub(super) const DATA: u16 = 1;
+    pub(super) const ACK: u16 = 2;
+    pub(super) const SECURED: u16 = 1 << 3;
+    pub(super) const ACK_REQUEST: u16 = 1 << 5;
+    pub(super) const PAN_COMPRESSION: u16 = 1 << 6;
+    pub(super) const NO_SEQUENCE: u16 = 1 << 8;
+    pub(super) const HAS_ELEMENTS: u16 = 1 << 9;
+    pub(super) const DESTINATION_SHIFT: u16 = 10;
+    pub(super) const VERSION_SHIFT: u16 = 12;
+    pub(super) const SOURCE_SHIFT: u16 = 14;
 
-    pub const VERSION_2006: u16 = 1;
-    pub const VERSION_2015: u16 = 2;
-    pub const NO_ADDRESS: u16 = 0;
-    pub const SHORT: u16 = 2;
-    pub const LONG: u16 = 3;
+    pub(super) const VERSION_2006: u16 = 1;
+    pub(super) const VERSION_2015: u16 = 2;
+    pub(super) const NO_ADDRESS: u16 = 0;
+    pub(super) const SHORT: u16 = 2;
+    pub(super) const LONG: u16 = 3;
 }
 
 /// RFC 6282 §3.2.2: the interface identifier of short address 0.

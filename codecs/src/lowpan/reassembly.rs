@@ -10,20 +10,20 @@ use super::mac::{Address, Ends};
 use super::{Error, MAX_DATAGRAM_LEN};
 use crate::Time;
 
-pub const MAX_PER_SENDER: usize = 4;
-pub const MAX_IN_ALL: usize = 1024;
-pub const TIMEOUT: Duration = Duration::from_secs(60);
+pub(super) const MAX_PER_SENDER: usize = 4;
+pub(super) const MAX_IN_ALL: usize = 1024;
+pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What the first fragment tells about the whole.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Head {
+pub(super) struct Head {
     /// Where the headers end, if the UDP checksum has yet to be computed.
     pub unsummed: Option<usize>,
     pub savings: Savings,
 }
 
 #[derive(Debug, Default)]
-pub struct Reassembly {
+pub(super) struct Reassembly {
     senders: HashMap<Address, Share>,
     unfinished: usize,
     /// Sender and serial number, oldest first. Finished datagrams are weeded out later.
@@ -70,7 +70,7 @@ enum Unit {
 
 impl Reassembly {
     /// Takes a fragment's uncompressed bytes, and returns the datagram if they complete it.
-    pub fn add(
+    pub(super) fn add(
         &mut self,
         now: Time,
         ends: Ends,
@@ -109,13 +109,13 @@ impl Reassembly {
             .map(|whole| (&whole.bytes[..size], whole.head)))
     }
 
-    pub fn expire(&mut self, now: Time) {
+    pub(super) fn expire(&mut self, now: Time) {
         while self.release_oldest_by(now) {
             self.timed_out += 1;
         }
     }
 
-    pub fn take_losses(&mut self) -> impl Iterator<Item = Error> + use<> {
+    pub(super) fn take_losses(&mut self) -> impl Iterator<Item = Error> + use<> {
         repeat_n(Error::UnfinishedDatagram, std::mem::take(&mut self.timed_out))
             .chain(repeat_n(Error::FragmentOverlap, std::mem::take(&mut self.overlapped)))
             .chain(repeat_n(Error::ReassemblyFull, std::mem::take(&mut self.crowded_out)))

@@ -13,12 +13,12 @@ impl Default for Buffer {
 
 impl Buffer {
     #[inline(always)]
-    pub fn writer(&mut self) -> Writer<'_> {
+    pub(super) fn writer(&mut self) -> Writer<'_> {
         Writer { buffer: self, len: 0 }
     }
 
     #[inline(always)]
-    pub fn first(&self, len: u8) -> &[u8] {
+    pub(super) fn first(&self, len: u8) -> &[u8] {
         &self.0[..len.into()]
     }
 }
@@ -31,26 +31,26 @@ pub(super) struct Writer<'a> {
 
 impl Writer<'_> {
     #[inline(always)]
-    pub fn put<const N: usize>(&mut self, bytes: [u8; N]) {
+    pub(super) fn put<const N: usize>(&mut self, bytes: [u8; N]) {
         self.set(self.len, bytes);
         self.len += N as u8;
     }
 
     /// Without a branch, which mixed traffic would mispredict.
     #[inline(always)]
-    pub fn put_unless(&mut self, is_elided: bool, byte: u8) {
+    pub(super) fn put_unless(&mut self, is_elided: bool, byte: u8) {
         self.set(self.len, [byte]);
         self.len += u8::from(!is_elided);
     }
 
     #[inline(always)]
-    pub fn put_last<const N: usize>(&mut self, address: &[u8; 16]) {
+    pub(super) fn put_last<const N: usize>(&mut self, address: &[u8; 16]) {
         self.put::<N>(crate::packet::get(address, 16 - N..16));
     }
 
     /// Adds a byte within the header that was written last.
     #[inline(always)]
-    pub fn insert(&mut self, at: u8, byte: u8) {
+    pub(super) fn insert(&mut self, at: u8, byte: u8) {
         let rest = &mut self.buffer.0[at.into()..];
         rest.copy_within(..MOVED_LEN, 1);
         rest[0] = byte;
@@ -58,16 +58,16 @@ impl Writer<'_> {
     }
 
     #[inline(always)]
-    pub fn set<const N: usize>(&mut self, at: u8, bytes: [u8; N]) {
+    pub(super) fn set<const N: usize>(&mut self, at: u8, bytes: [u8; N]) {
         self.buffer.0[at.into()..][..N].copy_from_slice(&bytes);
     }
 
-    pub fn put_slice(&mut self, bytes: &[u8]) {
+    pub(super) fn put_slice(&mut self, bytes: &[u8]) {
         self.buffer.0[self.len.into()..][..bytes.len()].copy_from_slice(bytes);
         self.len += bytes.len() as u8;
     }
 
-    pub fn written(&self) -> &[u8] {
+    pub(super) fn written(&self) -> &[u8] {
         self.buffer.first(self.len)
     }
 }

@@ -20,14 +20,14 @@ static CRC8_AFTER_8_BITS: [u8; 256] = table(POLYNOMIAL_8, 8);
 
 /// The CRC in a compressed header, over the header that it stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum HeaderCrc {
+pub(super) enum HeaderCrc {
     Three(u8),
     Seven(u8),
 }
 
 impl HeaderCrc {
     #[inline(always)]
-    pub fn matches(self, header: &[u8]) -> bool {
+    pub(super) fn matches(self, header: &[u8]) -> bool {
         match self {
             Self::Three(crc) => agrees(crc, crc3(header)),
             Self::Seven(crc) => agrees(crc, crc7(header)),
@@ -37,37 +37,37 @@ impl HeaderCrc {
 
 /// Whether a received CRC is right. A fuzzer could never guess one, so its builds pass half of the wrong ones.
 #[inline(always)]
-pub fn agrees(received: u8, computed: u8) -> bool {
+pub(super) fn agrees(received: u8, computed: u8) -> bool {
     received == computed || cfg!(fuzzing) && received & 1 == 0
 }
 
 /// The 3-bit CRC of a header, which is at least eight bytes long.
 #[inline(always)]
-pub fn crc3(header: &[u8]) -> u8 {
+pub(super) fn crc3(header: &[u8]) -> u8 {
     let folded = fold(header, ONES_3);
     CRC3_AFTER_7_BITS[(folded ^ folded >> 7) & 0x7f]
 }
 
 /// The 7-bit CRC of a header, which is at least eight bytes long.
 #[inline(always)]
-pub fn crc7(header: &[u8]) -> u8 {
+pub(super) fn crc7(header: &[u8]) -> u8 {
     let folded = fold(header, ONES_7);
     let halfway = CRC7_AFTER_7_BITS[folded & 0x7f];
     CRC7_AFTER_7_BITS[(usize::from(halfway) ^ folded >> 7) & 0x7f]
 }
 
 /// The 3-bit CRC of a few control fields.
-pub fn control_crc3(fields: &[u8]) -> u8 {
+pub(super) fn control_crc3(fields: &[u8]) -> u8 {
     fields.iter().fold(ONES_3, |crc, byte| CRC3_AFTER_8_BITS[usize::from(crc ^ byte)])
 }
 
 /// The 8-bit CRC of `bytes`.
-pub fn crc8(bytes: &[u8]) -> u8 {
+pub(super) fn crc8(bytes: &[u8]) -> u8 {
     continue_crc8(u8::MAX, bytes)
 }
 
 /// The 8-bit CRC of `bytes`, which hold that very CRC at `place`: it counts as zero.
-pub fn crc8_around(bytes: &[u8], place: usize) -> u8 {
+pub(super) fn crc8_around(bytes: &[u8], place: usize) -> u8 {
     continue_crc8(continue_crc8(crc8(&bytes[..place]), &[0]), &bytes[place + 1..])
 }
 

@@ -6,7 +6,7 @@ use super::wire::{Reader, Writer, well_formed};
 use super::{Error, crc};
 
 /// The longest element that [`Feedback::write`] makes.
-pub const MAX_LEN: usize = 12;
+pub(super) const MAX_LEN: usize = 12;
 
 const MSN_BITS: u8 = 14;
 
@@ -20,7 +20,7 @@ const CLOCK_RESOLUTION: u8 = 0xa1;
 
 /// In order of urgency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
+pub(super) enum Kind {
     Ack,
     Nack,
     StaticNack,
@@ -28,13 +28,13 @@ pub enum Kind {
 
 /// A decompressor's word that it cannot hold a flow's context.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Objection {
+pub(super) enum Objection {
     Reject,
     ContextMemory,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Feedback {
+pub(super) struct Feedback {
     pub kind: Kind,
     /// The low bits of the MSN of the last header that was restored, if one was.
     pub msn: Option<Lsb>,
@@ -44,18 +44,18 @@ pub struct Feedback {
 
 impl Feedback {
     /// A FEEDBACK-2 without options, but for the one that says that there is no `msn`.
-    pub fn new(kind: Kind, msn: Option<u16>) -> Self {
+    pub(super) fn new(kind: Kind, msn: Option<u16>) -> Self {
         let msn = msn.map(|msn| Lsb { bits: MSN_BITS, value: u32::from(msn) & mask(MSN_BITS) });
         Self { kind, msn, objection: None, clock_resolution: None }
     }
 
     /// A FEEDBACK-1.
-    pub fn short_ack(msn: u8) -> Self {
+    pub(super) fn short_ack(msn: u8) -> Self {
         Self { msn: Some(Lsb { bits: 8, value: msn.into() }), ..Self::new(Kind::Ack, None) }
     }
 
     /// Parses what follows an element's type and size, and gives the CID too. ROHC-TCP has options of its own.
-    pub fn parse(
+    pub(super) fn parse(
         element: &[u8],
         large_cids: bool,
         is_tcp: impl FnOnce(u16) -> bool,
@@ -116,7 +116,7 @@ impl Feedback {
     }
 
     /// Writes the whole element, and gives its length.
-    pub fn write(self, cid: Cid, out: &mut [u8; MAX_LEN]) -> usize {
+    pub(super) fn write(self, cid: Cid, out: &mut [u8; MAX_LEN]) -> usize {
         let mut buffer = [0; MAX_LEN];
         let mut data = Writer::new(&mut buffer);
         cid.write(&mut data);

@@ -5,29 +5,29 @@ use std::ops::Range;
 use super::Error;
 use super::wire::{Reader, Short, Writer, well_formed};
 
-pub const MAX_SMALL_CID: u16 = 15;
+pub(super) const MAX_SMALL_CID: u16 = 15;
 
 const PADDING: u8 = 0xe0;
 const ADD_CID: u8 = 0xe0;
 /// Packet types from here up are the framework's, but for a few that it leaves to profiles.
-pub const FIRST_RESERVED: u8 = 0xe0;
-pub const FEEDBACK: u8 = 0xf0;
-pub const FEEDBACK_CODE_MASK: u8 = 0x07;
+pub(super) const FIRST_RESERVED: u8 = 0xe0;
+pub(super) const FEEDBACK: u8 = 0xf0;
+pub(super) const FEEDBACK_CODE_MASK: u8 = 0x07;
 /// An IR whose profile-specific bit is clear: the uncompressed profile's.
-pub const IR_UNCOMPRESSED: u8 = 0xfc;
+pub(super) const IR_UNCOMPRESSED: u8 = 0xfc;
 /// The same type is ROHC-TCP's for context replication.
-pub const IR_CR: u8 = IR_UNCOMPRESSED;
-pub const IR: u8 = 0xfd;
-pub const IR_DYN: u8 = 0xf8;
+pub(super) const IR_CR: u8 = IR_UNCOMPRESSED;
+pub(super) const IR: u8 = 0xfd;
+pub(super) const IR_DYN: u8 = 0xf8;
 const SEGMENT: u8 = 0xfe;
 
-pub const UNCOMPRESSED_PROFILE: u8 = 0x00;
+pub(super) const UNCOMPRESSED_PROFILE: u8 = 0x00;
 
 const TWO_OCTET_CID: u16 = 0x8000;
 
 /// A CID, and how its channel writes it.
 #[derive(Clone, Copy, Debug)]
-pub struct Cid {
+pub(super) struct Cid {
     pub value: u16,
     pub is_large: bool,
 }
@@ -35,13 +35,13 @@ pub struct Cid {
 impl Cid {
     /// The octets that it takes.
     #[inline(always)]
-    pub fn len(self) -> usize {
+    pub(super) fn len(self) -> usize {
         if self.is_large { 1 + usize::from(self.value >= 0x80) } else { usize::from(self.value != 0) }
     }
 
     /// Writes it alone, as feedback has it.
     #[inline]
-    pub fn write(self, out: &mut Writer<'_>) {
+    pub(super) fn write(self, out: &mut Writer<'_>) {
         out.low_octets(self.encoded().into(), self.len());
     }
 
@@ -56,7 +56,7 @@ impl Cid {
 
     /// Like [`insert`](Self::insert), for a header of up to six octets.
     #[inline(always)]
-    pub fn added_to(self, header: Short) -> Short {
+    pub(super) fn added_to(self, header: Short) -> Short {
         match (self.is_large, self.len()) {
             (_, 0) => header,
             (false, _) => header.inserted(0, self.encoded().into(), 1),
@@ -68,7 +68,7 @@ impl Cid {
     /// Puts it into a packet whose header was written [`len`](Self::len) octets in. A large CID goes after the
     /// header's first octet, which moves to the front.
     #[inline]
-    pub fn insert(self, packet: &mut [u8]) {
+    pub(super) fn insert(self, packet: &mut [u8]) {
         let [high, low] = self.encoded().to_be_bytes();
         match (self.is_large, self.len(), packet) {
             (false, 1, [first, ..]) => *first = low,
@@ -81,12 +81,12 @@ impl Cid {
 
 /// The CID of an Add-CID octet.
 #[inline]
-pub fn added_cid(octet: u8) -> Option<u16> {
+pub(super) fn added_cid(octet: u8) -> Option<u16> {
     (octet & 0xf0 == ADD_CID && octet != PADDING).then_some(u16::from(octet & 0x0f))
 }
 
 #[inline]
-pub fn read_large_cid(reader: &mut Reader<'_>) -> Result<u16, Error> {
+pub(super) fn read_large_cid(reader: &mut Reader<'_>) -> Result<u16, Error> {
     match reader.u8()? {
         first @ ..0x80 => Ok(first.into()),
         first @ ..0xc0 => Ok(u16::from_be_bytes([first, reader.u8()?]) & !TWO_OCTET_CID),
@@ -96,7 +96,7 @@ pub fn read_large_cid(reader: &mut Reader<'_>) -> Result<u16, Error> {
 
 /// A ROHC header and its payload, with the CID taken out.
 #[derive(Clone, Copy, Debug)]
-pub struct Packet<'a> {
+pub(super) struct Packet<'a> {
     pub cid: u16,
     /// The octet that tells the packet type.
     pub first: u8,
@@ -109,7 +109,7 @@ pub struct Packet<'a> {
 impl<'a> Packet<'a> {
     /// Parses what follows any padding and feedback.
     #[inline(always)]
-    pub fn parse(whole: &'a [u8], large_cids: bool) -> Result<Self, Error> {
+    pub(super) fn parse(whole: &'a [u8], large_cids: bool) -> Result<Self, Error> {
         let mut reader = Reader::new(whole);
         let (mut first, mut cid) = (reader.u8()?, 0);
         if !large_cids && let Some(added) = added_cid(first) {
@@ -126,25 +126,25 @@ impl<'a> Packet<'a> {
     }
 
     #[inline]
-    pub fn is_ir(&self) -> bool {
+    pub(super) fn is_ir(&self) -> bool {
         matches!(self.first, IR | IR_UNCOMPRESSED)
     }
 
     /// Whether it is an IR that needs no context at all, as an IR-CR does.
     #[inline]
-    pub fn stands_alone(&self) -> bool {
+    pub(super) fn stands_alone(&self) -> bool {
         self.first == IR || self.first == IR_UNCOMPRESSED && self.rest.first() == Some(&UNCOMPRESSED_PROFILE)
     }
 
     /// Where in `whole` an IR has its CRC: after the profile.
-    pub fn ir_crc_place(&self) -> usize {
+    pub(super) fn ir_crc_place(&self) -> usize {
         self.whole.len() - self.rest.len() + 1
     }
 }
 
 /// Splits off a feedback element, if one is next, and gives its CID and data.
 #[inline]
-pub fn next_feedback<'a>(reader: &mut Reader<'a>) -> Result<Option<&'a [u8]>, Error> {
+pub(super) fn next_feedback<'a>(reader: &mut Reader<'a>) -> Result<Option<&'a [u8]>, Error> {
     if reader.rest().first().is_none_or(|first| first & !FEEDBACK_CODE_MASK != FEEDBACK) {
         return Ok(None);
     }
@@ -157,7 +157,7 @@ pub fn next_feedback<'a>(reader: &mut Reader<'a>) -> Result<Option<&'a [u8]>, Er
 
 /// Where a packet's whole feedback elements are. Its header, if it has one, comes next.
 #[inline]
-pub fn feedback_range(packet: &[u8]) -> Range<usize> {
+pub(super) fn feedback_range(packet: &[u8]) -> Range<usize> {
     let start = packet.iter().take_while(|&&octet| octet == PADDING).count();
     let (mut reader, mut end) = (Reader::new(&packet[start..]), start);
     while let Ok(Some(_)) = next_feedback(&mut reader) {

@@ -9,7 +9,7 @@ const SWEEP_LEN: usize = 512;
 
 /// Grows a chunk at a time, so that an idle channel costs nothing and no packet waits for the table to be copied.
 #[derive(Debug)]
-pub struct Table<T> {
+pub(super) struct Table<T> {
     chunks: Vec<Option<Box<[Option<T>; CHUNK_LEN]>>>,
     /// For each chunk, a bit for each context in it.
     occupied: Vec<u16>,
@@ -32,7 +32,7 @@ fn place(cid: u16) -> (usize, usize) {
 
 /// Asks the processor to start loading `value`.
 #[inline]
-pub fn prefetch<T>(value: &T) {
+pub(super) fn prefetch<T>(value: &T) {
     const CACHE_LINE: usize = 64;
     let start = std::ptr::from_ref(value).cast::<i8>();
     for offset in (0..size_of::<T>())
@@ -54,28 +54,28 @@ pub fn prefetch<T>(value: &T) {
 }
 
 impl<T> Table<T> {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
     }
 
     #[inline(always)]
-    pub fn slot(&self, cid: u16) -> Option<&Option<T>> {
+    pub(super) fn slot(&self, cid: u16) -> Option<&Option<T>> {
         let (chunk, slot) = place(cid);
         Some(&self.chunks.get(chunk)?.as_ref()?[slot])
     }
 
     #[inline(always)]
-    pub fn get(&self, cid: u16) -> Option<&T> {
+    pub(super) fn get(&self, cid: u16) -> Option<&T> {
         self.slot(cid)?.as_ref()
     }
 
     #[inline(always)]
-    pub fn get_mut(&mut self, cid: u16) -> Option<&mut T> {
+    pub(super) fn get_mut(&mut self, cid: u16) -> Option<&mut T> {
         let (chunk, slot) = place(cid);
         self.chunks.get_mut(chunk)?.as_mut()?[slot].as_mut()
     }
 
-    pub fn get_or_insert_with(&mut self, cid: u16, context: impl FnOnce() -> T) -> &mut T {
+    pub(super) fn get_or_insert_with(&mut self, cid: u16, context: impl FnOnce() -> T) -> &mut T {
         let (chunk, slot) = place(cid);
         if chunk >= self.chunks.len() {
             self.chunks.resize_with(chunk + 1, || None);
@@ -89,7 +89,7 @@ impl<T> Table<T> {
         place.get_or_insert_with(context)
     }
 
-    pub fn remove(&mut self, cid: u16) -> Option<T> {
+    pub(super) fn remove(&mut self, cid: u16) -> Option<T> {
         let (chunk, slot) = place(cid);
         let context = self.chunks.get_mut(chunk)?.as_mut()?[slot].take()?;
         self.occupied[chunk] &= !(1 << slot);
@@ -98,22 +98,22 @@ impl<T> Table<T> {
         Some(context)
     }
 
-    pub fn lowest_free(&self) -> u16 {
+    pub(super) fn lowest_free(&self) -> u16 {
         let chunk = self.full_chunks;
         (chunk * CHUNK_LEN) as u16 + self.occupied.get(chunk).map_or(0, |bits| bits.trailing_ones() as u16)
     }
 
     /// One more than the highest CID that may have a context.
-    pub fn end(&self) -> u16 {
+    pub(super) fn end(&self) -> u16 {
         (self.chunks.len() * CHUNK_LEN) as u16
     }
 
-    pub fn iter_from(&self, cid: u16) -> impl Iterator<Item = (u16, &T)> {
+    pub(super) fn iter_from(&self, cid: u16) -> impl Iterator<Item = (u16, &T)> {
         (cid..self.end()).filter_map(|cid| Some((cid, self.get(cid)?)))
     }
 
     /// The CIDs to examine in this step of expiry. Frees the chunks among them that the last round emptied.
-    pub fn sweep(&mut self) -> Range<u16> {
+    pub(super) fn sweep(&mut self) -> Range<u16> {
         if self.len == 0 {
             *self = Self::default();
         }

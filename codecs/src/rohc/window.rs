@@ -4,37 +4,52 @@
 //! decompressor's reference is a packet of the last `repetitions` frames, or of this one. So a change is repeated
 //! that long ([`Pending`]), and a field gets enough bits to decode from any value it had then ([`History`]).
 
-use super::lsb::mask;
+use super::lsb::Spread;
 
 /// Closed buckets in a [`History`]. Each spans a third of the window, so a window of three frames is exact.
 const CLOSED_BUCKETS: usize = 3;
-pub const BUCKETS: usize = CLOSED_BUCKETS + 1;
+pub(super) const BUCKETS: usize = CLOSED_BUCKETS + 1;
 
 /// Where a packet falls in its flow's window.
 #[derive(Clone, Copy, Debug)]
-pub struct Turn {
+pub(super) struct Turn {
     pub repetitions: u8,
     /// The flow's last packet was in another frame.
     pub opens_frame: bool,
     pub opens_bucket: bool,
 }
 
+/// How much of the context the next packet must carry, whatever has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Demand {
+    Ir,
+    DynamicChain,
+    Nothing,
+}
+
+impl From<Demand> for usize {
+    #[inline]
+    fn from(demand: Demand) -> Self {
+        demand as usize
+    }
+}
+
 /// Counts a flow's frames into buckets.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Cadence {
+pub(super) struct Cadence {
     frames_in_bucket: u8,
 }
 
 impl Cadence {
     /// The turn of the flow's next packet. It counts once it is [taken](Self::take).
     #[inline(always)]
-    pub fn turn(self, opens_frame: bool, repetitions: u8) -> Turn {
+    pub(super) fn turn(self, opens_frame: bool, repetitions: u8) -> Turn {
         let is_full = usize::from(self.frames_in_bucket) * CLOSED_BUCKETS >= repetitions.into();
         Turn { repetitions, opens_frame, opens_bucket: opens_frame && is_full }
     }
 
     #[inline(always)]
-    pub fn take(&mut self, turn: Turn) {
+    pub(super) fn take(&mut self, turn: Turn) {
         self.frames_in_bucket =
             if turn.opens_bucket { 1 } else { self.frames_in_bucket + u8::from(turn.opens_frame) };
     }
@@ -42,7 +57,7 @@ impl Cadence {
 
 /// For each of `N` kinds of change, how many frames must still carry it, this one included.
 #[derive(Clone, Copy, Debug)]
-pub struct Pending<const N: usize>([u8; N]);
+pub(super) struct Pending<const N: usize>([u8; N]);
 
 impl<const N: usize> Default for Pending<N> {
     fn default() -> Self {
@@ -53,7 +68,7 @@ impl<const N: usize> Default for Pending<N> {
 impl<const N: usize> Pending<N> {
     /// Call this first for each packet.
     #[inline(always)]
-    pub fn advance(&mut self, turn: Turn) {
+    pub(super) fn advance(&mut self, turn: Turn) {
         if turn.opens_frame && !self.is_empty() {
             self.0.iter_mut().for_each(|frames| *frames = frames.saturating_sub(1));
         }
@@ -61,34 +76,34 @@ impl<const N: usize> Pending<N> {
 
     /// Repeats a change in at least this many frames.
     #[inline]
-    pub fn start(&mut self, change: impl Into<usize>, frames: u8) {
+    pub(super) fn start(&mut self, change: impl Into<usize>, frames: u8) {
         let left = &mut self.0[change.into()];
         *left = frames.max(*left);
     }
 
     /// Adds the changes of `other`.
     #[inline]
-    pub fn merge(&mut self, other: &Self) {
+    pub(super) fn merge(&mut self, other: &Self) {
         self.0 = std::array::from_fn(|change| self.0[change].max(other.0[change]));
     }
 
-    pub fn cancel(&mut self, change: impl Into<usize>) {
+    pub(super) fn cancel(&mut self, change: impl Into<usize>) {
         self.0[change.into()] = 0;
     }
 
     #[inline]
-    pub fn has(&self, change: impl Into<usize>) -> bool {
+    pub(super) fn has(&self, change: impl Into<usize>) -> bool {
         self.0[change.into()] != 0
     }
 
     /// Whether `change` or any numbered after it is pending.
     #[inline]
-    pub fn has_any_from(&self, change: impl Into<usize>) -> bool {
+    pub(super) fn has_any_from(&self, change: impl Into<usize>) -> bool {
         self.0[change.into()..].iter().fold(0, |any, frames| any | frames) != 0
     }
 
     #[inline(always)]
-    pub fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.0.iter().fold(0, |any, frames| any | frames) == 0
     }
 }
@@ -96,32 +111,14 @@ impl<const N: usize> Pending<N> {
 impl Pending<16> {
     /// Whether `change`, or any numbered after it, will be pending after [`advance`](Self::advance).
     #[inline(always)]
-    pub fn outlasts(&self, change: impl Into<usize>, turn: Turn) -> bool {
+    pub(super) fn outlasts(&self, change: impl Into<usize>, turn: Turn) -> bool {
         let ending = u128::from_le_bytes([turn.opens_frame.into(); 16]);
         !self.is_empty() && (u128::from_le_bytes(self.0) & !ending) >> (8 * change.into()) != 0
     }
 }
 
-/// The least and the greatest distance from a possible reference up to a value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Spread {
-    pub least: i64,
-    pub greatest: i64,
-}
-
-impl Spread {
-    /// Every reference has the value itself.
-    pub const ZERO: Self = Self { least: 0, greatest: 0 };
-
-    /// Whether `lsb(bits, offset)` decodes from every reference.
-    #[inline]
-    pub fn fits(self, bits: u8, offset: u32) -> bool {
-        self.least >= -i64::from(offset) && self.greatest <= i64::from(mask(bits)) - i64::from(offset)
-    }
-}
-
 /// A field that wraps around.
-pub trait Serial: Copy {
+pub(super) trait Serial: Copy {
     /// How far one must count up from `other`.
     fn above(self, other: Self) -> i64;
     /// The shorter way round from `other`, negative if that is down.
@@ -150,7 +147,7 @@ serial!(u32, i32);
 ///
 /// A bucket holds the values from its `low` up to its `high`, which may wrap around.
 #[derive(Clone, Copy, Debug)]
-pub struct History<T> {
+pub(super) struct History<T> {
     low: [T; BUCKETS],
     high: [T; BUCKETS],
 }
@@ -158,7 +155,7 @@ pub struct History<T> {
 impl History<u16> {
     /// Whether the [`spread`](Self::spread) of `value` reaches no further `behind` or `ahead` than this.
     #[inline(always)]
-    pub fn is_within(&self, value: u16, turn: Turn, behind: u32, ahead: u32) -> bool {
+    pub(super) fn is_within(&self, value: u16, turn: Turn, behind: u32, ahead: u32) -> bool {
         let (top, span) = (value.wrapping_add(behind as u16), (behind + ahead) as u16);
         // Without branches, all the buckets are checked at once.
         let mut excess = [0; BUCKETS];
@@ -172,20 +169,20 @@ impl History<u16> {
 }
 
 impl<T: Serial> History<T> {
-    pub fn new(value: T) -> Self {
+    pub(super) fn new(value: T) -> Self {
         Self { low: [value; BUCKETS], high: [value; BUCKETS] }
     }
 
     /// With one value in each bucket, by its age.
     #[inline]
-    pub fn of_steps(value: impl Fn(u16) -> T) -> Self {
+    pub(super) fn of_steps(value: impl Fn(u16) -> T) -> Self {
         let values = [value(0), value(1), value(2), value(3)];
         Self { low: values, high: values }
     }
 
     /// How far `value` lies from the references that the decompressor may hold.
     #[inline]
-    pub fn spread(&self, value: T, turn: Turn) -> Spread {
+    pub(super) fn spread(&self, value: T, turn: Turn) -> Spread {
         let from = |bucket: usize| {
             let least = value.distance_from(self.high[bucket]);
             Spread { least, greatest: least + self.high[bucket].above(self.low[bucket]) }
@@ -200,7 +197,7 @@ impl<T: Serial> History<T> {
 
     /// Notes the value that was sent.
     #[inline(always)]
-    pub fn record(&mut self, value: T, turn: Turn) {
+    pub(super) fn record(&mut self, value: T, turn: Turn) {
         let Self { low, high } = self;
         if turn.opens_bucket {
             (*low, *high) = ([value, low[0], low[1], low[2]], [value, high[0], high[1], high[2]]);

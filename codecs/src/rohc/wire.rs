@@ -6,58 +6,58 @@ use super::Error;
 
 /// Reads fields from the front of received bytes.
 #[derive(Clone, Copy, Debug)]
-pub struct Reader<'a>(&'a [u8]);
+pub(super) struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
     #[inline]
-    pub fn new(bytes: &'a [u8]) -> Self {
+    pub(super) fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
 
     /// What has not been read.
     #[inline]
-    pub fn rest(self) -> &'a [u8] {
+    pub(super) fn rest(self) -> &'a [u8] {
         self.0
     }
 
     #[inline(always)]
-    pub fn bytes(&mut self, len: usize) -> Result<&'a [u8], Error> {
+    pub(super) fn bytes(&mut self, len: usize) -> Result<&'a [u8], Error> {
         self.0.split_off(..len).ok_or(Error::Truncated)
     }
 
     #[inline(always)]
-    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
+    pub(super) fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
         let (array, rest) = self.0.split_first_chunk().ok_or(Error::Truncated)?;
         self.0 = rest;
         Ok(*array)
     }
 
     #[inline(always)]
-    pub fn u8(&mut self) -> Result<u8, Error> {
+    pub(super) fn u8(&mut self) -> Result<u8, Error> {
         self.array().map(u8::from_be_bytes)
     }
 
     #[inline(always)]
-    pub fn u16(&mut self) -> Result<u16, Error> {
+    pub(super) fn u16(&mut self) -> Result<u16, Error> {
         self.array().map(u16::from_be_bytes)
     }
 
     /// An octet whose `reserved` bits must be zero.
     #[inline]
-    pub fn flags(&mut self, reserved: u8) -> Result<u8, Error> {
+    pub(super) fn flags(&mut self, reserved: u8) -> Result<u8, Error> {
         let flags = self.u8()?;
         well_formed(flags & reserved == 0).map(|()| flags)
     }
 
     /// Appends `len` more octets to the bits that were read before them.
     #[inline(always)]
-    pub fn extend(&mut self, high_bits: u8, len: usize) -> Result<u32, Error> {
+    pub(super) fn extend(&mut self, high_bits: u8, len: usize) -> Result<u32, Error> {
         Ok(self.bytes(len)?.iter().fold(high_bits.into(), |value, &byte| value << 8 | u32::from(byte)))
     }
 
     /// Reads a field that was sent as it is into its place in a header.
     #[inline]
-    pub fn field(&mut self, header: &mut [u8], field: Range<usize>) -> Result<(), Error> {
+    pub(super) fn field(&mut self, header: &mut [u8], field: Range<usize>) -> Result<(), Error> {
         let bytes = self.bytes(field.len())?;
         header[field].copy_from_slice(bytes);
         Ok(())
@@ -66,63 +66,63 @@ impl<'a> Reader<'a> {
 
 /// Appends fields to a buffer that the caller has checked is long enough.
 #[derive(Debug)]
-pub struct Writer<'a> {
+pub(super) struct Writer<'a> {
     buffer: &'a mut [u8],
     len: usize,
 }
 
 impl<'a> Writer<'a> {
     #[inline]
-    pub fn new(buffer: &'a mut [u8]) -> Self {
+    pub(super) fn new(buffer: &'a mut [u8]) -> Self {
         Self { buffer, len: 0 }
     }
 
     #[inline]
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
     }
 
     #[inline]
-    pub fn written(&mut self) -> &mut [u8] {
+    pub(super) fn written(&mut self) -> &mut [u8] {
         &mut self.buffer[..self.len]
     }
 
     #[inline(always)]
-    pub fn bytes(&mut self, bytes: &[u8]) {
+    pub(super) fn bytes(&mut self, bytes: &[u8]) {
         self.buffer[self.len..][..bytes.len()].copy_from_slice(bytes);
         self.len += bytes.len();
     }
 
     #[inline(always)]
-    pub fn u8(&mut self, value: u8) {
+    pub(super) fn u8(&mut self, value: u8) {
         self.bytes(&[value]);
     }
 
     #[inline(always)]
-    pub fn u16(&mut self, value: u16) {
+    pub(super) fn u16(&mut self, value: u16) {
         self.bytes(&value.to_be_bytes());
     }
 
     #[inline]
-    pub fn u32(&mut self, value: u32) {
+    pub(super) fn u32(&mut self, value: u32) {
         self.bytes(&value.to_be_bytes());
     }
 
     #[inline]
-    pub fn short(&mut self, short: Short) {
+    pub(super) fn short(&mut self, short: Short) {
         short.octets.to_be_bytes().into_iter().take(short.len).for_each(|octet| self.u8(octet));
     }
 
     /// The first `len` of `octets`. It is quick because it writes them all, so the buffer needs room for all.
     #[inline(always)]
-    pub fn leading<const N: usize>(&mut self, octets: [u8; N], len: usize) {
+    pub(super) fn leading<const N: usize>(&mut self, octets: [u8; N], len: usize) {
         self.buffer[self.len..][..N].copy_from_slice(&octets);
         self.len += len;
     }
 
     /// The low `len` octets of `value`.
     #[inline]
-    pub fn low_octets(&mut self, value: u32, len: usize) {
+    pub(super) fn low_octets(&mut self, value: u32, len: usize) {
         for octet in (0..len).rev() {
             self.u8((value >> (8 * octet)) as u8);
         }
@@ -131,7 +131,7 @@ impl<'a> Writer<'a> {
 
 /// Up to eight octets, in a register.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Short {
+pub(super) struct Short {
     /// From the highest bits down.
     octets: u64,
     len: usize,
@@ -140,7 +140,7 @@ pub struct Short {
 impl Short {
     /// With the low `len` octets of `value` appended: at least one.
     #[inline(always)]
-    pub fn then(self, value: u32, len: usize) -> Self {
+    pub(super) fn then(self, value: u32, len: usize) -> Self {
         Self {
             octets: self.octets | u64::from(value) << (64 - 8 * len) >> (8 * self.len),
             len: self.len + len,
@@ -149,7 +149,7 @@ impl Short {
 
     /// With the low `len` octets of `value` put in after the first `place` octets.
     #[inline(always)]
-    pub fn inserted(self, place: usize, value: u32, len: usize) -> Self {
+    pub(super) fn inserted(self, place: usize, value: u32, len: usize) -> Self {
         let tail = self.octets & u64::MAX >> (8 * place);
         let head = Self { octets: self.octets ^ tail, len: place }.then(value, len);
         Self { octets: head.octets | tail >> (8 * len), len: self.len + len }
@@ -157,7 +157,7 @@ impl Short {
 
     /// Fills `room`, and gives the number of octets that count.
     #[inline(always)]
-    pub fn store(self, room: &mut [u8; 8]) -> usize {
+    pub(super) fn store(self, room: &mut [u8; 8]) -> usize {
         *room = self.octets.to_be_bytes();
         self.len
     }
@@ -165,12 +165,12 @@ impl Short {
 
 /// [`Error::Malformed`] unless `condition` holds.
 #[inline]
-pub fn well_formed(condition: bool) -> Result<(), Error> {
+pub(super) fn well_formed(condition: bool) -> Result<(), Error> {
     if condition { Ok(()) } else { Err(Error::Malformed) }
 }
 
 /// `mask` if `is_set`, else zero.
 #[inline]
-pub fn flag(is_set: bool, mask: u8) -> u8 {
+pub(super) fn flag(is_set: bool, mask: u8) -> u8 {
     if is_set { mask } else { 0 }
 }

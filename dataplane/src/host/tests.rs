@@ -8,7 +8,6 @@ use nix::sched::{CloneFlags, unshare};
 use super::mirror::{self, Change, Events};
 use super::netlink::Netlink;
 use super::own_routes::OwnRoutes;
-use super::*;
 
 fn sh(script: &str) -> bool {
     Command::new("sh").args(["-ec", script]).output().unwrap().status.success()

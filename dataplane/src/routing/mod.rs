@@ -6,7 +6,7 @@ pub(crate) mod steering;
 #[cfg(test)]
 mod tests;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -22,6 +22,17 @@ use crate::port::{MAX_PACKET, Macs};
 
 /// The MTU of a path that never leaves this router.
 const LOOPBACK_MTU: usize = 65_535;
+
+/// What no router forwards, even under a default route.
+const UNROUTABLE: [IpNet; 7] = [
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(127, 0, 0, 0)), 8),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(169, 254, 0, 0)), 16),
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(224, 0, 0, 0)), 3),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 127),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0)), 10),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0)), 8),
+];
 
 /// All that a worker knows of the world. It is never changed, only replaced.
 #[derive(Clone, Default)]
@@ -67,7 +78,7 @@ impl Tables {
                 let path = Path { source: address, mtu: LOOPBACK_MTU };
                 Verdict { is_local: true, link: None, hop: Some(Hop { path, interface: 0, frame: None }) }
             }
-            _ if steering::is_unroutable(address) => Verdict::default(),
+            _ if UNROUTABLE.iter().any(|prefix| prefix.contains(&address)) => Verdict::default(),
             route => {
                 let link = self.link_for(address, route.map_or(0, |(len, _)| len));
                 Verdict { is_local: false, link, hop: route.and_then(|(_, route)| self.hop(address, route)) }

@@ -1,30 +1,15 @@
 //! What the XDP program and the kernel must be told, so that they agree with [`Tables::look_up`].
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::{RunningLink, Tables};
+use super::{RunningLink, Tables, UNROUTABLE};
 use crate::host::Route;
 use crate::host::own_routes::RouteSet;
 use crate::link::Claim;
 use crate::port::xdp::Destination;
-
-/// What no router forwards, even under a default route.
-const UNROUTABLE: [IpNet; 7] = [
-    IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8),
-    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(127, 0, 0, 0)), 8),
-    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(169, 254, 0, 0)), 16),
-    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(224, 0, 0, 0)), 3),
-    IpNet::new_assert(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 127),
-    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0)), 10),
-    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0)), 8),
-];
-
-pub(super) fn is_unroutable(address: IpAddr) -> bool {
-    UNROUTABLE.iter().any(|prefix| prefix.contains(&address))
-}
 
 fn up_prefixes(tables: &Tables) -> impl Iterator<Item = (&RunningLink, IpNet)> {
     let up = tables.links.iter().filter(|link| tables.up[link.slot as usize]);

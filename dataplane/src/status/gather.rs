@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{LinkState, LinkStatus, PortStatus, Status, Totals, WorkerStatus};
+use super::{LinkState, LinkStatus, PortStatus, Status, WorkerStatus};
+use crate::Totals;
 use crate::routing::RunningLink;
 use crate::worker::Shared;
 

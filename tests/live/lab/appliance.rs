@@ -15,7 +15,7 @@ use crate::http;
 const API: &str = "127.0.0.1:9141";
 
 /// It is killed when dropped, and shows its log and counters if the test has failed.
-pub struct Appliance {
+pub(crate) struct Appliance {
     pub process: Process,
     namespace: Namespace,
     folder: TempDir,
@@ -23,12 +23,12 @@ pub struct Appliance {
 
 impl Appliance {
     /// Starts it, and waits until it is ready. `config` needs no `version`, and must have no `[api]`.
-    pub fn start(namespace: &Namespace, config: &str) -> Self {
+    pub(crate) fn start(namespace: &Namespace, config: &str) -> Self {
         Self::start_with(namespace, config, &[])
     }
 
     /// The same, with variables that only the daemon sees, and only until it is restarted.
-    pub fn start_with(namespace: &Namespace, config: &str, environment: &[(&str, &str)]) -> Self {
+    pub(crate) fn start_with(namespace: &Namespace, config: &str, environment: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
         let head = format!("version = 1\n\n[api]\ntoken_file = {:?}\n", folder.path().join("token"));
         fs::write(folder.path().join("slimwire.toml"), format!("{head}\n{config}")).unwrap();
@@ -39,27 +39,27 @@ impl Appliance {
     }
 
     /// Starts it again, after it has ended.
-    pub fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         self.process = launch(&self.namespace, &self.folder, &[]);
         self.wait_until_ready();
     }
 
     /// Sends a signal, and waits for the end.
-    pub fn end(&mut self, signal: Signal) -> ExitStatus {
+    pub(crate) fn end(&mut self, signal: Signal) -> ExitStatus {
         self.process.signal(signal);
         self.process.wait()
     }
 
-    pub fn config_path(&self) -> PathBuf {
+    pub(crate) fn config_path(&self) -> PathBuf {
         self.folder.path().join("slimwire.toml")
     }
 
-    pub fn log(&self) -> String {
+    pub(crate) fn log(&self) -> String {
         fs::read_to_string(self.folder.path().join("log")).unwrap()
     }
 
     /// Makes a request with the token, and returns the status and body.
-    pub fn request(&self, method: &str, path: &str, json: &str) -> io::Result<(u16, String)> {
+    pub(crate) fn request(&self, method: &str, path: &str, json: &str) -> io::Result<(u16, String)> {
         let token = fs::read_to_string(self.folder.path().join("token")).unwrap_or_default();
         let (line, token) = (format!("{method} {path}"), format!("Authorization: Bearer {}", token.trim()));
         let answer = self.namespace.enter(|| http::request(API.parse().unwrap(), &line, &[&token], json))?;
@@ -67,7 +67,7 @@ impl Appliance {
     }
 
     /// The series of `slimwire_NAME` that have all these labels.
-    pub fn series(&self, name: &str, labels: &[(&str, &str)]) -> Vec<f64> {
+    pub(crate) fn series(&self, name: &str, labels: &[(&str, &str)]) -> Vec<f64> {
         let (_, metrics) = self.request("GET", "/metrics", "").unwrap();
         let is_wanted = |series: &str| {
             series.split('{').next() == Some(&format!("slimwire_{name}"))
@@ -78,37 +78,37 @@ impl Appliance {
     }
 
     /// The sum of [`series`](Self::series), which is zero if there are none.
-    pub fn metric(&self, name: &str, labels: &[(&str, &str)]) -> u64 {
+    pub(crate) fn metric(&self, name: &str, labels: &[(&str, &str)]) -> u64 {
         self.series(name, labels).iter().sum::<f64>() as u64
     }
 
     /// Plain packets that links have carried in a direction, `tx` or `rx`.
-    pub fn packets(&self, direction: &str) -> u64 {
+    pub(crate) fn packets(&self, direction: &str) -> u64 {
         self.metric("link_packets_total", &[("direction", direction)])
     }
 
-    pub fn drops(&self, reason: &str) -> u64 {
+    pub(crate) fn drops(&self, reason: &str) -> u64 {
         self.metric("drops_total", &[("reason", reason)])
     }
 
     /// Every counted drop, with the frames for which the kernel found no room in a socket.
-    pub fn all_drops(&self) -> u64 {
+    pub(crate) fn all_drops(&self) -> u64 {
         let by_kernel = |reason| self.metric("port_kernel_drops_total", &[("reason", reason)]);
         self.metric("drops_total", &[]) + by_kernel("rx_dropped") + by_kernel("rx_ring_full")
     }
 
-    pub fn resident_bytes(&self) -> u64 {
+    pub(crate) fn resident_bytes(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
         let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
         kilobytes.unwrap().trim().parse::<u64>().unwrap() << 10
     }
 
-    pub fn is_up(&self, link: &str) -> bool {
+    pub(crate) fn is_up(&self, link: &str) -> bool {
         self.metric("link_up", &[("link", link)]) == 1
     }
 
     #[track_caller]
-    pub fn wait_until_up(&self, link: &str) {
+    pub(crate) fn wait_until_up(&self, link: &str) {
         wait_for("the link to come up", || self.is_up(link));
     }
 

@@ -14,28 +14,28 @@ mod tap;
 
 use std::time::{Duration, Instant};
 
-pub use appliance::Appliance;
-pub use namespace::{Namespace, Process};
-pub use tap::{Tap, play};
+pub(crate) use appliance::Appliance;
+pub(crate) use namespace::{Namespace, Process};
+pub(crate) use tap::{Tap, play};
 
-pub const HOST_A: [&str; 2] = ["192.0.2.2", "2001:db8:1::2"];
-pub const HOST_B: [&str; 2] = ["192.0.2.130", "2001:db8:2::2"];
-pub const LAN_A: [&str; 2] = ["192.0.2.1", "2001:db8:1::1"];
-pub const LAN_B: [&str; 2] = ["192.0.2.129", "2001:db8:2::1"];
-pub const WAN_A: [&str; 2] = ["198.51.100.1", "2001:db8:f::1"];
-pub const WAN_B: [&str; 2] = ["198.51.100.2", "2001:db8:f::2"];
-pub const SITE_A: [&str; 2] = ["192.0.2.0/25", "2001:db8:1::/64"];
-pub const SITE_B: [&str; 2] = ["192.0.2.128/25", "2001:db8:2::/64"];
+pub(crate) const HOST_A: [&str; 2] = ["192.0.2.2", "2001:db8:1::2"];
+pub(crate) const HOST_B: [&str; 2] = ["192.0.2.130", "2001:db8:2::2"];
+pub(crate) const LAN_A: [&str; 2] = ["192.0.2.1", "2001:db8:1::1"];
+pub(crate) const LAN_B: [&str; 2] = ["192.0.2.129", "2001:db8:2::1"];
+pub(crate) const WAN_A: [&str; 2] = ["198.51.100.1", "2001:db8:f::1"];
+pub(crate) const WAN_B: [&str; 2] = ["198.51.100.2", "2001:db8:f::2"];
+pub(crate) const SITE_A: [&str; 2] = ["192.0.2.0/25", "2001:db8:1::/64"];
+pub(crate) const SITE_B: [&str; 2] = ["192.0.2.128/25", "2001:db8:2::/64"];
 /// Packets to these reach the host, which does not own them and so answers nothing.
-pub const PHONE_A: [&str; 2] = ["192.0.2.3", "2001:db8:1::3"];
-pub const PHONE_B: [&str; 2] = ["192.0.2.131", "2001:db8:2::3"];
+pub(crate) const PHONE_A: [&str; 2] = ["192.0.2.3", "2001:db8:1::3"];
+pub(crate) const PHONE_B: [&str; 2] = ["192.0.2.131", "2001:db8:2::3"];
 
-pub const PORTS: &str = "[dataplane]\nports = [\"lan0\", \"wan0\"]\n";
+pub(crate) const PORTS: &str = "[dataplane]\nports = [\"lan0\", \"wan0\"]\n";
 
 /// Generous, since the machine may be busy. A passing test never waits for it.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
-pub struct Lab {
+pub(crate) struct Lab {
     pub host_a: Namespace,
     pub router_a: Namespace,
     pub router_b: Namespace,
@@ -46,17 +46,17 @@ pub struct Lab {
 
 impl Lab {
     /// The routers' `wan0` are the two ends of one cable.
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self::build(None, 1)
     }
 
     /// With this many queues on every interface.
-    pub fn with_queues(queues: usize) -> Self {
+    pub(crate) fn with_queues(queues: usize) -> Self {
         Self::build(None, queues)
     }
 
     /// The WAN passes through a bridge, where frames can be dropped: AF_XDP skips the routers' own netfilter.
-    pub fn bridged() -> Self {
+    pub(crate) fn bridged() -> Self {
         Self::build(Some(Namespace::new()), 1)
     }
 
@@ -95,12 +95,12 @@ impl Lab {
     }
 
     /// Starts both routers with a trunk called `far`, and waits until it is up. `extra` follows the link's table.
-    pub fn trunk(&self, extra: &str) -> (Appliance, Appliance) {
+    pub(crate) fn trunk(&self, extra: &str) -> (Appliance, Appliance) {
         self.start(&trunk_config(WAN_B[0], &SITE_B, extra), &trunk_config(WAN_A[0], &SITE_A, extra))
     }
 
     /// Starts both routers, and waits until the link `far` is up at each.
-    pub fn start(&self, config_a: &str, config_b: &str) -> (Appliance, Appliance) {
+    pub(crate) fn start(&self, config_a: &str, config_b: &str) -> (Appliance, Appliance) {
         let (a, b) = (Appliance::start(&self.router_a, config_a), Appliance::start(&self.router_b, config_b));
         a.wait_until_up("far");
         b.wait_until_up("far");
@@ -108,25 +108,25 @@ impl Lab {
     }
 
     /// Replaces the bridge's nftables rule, such as `numgen random mod 100 < 2 drop`. An empty one passes all.
-    pub fn weather(&self, rule: &str) {
+    pub(crate) fn weather(&self, rule: &str) {
         self.sky().sh(&format!(
             "nft 'flush ruleset; table bridge sky {{ chain cross {{ type filter hook forward priority 0; {rule}\n}}\n}}'"
         ));
     }
 
-    pub fn sky(&self) -> &Namespace {
+    pub(crate) fn sky(&self) -> &Namespace {
         self.sky.as_ref().expect("a bridged lab")
     }
 }
 
 /// A config with one trunk, called `far`. `extra` follows the link's table.
-pub fn trunk_config(peer: &str, prefixes: &[&str], extra: &str) -> String {
+pub(crate) fn trunk_config(peer: &str, prefixes: &[&str], extra: &str) -> String {
     format!("{PORTS}\n[links.far]\ntype = \"trunk\"\npeer = {peer:?}\nprefixes = {prefixes:?}\n{extra}\n")
 }
 
 /// Polls until `condition` holds, and returns how long that took.
 #[track_caller]
-pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
+pub(crate) fn wait_for(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
     let started = Instant::now();
     while !condition() {
         assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
@@ -136,6 +136,6 @@ pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
 }
 
 #[track_caller]
-pub fn assert_says(text: &str, words: &str) {
+pub(crate) fn assert_says(text: &str, words: &str) {
     assert!(text.contains(words), "expected {words:?} in:\n{text}");
 }

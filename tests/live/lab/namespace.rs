@@ -16,12 +16,12 @@ use super::{PATIENCE, wait_for};
 
 /// It is deleted with its last clone.
 #[derive(Clone)]
-pub struct Namespace(Arc<Name>);
+pub(crate) struct Namespace(Arc<Name>);
 
 struct Name(String);
 
 impl Namespace {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("slimwire-test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
         let made =
@@ -35,12 +35,12 @@ impl Namespace {
         namespace
     }
 
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.0.0
     }
 
     /// Joins two namespaces with a veth pair, which is up.
-    pub fn cable(&self, here: &str, other: &Self, there: &str, queues: usize) {
+    pub(crate) fn cable(&self, here: &str, other: &Self, there: &str, queues: usize) {
         let queues = format!("numrxqueues {queues} numtxqueues {queues}");
         self.sh(&format!(
             "ip link add name {here} {queues} type veth peer name {there} {queues} netns {}",
@@ -55,7 +55,7 @@ impl Namespace {
         }
     }
 
-    pub fn command(&self, program: &str) -> Command {
+    pub(crate) fn command(&self, program: &str) -> Command {
         let mut command = Command::new("ip");
         command.args(["netns", "exec", self.name(), program]).stdin(Stdio::null());
         command
@@ -63,11 +63,11 @@ impl Namespace {
 
     /// Runs a shell script that must succeed, and returns what it printed.
     #[track_caller]
-    pub fn sh(&self, script: &str) -> String {
+    pub(crate) fn sh(&self, script: &str) -> String {
         self.try_sh(script).unwrap_or_else(|printed| panic!("`{script}` failed:\n{printed}"))
     }
 
-    pub fn try_sh(&self, script: &str) -> Result<String, String> {
+    pub(crate) fn try_sh(&self, script: &str) -> Result<String, String> {
         let output = self.command("timeout").args(["60", "sh", "-ec", script]).output().unwrap();
         let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
         if output.status.success() {
@@ -78,12 +78,12 @@ impl Namespace {
     }
 
     /// Starts one shell command in the background.
-    pub fn spawn(&self, command: &str) -> Process {
+    pub(crate) fn spawn(&self, command: &str) -> Process {
         Process(self.command("sh").args(["-c", &format!("exec {command}")]).spawn().unwrap())
     }
 
     /// Runs `work` on a thread inside the namespace. Sockets that it makes stay there.
-    pub fn enter<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+    pub(crate) fn enter<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
         let inside = || {
             setns(File::open(format!("/run/netns/{}", self.name())).unwrap(), CloneFlags::CLONE_NEWNET)
                 .unwrap();
@@ -93,22 +93,22 @@ impl Namespace {
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    pub fn mac(&self, interface: &str) -> String {
+    pub(crate) fn mac(&self, interface: &str) -> String {
         self.sh(&format!("cat /sys/class/net/{interface}/address")).trim().into()
     }
 
     /// One of the kernel's counters for an interface, such as `tx_bytes`.
-    pub fn statistic(&self, interface: &str, name: &str) -> u64 {
+    pub(crate) fn statistic(&self, interface: &str, name: &str) -> u64 {
         self.sh(&format!("cat /sys/class/net/{interface}/statistics/{name}")).trim().parse().unwrap()
     }
 
     /// Whether one ping is answered within a second.
-    pub fn reaches(&self, address: &str) -> bool {
+    pub(crate) fn reaches(&self, address: &str) -> bool {
         self.try_sh(&format!("ping -n -c 1 -W 1 {address}")).is_ok()
     }
 
     /// Sends `data` over TCP to an address of `receiver`, and checks that it arrives intact.
-    pub fn transfer(&self, receiver: &Self, address: &str, data: &[u8]) {
+    pub(crate) fn transfer(&self, receiver: &Self, address: &str, data: &[u8]) {
         let listener = receiver.enter(|| TcpListener::bind((address.parse::<IpAddr>().unwrap(), 0)).unwrap());
         let to = listener.local_addr().unwrap();
         let mut outgoing = self.enter(|| TcpStream::connect_timeout(&to, PATIENCE).expect("a connection"));
@@ -136,15 +136,15 @@ impl Drop for Name {
 }
 
 /// It is killed when dropped.
-pub struct Process(pub Child);
+pub(crate) struct Process(pub Child);
 
 impl Process {
-    pub fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
     }
 
     #[track_caller]
-    pub fn wait(&mut self) -> ExitStatus {
+    pub(crate) fn wait(&mut self) -> ExitStatus {
         wait_for("a process to end", || self.0.try_wait().unwrap().is_some());
         self.0.wait().unwrap()
     }

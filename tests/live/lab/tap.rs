@@ -20,7 +20,7 @@ const BUFFER_LEN: usize = 256 << 20;
 /// How long after the last arrival the rest are taken as lost.
 const SILENCE: Duration = Duration::from_secs(2);
 
-pub struct Tap {
+pub(crate) struct Tap {
     socket: OwnedFd,
     interface: u32,
     next_hop: [u8; 6],
@@ -28,7 +28,7 @@ pub struct Tap {
 
 impl Tap {
     /// Starts recording what `interface` receives. What it sends goes to the MAC address `next_hop`.
-    pub fn open(namespace: &Namespace, interface: &str, next_hop: &str) -> Self {
+    pub(crate) fn open(namespace: &Namespace, interface: &str, next_hop: &str) -> Self {
         let octets: Vec<_> =
             next_hop.split(':').map(|octet| u8::from_str_radix(octet, 16).unwrap()).collect();
         let tap = namespace.enter(|| Self {
@@ -48,7 +48,7 @@ impl Tap {
         tap
     }
 
-    pub fn send(&self, packet: &[u8]) {
+    pub(crate) fn send(&self, packet: &[u8]) {
         let ethertype = if packet[0] >> 4 == 6 { nix::libc::ETH_P_IPV6 } else { nix::libc::ETH_P_IP };
         // veth refuses a frame while the ring at its other end is full.
         super::wait_for("room on the cable", || {
@@ -57,7 +57,7 @@ impl Tap {
     }
 
     /// The IP packets that have come since the last call, but for ICMP.
-    pub fn take(&self) -> Vec<Vec<u8>> {
+    pub(crate) fn take(&self) -> Vec<Vec<u8>> {
         let (mut packets, mut buffer) = (Vec::new(), vec![0; 1 << 16]);
         nix::fcntl::fcntl(&self.socket, nix::fcntl::F_SETFL(nix::fcntl::OFlag::O_NONBLOCK)).unwrap();
         while let Ok((len, Some(from))) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut buffer) {
@@ -88,20 +88,20 @@ impl Tap {
 
 impl Lab {
     /// Taps on `host_a` and `host_b`.
-    pub fn taps(&self) -> (Tap, Tap) {
+    pub(crate) fn taps(&self) -> (Tap, Tap) {
         let tap = |host, router: &Namespace| Tap::open(host, "eth0", &router.mac("lan0"));
         (tap(&self.host_a, &self.router_a), tap(&self.host_b, &self.router_b))
     }
 
     /// [`play`] from `host_a` to `host_b`.
-    pub fn play(&self, packets: &[Timed]) -> Report {
+    pub(crate) fn play(&self, packets: &[Timed]) -> Report {
         let (from, to) = self.taps();
         play(&from, &to, packets)
     }
 }
 
 /// Sends packets at their times, and compares what arrives two routers away with them, byte for byte.
-pub fn play(from: &Tap, to: &Tap, packets: &[Timed]) -> Report {
+pub(crate) fn play(from: &Tap, to: &Tap, packets: &[Timed]) -> Report {
     let (mut ledger, started) = (Ledger::new(2), Instant::now());
     for (time, packet) in packets {
         std::thread::sleep(time.since(packets[0].0).saturating_sub(started.elapsed()));

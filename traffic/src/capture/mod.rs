@@ -1,5 +1,6 @@
 //! Reading pcap and pcapng, writing pcap, and finding the IP packet in a frame.
 
+mod error;
 mod format;
 mod frame;
 mod link_type;
@@ -12,28 +13,12 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+pub use error::Error;
 pub use frame::{ETHERNET_HEADER_LEN, Frame, Skip, ethernet_header, ethertype};
 pub use link_type::LinkType;
 pub use reader::{Ending, Reader};
 use slimwire_codecs::Time;
 pub use writer::{MAX_FRAME_LEN, Resolution, Writer};
-
-/// Why a capture could not be read.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The file is something else.
-    #[error("it is {0}, not a pcap or pcapng capture")]
-    NotACapture(&'static str),
-    /// The file stops before its first record.
-    #[error("it ends inside the capture's header; copy or record it again")]
-    HeaderCutOff,
-    /// A record makes no sense, so the next cannot be found.
-    #[error("the capture is damaged at byte {0}; `editcap` can save the frames before that")]
-    Damaged(u64),
-    /// The file could not be read or unzipped.
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
 
 /// A packet and its time.
 pub type Timed = (Time, Vec<u8>);

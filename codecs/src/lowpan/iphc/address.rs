@@ -6,7 +6,8 @@ use crate::lowpan::config::Prefix;
 use crate::lowpan::mac::{Address, LINK_LOCAL, SHORT_IID};
 use crate::lowpan::reader::Reader;
 use crate::lowpan::writer::Writer;
-use crate::lowpan::{ContextId, Contexts, Error};
+use crate::lowpan::{ContextId, Contexts, Ends, Error};
+use crate::packet::Ipv6;
 
 // The bits M, DAC and DAM; a source has SAC and SAM, which are the low three.
 const MULTICAST: u8 = 0b1000;
@@ -32,7 +33,7 @@ const EMBEDDED_PREFIX: u128 = ((1 << 72) - 1) << 32;
 
 /// How an address is sent.
 #[derive(Clone, Copy)]
-pub struct Form {
+pub(super) struct Form {
     pub bits: u8,
     pub context: ContextId,
 }
@@ -44,7 +45,12 @@ impl Form {
     }
 
     #[inline(always)]
-    pub fn write_source(contexts: &Contexts, address: &[u8; 16], mac: &Address, out: &mut Writer) -> Self {
+    pub(super) fn write_source(
+        contexts: &Contexts,
+        address: &[u8; 16],
+        mac: &Address,
+        out: &mut Writer,
+    ) -> Self {
         if *address == [0; 16] {
             Self::stateless(UNSPECIFIED)
         } else {
@@ -53,7 +59,7 @@ impl Form {
     }
 
     #[inline(always)]
-    pub fn write_destination(
+    pub(super) fn write_destination(
         contexts: &Contexts,
         address: &[u8; 16],
         mac: &Address,
@@ -132,7 +138,7 @@ impl Form {
     }
 
     #[inline(always)]
-    pub fn read_source(
+    pub(super) fn read_source(
         self,
         contexts: &Contexts,
         mac: &Address,
@@ -147,7 +153,7 @@ impl Form {
     }
 
     #[inline(always)]
-    pub fn read_destination(
+    pub(super) fn read_destination(
         self,
         contexts: &Contexts,
         mac: &Address,
@@ -212,7 +218,7 @@ impl Form {
     }
 
     /// How many of the address's bytes its context stands for, if it uses one.
-    pub fn saving(self) -> Option<u8> {
+    pub(super) fn saving(self) -> Option<u8> {
         match (self.bits & !MODE, self.bits & MODE) {
             (STATEFUL, IID_64) => Some(8),
             (STATEFUL, IID_16) => Some(14),
@@ -244,4 +250,11 @@ fn embedded_context(contexts: &Contexts, group: u128) -> Option<ContextId> {
 /// A prefix as a group holds it. There is room for 64 bits.
 fn embed(prefix: &Prefix) -> Option<u128> {
     (prefix.mask & IID == 0).then(|| u128::from(prefix.len()) << 96 | prefix.bits >> 32)
+}
+
+/// §3.2.2: an inner header takes elided identifiers from the outer one, as that does from the MAC addresses.
+pub(super) fn ends_of(outer: Ipv6) -> Ends {
+    let [source, destination] =
+        [outer.source(), outer.destination()].map(|ip| Address::with_iid(ip.to_bits() as u64));
+    Ends { source, destination }
 }

@@ -30,13 +30,19 @@ const ENCODING_LEN: u8 = 2;
 const FLOW_LABEL: u32 = 0xf_ffff;
 
 #[inline(always)]
-pub fn is_iphc(dispatch: u8) -> bool {
+pub(super) fn is_iphc(dispatch: u8) -> bool {
     dispatch & DISPATCH_MASK == DISPATCH
 }
 
 /// Writes at most 40 bytes.
 #[inline(always)]
-pub fn compress(contexts: &Contexts, ends: &Ends, ip: Ipv6, next_is_compressed: bool, out: &mut Writer) {
+pub(super) fn compress(
+    contexts: &Contexts,
+    ends: &Ends,
+    ip: Ipv6,
+    next_is_compressed: bool,
+    out: &mut Writer,
+) {
     let start = out.len;
     out.len += ENCODING_LEN;
     let mut first = DISPATCH | write_class_and_flow(ip, out);
@@ -84,7 +90,7 @@ fn write_class_and_flow(ip: Ipv6, out: &mut Writer) -> u8 {
 /// Restores all but the payload length, and returns whether the next header is compressed. If it is, the
 /// caller fills in its number too.
 #[inline(always)]
-pub fn restore(
+pub(super) fn restore(
     contexts: &Contexts,
     ends: &Ends,
     input: &mut Reader,

@@ -1,5 +1,6 @@
+use super::address::ends_of;
 use super::extension::{self, Extension};
-use super::{base, ends_of, udp};
+use super::{base, udp};
 use crate::lowpan::writer::{Buffer, Writer};
 use crate::lowpan::{Config, DISPATCH_IPV6, Ends, Error, mac};
 use crate::packet::{Ipv6, Udp, ipv6, protocol};

@@ -16,7 +16,7 @@ const PROTOCOLS: [u8; 5] = [
     protocol::DESTINATION_OPTIONS,
     protocol::MOBILITY,
 ];
-pub const ID_IPV6: u8 = ID | 7 << 1;
+pub(super) const ID_IPV6: u8 = ID | 7 << 1;
 
 /// A header's length is a multiple of this.
 const UNIT: usize = 8;
@@ -28,7 +28,7 @@ const PAD_N: u8 = 1;
 
 /// An extension header that can be compressed.
 #[derive(Clone, Copy)]
-pub struct Extension<'a> {
+pub(super) struct Extension<'a> {
     eid: u8,
     pub next_header: u8,
     /// Without the padding that the far end will put back.
@@ -38,7 +38,7 @@ pub struct Extension<'a> {
 }
 
 impl<'a> Extension<'a> {
-    pub fn compressible(number: u8, bytes: &'a [u8]) -> Option<Self> {
+    pub(super) fn compressible(number: u8, bytes: &'a [u8]) -> Option<Self> {
         // A fragment header would gain nothing, and stacks disagree on whether it has a length byte.
         let eid = PROTOCOLS.iter().position(|&known| known == number && known != protocol::FRAGMENT)? as u8;
         let (&[next_header, _, ref body @ ..], rest) = ipv6::split_extension(bytes)? else { return None };
@@ -48,16 +48,16 @@ impl<'a> Extension<'a> {
         (is_safe && body.len() < mac::MAX_FRAME_LEN).then_some(Self { eid, next_header, body, rest })
     }
 
-    pub fn drops_padding(self) -> bool {
+    pub(super) fn drops_padding(self) -> bool {
         !(FIXED_LEN + self.body.len()).is_multiple_of(UNIT)
     }
 
-    pub fn hides_destination(self) -> bool {
+    pub(super) fn hides_destination(self) -> bool {
         hides_destination(PROTOCOLS[usize::from(self.eid)], self.body)
     }
 
     /// Writes at most 129 bytes.
-    pub fn compress(self, next_is_compressed: bool, out: &mut Writer) {
+    pub(super) fn compress(self, next_is_compressed: bool, out: &mut Writer) {
         let id = ID | self.eid << 1;
         if next_is_compressed {
             out.put([id | NH]);
@@ -70,7 +70,7 @@ impl<'a> Extension<'a> {
 }
 
 /// A restored extension header.
-pub struct Header {
+pub(super) struct Header {
     pub protocol: u8,
     pub len: usize,
     /// If so, the caller fills in the header's first byte.
@@ -78,7 +78,7 @@ pub struct Header {
     pub hides_destination: bool,
 }
 
-pub fn restore(id: u8, input: &mut Reader, out: &mut [u8]) -> Result<Header, Error> {
+pub(super) fn restore(id: u8, input: &mut Reader, out: &mut [u8]) -> Result<Header, Error> {
     let known = PROTOCOLS.get(usize::from(id >> 1 & 0b111)).filter(|_| id & ID_MASK == ID);
     let (&protocol, next_is_compressed) = (known.ok_or(Error::ReservedMode)?, id & NH != 0);
     let next_header = if next_is_compressed { 0 } else { input.u8()? };

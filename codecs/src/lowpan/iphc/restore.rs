@@ -1,4 +1,5 @@
-use super::{base, ends_of, extension, udp};
+use super::address::ends_of;
+use super::{base, extension, udp};
 use crate::lowpan::reader::Reader;
 use crate::lowpan::{Config, DISPATCH_IPV6, Ends, Error, MAX_DATAGRAM_LEN};
 use crate::packet::udp::{HEADER_LEN as UDP_HEADER_LEN, LENGTH as UDP_LENGTH};

@@ -25,18 +25,18 @@ const HIGH: u8 = 0xf0;
 const NEXT: u8 = 0xb0;
 
 #[inline(always)]
-pub fn is_udp(id: u8) -> bool {
+pub(super) fn is_udp(id: u8) -> bool {
     id & ID_MASK == ID
 }
 
 /// The header, if `bytes` are a datagram whose length can be inferred.
 #[inline(always)]
-pub fn compressible(bytes: &[u8]) -> Option<Udp<'_>> {
+pub(super) fn compressible(bytes: &[u8]) -> Option<Udp<'_>> {
     Udp::new(bytes).filter(|udp| udp.length() == bytes.len())
 }
 
 #[inline(always)]
-pub fn compress(udp: Udp, elide_checksum: bool, out: &mut Writer) {
+pub(super) fn compress(udp: Udp, elide_checksum: bool, out: &mut Writer) {
     let id = if elide_checksum { ID | CHECKSUM_ELIDED } else { ID };
     let ports @ [source_high, source, destination_high, destination] = get(udp.header(), BOTH_PORTS);
     if u32::from_be_bytes(ports) & 0xfff0_fff0 == u32::from_be_bytes([HIGH, NEXT, HIGH, NEXT]) {
@@ -57,14 +57,14 @@ pub fn compress(udp: Udp, elide_checksum: bool, out: &mut Writer) {
 
 /// §4.3.2: the far end will compute a right checksum, so a wrong one must not be elided.
 #[cold]
-pub fn verify_checksum(ip: Ipv6, udp: Udp) -> Result<(), Error> {
+pub(super) fn verify_checksum(ip: Ipv6, udp: Udp) -> Result<(), Error> {
     let sum = pseudo_header(ip, udp.length()).bytes(udp.header()).bytes(udp.payload());
     if udp.checksum() != 0 && sum.finish() == 0 { Ok(()) } else { Err(Error::BadUdpChecksum) }
 }
 
 /// Restores all but the length, and returns whether the checksum was elided.
 #[inline(always)]
-pub fn restore(id: u8, input: &mut Reader, header: &mut [u8; udp::HEADER_LEN]) -> Result<bool, Error> {
+pub(super) fn restore(id: u8, input: &mut Reader, header: &mut [u8; udp::HEADER_LEN]) -> Result<bool, Error> {
     let ports = match id & PORTS {
         PORTS_WHOLE => input.array()?,
         DESTINATION_8 => input.array().map(|[high, low, destination]| [high, low, HIGH, destination])?,
@@ -80,7 +80,7 @@ pub fn restore(id: u8, input: &mut Reader, header: &mut [u8; udp::HEADER_LEN]) -
 
 /// Leaves the pseudo-header's sum in the checksum field, since the payload may not have arrived yet.
 #[cold]
-pub fn start_checksum(ip: Ipv6, len: usize, header: &mut [u8]) {
+pub(super) fn start_checksum(ip: Ipv6, len: usize, header: &mut [u8]) {
     set_u16(header, udp::CHECKSUM, !pseudo_header(ip, len).finish());
 }
 

@@ -8,6 +8,7 @@ use super::context::{Body, Context, Parsed};
 use super::sightings::Sighting;
 use crate::Time;
 use crate::packet::{Rtp, Udp, protocol};
+use crate::rohc::framing::Cid;
 use crate::rohc::headers::Network;
 use crate::rohc::v2::{self, Header, Layout};
 use crate::rohc::window::Serial;
@@ -29,12 +30,12 @@ const CID_0_SILENCE: Duration = Duration::from_secs(1);
 
 /// Whether a header has all its CSRCs, and is not RTCP.
 #[inline(always)]
-pub fn may_be_rtp(header: Header<'_>) -> bool {
+pub(super) fn may_be_rtp(header: Header<'_>) -> bool {
     Rtp::new(header.rtp()).is_some() && !RTCP_PAYLOAD_TYPES.contains(&header.payload_type())
 }
 
 /// Whether the next packet of a flow that has sent this many without RTP is tested for it.
-pub fn probes_for_rtp(packets: u64) -> bool {
+pub(super) fn probes_for_rtp(packets: u64) -> bool {
     packets <= RTP_PROBE_PERIOD || packets % RTP_PROBE_PERIOD < 2
 }
 
@@ -85,6 +86,15 @@ impl Compressor {
             |context: &Context| matches!(&context.body, Body::Tcp(sender) if sender.is_starting());
         let base = self.flows.table.get(cid).is_some_and(is_starting).then(|| self.base_for(now, header));
         Ok((cid, Parsed::Tcp(header, base.flatten())))
+    }
+
+    /// A context that the decompressor surely holds, and that `header` can be derived from.
+    fn base_for(&self, now: Time, header: tcp::Header<'_>) -> Option<tcp::Base> {
+        let value = self.bases.get(&self.hasher, header)?;
+        let context = self.flows.table.get(value).filter(|context| !context.is_idle(now, &self.pace))?;
+        let Body::Tcp(base) = &context.body else { return None };
+        let cid = Cid { value, is_large: self.config.large_cids };
+        base.can_be_base_of(header).then(|| tcp::Base::new(cid, base.header()))
     }
 
     /// Makes a context for a flow that has none, unless it must first show that it has more than one packet.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::rohc::feedback::{Feedback, Kind};
 use crate::rohc::framing::{self, Cid};
 use crate::rohc::v2::{self, Header};
-use crate::rohc::window::{Cadence, Pending, Turn};
+use crate::rohc::window::{Cadence, Demand, Pending, Turn};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Config, MAX_EXPANSION, Profile, crc, lsb, tcp};
 use crate::usage::Usage;
@@ -14,24 +14,9 @@ use crate::{ContextInfo, Time};
 /// Refreshes are this much rarer once the decompressor has shown that it can ask for them.
 const FEEDBACK_REFRESH_FACTOR: u32 = 12;
 
-/// How much of the context the next packet must carry, whatever has changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Demand {
-    Ir,
-    DynamicChain,
-    Nothing,
-}
-
-impl From<Demand> for usize {
-    #[inline]
-    fn from(demand: Demand) -> Self {
-        demand as usize
-    }
-}
-
 /// The state of a context's profile.
 #[derive(Debug)]
-pub enum Body {
+pub(super) enum Body {
     Uncompressed,
     V2(v2::Sender),
     Tcp(Box<tcp::Sender>),
@@ -39,7 +24,7 @@ pub enum Body {
 
 /// A packet, parsed for the profile that will send it.
 #[derive(Clone, Copy, Debug)]
-pub enum Parsed<'a> {
+pub(super) enum Parsed<'a> {
     Uncompressed,
     V2(Header<'a>),
     /// With the context that its own may be replicated from.
@@ -48,13 +33,13 @@ pub enum Parsed<'a> {
 
 /// The time in about milliseconds, wrapping after 52 days.
 #[inline]
-pub fn ticks(nanos: u64) -> u32 {
+pub(super) fn ticks(nanos: u64) -> u32 {
     (nanos >> 20) as u32
 }
 
 /// The settings that every packet consults, in the form that it needs.
 #[derive(Clone, Copy, Debug)]
-pub struct Pace {
+pub(super) struct Pace {
     pub repetitions: u8,
     /// The current frame's number, once the caller marks frames.
     pub frame: Option<u16>,
@@ -66,7 +51,7 @@ pub struct Pace {
 }
 
 impl Pace {
-    pub fn new(config: &Config) -> Self {
+    pub(super) fn new(config: &Config) -> Self {
         let nanos = |span: Duration| (Time::ZERO + span).as_nanos();
         let refresh = ticks(nanos(config.refresh_interval).min(u64::from(u32::MAX) << 20));
         Self {
@@ -80,7 +65,7 @@ impl Pace {
 }
 
 #[derive(Debug)]
-pub struct Context {
+pub(super) struct Context {
     pub body: Body,
     pub usage: Usage,
     pub hash: u32,
@@ -97,7 +82,7 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(now: Time, hash: u32, body: Body) -> Self {
+    pub(super) fn new(now: Time, hash: u32, body: Body) -> Self {
         Self {
             body,
             usage: Usage::new(now),
@@ -112,7 +97,7 @@ impl Context {
         }
     }
 
-    pub fn profile(&self) -> Option<Profile> {
+    pub(super) fn profile(&self) -> Option<Profile> {
         match &self.body {
             Body::Uncompressed => None,
             Body::V2(sender) => Some(sender.header().profile()),
@@ -121,7 +106,7 @@ impl Context {
     }
 
     #[inline(always)]
-    pub fn serves(&self, parsed: Parsed<'_>) -> bool {
+    pub(super) fn serves(&self, parsed: Parsed<'_>) -> bool {
         match (&self.body, parsed) {
             (Body::Uncompressed, Parsed::Uncompressed) => true,
             (Body::V2(sender), Parsed::V2(header)) => sender.header().is_same_flow(header),
@@ -131,7 +116,7 @@ impl Context {
     }
 
     #[inline(always)]
-    pub fn serves_shape<const IP: usize, const LEN: usize>(
+    pub(super) fn serves_shape<const IP: usize, const LEN: usize>(
         &self,
         shape: v2::Shape<IP, LEN>,
         header: &[u8; LEN],
@@ -140,7 +125,7 @@ impl Context {
     }
 
     #[inline(always)]
-    pub fn is_idle(&self, now: Time, pace: &Pace) -> bool {
+    pub(super) fn is_idle(&self, now: Time, pace: &Pace) -> bool {
         now.as_nanos().saturating_sub(self.usage.last_used.as_nanos()) > pace.idle_nanos
     }
 
@@ -185,7 +170,7 @@ impl Context {
 
     /// Like [`compress`](Self::compress) for a steady packet. For any other, it changes nothing.
     #[inline(always)]
-    pub fn compress_steady<const IP: usize, const LEN: usize>(
+    pub(super) fn compress_steady<const IP: usize, const LEN: usize>(
         &mut self,
         now: Time,
         pace: &Pace,
@@ -210,7 +195,7 @@ impl Context {
     }
 
     /// Writes the whole ROHC packet for a packet that the context [serves](Self::serves), and gives its length.
-    pub fn compress(
+    pub(super) fn compress(
         &mut self,
         now: Time,
         pace: &Pace,
@@ -260,7 +245,7 @@ impl Context {
 
     /// RFC 5225 §6.2 and §6.9, and RFC 6846 §5.2.2. Says what follows for replication: that this context can now be
     /// a base, or that the base of its pair of hosts is in doubt.
-    pub fn take_feedback(&mut self, feedback: Feedback) -> Option<bool> {
+    pub(super) fn take_feedback(&mut self, feedback: Feedback) -> Option<bool> {
         self.has_feedback = true;
         if matches!(self.body, Body::Uncompressed) {
             // The uncompressed profile has only ACKs, but a decompressor without the context cannot know that.
@@ -297,7 +282,7 @@ impl Context {
         is_of_new_context && matches!(self.body, Body::Tcp(_))
     }
 
-    pub fn info(&self, cid: u16) -> ContextInfo {
+    pub(super) fn info(&self, cid: u16) -> ContextInfo {
         let state = match () {
             () if self.is_rejected => "rejected",
             () if self.requested == Demand::Ir || self.demands.has(Demand::Ir) => "initializing",

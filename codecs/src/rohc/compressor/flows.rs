@@ -20,16 +20,16 @@ const BRIEF_FLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Hashes static fields under a secret key, so that nobody can choose flows that collide.
 #[derive(Clone, Copy, Debug)]
-pub struct Hasher([u64; 4]);
+pub(super) struct Hasher([u64; 4]);
 
 impl Hasher {
-    pub fn new(seed: u64) -> Self {
+    pub(super) fn new(seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         Self(std::array::from_fn(|_| random.u64(..)))
     }
 
     #[inline(always)]
-    pub fn flow(&self, parsed: Parsed<'_>) -> u32 {
+    pub(super) fn flow(&self, parsed: Parsed<'_>) -> u32 {
         match parsed {
             Parsed::Uncompressed => 0,
             Parsed::V2(header) if header.layout.network.is_plain(header.bytes) => self.plain_flow(header),
@@ -43,13 +43,13 @@ impl Hasher {
 
     /// The hash of a flow with one IP header and no extension header.
     #[inline(always)]
-    pub fn plain_flow(&self, header: Header<'_>) -> u32 {
+    pub(super) fn plain_flow(&self, header: Header<'_>) -> u32 {
         self.plain(header.bytes, header.profile() as u8, header.transport_key())
     }
 
     /// The hash of an IP header's static fields, a profile and eight bytes more.
     #[inline(always)]
-    pub fn plain(&self, ip: &[u8], profile: u8, rest: u64) -> u32 {
+    pub(super) fn plain(&self, ip: &[u8], profile: u8, rest: u64) -> u32 {
         let addresses = ip::addresses(ip);
         let word = |at: usize| u64::from_le_bytes(get(addresses, at..at + 8));
         let addresses = if ip::is_v6(ip) {
@@ -64,7 +64,7 @@ impl Hasher {
 
     /// The hash of the static chain that `write` writes.
     #[inline(never)]
-    pub fn chain(&self, write: impl FnOnce(&mut Writer<'_>)) -> u64 {
+    pub(super) fn chain(&self, write: impl FnOnce(&mut Writer<'_>)) -> u64 {
         let mut buffer = [0; MAX_HEADER_LEN + MAX_EXPANSION];
         let mut chain = Writer::new(&mut buffer);
         write(&mut chain);
@@ -86,7 +86,7 @@ fn fold_multiply(one: u64, other: u64) -> u64 {
 
 /// The contexts, by CID and by flow.
 #[derive(Debug, Default)]
-pub struct Flows {
+pub(super) struct Flows {
     pub table: Table<Context>,
     pub index: Index,
     next_to_search: u16,
@@ -94,7 +94,7 @@ pub struct Flows {
 
 impl Flows {
     #[inline(always)]
-    pub fn find(&self, hash: u32, mut serves: impl FnMut(&Context) -> bool) -> Option<u16> {
+    pub(super) fn find(&self, hash: u32, mut serves: impl FnMut(&Context) -> bool) -> Option<u16> {
         self.index.find(
             hash,
             #[inline(always)]
@@ -106,18 +106,22 @@ impl Flows {
     }
 
     /// Adds a context at a free CID.
-    pub fn insert(&mut self, cid: u16, context: Context) {
+    pub(super) fn insert(&mut self, cid: u16, context: Context) {
         self.index.insert(context.hash, cid);
         self.table.get_or_insert_with(cid, || context);
     }
 
-    pub fn remove(&mut self, cid: u16) -> Option<Context> {
+    pub(super) fn remove(&mut self, cid: u16) -> Option<Context> {
         let context = self.table.remove(cid)?;
         self.index.remove(context.hash, cid);
         Some(context)
     }
 
-    pub fn remove_if(&mut self, cids: impl IntoIterator<Item = u16>, condition: impl Fn(&Context) -> bool) {
+    pub(super) fn remove_if(
+        &mut self,
+        cids: impl IntoIterator<Item = u16>,
+        condition: impl Fn(&Context) -> bool,
+    ) {
         for cid in cids {
             if self.table.get(cid).is_some_and(&condition) {
                 self.remove(cid);
@@ -129,7 +133,7 @@ impl Flows {
     }
 
     /// The CID of a compressing context whose flow has ended, if a short search finds one.
-    pub fn find_ended(&mut self, now: Time, pace: &Pace) -> Option<u16> {
+    pub(super) fn find_ended(&mut self, now: Time, pace: &Pace) -> Option<u16> {
         let has_ended = |context: &Context| {
             let is_over = context.usage.packets <= 2
                 || matches!(&context.body, Body::Tcp(sender) if sender.has_closed());

@@ -10,7 +10,7 @@ const MIN_LEN: usize = 16;
 
 /// Linear probing, at most half full.
 #[derive(Debug, Default)]
-pub struct Index {
+pub(super) struct Index {
     /// The low bits of a hash, above a CID. Their number is zero or a power of two.
     entries: Vec<u32>,
     len: usize,
@@ -30,7 +30,7 @@ impl Index {
 
     /// The first CID with this hash that `accepts`.
     #[inline(always)]
-    pub fn find(&self, hash: u32, accepts: impl FnMut(u16) -> bool) -> Option<u16> {
+    pub(super) fn find(&self, hash: u32, accepts: impl FnMut(u16) -> bool) -> Option<u16> {
         self.search(hash, accepts).map(|(_, cid)| cid)
     }
 
@@ -48,11 +48,11 @@ impl Index {
     }
 
     #[inline]
-    pub fn prefetch(&self, hash: u32) {
+    pub(super) fn prefetch(&self, hash: u32) {
         self.entries.get(self.wrap(tag(hash) as usize)).map(prefetch);
     }
 
-    pub fn insert(&mut self, hash: u32, cid: u16) {
+    pub(super) fn insert(&mut self, hash: u32, cid: u16) {
         self.len += 1;
         if 2 * self.len > self.entries.len() {
             let doubled = vec![EMPTY; (2 * self.entries.len()).max(MIN_LEN)];
@@ -62,7 +62,7 @@ impl Index {
         self.place(tag(hash) << CID_BITS | u32::from(cid));
     }
 
-    pub fn remove(&mut self, hash: u32, cid: u16) {
+    pub(super) fn remove(&mut self, hash: u32, cid: u16) {
         let Some((mut place, _)) = self.search(hash, |other| other == cid) else { return };
         self.entries[place] = EMPTY;
         self.len -= 1;

@@ -9,8 +9,7 @@ mod steady;
 use std::time::Duration;
 
 use bases::Bases;
-pub(super) use context::Demand;
-use context::{Pace, Parsed};
+use context::{Body, Pace, Parsed};
 use flows::{Flows, Hasher};
 use sightings::Sightings;
 pub use steady::FlowHint;
@@ -137,9 +136,12 @@ impl Compressor {
         let is_tcp =
             |cid| self.flows.table.get(cid).is_some_and(|context| context.profile() == Some(Profile::Tcp));
         let (cid, feedback) = Feedback::parse(element, self.config.large_cids, is_tcp)?;
-        if let Some(is_base) = self.flows.table.get_mut(cid).ok_or(Error::NoContext)?.take_feedback(feedback)
+        let context = self.flows.table.get_mut(cid).ok_or(Error::NoContext)?;
+        if let Some(is_base) = context.take_feedback(feedback)
+            && self.config.replication
+            && let Body::Tcp(sender) = &context.body
         {
-            self.set_base(cid, is_base);
+            self.bases.set(&self.hasher, sender.header(), is_base.then_some(cid));
         }
         if feedback.objection == Some(Objection::Reject) {
             self.no_growth_until = now + REJECT_PAUSE;

@@ -13,7 +13,7 @@ const MAX_AGE_SECONDS: u16 = 30;
 
 /// A flow's last packet: for RTP, its sequence number and timestamp.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Sighting {
+pub(super) struct Sighting {
     pub sequence: u16,
     pub timestamp: u32,
 }
@@ -28,7 +28,7 @@ struct Entry {
 
 /// Knows flows by their hash alone: a mistake gives a flow its context one packet early.
 #[derive(Debug, Default)]
-pub struct Sightings {
+pub(super) struct Sightings {
     entries: HashTable<Entry>,
     last_second: u16,
 }
@@ -44,7 +44,7 @@ fn second(now: Time) -> u16 {
 
 impl Sightings {
     /// Notes a packet, and gives the flow's one before, if that was recent. A flood wipes the slate now and then.
-    pub fn note(
+    pub(super) fn note(
         &mut self,
         now: Time,
         hash: u32,
@@ -66,7 +66,7 @@ impl Sightings {
         None
     }
 
-    pub fn forget(&mut self, hash: u32) {
+    pub(super) fn forget(&mut self, hash: u32) {
         if let Ok(entry) = self.entries.find_entry(widen(hash), |known| known.hash == hash) {
             entry.remove();
         }
@@ -76,7 +76,7 @@ impl Sightings {
     }
 
     /// Frees the table once all in it is old.
-    pub fn expire(&mut self, now: Time) {
+    pub(super) fn expire(&mut self, now: Time) {
         if second(now).wrapping_sub(self.last_second) > MAX_AGE_SECONDS {
             self.entries = HashTable::new();
         }

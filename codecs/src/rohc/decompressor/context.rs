@@ -25,7 +25,7 @@ pub enum State {
 
 /// The state of a context's profile.
 #[derive(Debug)]
-pub enum Body {
+pub(super) enum Body {
     /// No IR has come. The CID is remembered only to pace its feedback.
     Unknown,
     Uncompressed,
@@ -35,7 +35,7 @@ pub enum Body {
 
 /// What came of a packet that is no IR.
 #[derive(Clone, Copy, Debug)]
-pub struct Outcome {
+pub(super) struct Outcome {
     pub len: usize,
     /// It took a guess at what was lost.
     pub is_repaired: bool,
@@ -44,7 +44,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    pub fn of(len: usize) -> Self {
+    pub(super) fn of(len: usize) -> Self {
         Self { len, is_repaired: false, follows_gap: false }
     }
 }
@@ -52,7 +52,7 @@ impl Outcome {
 /// Aligned, so that it takes three cache lines and never four.
 #[derive(Debug)]
 #[repr(align(64))]
-pub struct Context {
+pub(super) struct Context {
     pub body: Body,
     pub usage: Usage,
     pub state: State,
@@ -66,7 +66,7 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(now: Time) -> Self {
+    pub(super) fn new(now: Time) -> Self {
         Self {
             body: Body::Unknown,
             usage: Usage::new(now),
@@ -78,11 +78,11 @@ impl Context {
         }
     }
 
-    pub fn is_known(&self) -> bool {
+    pub(super) fn is_known(&self) -> bool {
         !matches!(self.body, Body::Unknown)
     }
 
-    pub fn enter(&mut self, state: State) {
+    pub(super) fn enter(&mut self, state: State) {
         (self.state, self.failures) = (state, 0);
     }
 
@@ -101,7 +101,7 @@ impl Context {
     /// Like [`restore`](Self::restore) and [`succeed`](Self::succeed) for a steady packet. For any other, it changes
     /// nothing.
     #[inline(always)]
-    pub fn restore_steady(
+    pub(super) fn restore_steady(
         &mut self,
         now: Time,
         packet: &Packet<'_>,
@@ -117,7 +117,7 @@ impl Context {
 
     /// Restores a packet that is no IR, and updates the context unless it `is_late`.
     #[inline]
-    pub fn restore(
+    pub(super) fn restore(
         &mut self,
         now: Time,
         packet: &Packet<'_>,
@@ -148,14 +148,14 @@ impl Context {
     }
 
     #[inline]
-    pub fn succeed(&mut self, now: Time, plain_len: usize, compressed_len: usize) {
+    pub(super) fn succeed(&mut self, now: Time, plain_len: usize, compressed_len: usize) {
         self.failures = if self.state == State::FullContext { self.failures << 1 } else { 0 };
         self.state = State::FullContext;
         self.usage.record(now, plain_len, compressed_len);
     }
 
     /// Takes note of a packet that could not be restored, and gives the feedback that is called for.
-    pub fn fail(&mut self, error: Error, config: &Config) -> Option<Kind> {
+    pub(super) fn fail(&mut self, error: Error, config: &Config) -> Option<Kind> {
         if error != Error::DamagedContext {
             self.failures = self.failures << 1 | 1;
         }
@@ -177,12 +177,12 @@ impl Context {
         }
     }
 
-    pub fn is_timer_based(&self) -> bool {
+    pub(super) fn is_timer_based(&self) -> bool {
         matches!(&self.body, Body::V2(receiver) if receiver.is_timer_based())
     }
 
     /// The element that says `kind`.
-    pub fn feedback(&self, kind: Kind, config: &Config) -> Feedback {
+    pub(super) fn feedback(&self, kind: Kind, config: &Config) -> Feedback {
         let feedback = match &self.body {
             Body::Uncompressed if kind == Kind::Ack => Feedback::short_ack(0),
             Body::V2(receiver) if self.state != State::NoContext => {
@@ -200,7 +200,7 @@ impl Context {
         Feedback { objection: self.objection, ..feedback }
     }
 
-    pub fn info(&self, cid: u16) -> Option<ContextInfo> {
+    pub(super) fn info(&self, cid: u16) -> Option<ContextInfo> {
         let (method, flow) = match &self.body {
             Body::Unknown => return None,
             Body::Uncompressed => ("uncompressed", None),

@@ -19,44 +19,44 @@ const MIN_LEN: usize = 4;
 /// Starts a replicate item that sends the whole header.
 const REPLICATE_ANEW: u8 = 0x80;
 
-pub mod ah {
+pub(crate) mod ah {
     use std::ops::Range;
 
-    pub const RESERVED: Range<usize> = 2..4;
-    pub const SPI: Range<usize> = 4..8;
-    pub const SEQUENCE: Range<usize> = 8..12;
+    pub(crate) const RESERVED: Range<usize> = 2..4;
+    pub(crate) const SPI: Range<usize> = 4..8;
+    pub(crate) const SEQUENCE: Range<usize> = 8..12;
 }
 
 mod mine {
     use std::ops::Range;
 
-    pub const HAS_SOURCE: u8 = 0x80;
-    pub const CHECKSUM: Range<usize> = 2..4;
+    pub(super) const HAS_SOURCE: u8 = 0x80;
+    pub(super) const CHECKSUM: Range<usize> = 2..4;
 }
 
 mod gre {
     use std::ops::Range;
 
-    pub const FLAGS: Range<usize> = 0..2;
-    pub const PROTOCOL: Range<usize> = 2..4;
-    pub const CHECKSUM: Range<usize> = 4..6;
-    pub const RESERVED: Range<usize> = 6..8;
+    pub(super) const FLAGS: Range<usize> = 0..2;
+    pub(super) const PROTOCOL: Range<usize> = 2..4;
+    pub(super) const CHECKSUM: Range<usize> = 4..6;
+    pub(super) const RESERVED: Range<usize> = 6..8;
 
     // The flags, in the order of their optional words.
-    pub const C: u8 = 0x80;
-    pub const K: u8 = 0x20;
-    pub const S: u8 = 0x10;
+    pub(super) const C: u8 = 0x80;
+    pub(super) const K: u8 = 0x20;
+    pub(super) const S: u8 = 0x10;
 
-    pub const IPV4: u16 = 0x0800;
-    pub const IPV6: u16 = 0x86dd;
+    pub(super) const IPV4: u16 = 0x0800;
+    pub(super) const IPV6: u16 = 0x86dd;
 
     // `gre_static` has K and S where the header does.
-    pub const STATIC_IPV6: u8 = 0x80;
-    pub const STATIC_C: u8 = 0x40;
-    pub const STATIC_PADDING: u8 = 0x0f;
+    pub(super) const STATIC_IPV6: u8 = 0x80;
+    pub(super) const STATIC_C: u8 = 0x40;
+    pub(super) const STATIC_PADDING: u8 = 0x0f;
 
     /// The optional word that `flag` stands for: empty if it is absent.
-    pub fn word(flags: u8, flag: u8) -> Range<usize> {
+    pub(super) fn word(flags: u8, flag: u8) -> Range<usize> {
         let earlier_flags = flags & (C | K | S) & !(flag | (flag - 1));
         let start = PROTOCOL.end + 4 * earlier_flags.count_ones() as usize;
         start..start + if flags & flag == 0 { 0 } else { 4 }
@@ -64,7 +64,7 @@ mod gre {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Extension {
+pub(crate) enum Extension {
     /// Hop-by-hop or destination options.
     Options,
     Routing,
@@ -75,7 +75,7 @@ pub enum Extension {
 
 impl Extension {
     #[inline]
-    pub fn of(protocol: u8) -> Option<Self> {
+    pub(crate) fn of(protocol: u8) -> Option<Self> {
         match protocol {
             protocol::HOP_BY_HOP | protocol::DESTINATION_OPTIONS => Some(Self::Options),
             protocol::ROUTING => Some(Self::Routing),
@@ -86,12 +86,12 @@ impl Extension {
         }
     }
 
-    pub fn is_ipv6_only(self) -> bool {
+    pub(crate) fn is_ipv6_only(self) -> bool {
         matches!(self, Self::Options | Self::Routing)
     }
 
     /// The header's length, from its first two octets.
-    pub fn len(self, header: &[u8]) -> usize {
+    pub(crate) fn len(self, header: &[u8]) -> usize {
         match self {
             Self::Options | Self::Routing => (usize::from(header[LENGTH]) + 1) * 8,
             Self::Gre => gre::word(header[0], gre::S).end,
@@ -102,7 +102,7 @@ impl Extension {
     }
 
     /// The protocol of what follows it.
-    pub fn protocol(self, header: &[u8]) -> u8 {
+    pub(crate) fn protocol(self, header: &[u8]) -> u8 {
         match self {
             Self::Gre if get_u16(header, gre::PROTOCOL) == gre::IPV6 => protocol::IPV6,
             Self::Gre => protocol::IPV4,
@@ -111,7 +111,7 @@ impl Extension {
     }
 
     /// Whether `bytes` start with a whole header that would be restored bit for bit.
-    pub fn is_restorable(self, bytes: &[u8], follows_ipv6: bool) -> bool {
+    pub(crate) fn is_restorable(self, bytes: &[u8], follows_ipv6: bool) -> bool {
         if bytes.len() < MIN_LEN || bytes.len() < self.len(bytes) {
             return false;
         }
@@ -140,7 +140,7 @@ impl Extension {
     }
 
     /// The fields that only a dynamic chain can change.
-    pub fn options(self, header: &[u8]) -> Range<usize> {
+    pub(crate) fn options(self, header: &[u8]) -> Range<usize> {
         if self == Self::Options { LEAD.end..header.len() } else { NOTHING }
     }
 
@@ -154,19 +154,19 @@ impl Extension {
         }
     }
 
-    pub fn sequence(self, header: &[u8]) -> Option<u32> {
+    pub(crate) fn sequence(self, header: &[u8]) -> Option<u32> {
         let [_, sequence, _] = self.changing_fields(header);
         (!sequence.is_empty()).then(|| get_u32(header, sequence))
     }
 
-    pub fn is_same_flow(self, one: &[u8], other: &[u8]) -> bool {
+    pub(crate) fn is_same_flow(self, one: &[u8], other: &[u8]) -> bool {
         let field = self.static_field(one);
         one[LEAD] == other[LEAD]
             && self.protocol(one) == self.protocol(other)
             && one[field.clone()] == other[field]
     }
 
-    pub fn write_static(self, header: &[u8], out: &mut Writer<'_>) {
+    pub(crate) fn write_static(self, header: &[u8], out: &mut Writer<'_>) {
         if self == Self::Gre {
             let is_v6 = self.protocol(header) == protocol::IPV6;
             let has_checksum = header[0] & gre::C != 0;
@@ -178,7 +178,7 @@ impl Extension {
     }
 
     /// Starts the header from its static item, and gives the protocol of what follows it.
-    pub fn read_static(self, reader: &mut Reader<'_>, out: &mut Builder<'_>) -> Result<u8, Error> {
+    pub(crate) fn read_static(self, reader: &mut Reader<'_>, out: &mut Builder<'_>) -> Result<u8, Error> {
         let mut start = [0; MIN_LEN];
         if self == Self::Gre {
             let flags = reader.flags(gre::STATIC_PADDING)?;
@@ -207,7 +207,7 @@ impl Extension {
     }
 
     /// Starts a header from its like in a base context, and its replicate item (RFC 6846 §8.2).
-    pub fn read_replicate(
+    pub(crate) fn read_replicate(
         self,
         base: &[u8],
         reader: &mut Reader<'_>,
@@ -240,17 +240,17 @@ impl Extension {
         fields.into_iter().try_for_each(|field| reader.field(header, field))
     }
 
-    pub fn write_dynamic(self, header: &[u8], out: &mut Writer<'_>) {
+    pub(crate) fn write_dynamic(self, header: &[u8], out: &mut Writer<'_>) {
         out.bytes(&header[self.options(header)]);
         self.changing_fields(header).into_iter().for_each(|field| out.bytes(&header[field]));
     }
 
-    pub fn read_dynamic(self, header: &mut [u8], reader: &mut Reader<'_>) -> Result<(), Error> {
+    pub(crate) fn read_dynamic(self, header: &mut [u8], reader: &mut Reader<'_>) -> Result<(), Error> {
         reader.field(header, self.options(header))?;
         self.changing_fields(header).into_iter().try_for_each(|field| reader.field(header, field))
     }
 
-    pub fn write_irregular(self, header: &[u8], reach: Reach, out: &mut Writer<'_>) {
+    pub(crate) fn write_irregular(self, header: &[u8], reach: Reach, out: &mut Writer<'_>) {
         let [checksum, sequence, icv] = self.changing_fields(header);
         out.bytes(&header[checksum]);
         if !sequence.is_empty() {
@@ -260,7 +260,7 @@ impl Extension {
     }
 
     /// Updates `header`, which holds the reference. `offset` is the profile's for a sequence number of so many bits.
-    pub fn read_irregular(
+    pub(crate) fn read_irregular(
         self,
         header: &mut [u8],
         offset: fn(u8) -> u32,
@@ -276,7 +276,7 @@ impl Extension {
     }
 
     /// Fills in what is never sent.
-    pub fn infer(self, header: &mut [u8]) {
+    pub(crate) fn infer(self, header: &mut [u8]) {
         if self == Self::Mine {
             set_u16(header, mine::CHECKSUM, mine_checksum(header));
         }
@@ -289,7 +289,7 @@ fn mine_checksum(header: &[u8]) -> u16 {
 
 /// What it takes to convey the sequence numbers of a packet's GRE and AH headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub(crate) enum Reach {
     /// Seven bits each.
     Short,
     /// 31 bits each.
@@ -300,7 +300,7 @@ pub enum Reach {
 
 /// Bounds how far any of those sequence numbers has moved within the window, with one history for them all.
 #[derive(Clone, Copy, Debug)]
-pub struct Odometer {
+pub(crate) struct Odometer {
     total: u32,
     history: History<u32>,
 }
@@ -316,13 +316,13 @@ impl Odometer {
     const LEAP: u32 = 1 << 29;
 
     /// The length of a step. The interval behind a reference is the shorter, so a step back counts fourfold.
-    pub fn step(from: u32, to: u32) -> u32 {
+    pub(crate) fn step(from: u32, to: u32) -> u32 {
         let step = to.distance_from(from);
         step.max(-4 * step).min(Self::LEAP.into()) as u32
     }
 
     /// Adds a packet, by the longest [`step`](Self::step) of its sequence numbers.
-    pub fn advance(&mut self, step: u32, turn: Turn) -> Reach {
+    pub(crate) fn advance(&mut self, step: u32, turn: Turn) -> Reach {
         self.total = self.total.wrapping_add(step);
         let spread = self.history.spread(self.total, turn);
         self.history.record(self.total, turn);

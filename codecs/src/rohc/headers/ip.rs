@@ -8,14 +8,14 @@ use crate::packet::{Ipv4, Ipv6, get_u16, get_u32, ipv4, ipv6, set_u16, set_u32};
 use crate::rohc::Error;
 use crate::rohc::window::{Serial, Turn};
 
-pub const V4_ADDRESSES: Range<usize> = ipv4::SOURCE.start..ipv4::DESTINATION.end;
-pub const V6_ADDRESSES: Range<usize> = ipv6::SOURCE.start..ipv6::DESTINATION.end;
+pub(crate) const V4_ADDRESSES: Range<usize> = ipv4::SOURCE.start..ipv4::DESTINATION.end;
+pub(crate) const V6_ADDRESSES: Range<usize> = ipv6::SOURCE.start..ipv6::DESTINATION.end;
 
 const FLOW_LABEL_MASK: u32 = 0xf_ffff;
 
 /// Whether a profile would restore the header that starts `packet` bit for bit.
 #[inline]
-pub fn is_restorable(packet: &[u8]) -> bool {
+pub(crate) fn is_restorable(packet: &[u8]) -> bool {
     if let Some(ip) = Ipv4::new(packet) {
         packet[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS
             && ip.total_len() == packet.len()
@@ -27,38 +27,38 @@ pub fn is_restorable(packet: &[u8]) -> bool {
 }
 
 #[inline(always)]
-pub fn is_v6(header: &[u8]) -> bool {
+pub(crate) fn is_v6(header: &[u8]) -> bool {
     header[0] >> 4 == 6
 }
 
 #[inline]
-pub fn len(header: &[u8]) -> usize {
+pub(crate) fn len(header: &[u8]) -> usize {
     if is_v6(header) { ipv6::HEADER_LEN } else { ipv4::HEADER_LEN }
 }
 
 #[inline(always)]
-pub fn protocol(header: &[u8]) -> u8 {
+pub(crate) fn protocol(header: &[u8]) -> u8 {
     header[if is_v6(header) { ipv6::NEXT_HEADER } else { ipv4::PROTOCOL }]
 }
 
 /// The source and then the destination.
 #[inline(always)]
-pub fn addresses(header: &[u8]) -> &[u8] {
+pub(crate) fn addresses(header: &[u8]) -> &[u8] {
     &header[if is_v6(header) { V6_ADDRESSES } else { V4_ADDRESSES }]
 }
 
 /// Zero for IPv4.
 #[inline(always)]
-pub fn flow_label(header: &[u8]) -> u32 {
+pub(crate) fn flow_label(header: &[u8]) -> u32 {
     if is_v6(header) { get_u32(header, ipv6::VERSION_CLASS_FLOW) & FLOW_LABEL_MASK } else { 0 }
 }
 
 #[inline]
-pub fn tos(header: &[u8]) -> u8 {
+pub(crate) fn tos(header: &[u8]) -> u8 {
     if is_v6(header) { (get_u32(header, ipv6::VERSION_CLASS_FLOW) >> 20) as u8 } else { header[ipv4::TOS] }
 }
 
-pub fn set_tos(header: &mut [u8], tos: u8) {
+pub(crate) fn set_tos(header: &mut [u8], tos: u8) {
     if is_v6(header) {
         set_u32(header, ipv6::VERSION_CLASS_FLOW, ipv6::version_class_flow(tos, flow_label(header)));
     } else {
@@ -67,22 +67,22 @@ pub fn set_tos(header: &mut [u8], tos: u8) {
 }
 
 #[inline]
-pub fn ttl(header: &[u8]) -> u8 {
+pub(crate) fn ttl(header: &[u8]) -> u8 {
     header[if is_v6(header) { ipv6::HOP_LIMIT } else { ipv4::TTL }]
 }
 
-pub fn set_ttl(header: &mut [u8], ttl: u8) {
+pub(crate) fn set_ttl(header: &mut [u8], ttl: u8) {
     header[if is_v6(header) { ipv6::HOP_LIMIT } else { ipv4::TTL }] = ttl;
 }
 
 /// False for IPv6.
 #[inline]
-pub fn dont_fragment(header: &[u8]) -> bool {
+pub(crate) fn dont_fragment(header: &[u8]) -> bool {
     !is_v6(header) && get_u16(header, ipv4::FLAGS_OFFSET) & ipv4::DONT_FRAGMENT != 0
 }
 
 /// IPv6 has no such flag to set.
-pub fn set_dont_fragment(header: &mut [u8], is_set: bool) -> Result<(), Error> {
+pub(crate) fn set_dont_fragment(header: &mut [u8], is_set: bool) -> Result<(), Error> {
     match (is_v6(header), is_set) {
         (true, true) => return Err(Error::Malformed),
         (true, false) => {}
@@ -93,12 +93,12 @@ pub fn set_dont_fragment(header: &mut [u8], is_set: bool) -> Result<(), Error> {
 
 /// Zero for IPv6.
 #[inline]
-pub fn id(header: &[u8]) -> u16 {
+pub(crate) fn id(header: &[u8]) -> u16 {
     if is_v6(header) { 0 } else { get_u16(header, ipv4::ID) }
 }
 
 #[inline(always)]
-pub fn is_same_flow(one: &[u8], other: &[u8]) -> bool {
+pub(crate) fn is_same_flow(one: &[u8], other: &[u8]) -> bool {
     match (is_v6(one), is_v6(other)) {
         (false, false) => {
             one[ipv4::PROTOCOL] == other[ipv4::PROTOCOL] && one[V4_ADDRESSES] == other[V4_ADDRESSES]
@@ -112,7 +112,7 @@ pub fn is_same_flow(one: &[u8], other: &[u8]) -> bool {
 }
 
 /// Starts an IPv4 header from its static fields.
-pub fn push_v4(out: &mut Builder<'_>, protocol: u8, addresses: [u8; 8]) -> Result<(), Error> {
+pub(crate) fn push_v4(out: &mut Builder<'_>, protocol: u8, addresses: [u8; 8]) -> Result<(), Error> {
     let header = out.push(ipv4::HEADER_LEN)?;
     header[ipv4::VERSION_IHL] = ipv4::NO_OPTIONS;
     header[ipv4::PROTOCOL] = protocol;
@@ -121,7 +121,7 @@ pub fn push_v4(out: &mut Builder<'_>, protocol: u8, addresses: [u8; 8]) -> Resul
 }
 
 /// Starts an IPv6 header from its static fields.
-pub fn push_v6(
+pub(crate) fn push_v6(
     out: &mut Builder<'_>,
     flow_label: u32,
     protocol: u8,
@@ -136,7 +136,7 @@ pub fn push_v6(
 
 /// Fills in the length and checksum of a header that starts `packet_len` bytes.
 #[inline]
-pub fn infer(header: &mut [u8], packet_len: usize) -> Result<(), Error> {
+pub(crate) fn infer(header: &mut [u8], packet_len: usize) -> Result<(), Error> {
     let length = |len: usize| u16::try_from(len).map_err(|_| Error::TooLong);
     if is_v6(header) {
         set_u16(header, ipv6::PAYLOAD_LEN, length(packet_len - ipv6::HEADER_LEN)?);
@@ -149,7 +149,7 @@ pub fn infer(header: &mut [u8], packet_len: usize) -> Result<(), Error> {
 
 /// How an IPv4 header's ID changes (RFC 5225 §6.3.3). An IPv6 header counts as `Random`, but sends nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum IdBehavior {
+pub(crate) enum IdBehavior {
     Sequential,
     Swapped,
     #[default]
@@ -159,12 +159,12 @@ pub enum IdBehavior {
 
 impl IdBehavior {
     /// From the low two bits.
-    pub fn from_bits(bits: u8) -> Self {
+    pub(crate) fn from_bits(bits: u8) -> Self {
         [Self::Sequential, Self::Swapped, Self::Random, Self::Zero][usize::from(bits & 3)]
     }
 
     /// The best guess from a flow's first innermost header.
-    pub fn guess(header: &[u8]) -> Self {
+    pub(crate) fn guess(header: &[u8]) -> Self {
         match id(header) {
             _ if is_v6(header) => Self::Random,
             0 => Self::Zero,
@@ -173,19 +173,19 @@ impl IdBehavior {
     }
 
     #[inline]
-    pub fn is_sequential(self) -> bool {
+    pub(crate) fn is_sequential(self) -> bool {
         matches!(self, Self::Sequential | Self::Swapped)
     }
 
     /// How far the ID, in the byte order in which it counts, runs ahead of the MSN.
     #[inline]
-    pub fn offset(self, id: u16, msn: u16) -> u16 {
+    pub(crate) fn offset(self, id: u16, msn: u16) -> u16 {
         self.in_order(id).wrapping_sub(msn)
     }
 
     /// The reverse of [`offset`](Self::offset).
     #[inline]
-    pub fn id(self, offset: u16, msn: u16) -> u16 {
+    pub(crate) fn id(self, offset: u16, msn: u16) -> u16 {
         self.in_order(offset.wrapping_add(msn))
     }
 
@@ -200,7 +200,7 @@ impl IdBehavior {
 /// `MAX_DRIFT` is the most that the offset may grow within the window, if a sequential ID is to cost no more than a
 /// random one.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct IdLearner<const MAX_DRIFT: i64 = 36> {
+pub(crate) struct IdLearner<const MAX_DRIFT: i64 = 36> {
     doubt: u8,
 }
 
@@ -209,7 +209,7 @@ impl<const MAX_DRIFT: i64> IdLearner<MAX_DRIFT> {
 
     /// The behaviour to use for `id`, which follows `previous` by `msn_step`.
     #[inline(always)]
-    pub fn observe(
+    pub(crate) fn observe(
         &mut self,
         current: IdBehavior,
         (previous, id): (u16, u16),
@@ -246,7 +246,7 @@ impl<const MAX_DRIFT: i64> IdLearner<MAX_DRIFT> {
 
     /// Whether a packet that keeps to the current behaviour would leave the learner as it is.
     #[inline]
-    pub fn has_no_doubt(self) -> bool {
+    pub(crate) fn has_no_doubt(self) -> bool {
         self.doubt == 0
     }
 }

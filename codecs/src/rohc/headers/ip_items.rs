@@ -16,7 +16,7 @@ const DONT_FRAGMENT: u8 = 0x04;
 
 /// The ID behaviour of a header. `random_outer_ids` has a bit for each outer header whose ID is not zero.
 #[inline]
-pub fn id_behavior(kind: Kind, innermost: IdBehavior, random_outer_ids: u16) -> IdBehavior {
+pub(crate) fn id_behavior(kind: Kind, innermost: IdBehavior, random_outer_ids: u16) -> IdBehavior {
     match kind {
         Kind::Outer(depth) if random_outer_ids >> depth & 1 == 1 => IdBehavior::Random,
         Kind::Outer(_) => IdBehavior::Zero,
@@ -25,7 +25,7 @@ pub fn id_behavior(kind: Kind, innermost: IdBehavior, random_outer_ids: u16) -> 
 }
 
 /// The reverse of [`id_behavior`].
-pub fn set_id_behavior(
+pub(crate) fn set_id_behavior(
     kind: Kind,
     behavior: IdBehavior,
     innermost: &mut IdBehavior,
@@ -42,14 +42,14 @@ pub fn set_id_behavior(
     Ok(())
 }
 
-pub fn write_static(header: &[u8], marks_innermost: bool, out: &mut Writer<'_>) {
+pub(crate) fn write_static(header: &[u8], marks_innermost: bool, out: &mut Writer<'_>) {
     write_flow_label(header, flag(ip::is_v6(header), VERSION_6) | flag(marks_innermost, INNERMOST), out);
     out.u8(ip::protocol(header));
     out.bytes(ip::addresses(header));
 }
 
 /// Says whether the header is marked as the innermost.
-pub fn read_static(reader: &mut Reader<'_>, out: &mut Builder<'_>) -> Result<bool, Error> {
+pub(crate) fn read_static(reader: &mut Reader<'_>, out: &mut Builder<'_>) -> Result<bool, Error> {
     let flags = reader.u8()?;
     if flags & !INNERMOST == 0 {
         ip::push_v4(out, reader.u8()?, reader.array()?)?;
@@ -61,7 +61,7 @@ pub fn read_static(reader: &mut Reader<'_>, out: &mut Builder<'_>) -> Result<boo
 }
 
 /// `fl_enc`, after three bits of `flags`.
-pub fn write_flow_label(header: &[u8], flags: u8, out: &mut Writer<'_>) {
+pub(crate) fn write_flow_label(header: &[u8], flags: u8, out: &mut Writer<'_>) {
     match ip::flow_label(header) {
         0 => out.u8(flags),
         label => out.low_octets(u32::from(flags | HAS_FLOW_LABEL) << 16 | label, 3),
@@ -69,7 +69,7 @@ pub fn write_flow_label(header: &[u8], flags: u8, out: &mut Writer<'_>) {
 }
 
 /// `fl_enc`, whose `first` octet was read and starts with three zeros.
-pub fn read_flow_label(first: u8, reader: &mut Reader<'_>) -> Result<u32, Error> {
+pub(crate) fn read_flow_label(first: u8, reader: &mut Reader<'_>) -> Result<u32, Error> {
     if first == 0 {
         return Ok(0);
     }
@@ -78,7 +78,7 @@ pub fn read_flow_label(first: u8, reader: &mut Reader<'_>) -> Result<u32, Error>
 }
 
 /// IPv4's item starts with five bits of `flags`.
-pub fn write_dynamic(header: &[u8], behavior: IdBehavior, flags: u8, out: &mut Writer<'_>) {
+pub(crate) fn write_dynamic(header: &[u8], behavior: IdBehavior, flags: u8, out: &mut Writer<'_>) {
     if ip::is_v6(header) {
         return write_tos_and_ttl(header, out);
     }
@@ -88,7 +88,7 @@ pub fn write_dynamic(header: &[u8], behavior: IdBehavior, flags: u8, out: &mut W
 }
 
 /// Gives the ID behaviour, and the first octet of IPv4's item, in which `reserved` bits must be zero.
-pub fn read_dynamic(
+pub(crate) fn read_dynamic(
     header: &mut [u8],
     reserved: u8,
     reader: &mut Reader<'_>,
@@ -105,27 +105,31 @@ pub fn read_dynamic(
 }
 
 /// `ip_id_enc_dyn`.
-pub fn write_whole_id(header: &[u8], behavior: IdBehavior, out: &mut Writer<'_>) {
+pub(crate) fn write_whole_id(header: &[u8], behavior: IdBehavior, out: &mut Writer<'_>) {
     if behavior != IdBehavior::Zero {
         out.u16(ip::id(header));
     }
 }
 
-pub fn read_whole_id(header: &mut [u8], behavior: IdBehavior, reader: &mut Reader<'_>) -> Result<(), Error> {
+pub(crate) fn read_whole_id(
+    header: &mut [u8],
+    behavior: IdBehavior,
+    reader: &mut Reader<'_>,
+) -> Result<(), Error> {
     set_u16(header, ipv4::ID, if behavior == IdBehavior::Zero { 0 } else { reader.u16()? });
     Ok(())
 }
 
 /// `ip_id_enc_irreg`.
 #[inline]
-pub fn write_irregular_id(header: &[u8], behavior: IdBehavior, out: &mut Writer<'_>) {
+pub(crate) fn write_irregular_id(header: &[u8], behavior: IdBehavior, out: &mut Writer<'_>) {
     if !ip::is_v6(header) && behavior == IdBehavior::Random {
         out.u16(ip::id(header));
     }
 }
 
 #[inline]
-pub fn read_irregular_id(
+pub(crate) fn read_irregular_id(
     header: &mut [u8],
     behavior: IdBehavior,
     reader: &mut Reader<'_>,
@@ -137,11 +141,11 @@ pub fn read_irregular_id(
     }
 }
 
-pub fn write_tos_and_ttl(header: &[u8], out: &mut Writer<'_>) {
+pub(crate) fn write_tos_and_ttl(header: &[u8], out: &mut Writer<'_>) {
     out.bytes(&[ip::tos(header), ip::ttl(header)]);
 }
 
-pub fn read_tos_and_ttl(header: &mut [u8], reader: &mut Reader<'_>) -> Result<(), Error> {
+pub(crate) fn read_tos_and_ttl(header: &mut [u8], reader: &mut Reader<'_>) -> Result<(), Error> {
     ip::set_tos(header, reader.u8()?);
     ip::set_ttl(header, reader.u8()?);
     Ok(())

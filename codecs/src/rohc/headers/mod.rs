@@ -2,24 +2,26 @@
 //!
 //! A context keeps its reference header as plain bytes, and chain items read and write fields in place.
 
-pub mod extension;
-pub mod ip;
-pub mod ip_items;
-pub mod outer;
+mod builder;
+pub(super) mod extension;
+pub(super) mod ip;
+pub(super) mod ip_items;
+pub(super) mod outer;
 
+pub(super) use builder::Builder;
 use extension::Extension;
 
 use super::wire::{Reader, Writer, well_formed};
 use super::{Error, MAX_HEADER_LEN};
 use crate::packet::{Flow, Ip, Udp, protocol};
 
-pub const MAX_IP_HEADERS: usize = 16;
+pub(super) const MAX_IP_HEADERS: usize = 16;
 
 /// Leaves room for UDP, RTP and 15 CSRCs.
-pub const MAX_NETWORK_LEN: usize = MAX_HEADER_LEN - 80;
+pub(super) const MAX_NETWORK_LEN: usize = MAX_HEADER_LEN - 80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(super) enum Kind {
     /// An IP header that tunnels another, and how many came before it.
     Outer(u8),
     Innermost,
@@ -28,7 +30,7 @@ pub enum Kind {
 
 /// Where the IP and extension headers of a packet lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Network {
+pub(super) struct Network {
     innermost: u16,
     len: u16,
     /// The protocol of what follows them.
@@ -37,14 +39,14 @@ pub struct Network {
 
 impl Network {
     /// One IP header of `len` bytes, and nothing else.
-    pub const fn plain(len: usize, protocol: u8) -> Self {
+    pub(super) const fn plain(len: usize, protocol: u8) -> Self {
         Self { innermost: 0, len: len as u16, protocol }
     }
 
     /// The longest run of headers that would be restored bit for bit. It never ends before an extension header,
     /// since nothing could tell the decompressor so.
     #[inline]
-    pub fn parse(packet: &[u8]) -> Option<Self> {
+    pub(super) fn parse(packet: &[u8]) -> Option<Self> {
         let mut network = Self::parse_level(packet, 0)?;
         for _ in 1..MAX_IP_HEADERS {
             let version = match network.protocol {
@@ -81,27 +83,27 @@ impl Network {
     /// Reads their part of a static chain into `out`, with every other field zero. `read_ip` reads a profile's item
     /// for an IP header, and says whether that is the innermost, if the item tells. After that one, only `trailing`
     /// extensions count.
-    pub fn read_static<Told: Into<Option<bool>>>(
+    pub(super) fn read_static<Told: Into<Option<bool>>>(
         reader: &mut Reader<'_>,
         out: &mut Builder<'_>,
         mut read_ip: impl FnMut(&mut Reader<'_>, &mut Builder<'_>) -> Result<Told, Error>,
         trailing: impl Fn(Extension) -> bool,
     ) -> Result<Self, Error> {
         for _ in 0..MAX_IP_HEADERS {
-            let start = out.len;
+            let start = out.len();
             let is_innermost = read_ip(reader, out)?.into();
-            let mut protocol = ip::protocol(&out.buffer[start..]);
+            let mut protocol = ip::protocol(&out.written()[start..]);
             while let Some(extension) =
                 Extension::of(protocol).filter(|&next| is_innermost != Some(true) || trailing(next))
             {
                 protocol = extension.read_static(reader, out)?;
             }
-            if out.len > MAX_NETWORK_LEN {
+            if out.len() > MAX_NETWORK_LEN {
                 break;
             }
             let is_tunnel = matches!(protocol, protocol::IPV4 | protocol::IPV6);
             if is_innermost.unwrap_or(!is_tunnel) {
-                return Ok(Self { innermost: start as u16, len: out.len as u16, protocol });
+                return Ok(Self { innermost: start as u16, len: out.len() as u16, protocol });
             }
             well_formed(is_tunnel)?;
         }
@@ -109,7 +111,7 @@ impl Network {
     }
 
     /// Lays out the same kinds of headers in `out`, each made by `push` from its like in `header`.
-    pub fn rebuild(
+    pub(super) fn rebuild(
         self,
         header: &[u8],
         out: &mut Builder<'_>,
@@ -118,34 +120,34 @@ impl Network {
         let mut innermost = 0;
         for (kind, item) in self.items(header) {
             if kind == Kind::Innermost {
-                innermost = out.len as u16;
+                innermost = out.len() as u16;
             }
             push(kind, item, out)?;
         }
-        let network = Self { innermost, len: out.len as u16, ..self };
-        if out.len <= MAX_NETWORK_LEN { Ok(network) } else { Err(Error::HeadersTooLong) }
+        let network = Self { innermost, len: out.len() as u16, ..self };
+        if out.len() <= MAX_NETWORK_LEN { Ok(network) } else { Err(Error::HeadersTooLong) }
     }
 
     /// Where the innermost IP header starts.
     #[inline]
-    pub fn innermost(self) -> usize {
+    pub(super) fn innermost(self) -> usize {
         self.innermost.into()
     }
 
     #[inline]
-    pub fn len(self) -> usize {
+    pub(super) fn len(self) -> usize {
         self.len.into()
     }
 
     /// Whether there is just one IP header, and no extension header.
     #[inline]
-    pub fn is_plain(self, header: &[u8]) -> bool {
+    pub(super) fn is_plain(self, header: &[u8]) -> bool {
         self.len() == ip::len(header)
     }
 
     /// Each header, from the outermost.
     #[inline]
-    pub fn items(self, mut header: &[u8]) -> impl Iterator<Item = (Kind, &[u8])> {
+    pub(super) fn items(self, mut header: &[u8]) -> impl Iterator<Item = (Kind, &[u8])> {
         let mut walk = Walk::new(self);
         std::iter::from_fn(move || {
             let (kind, len) = walk.step(header)?;
@@ -155,7 +157,7 @@ impl Network {
 
     /// Each header, from the outermost.
     #[inline]
-    pub fn items_mut(self, mut header: &mut [u8]) -> impl Iterator<Item = (Kind, &mut [u8])> {
+    pub(super) fn items_mut(self, mut header: &mut [u8]) -> impl Iterator<Item = (Kind, &mut [u8])> {
         let mut walk = Walk::new(self);
         std::iter::from_fn(move || {
             let (kind, len) = walk.step(header)?;
@@ -165,7 +167,7 @@ impl Network {
 
     /// Writes their part of a static chain. `write_ip` is told whether its header is the innermost.
     #[inline]
-    pub fn write_static(
+    pub(super) fn write_static(
         self,
         header: &[u8],
         out: &mut Writer<'_>,
@@ -181,7 +183,7 @@ impl Network {
 
     /// Whether two headers with this layout agree in every static field of it.
     #[inline]
-    pub fn is_same_flow(self, one: &[u8], other: &[u8]) -> bool {
+    pub(super) fn is_same_flow(self, one: &[u8], other: &[u8]) -> bool {
         // Equal static fields give equal lengths, so one walk serves both.
         let mut other = other;
         self.items(one).all(|(kind, one)| {
@@ -194,7 +196,7 @@ impl Network {
 
     /// Fills in the lengths and checksums that are never sent.
     #[inline]
-    pub fn infer(self, packet: &mut [u8]) -> Result<(), Error> {
+    pub(super) fn infer(self, packet: &mut [u8]) -> Result<(), Error> {
         let mut remaining = packet.len();
         for (kind, item) in self.items_mut(packet) {
             match kind {
@@ -207,7 +209,7 @@ impl Network {
     }
 
     /// The innermost addresses, and the ports if `header` goes on to them.
-    pub fn flow(self, header: &[u8]) -> Option<Flow> {
+    pub(super) fn flow(self, header: &[u8]) -> Option<Flow> {
         let ip = Ip::new(&header[self.innermost()..])?;
         let ports = Udp::new(&header[self.len()..])
             .filter(|_| self.protocol != protocol::ESP)
@@ -249,37 +251,9 @@ impl Walk {
     }
 }
 
-/// Lays out the headers that a static chain names, at the start of the caller's buffer.
-#[derive(Debug)]
-pub struct Builder<'a> {
-    buffer: &'a mut [u8],
-    len: usize,
-}
-
-impl<'a> Builder<'a> {
-    pub fn new(buffer: &'a mut [u8]) -> Self {
-        Self { buffer, len: 0 }
-    }
-
-    pub fn len(&self) -> usize {
-        self.len
-    }
-
-    /// Room for one more header, zeroed.
-    pub fn push(&mut self, len: usize) -> Result<&mut [u8], Error> {
-        if self.len + len > MAX_HEADER_LEN {
-            return Err(Error::HeadersTooLong);
-        }
-        let header = self.buffer.get_mut(self.len..self.len + len).ok_or(Error::TooLong)?;
-        header.fill(0);
-        self.len += len;
-        Ok(header)
-    }
-}
-
 /// Puts `payload` after the header at the start of `out`, and gives the whole packet.
 #[inline]
-pub fn append_payload<'a>(
+pub(super) fn append_payload<'a>(
     out: &'a mut [u8],
     header_len: usize,
     payload: &[u8],

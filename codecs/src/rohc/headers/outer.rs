@@ -5,7 +5,7 @@ use super::{Kind, Network, ip};
 use crate::rohc::window::Serial;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct OuterChanges {
+pub(crate) struct OuterChanges {
     /// A field that only a dynamic chain carries.
     pub dynamic_chain: bool,
     pub tos: bool,
@@ -17,7 +17,7 @@ pub struct OuterChanges {
 
 impl OuterChanges {
     /// Compares two headers, and updates the bit that says of each outer IP header that its ID is random.
-    pub fn between(network: Network, old: &[u8], new: &[u8], random_ids: &mut u16) -> Self {
+    pub(crate) fn between(network: Network, old: &[u8], new: &[u8], random_ids: &mut u16) -> Self {
         let mut changes = Self::default();
         for ((kind, new), (_, old)) in network.items(new).zip(network.items(old)) {
             match kind {

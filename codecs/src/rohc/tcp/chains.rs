@@ -23,7 +23,7 @@ fn sequence_offset(bits: u8) -> u32 {
 }
 
 impl Header<'_> {
-    pub fn write_static_chain(self, out: &mut Writer<'_>) {
+    pub(crate) fn write_static_chain(self, out: &mut Writer<'_>) {
         self.network
             .write_static(self.bytes, out, |header, _, out| ip_items::write_static(header, false, out));
         out.u32(self.ports());
@@ -31,7 +31,7 @@ impl Header<'_> {
 }
 
 /// Starts a header in `out`.
-pub fn read_static<'a>(reader: &mut Reader<'_>, out: &'a mut [u8]) -> Result<Draft<'a>, Error> {
+pub(super) fn read_static<'a>(reader: &mut Reader<'_>, out: &'a mut [u8]) -> Result<Draft<'a>, Error> {
     let mut builder = Builder::new(out);
     let read_ip = |reader: &mut Reader<'_>, out: &mut Builder<'_>| {
         well_formed(!ip_items::read_static(reader, out)?).map(|()| None)
@@ -42,7 +42,7 @@ pub fn read_static<'a>(reader: &mut Reader<'_>, out: &'a mut [u8]) -> Result<Dra
     Ok(Draft { out, network, control: Control::default() })
 }
 
-pub fn write_dynamic(header: Header<'_>, control: &Control, out: &mut Writer<'_>) {
+pub(super) fn write_dynamic(header: Header<'_>, control: &Control, out: &mut Writer<'_>) {
     for (kind, item) in header.network.items(header.bytes) {
         match kind {
             Kind::Extension(extension) => {
@@ -75,7 +75,10 @@ pub fn write_dynamic(header: Header<'_>, control: &Control, out: &mut Writer<'_>
     options::write_list(header.options(), ack, None, out);
 }
 
-pub fn read_dynamic<'r>(draft: &mut Draft<'_>, reader: &mut Reader<'r>) -> Result<SentList<'r>, Error> {
+pub(super) fn read_dynamic<'r>(
+    draft: &mut Draft<'_>,
+    reader: &mut Reader<'r>,
+) -> Result<SentList<'r>, Error> {
     let control = &mut draft.control;
     for (kind, item) in draft.network.items_mut(draft.out) {
         if let Kind::Extension(extension) = kind {
@@ -111,7 +114,7 @@ pub fn read_dynamic<'r>(draft: &mut Draft<'_>, reader: &mut Reader<'r>) -> Resul
 
 /// All of the irregular chain but the options' items.
 #[inline]
-pub fn write_irregular(
+pub(super) fn write_irregular(
     header: Header<'_>,
     control: &Control,
     has_outer_ttls: bool,
@@ -130,7 +133,7 @@ pub fn write_irregular(
 }
 
 #[inline]
-pub fn read_irregular(
+pub(super) fn read_irregular(
     draft: &mut Draft<'_>,
     has_outer_ttls: bool,
     reader: &mut Reader<'_>,

@@ -62,23 +62,23 @@ impl From<Change> for usize {
     }
 }
 
-pub type Changes = Pending<48>;
+pub(super) type Changes = Pending<48>;
 
 /// The changes that one packet makes.
 #[derive(Clone, Copy, Debug)]
-pub struct News {
+pub(super) struct News {
     pub changes: Changes,
     repetitions: u8,
 }
 
 impl News {
     #[inline]
-    pub fn new(repetitions: u8) -> Self {
+    pub(super) fn new(repetitions: u8) -> Self {
         Self { changes: Changes::default(), repetitions }
     }
 
     #[inline]
-    pub fn note(&mut self, change: impl Into<usize>, has_happened: bool) {
+    pub(super) fn note(&mut self, change: impl Into<usize>, has_happened: bool) {
         if has_happened {
             self.changes.start(change, self.repetitions);
         }
@@ -86,7 +86,7 @@ impl News {
 
     /// An item that was absent from a header is sent again, since the frames that last held it may all be lost.
     #[inline]
-    pub fn note_options(&mut self, old: Options<'_>, new: Options<'_>) {
+    pub(super) fn note_options(&mut self, old: Options<'_>, new: Options<'_>) {
         if old.list == new.list && new.are_usual() {
             return;
         }

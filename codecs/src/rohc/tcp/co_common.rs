@@ -1,17 +1,16 @@
 //! The base header that can change nearly any field (RFC 6846 §8.2, `co_common`).
 
 use super::changes::Change;
-use super::encode::Plan;
+use super::decoded::BaseHeader;
 use super::formats::{MSN_BITS, MSN_OFFSET};
 use super::header::{Draft, IP_ECN, Reference};
 use super::options::SentList;
-use super::receiver::BaseHeader;
+use super::plan::Plan;
 use crate::packet::{get_u32, ipv4, set_u16, set_u32, tcp};
 use crate::rohc::Error;
 use crate::rohc::crc::{self, HeaderCrc};
 use crate::rohc::headers::ip::{self, IdBehavior};
-use crate::rohc::lsb::{self, Lsb};
-use crate::rohc::window::Spread;
+use crate::rohc::lsb::{self, Lsb, Spread};
 use crate::rohc::wire::{Reader, Writer, flag};
 
 // The first octet.
@@ -50,7 +49,7 @@ const NUMBER_LENS: [u8; 4] = [0, 1, 2, 4];
 const ID_OFFSET: u32 = 3;
 
 #[inline]
-pub fn starts_with(first: u8) -> bool {
+pub(super) fn starts_with(first: u8) -> bool {
     first & !OUTER_TTLS == DISCRIMINATOR
 }
 
@@ -69,13 +68,13 @@ fn number_len(indicator: u8) -> u8 {
 }
 
 /// Its length, for a packet that another base header could carry too.
-pub fn len_in_place_of_format(plan: &Plan<'_>) -> u8 {
+pub(super) fn len_in_place_of_format(plan: &Plan<'_>) -> u8 {
     let id_len = u8::from(plan.control.id_behavior.is_sequential());
     FIXED_LEN + number_len(indicator(plan.sequence)) + number_len(indicator(plan.ack)) + id_len
 }
 
 /// Writes all but the list.
-pub fn write(plan: &Plan<'_>, rsf_index: u8, out: &mut Writer<'_>) {
+pub(super) fn write(plan: &Plan<'_>, rsf_index: u8, out: &mut Writer<'_>) {
     let Plan { header, control, changes, .. } = *plan;
     let (sequence, ack) = (indicator(plan.sequence), indicator(plan.ack));
     let has_window = plan.window != Spread::ZERO;
@@ -126,7 +125,7 @@ pub fn write(plan: &Plan<'_>, rsf_index: u8, out: &mut Writer<'_>) {
 }
 
 /// Updates `draft`, which holds the reference.
-pub fn read<'r>(
+pub(super) fn read<'r>(
     first: u8,
     draft: &mut Draft<'_>,
     reference: &Reference,

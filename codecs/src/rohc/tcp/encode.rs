@@ -1,38 +1,19 @@
 //! Chooses the shortest packet that says what must be said, and writes it.
 
-use super::changes::{Change, Changes};
+use super::changes::Change;
 use super::formats::{self, Format};
-use super::header::{Control, Header};
-use super::options::{self, TimestampForm};
-use super::{chains, co_common};
+use super::plan::Plan;
+use super::{chains, co_common, options};
 use crate::packet::tcp;
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip;
-use crate::rohc::window::Spread;
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, crc, framing};
-
-/// A header, and how it stands to the references that the decompressor may hold.
-#[derive(Debug)]
-pub struct Plan<'a> {
-    pub header: Header<'a>,
-    pub control: &'a Control,
-    pub changes: &'a Changes,
-    pub payload_len: u32,
-    pub reach: Reach,
-    pub sequence: Spread,
-    pub ack: Spread,
-    pub window: Spread,
-    pub id_offset: u16,
-    /// Of the offset. Zero unless the IP-ID is sequential.
-    pub id: Spread,
-    pub timestamp_forms: [TimestampForm; 2],
-}
 
 impl Plan<'_> {
     /// The CRC is left zero.
     #[inline(never)]
-    pub fn write_ir(&self, out: &mut Writer<'_>) {
+    pub(super) fn write_ir(&self, out: &mut Writer<'_>) {
         out.bytes(&[framing::IR, Profile::Tcp as u8, 0]);
         self.header.write_static_chain(out);
         chains::write_dynamic(self.header, self.control, out);
@@ -40,14 +21,14 @@ impl Plan<'_> {
 
     /// The CRC is left zero.
     #[inline(never)]
-    pub fn write_ir_dyn(&self, out: &mut Writer<'_>) {
+    pub(super) fn write_ir_dyn(&self, out: &mut Writer<'_>) {
         out.bytes(&[framing::IR_DYN, Profile::Tcp as u8, 0]);
         chains::write_dynamic(self.header, self.control, out);
     }
 
     /// Writes a CO packet if one will do.
     #[inline]
-    pub fn write_compressed(&self, out: &mut Writer<'_>) {
+    pub(super) fn write_compressed(&self, out: &mut Writer<'_>) {
         let Self { header, changes, .. } = *self;
         let needs_chain = self.reach == Reach::Whole || changes.has(Change::DynamicChain);
         let Some(rsf_index) = header.rsf_index().filter(|_| !needs_chain) else {

@@ -4,15 +4,15 @@ use Field::{Ack, Crc, EcnUsed, IpId, ListPresent, Msn, Psh, Rsf, ScaledAck, Scal
 
 use crate::rohc::Error;
 use crate::rohc::headers::ip::IdBehavior;
+use crate::rohc::lsb::Spread;
 use crate::rohc::lsb::{Lsb, mask};
-use crate::rohc::window::Spread;
 use crate::rohc::wire::{Reader, Writer};
 
 /// Every base header has the MSN as `lsb(4, 4)`.
-pub const MSN_BITS: u8 = 4;
-pub const MSN_OFFSET: u32 = 4;
+pub(super) const MSN_BITS: u8 = 4;
+pub(super) const MSN_OFFSET: u32 = 4;
 /// How far ahead of its reference an MSN may lie.
-pub const MSN_REACH: i64 = (mask(MSN_BITS) - MSN_OFFSET) as i64;
+pub(super) const MSN_REACH: i64 = (mask(MSN_BITS) - MSN_OFFSET) as i64;
 
 const RND_1: Format = Format::new("101110", &[Seq(18, 65535), Msn, Psh, Crc(3)]);
 const RND_2: Format = Format::new("1100", &[ScaledSeq, Msn, Psh, Crc(3)]);
@@ -38,7 +38,7 @@ const SEQ_8: Format = Format::new(
 
 /// The formats that a context may use, shortest first.
 #[inline]
-pub fn of(id_behavior: IdBehavior) -> &'static [Format; 8] {
+pub(super) fn of(id_behavior: IdBehavior) -> &'static [Format; 8] {
     if id_behavior.is_sequential() {
         &[SEQ_4, SEQ_2, SEQ_3, SEQ_1, SEQ_5, SEQ_6, SEQ_7, SEQ_8]
     } else {
@@ -67,7 +67,7 @@ enum Field {
 /// Where a field lies in its format, taken as one big-endian number. A field that the format lacks has no bits, and
 /// so decodes to its reference.
 #[derive(Clone, Copy, Debug)]
-pub struct Place {
+pub(super) struct Place {
     pub bits: u8,
     shift: u8,
     offset: u16,
@@ -78,36 +78,36 @@ impl Place {
     const ABSENT: Self = Self { bits: 0, shift: 0, offset: 0, mask: 0 };
 
     #[inline]
-    pub fn is_present(self) -> bool {
+    pub(super) fn is_present(self) -> bool {
         self.bits != 0
     }
 
     /// Whether the field decodes from every reference, if it counts in steps of `unit`.
     #[inline]
-    pub fn reaches(self, spread: Spread, unit: u32) -> bool {
+    pub(super) fn reaches(self, spread: Spread, unit: u32) -> bool {
         let (behind, unit) = (i64::from(self.offset), i64::from(unit));
         spread.least >= -behind * unit && spread.greatest <= (i64::from(self.mask) - behind) * unit
     }
 
     /// The low bits of `value`, in their place.
     #[inline]
-    pub fn put(self, value: impl Into<u32>) -> u64 {
+    pub(super) fn put(self, value: impl Into<u32>) -> u64 {
         u64::from(value.into() & self.mask) << self.shift
     }
 
     #[inline]
-    pub fn get(self, word: u64) -> u32 {
+    pub(super) fn get(self, word: u64) -> u32 {
         (word >> self.shift) as u32 & self.mask
     }
 
     #[inline]
-    pub fn decode(self, word: u64, reference: impl Into<u32>) -> u32 {
+    pub(super) fn decode(self, word: u64, reference: impl Into<u32>) -> u32 {
         Lsb { bits: self.bits, value: self.get(word) }.decode(reference.into(), self.offset.into())
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Format {
+pub(super) struct Format {
     /// What the first octet starts with, and how many bits follow that in it.
     discriminator: (u8, u8),
     pub len: u8,
@@ -175,19 +175,19 @@ impl Format {
 
     /// Whether it is one of the two that carry what seldom changes: `seq_8` and `rnd_8`.
     #[inline]
-    pub fn is_extended(&self) -> bool {
+    pub(super) fn is_extended(&self) -> bool {
         self.list_present.is_present()
     }
 
     /// Whether a header that starts with this octet has this format.
     #[inline]
-    pub fn starts_with(&self, first: u8) -> bool {
+    pub(super) fn starts_with(&self, first: u8) -> bool {
         first >> self.discriminator.1 == self.discriminator.0
     }
 
     /// Writes the discriminator, and fields that were [put](Place::put) in their places.
     #[inline]
-    pub fn write(&self, fields: u64, out: &mut Writer<'_>) {
+    pub(super) fn write(&self, fields: u64, out: &mut Writer<'_>) {
         let (value, shift) = self.discriminator;
         let word = u64::from(value) << (56 + shift) | fields << (64 - 8 * self.len);
         out.leading(word.to_be_bytes(), self.len.into());
@@ -195,7 +195,7 @@ impl Format {
 
     /// The whole base header as a number.
     #[inline]
-    pub fn read(&self, first: u8, reader: &mut Reader<'_>) -> Result<u64, Error> {
+    pub(super) fn read(&self, first: u8, reader: &mut Reader<'_>) -> Result<u64, Error> {
         let rest = reader.bytes(usize::from(self.len) - 1)?;
         Ok(rest.iter().fold(first.into(), |word, &octet| word << 8 | u64::from(octet)))
     }

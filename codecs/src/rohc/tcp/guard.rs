@@ -3,7 +3,7 @@
 //! After more losses than the compressor bridges, a header may decode wrongly, and a 3-bit CRC passes one such in
 //! eight. So where there is a sign of loss, the TCP checksum must agree too, if the flow's checksums have been right.
 
-use super::receiver::Decoded;
+use super::decoded::Decoded;
 use crate::packet::checksum::Sum;
 use crate::packet::{Ip, ipv4, protocol, set_u16};
 use crate::rohc::crc::HeaderCrc;
@@ -16,7 +16,7 @@ const BRIDGED_STEPS: i64 = 3;
 const MSN_LAPS: [u16; 3] = [16, 32, 48];
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Guard {
+pub(super) struct Guard {
     /// The last header that had a strong CRC also had a right checksum.
     has_checksums: bool,
 }
@@ -24,7 +24,7 @@ pub struct Guard {
 impl Guard {
     /// Whether to believe a header that passed its CRC, and whose MSN moved by `step`. `packet` is left as it was.
     #[inline]
-    pub fn admits(&mut self, decoded: &Decoded, step: i64, policy: Policy, packet: &mut [u8]) -> bool {
+    pub(super) fn admits(&mut self, decoded: &Decoded, step: i64, policy: Policy, packet: &mut [u8]) -> bool {
         let Some(crc @ HeaderCrc::Three(_)) = decoded.crc else {
             self.has_checksums = has_right_checksum(decoded, packet);
             return true;

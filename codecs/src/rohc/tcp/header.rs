@@ -7,12 +7,12 @@ use crate::rohc::headers::{Kind, Network, ip_items};
 use crate::rohc::wire::flag;
 
 /// The ECN field, in an IP header's TOS.
-pub const IP_ECN: u8 = 0x03;
+pub(super) const IP_ECN: u8 = 0x03;
 /// TCP's reserved bits, in the octet of its data offset.
-pub const RESERVED: u8 = 0x0f;
+pub(super) const RESERVED: u8 = 0x0f;
 const TCP_ECN: u8 = tcp::CWR | tcp::ECE;
 /// A `seq_*` or `rnd_*` header implies that ACK is set, and that URG is not.
-pub const IMPLIED_FLAGS: u8 = tcp::ACK | tcp::URG;
+pub(super) const IMPLIED_FLAGS: u8 = tcp::ACK | tcp::URG;
 
 /// The flags that `rsf_index_enc` can name, by index.
 const RSF_FLAGS: [u8; 4] = [0, tcp::RST, tcp::SYN, tcp::FIN];
@@ -20,7 +20,7 @@ const RSF: u8 = tcp::RST | tcp::SYN | tcp::FIN;
 
 /// The IP headers, their extension headers, and a TCP header with its options.
 #[derive(Clone, Copy, Debug)]
-pub struct Header<'a> {
+pub(crate) struct Header<'a> {
     pub network: Network,
     pub list: List,
     pub bytes: &'a [u8],
@@ -31,14 +31,14 @@ pub struct Header<'a> {
 
 impl<'a> Header<'a> {
     #[inline(always)]
-    pub fn new(network: Network, list: List, bytes: &'a [u8]) -> Self {
+    pub(crate) fn new(network: Network, list: List, bytes: &'a [u8]) -> Self {
         let start = |at: usize| &bytes[at..][..tcp::HEADER_LEN].as_chunks().0[0];
         Self { network, list, bytes, ip: start(network.innermost()), tcp: start(network.len()) }
     }
 
     /// The headers of `packet`, if they would be restored bit for bit.
     #[inline(always)]
-    pub fn parse(network: Network, packet: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(network: Network, packet: &'a [u8]) -> Option<Self> {
         let segment = Tcp::new(&packet[network.len()..]).filter(|_| network.protocol == protocol::TCP)?;
         let bytes = &packet[..network.len() + segment.header_len()];
         Some(Self::new(network, List::parse(segment.options())?, bytes))
@@ -46,73 +46,73 @@ impl<'a> Header<'a> {
 
     /// The innermost IP header, but for IPv6's addresses.
     #[inline(always)]
-    pub fn ip(self) -> &'a [u8] {
+    pub(crate) fn ip(self) -> &'a [u8] {
         self.ip
     }
 
     #[inline]
-    pub fn addresses(self) -> &'a [u8] {
+    pub(crate) fn addresses(self) -> &'a [u8] {
         ip::addresses(&self.bytes[self.network.innermost()..])
     }
 
     /// The TCP header without its options.
     #[inline(always)]
-    pub fn tcp(self) -> &'a [u8] {
+    pub(crate) fn tcp(self) -> &'a [u8] {
         self.tcp
     }
 
     /// The fields of the innermost IP header and of TCP that most packets leave as they are, for one comparison.
     #[inline(always)]
-    pub fn seldom_changing(self) -> (u8, u8, bool, u16, u16) {
+    pub(crate) fn seldom_changing(self) -> (u8, u8, bool, u16, u16) {
         let flags = get_u16(self.tcp, tcp::OFFSET_RESERVED..tcp::FLAGS + 1);
         let flags = flags & u16::from_be_bytes([RESERVED, TCP_ECN | IMPLIED_FLAGS]);
         (ip::tos(self.ip), ip::ttl(self.ip), ip::dont_fragment(self.ip), flags, self.urgent_pointer())
     }
 
     #[inline(always)]
-    pub fn options(self) -> Options<'a> {
+    pub(crate) fn options(self) -> Options<'a> {
         Options { list: self.list, bytes: &self.bytes[self.network.len() + tcp::HEADER_LEN..] }
     }
 
     #[inline(always)]
-    pub fn ports(self) -> u32 {
+    pub(crate) fn ports(self) -> u32 {
         get_u32(self.tcp(), tcp::SOURCE_PORT.start..tcp::DESTINATION_PORT.end)
     }
 
     #[inline]
-    pub fn sequence(self) -> u32 {
+    pub(crate) fn sequence(self) -> u32 {
         get_u32(self.tcp(), tcp::SEQUENCE)
     }
 
     #[inline]
-    pub fn ack(self) -> u32 {
+    pub(crate) fn ack(self) -> u32 {
         get_u32(self.tcp(), tcp::ACKNOWLEDGEMENT)
     }
 
     #[inline]
-    pub fn window(self) -> u16 {
+    pub(crate) fn window(self) -> u16 {
         get_u16(self.tcp(), tcp::WINDOW)
     }
 
     #[inline]
-    pub fn checksum(self) -> u16 {
+    pub(crate) fn checksum(self) -> u16 {
         get_u16(self.tcp(), tcp::CHECKSUM)
     }
 
     #[inline]
-    pub fn urgent_pointer(self) -> u16 {
+    pub(crate) fn urgent_pointer(self) -> u16 {
         get_u16(self.tcp(), tcp::URGENT_POINTER)
     }
 
     /// Whether any of these TCP flags is set.
     #[inline]
-    pub fn has(self, flags: u8) -> bool {
+    pub(crate) fn has(self, flags: u8) -> bool {
         self.tcp()[tcp::FLAGS] & flags != 0
     }
 
     /// `rsf_index_enc`, which has no index for two of RST, SYN and FIN at once.
     #[inline]
-    pub fn rsf_index(self) -> Option<u8> {
+    pub(crate) fn rsf_index(self) -> Option<u8> {
         match self.tcp[tcp::FLAGS] & RSF {
             0 => Some(0),
             set => RSF_FLAGS.iter().position(|&flags| flags == set).map(|index| index as u8),
@@ -121,19 +121,19 @@ impl<'a> Header<'a> {
 
     /// TCP's reserved bits, and then its two ECN flags.
     #[inline]
-    pub fn tcp_ecn_bits(self) -> u8 {
+    pub(crate) fn tcp_ecn_bits(self) -> u8 {
         (self.tcp()[tcp::OFFSET_RESERVED] & RESERVED) << 2 | self.tcp()[tcp::FLAGS] >> 6
     }
 
     /// The innermost IP header's ECN field, and then [`tcp_ecn_bits`](Self::tcp_ecn_bits).
     #[inline]
-    pub fn ecn_bits(self) -> u8 {
+    pub(crate) fn ecn_bits(self) -> u8 {
         ip::tos(self.ip()) << 6 | self.tcp_ecn_bits()
     }
 
     /// Whether both would have the same static chain.
     #[inline(always)]
-    pub fn is_same_flow(self, other: Header<'_>) -> bool {
+    pub(crate) fn is_same_flow(self, other: Header<'_>) -> bool {
         self.network == other.network
             && self.ports() == other.ports()
             && match self.network.is_plain(self.bytes) {
@@ -142,14 +142,14 @@ impl<'a> Header<'a> {
             }
     }
 
-    pub fn flow(self) -> Option<Flow> {
+    pub(crate) fn flow(self) -> Option<Flow> {
         self.network.flow(self.bytes)
     }
 }
 
 /// The fields that steer decompression, but are in no header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Control {
+pub(crate) struct Control {
     pub msn: u16,
     /// The innermost IP header's.
     pub id_behavior: IdBehavior,
@@ -162,14 +162,14 @@ pub struct Control {
 
 impl Control {
     #[inline]
-    pub fn id_behavior_of(&self, kind: Kind) -> IdBehavior {
+    pub(crate) fn id_behavior_of(&self, kind: Kind) -> IdBehavior {
         ip_items::id_behavior(kind, self.id_behavior, self.random_outer_ids)
     }
 }
 
 /// The last header of a flow, against which the next is compressed.
 #[derive(Clone, Debug)]
-pub struct Reference {
+pub(super) struct Reference {
     pub control: Control,
     network: Network,
     list: List,
@@ -177,17 +177,17 @@ pub struct Reference {
 }
 
 impl Reference {
-    pub fn new(header: Header<'_>, control: Control) -> Self {
+    pub(super) fn new(header: Header<'_>, control: Control) -> Self {
         Self { control, network: header.network, list: header.list, bytes: header.bytes.to_vec() }
     }
 
     #[inline(always)]
-    pub fn header(&self) -> Header<'_> {
+    pub(super) fn header(&self) -> Header<'_> {
         Header::new(self.network, self.list, &self.bytes)
     }
 
     #[inline(always)]
-    pub fn set(&mut self, header: Header<'_>, control: Control) {
+    pub(super) fn set(&mut self, header: Header<'_>, control: Control) {
         (self.control, self.network, self.list) = (control, header.network, header.list);
         self.bytes.clear();
         self.bytes.extend_from_slice(header.bytes);
@@ -195,14 +195,14 @@ impl Reference {
 
     /// How far its IP-ID runs ahead of its MSN.
     #[inline(always)]
-    pub fn id_offset(&self, behavior: IdBehavior) -> u16 {
+    pub(super) fn id_offset(&self, behavior: IdBehavior) -> u16 {
         behavior.offset(ip::id(self.header().ip()), self.control.msn)
     }
 }
 
 /// A header that is being restored at the start of the caller's buffer, up to its TCP options.
 #[derive(Debug)]
-pub struct Draft<'a> {
+pub(super) struct Draft<'a> {
     pub out: &'a mut [u8],
     pub network: Network,
     pub control: Control,
@@ -210,18 +210,18 @@ pub struct Draft<'a> {
 
 impl Draft<'_> {
     #[inline(always)]
-    pub fn ip(&mut self) -> &mut [u8] {
+    pub(super) fn ip(&mut self) -> &mut [u8] {
         &mut self.out[self.network.innermost()..]
     }
 
     #[inline(always)]
-    pub fn tcp(&mut self) -> &mut [u8] {
+    pub(super) fn tcp(&mut self) -> &mut [u8] {
         &mut self.out[self.network.len()..][..tcp::HEADER_LEN]
     }
 
     /// Sets every TCP flag but those of ECN. Only the low two bits of `rsf_index` count.
     #[inline(always)]
-    pub fn set_flags(&mut self, urg: bool, ack: bool, psh: bool, rsf_index: u8) {
+    pub(super) fn set_flags(&mut self, urg: bool, ack: bool, psh: bool, rsf_index: u8) {
         let flags = &mut self.tcp()[tcp::FLAGS];
         *flags = *flags & TCP_ECN
             | flag(urg, tcp::URG)
@@ -231,14 +231,14 @@ impl Draft<'_> {
     }
 
     /// The reverse of [`Header::tcp_ecn_bits`].
-    pub fn set_tcp_ecn_bits(&mut self, bits: u8) {
+    pub(super) fn set_tcp_ecn_bits(&mut self, bits: u8) {
         let header = self.tcp();
         header[tcp::OFFSET_RESERVED] = bits >> 2 & RESERVED;
         header[tcp::FLAGS] = header[tcp::FLAGS] & !TCP_ECN | bits << 6;
     }
 
     /// Sets the bits of the innermost TOS that `field` covers.
-    pub fn set_tos(&mut self, field: u8, bits: u8) {
+    pub(super) fn set_tos(&mut self, field: u8, bits: u8) {
         let tos = ip::tos(self.ip());
         ip::set_tos(self.ip(), tos & !field | bits & field);
     }

@@ -2,7 +2,7 @@
 
 /// Finds the step by which the acknowledgement number moves (RFC 6846 §6.4.8.2).
 #[derive(Clone, Copy, Debug, Default)]
-pub struct StrideLearner {
+pub(super) struct StrideLearner {
     candidate: u16,
     votes: u8,
 }
@@ -14,7 +14,7 @@ impl StrideLearner {
 
     /// The stride to use after an acknowledgement that moved by `step`.
     #[inline]
-    pub fn observe(&mut self, stride: u16, step: i64) -> u16 {
+    pub(super) fn observe(&mut self, stride: u16, step: i64) -> u16 {
         let Ok(step @ 1..) = u16::try_from(step) else { return stride };
         let measures = |unit: u16, step: u16| {
             step.checked_rem(unit) == Some(0) && (1..=Self::MOST_STRIDES).contains(&(step / unit))
@@ -34,7 +34,7 @@ impl StrideLearner {
 
 /// Keeps `ecn_used` on while the ECN bits change. Bits that stay as they are cost nothing without it.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct EcnLearner {
+pub(super) struct EcnLearner {
     packets_left: u8,
 }
 
@@ -44,7 +44,7 @@ impl EcnLearner {
 
     /// Whether to use it. It must be used while a change is repeated.
     #[inline]
-    pub fn observe(&mut self, has_changed: bool, is_repeated: bool) -> bool {
+    pub(super) fn observe(&mut self, has_changed: bool, is_repeated: bool) -> bool {
         self.packets_left = if has_changed { Self::PATIENCE } else { self.packets_left.saturating_sub(1) };
         self.packets_left > 0 || is_repeated
     }

@@ -3,19 +3,23 @@
 mod chains;
 mod changes;
 mod co_common;
+mod decoded;
 mod encode;
 mod formats;
 mod guard;
 mod header;
 mod learn;
 mod observe;
+mod occasion;
 mod options;
+mod plan;
 mod receiver;
 mod references;
 mod replicate;
 mod sender;
 
-pub use header::Header;
-pub use receiver::{Receiver, read_ir};
-pub use replicate::{Base, base_cid};
-pub use sender::{Occasion, STALL, Sender};
+pub(super) use header::Header;
+pub(super) use occasion::{Occasion, STALL};
+pub(super) use receiver::{Receiver, read_ir};
+pub(super) use replicate::{Base, base_cid};
+pub(super) use sender::Sender;

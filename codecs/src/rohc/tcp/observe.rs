@@ -14,7 +14,7 @@ const ID_REACH: i64 = 12;
 
 /// Two headers of a flow, one right after the other.
 #[derive(Clone, Copy, Debug)]
-pub struct Step<'a> {
+pub(crate) struct Step<'a> {
     pub old: &'a Header<'a>,
     pub new: &'a Header<'a>,
     pub old_payload_len: u32,
@@ -26,7 +26,7 @@ pub struct Step<'a> {
 
 impl Step<'_> {
     /// Whether the new segment is a retransmission, or the duplicate acknowledgement that answers one.
-    pub fn is_repetition(&self) -> bool {
+    pub(crate) fn is_repetition(&self) -> bool {
         let Self { old, new, .. } = self;
         let old_len = self.old_payload_len + u32::from(old.has(tcp::SYN | tcp::FIN));
         let is_duplicate = (old_len, self.new_payload_len) == (0, 0)
@@ -37,7 +37,7 @@ impl Step<'_> {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Observer {
+pub(super) struct Observer {
     odometer: Odometer,
     id_learner: IdLearner<ID_REACH>,
     stride_learner: StrideLearner,
@@ -47,7 +47,7 @@ pub struct Observer {
 impl Observer {
     /// Outer IP headers and all extension headers.
     #[inline(never)]
-    pub fn observe_outer(&mut self, step: &Step<'_>, control: &mut Control, news: &mut News) -> Reach {
+    pub(super) fn observe_outer(&mut self, step: &Step<'_>, control: &mut Control, news: &mut News) -> Reach {
         let Step { old, new, turn, .. } = *step;
         let outer = OuterChanges::between(new.network, old.bytes, new.bytes, &mut control.random_outer_ids);
         // This profile's short sequence numbers reach hardly any way back.
@@ -59,7 +59,13 @@ impl Observer {
 
     /// The innermost IP header and TCP. `repeated` has the earlier changes that this packet's frame must carry.
     #[inline(always)]
-    pub fn observe(&mut self, step: &Step<'_>, repeated: &Changes, control: &mut Control, news: &mut News) {
+    pub(super) fn observe(
+        &mut self,
+        step: &Step<'_>,
+        repeated: &Changes,
+        control: &mut Control,
+        news: &mut News,
+    ) {
         let Step { old, new, turn, is_young, .. } = *step;
         if old.seldom_changing() != new.seldom_changing() {
             note_seldom_changing(old, new, news);

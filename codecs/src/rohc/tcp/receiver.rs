@@ -1,6 +1,7 @@
 //! The decompressor's side of a ROHC-TCP context.
 
-use super::formats::{self, Format, Place};
+use super::decoded::{BaseHeader, Decoded};
+use super::formats::{self, Format};
 use super::guard::Guard;
 use super::header::{Control, Draft, Header, IMPLIED_FLAGS, RESERVED, Reference};
 use super::options::{self, Known, List, Retired, SentList};
@@ -8,43 +9,18 @@ use super::{chains, co_common, replicate};
 use crate::packet::{get_u32, ipv4, set_u16, set_u32, tcp};
 use crate::rohc::crc::{self, HeaderCrc};
 use crate::rohc::framing::{self, Packet};
-use crate::rohc::headers::{Network, append_payload, ip};
+use crate::rohc::headers::{append_payload, ip};
 use crate::rohc::v2::{Arrival, Policy};
 use crate::rohc::window::Serial;
 use crate::rohc::wire::{Reader, well_formed};
 use crate::rohc::{Error, Profile};
 
-/// A packet that was restored and verified at the start of the caller's buffer.
-#[derive(Clone, Copy, Debug)]
-pub struct Decoded {
-    pub len: usize,
-    header_len: usize,
-    network: Network,
-    list: List,
-    pub control: Control,
-    /// Of a CO packet.
-    pub crc: Option<HeaderCrc>,
-}
-
-impl Decoded {
-    #[inline]
-    pub fn header<'a>(&self, packet: &'a [u8]) -> Header<'a> {
-        Header::new(self.network, self.list, &packet[..self.header_len])
-    }
-}
-
-/// What a base header leaves to be done once it has been read.
-#[derive(Clone, Copy, Debug)]
-pub struct BaseHeader<'a> {
-    pub crc: HeaderCrc,
-    pub list: Option<SentList<'a>>,
-    pub has_outer_ttls: bool,
-    /// Its place and the base header. The payload's length, which scales it, is the last thing to be known.
-    pub scaled_sequence: Option<(Place, u64)>,
-}
-
 /// Restores an IR. One that leaves out the acknowledgement stride keeps that of the context that it finds.
-pub fn read_ir(packet: &Packet<'_>, found: Option<&Receiver>, out: &mut [u8]) -> Result<Decoded, Error> {
+pub(crate) fn read_ir(
+    packet: &Packet<'_>,
+    found: Option<&Receiver>,
+    out: &mut [u8],
+) -> Result<Decoded, Error> {
     let mut reader = Reader::new(packet.rest);
     let [_profile, _crc] = reader.array()?;
     let mut draft = chains::read_static(&mut reader, out)?;
@@ -63,7 +39,7 @@ struct State {
 }
 
 #[derive(Clone, Debug)]
-pub struct Receiver {
+pub(crate) struct Receiver {
     state: State,
     /// The state before the last gap in the MSN, which the packets that were only late carry on from.
     before_gap: Option<Box<State>>,
@@ -72,7 +48,7 @@ pub struct Receiver {
 
 impl Receiver {
     /// A context for the flow whose IR was restored into `packet`. An IR-CR brings the item table of its `base`.
-    pub fn new(ir: &Decoded, packet: &[u8], base: Option<&Self>) -> Self {
+    pub(crate) fn new(ir: &Decoded, packet: &[u8], base: Option<&Self>) -> Self {
         let mut state = base.map_or_else(
             || State {
                 reference: Reference::new(ir.header(packet), ir.control),
@@ -87,22 +63,22 @@ impl Receiver {
 
     /// The last header that was restored.
     #[inline]
-    pub fn header(&self) -> Header<'_> {
+    pub(crate) fn header(&self) -> Header<'_> {
         self.state.reference.header()
     }
 
-    pub fn msn(&self) -> u16 {
+    pub(crate) fn msn(&self) -> u16 {
         self.state.reference.control.msn
     }
 
     /// Makes an IR of the context's flow the reference.
-    pub fn take_ir(&mut self, ir: &Decoded, policy: Policy, packet: &mut [u8]) {
+    pub(crate) fn take_ir(&mut self, ir: &Decoded, policy: Policy, packet: &mut [u8]) {
         self.take(ir, policy, packet);
     }
 
     /// Restores a CO or IR-DYN packet into `out`, and makes it the reference unless it is late. Gives its length.
     #[inline]
-    pub fn restore(
+    pub(crate) fn restore(
         &mut self,
         packet: &Packet<'_>,
         arrival: Arrival,
@@ -155,7 +131,12 @@ impl Receiver {
     }
 
     /// Restores an IR-CR that has this context for its base.
-    pub fn replicate(&self, packet: &Packet<'_>, large_cids: bool, out: &mut [u8]) -> Result<Decoded, Error> {
+    pub(crate) fn replicate(
+        &self,
+        packet: &Packet<'_>,
+        large_cids: bool,
+        out: &mut [u8],
+    ) -> Result<Decoded, Error> {
         let mut reader = Reader::new(packet.rest);
         let (_, crc) = replicate::read_start(packet, large_cids, &mut reader)?;
         let (mut draft, list) = replicate::read_chain(&self.state.reference, &mut reader, out)?;

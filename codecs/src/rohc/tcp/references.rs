@@ -1,11 +1,12 @@
 //! The values that the decompressor may hold for a field that is sent as its low bits.
 
 use super::Occasion;
-use crate::rohc::window::{History, Serial, Spread};
+use crate::rohc::lsb::Spread;
+use crate::rohc::window::{History, Serial};
 
 /// Most of a flow's fields stand still, and then cost no more than a comparison.
 #[derive(Clone, Copy, Debug)]
-pub struct References<T> {
+pub(super) struct References<T> {
     history: History<T>,
     /// For how many frames, this one included, some reference may still differ from the last value.
     frames_left: u8,
@@ -20,7 +21,7 @@ impl<T: Serial + Default> Default for References<T> {
 impl<T: Serial + PartialEq> References<T> {
     /// How far `new`, which follows `old`, lies from them. It joins them.
     #[inline(always)]
-    pub fn add(&mut self, old: T, new: T, occasion: &Occasion) -> Spread {
+    pub(super) fn add(&mut self, old: T, new: T, occasion: &Occasion) -> Spread {
         let turn = occasion.turn;
         self.frames_left = self.frames_left.saturating_sub(turn.opens_frame.into());
         if self.frames_left == 0 {

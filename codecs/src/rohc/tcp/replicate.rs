@@ -10,7 +10,8 @@ use crate::rohc::framing::{self, Cid, Packet};
 use crate::rohc::headers::ip::{self, IdBehavior};
 use crate::rohc::headers::{Builder, Kind, ip_items};
 use crate::rohc::lsb::Lsb;
-use crate::rohc::window::{Serial, Spread};
+use crate::rohc::lsb::Spread;
+use crate::rohc::window::Serial;
 use crate::rohc::wire::{Reader, Writer, flag};
 use crate::rohc::{Error, Profile};
 
@@ -46,20 +47,20 @@ const PORT_OFFSET: u32 = 64;
 
 /// A context that a new one is replicated from.
 #[derive(Clone, Copy, Debug)]
-pub struct Base {
+pub(crate) struct Base {
     cid: Cid,
     ports: [u8; 4],
 }
 
 impl Base {
-    pub fn new(cid: Cid, header: Header<'_>) -> Self {
+    pub(crate) fn new(cid: Cid, header: Header<'_>) -> Self {
         Self { cid, ports: header.ports().to_be_bytes() }
     }
 }
 
 /// Whether [`write`] can derive `header` from `base`. It leaves out only fields that hardly ever change, since
 /// the decompressor may hold any recent header of the base's flow.
-pub fn can_derive(header: Header<'_>, base: Header<'_>) -> bool {
+pub(super) fn can_derive(header: Header<'_>, base: Header<'_>) -> bool {
     fn inherited(header: Header<'_>) -> impl PartialEq {
         (header.addresses(), ip::ttl(header.ip()), header.urgent_pointer(), header.tcp_ecn_bits())
     }
@@ -72,7 +73,7 @@ pub fn can_derive(header: Header<'_>, base: Header<'_>) -> bool {
 }
 
 /// Writes an IR-CR for a header that [`can_derive`] allows. The 8-bit CRC is left zero.
-pub fn write(header: Header<'_>, control: &Control, base: Base, out: &mut Writer<'_>) {
+pub(super) fn write(header: Header<'_>, control: &Control, base: Base, out: &mut Writer<'_>) {
     out.bytes(&[framing::IR_CR, Profile::Tcp as u8, 0, HAS_BASE_CID | crc::crc7(header.bytes)]);
     if base.cid.is_large {
         base.cid.write(out)
@@ -123,7 +124,7 @@ pub fn write(header: Header<'_>, control: &Control, base: Base, out: &mut Writer
 }
 
 /// Reads an IR-CR up to its replicate chain, and gives its base's CID and its 7-bit CRC.
-pub fn read_start(
+pub(super) fn read_start(
     packet: &Packet<'_>,
     large_cids: bool,
     reader: &mut Reader<'_>,
@@ -138,12 +139,12 @@ pub fn read_start(
 }
 
 /// The CID of the context that an IR-CR is replicated from.
-pub fn base_cid(packet: &Packet<'_>, large_cids: bool) -> Result<u16, Error> {
+pub(crate) fn base_cid(packet: &Packet<'_>, large_cids: bool) -> Result<u16, Error> {
     read_start(packet, large_cids, &mut Reader::new(packet.rest)).map(|(cid, _)| cid)
 }
 
 /// Starts a header in `out` from the base's and a replicate chain.
-pub fn read_chain<'a, 'r>(
+pub(super) fn read_chain<'a, 'r>(
     base: &Reference,
     reader: &mut Reader<'r>,
     out: &'a mut [u8],

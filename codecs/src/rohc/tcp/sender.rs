@@ -1,54 +1,23 @@
 //! The compressor's side of a ROHC-TCP context: what changed, and for how long that must still be said.
 
-use std::time::Duration;
-
 use super::changes::{Change, Changes, Item, News};
-use super::encode::Plan;
 use super::formats::{MSN_BITS, MSN_OFFSET};
 use super::header::{Control, Header, Reference};
 use super::observe::{Observer, Step};
+use super::occasion::Occasion;
 use super::options::{TIMESTAMP, TimestampForm};
+use super::plan::Plan;
 use super::references::References;
-use super::replicate::{self, Base};
+use super::replicate::{self};
 use crate::packet::tcp;
-use crate::rohc::compressor::Demand;
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip::{self, IdBehavior};
-use crate::rohc::lsb::{self, Lsb};
-use crate::rohc::window::{History, Spread, Turn};
+use crate::rohc::lsb::{self, Lsb, Spread};
+use crate::rohc::window::{Demand, History};
 use crate::rohc::wire::Writer;
 
-/// A silence that may have been a retransmission timeout, which lasts at least 200 ms.
-pub const STALL: Duration = Duration::from_millis(150);
-
-/// What the framework knows of the packet that is to be sent.
-#[derive(Clone, Copy, Debug)]
-pub struct Occasion {
-    pub turn: Turn,
-    pub demand: Demand,
-    /// It is sure to share a frame with the flow's last packet, which is then the only possible reference.
-    pub follows: bool,
-    /// The flow has been silent for longer than [`STALL`].
-    pub has_stalled: bool,
-    /// A context that an IR may be replicated from.
-    pub base: Option<Base>,
-}
-
-impl Occasion {
-    /// How much of the context this packet must carry, if `earlier` was asked of the flow's last.
-    #[inline(always)]
-    fn demand_after(&self, earlier: Demand, step: &Step<'_>) -> Demand {
-        match self.demand {
-            demand if self.follows && demand == earlier => Demand::Nothing,
-            // TCP may have stalled because the context is dead, and each further try would wait twice as long.
-            _ if self.has_stalled && step.is_repetition() => Demand::Ir,
-            demand => demand,
-        }
-    }
-}
-
 #[derive(Clone, Debug)]
-pub struct Sender {
+pub(crate) struct Sender {
     reference: Reference,
     payload_len: u32,
     changes: Changes,
@@ -69,7 +38,7 @@ pub struct Sender {
 
 impl Sender {
     /// A context for the flow that `header` starts.
-    pub fn new(header: Header<'_>, msn: u16) -> Self {
+    pub(crate) fn new(header: Header<'_>, msn: u16) -> Self {
         let control = Control { msn, id_behavior: IdBehavior::guess(header.ip()), ..Control::default() };
         Self {
             payload_len: 0,
@@ -91,39 +60,39 @@ impl Sender {
 
     /// The last header that was sent.
     #[inline]
-    pub fn header(&self) -> Header<'_> {
+    pub(crate) fn header(&self) -> Header<'_> {
         self.reference.header()
     }
 
-    pub fn msn(&self) -> u16 {
+    pub(crate) fn msn(&self) -> u16 {
         self.reference.control.msn
     }
 
     /// Whether the flow has sent a FIN or a reset, and no SYN since.
-    pub fn has_closed(&self) -> bool {
+    pub(crate) fn has_closed(&self) -> bool {
         self.has_closed
     }
 
     /// Takes an ACK that had a CRC, and says whether it is the first of one of this flow's packets.
-    pub fn acknowledge(&mut self, msn: Lsb) -> bool {
+    pub(crate) fn acknowledge(&mut self, msn: Lsb) -> bool {
         let age = u32::from(self.msn()).wrapping_sub(msn.value) & lsb::mask(msn.bits);
         age < self.msns_used.into() && !std::mem::replace(&mut self.is_acknowledged, true)
     }
 
     /// Takes a NACK of either kind, and says whether replication may be to blame.
-    pub fn doubt(&mut self) -> bool {
+    pub(crate) fn doubt(&mut self) -> bool {
         self.changes.cancel(Change::Start);
         !std::mem::take(&mut self.is_acknowledged)
     }
 
     /// Whether the next packet may be one of the flow's first IRs.
     #[inline]
-    pub fn is_starting(&self) -> bool {
+    pub(crate) fn is_starting(&self) -> bool {
         self.msns_used == 0 || self.changes.has(Change::Start)
     }
 
     /// Whether the decompressor surely holds what an IR-CR for `header` would take from this context.
-    pub fn can_be_base_of(&self, header: Header<'_>) -> bool {
+    pub(crate) fn can_be_base_of(&self, header: Header<'_>) -> bool {
         let unsettled = [Change::Ttl, Change::UrgentPointer, Change::EcnBits];
         self.is_acknowledged
             && !unsettled.into_iter().any(|change| self.changes.has(change))
@@ -131,7 +100,7 @@ impl Sender {
     }
 
     /// Writes the ROHC header for `header`, which `payload_len` bytes follow. An 8-bit CRC is left zero.
-    pub fn compress(
+    pub(crate) fn compress(
         &mut self,
         header: Header<'_>,
         payload_len: usize,

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use crate::packet::{checksum, ipv4, ipv6, protocol, rtp, set_u16, udp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ids {
+pub(super) enum Ids {
     Counting,
     /// As Linux numbers them: up by one to five.
     Jittering,
@@ -19,7 +19,7 @@ const ALL_IDS: [Ids; 6] =
     [Ids::Counting, Ids::Jittering, Ids::Swapped, Ids::Random, Ids::Zero, Ids::Constant];
 
 #[derive(Clone, Debug)]
-pub struct IpFields {
+pub(super) struct IpFields {
     pub is_v6: bool,
     pub host: u16,
     pub flow_label: u32,
@@ -31,7 +31,7 @@ pub struct IpFields {
 }
 
 #[derive(Clone, Debug)]
-pub enum Layer {
+pub(super) enum Layer {
     Ip(IpFields),
     /// IPv6 options or routing: the protocol number, and the contents.
     Options(u8, Vec<u8>),
@@ -48,7 +48,7 @@ pub enum Layer {
 }
 
 #[derive(Clone, Debug)]
-pub struct RtpFields {
+pub(super) struct RtpFields {
     pub flags: u8,
     pub marker: bool,
     pub payload_type: u8,
@@ -59,7 +59,7 @@ pub struct RtpFields {
 }
 
 #[derive(Clone, Debug)]
-pub struct Flow {
+pub(super) struct Flow {
     pub layers: Vec<Layer>,
     pub protocol: u8,
     pub has_checksum: bool,
@@ -74,7 +74,7 @@ pub struct Flow {
 
 impl Flow {
     /// A steady G.729 call over IPv4.
-    pub fn call(host: u16) -> Self {
+    pub(super) fn call(host: u16) -> Self {
         let ip = IpFields {
             is_v6: false,
             host,
@@ -107,12 +107,12 @@ impl Flow {
     }
 
     /// A steady flow of `protocol` over IPv4, without RTP.
-    pub fn of(protocol: u8, host: u16) -> Self {
+    pub(super) fn of(protocol: u8, host: u16) -> Self {
         Self { protocol, rtp: None, ..Self::call(host) }
     }
 
     /// A flow of any profile. Half of them have tunnels or extension headers.
-    pub fn any(host: u16, random: &mut Rng) -> Self {
+    pub(super) fn any(host: u16, random: &mut Rng) -> Self {
         let mut flow = Self::call(host);
         flow.random = random.fork();
         let protocols =
@@ -151,7 +151,7 @@ impl Flow {
     }
 
     /// The innermost IP header.
-    pub fn ip(&mut self) -> &mut IpFields {
+    pub(super) fn ip(&mut self) -> &mut IpFields {
         self.layers
             .iter_mut()
             .rev()
@@ -159,12 +159,12 @@ impl Flow {
             .unwrap()
     }
 
-    pub fn rtp(&mut self) -> &mut RtpFields {
+    pub(super) fn rtp(&mut self) -> &mut RtpFields {
         self.rtp.as_mut().unwrap()
     }
 
     /// Changes one thing, such that sequence numbers still count up and IP-IDs keep their behaviour.
-    pub fn change_a_field(&mut self) {
+    pub(super) fn change_a_field(&mut self) {
         let random = &mut self.random;
         let place = random.usize(..self.layers.len());
         match (random.u8(..16), &mut self.layers[place], &mut self.rtp) {
@@ -194,7 +194,7 @@ impl Flow {
     }
 
     /// Changes any one thing.
-    pub fn change_anything(&mut self) {
+    pub(super) fn change_anything(&mut self) {
         let place = self.random.usize(..self.layers.len());
         match (self.random.u8(..8), &mut self.layers[place]) {
             (0, Layer::Ip(ip)) => ip.ids = self.random.choice(ALL_IDS).unwrap(),
@@ -229,14 +229,14 @@ impl Flow {
         }
     }
 
-    pub fn next_packet(&mut self) -> Vec<u8> {
+    pub(super) fn next_packet(&mut self) -> Vec<u8> {
         self.step(1);
         let transport = self.transport();
         self.wrap(transport)
     }
 
     /// The next packet, with this in place of its own transport header and payload.
-    pub fn carry(&mut self, transport: Vec<u8>) -> Vec<u8> {
+    pub(super) fn carry(&mut self, transport: Vec<u8>) -> Vec<u8> {
         self.step(1);
         self.wrap(transport)
     }
@@ -310,7 +310,7 @@ impl Flow {
 }
 
 impl IpFields {
-    pub fn addresses(&self) -> (std::net::IpAddr, std::net::IpAddr) {
+    pub(super) fn addresses(&self) -> (std::net::IpAddr, std::net::IpAddr) {
         let [high, low] = self.host.to_be_bytes();
         if self.is_v6 {
             ([0x2001, 0xdb8, 0, 0, 0, 0, 0, self.host].into(), [0x2001, 0xdb8, 1, 0, 0, 0, 0, 1].into())

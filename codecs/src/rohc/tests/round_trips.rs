@@ -10,7 +10,7 @@ use crate::Time;
 use crate::packet::protocol;
 use crate::rohc::{Config, ReorderRatio};
 
-pub fn any_config(random: &mut Rng) -> Config {
+pub(super) fn any_config(random: &mut Rng) -> Config {
     Config {
         large_cids: random.bool(),
         reorder_ratio: ReorderRatio::from_bits(random.u8(..)),
@@ -22,7 +22,7 @@ pub fn any_config(random: &mut Rng) -> Config {
 }
 
 /// How many seeds a property tries. `SLIMWIRE_SEEDS` asks for a longer run.
-pub fn seeds(default: u64) -> std::ops::Range<u64> {
+pub(super) fn seeds(default: u64) -> std::ops::Range<u64> {
     0..std::env::var("SLIMWIRE_SEEDS").map_or(default, |count| count.parse().unwrap())
 }
 

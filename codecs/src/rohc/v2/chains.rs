@@ -8,14 +8,14 @@ use crate::rohc::wire::{Reader, Writer, well_formed};
 use crate::rohc::{Error, Profile, lsb};
 
 impl Header<'_> {
-    pub fn write_static_chain(self, out: &mut Writer<'_>) {
+    pub(crate) fn write_static_chain(self, out: &mut Writer<'_>) {
         self.layout.network.write_static(self.bytes, out, ip_items::write_static);
         transport_items::write_static(self, out);
     }
 }
 
 /// Starts a header in `out`. After the innermost IP header, only `trailing` extensions are in the chain.
-pub fn read_static<'a>(
+pub(super) fn read_static<'a>(
     profile: Profile,
     trailing: fn(Extension) -> bool,
     reader: &mut Reader<'_>,
@@ -30,7 +30,7 @@ pub fn read_static<'a>(
     Ok(Draft { out, layout, control: Control::default(), csrc_indexes: None })
 }
 
-pub fn write_dynamic(
+pub(super) fn write_dynamic(
     header: Header<'_>,
     control: &Control,
     csrcs: Option<&csrc::Sender>,
@@ -45,7 +45,7 @@ pub fn write_dynamic(
     transport_items::write_dynamic(header, control, csrcs, out);
 }
 
-pub fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
+pub(super) fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
     draft.control = Control::default();
     for (kind, item) in draft.layout.network.items_mut(draft.out) {
         match kind {
@@ -63,7 +63,7 @@ pub fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<()
 }
 
 #[inline]
-pub fn write_irregular(
+pub(super) fn write_irregular(
     header: Header<'_>,
     control: &Control,
     outer_ip_flag: bool,
@@ -80,7 +80,7 @@ pub fn write_irregular(
 }
 
 #[inline]
-pub fn read_irregular(
+pub(super) fn read_irregular(
     draft: &mut Draft<'_>,
     outer_ip_flag: bool,
     reader: &mut Reader<'_>,

@@ -1,9 +1,9 @@
 //! `co_common`, the base header that can change almost any field. It has one shape with RTP and one without.
 
-use super::encode::Plan;
+use super::changes::Change;
 use super::formats::{Base, Id, Timestamp};
+use super::plan::Plan;
 use super::reference::{Coverage, Draft};
-use super::sender::Change;
 use super::{CO_COMMON, csrc};
 use crate::packet::rtp;
 use crate::rohc::crc::{self, HeaderCrc};
@@ -18,55 +18,55 @@ const CONTROL_CRC_MASK: u8 = 0x07;
 
 /// The shape with RTP.
 mod with_rtp {
-    pub const FLAGS1_INDICATOR: u8 = 0x80;
-    pub const FLAGS2_INDICATOR: u8 = 0x40;
-    pub const TSC_INDICATOR: u8 = 0x20;
-    pub const TSS_INDICATOR: u8 = 0x10;
-    pub const IP_ID_INDICATOR: u8 = 0x08;
+    pub(super) const FLAGS1_INDICATOR: u8 = 0x80;
+    pub(super) const FLAGS2_INDICATOR: u8 = 0x40;
+    pub(super) const TSC_INDICATOR: u8 = 0x20;
+    pub(super) const TSS_INDICATOR: u8 = 0x10;
+    pub(super) const IP_ID_INDICATOR: u8 = 0x08;
 
     // `profile_1_7_flags1_enc`, which ends with the reorder ratio.
-    pub const OUTER_IP_INDICATOR: u8 = 0x80;
-    pub const TTL_INDICATOR: u8 = 0x40;
-    pub const TOS_INDICATOR: u8 = 0x20;
-    pub const DONT_FRAGMENT: u8 = 0x10;
-    pub const BEHAVIOR_SHIFT: u8 = 2;
+    pub(super) const OUTER_IP_INDICATOR: u8 = 0x80;
+    pub(super) const TTL_INDICATOR: u8 = 0x40;
+    pub(super) const TOS_INDICATOR: u8 = 0x20;
+    pub(super) const DONT_FRAGMENT: u8 = 0x10;
+    pub(super) const BEHAVIOR_SHIFT: u8 = 2;
 
     // `profile_7_flags2_enc`, which ends with the coverage behaviour. `profile_1_flags2_enc` is one bit to the left.
-    pub const LIST_INDICATOR: u8 = 0x40;
-    pub const PT_INDICATOR: u8 = 0x20;
-    pub const TIS_INDICATOR: u8 = 0x10;
-    pub const PAD_BIT: u8 = 0x08;
-    pub const EXTENSION: u8 = 0x04;
+    pub(super) const LIST_INDICATOR: u8 = 0x40;
+    pub(super) const PT_INDICATOR: u8 = 0x20;
+    pub(super) const TIS_INDICATOR: u8 = 0x10;
+    pub(super) const PAD_BIT: u8 = 0x08;
+    pub(super) const EXTENSION: u8 = 0x04;
 }
 
 /// The shape without RTP.
 mod without_rtp {
-    pub const FLAGS_INDICATOR: u8 = 0x80;
-    pub const TTL_INDICATOR: u8 = 0x40;
-    pub const TOS_INDICATOR: u8 = 0x20;
-    pub const REORDER_RATIO_SHIFT: u8 = 3;
+    pub(super) const FLAGS_INDICATOR: u8 = 0x80;
+    pub(super) const TTL_INDICATOR: u8 = 0x40;
+    pub(super) const TOS_INDICATOR: u8 = 0x20;
+    pub(super) const REORDER_RATIO_SHIFT: u8 = 3;
 
     // `profile_8_flags_enc`, which ends with the coverage behaviour. `profile_2_3_4_flags_enc` is two bits to the left.
-    pub const OUTER_IP_INDICATOR: u8 = 0x20;
-    pub const DONT_FRAGMENT: u8 = 0x10;
-    pub const BEHAVIOR_SHIFT: u8 = 2;
+    pub(super) const OUTER_IP_INDICATOR: u8 = 0x20;
+    pub(super) const DONT_FRAGMENT: u8 = 0x10;
+    pub(super) const BEHAVIOR_SHIFT: u8 = 2;
 }
 
 /// What `co_common` says beyond the fields that it set in the [`Draft`].
 #[derive(Clone, Copy, Debug)]
-pub struct Common {
+pub(super) struct Common {
     pub base: Base,
     pub control_crc: u8,
     pub outer_ip_flag: bool,
 }
 
-pub fn write(plan: &Plan<'_>, out: &mut Writer<'_>) {
+pub(super) fn write(plan: &Plan<'_>, out: &mut Writer<'_>) {
     out.u8(CO_COMMON);
     if plan.header.profile().has_rtp() { write_with_rtp(plan, out) } else { write_without_rtp(plan, out) }
 }
 
 /// Reads what follows the discriminator.
-pub fn read(
+pub(super) fn read(
     draft: &mut Draft<'_>,
     csrcs: Option<&csrc::Table>,
     reader: &mut Reader<'_>,

@@ -22,11 +22,11 @@ type Csrc = [u8; 4];
 
 /// The identifiers that have an index.
 #[derive(Clone, Debug, Default)]
-pub struct Table([Option<Csrc>; TABLE_LEN]);
+pub(super) struct Table([Option<Csrc>; TABLE_LEN]);
 
 impl Table {
     /// Keeps the identifiers of a list that was restored.
-    pub fn learn(&mut self, indexes: &[u8], list: &[u8]) {
+    pub(super) fn learn(&mut self, indexes: &[u8], list: &[u8]) {
         for (&index, &csrc) in indexes.iter().zip(list.as_chunks().0) {
             self.0[usize::from(index)] = Some(csrc);
         }
@@ -38,7 +38,11 @@ impl Table {
 }
 
 /// Reads a list into the end of the header.
-pub fn read_list(draft: &mut Draft<'_>, table: Option<&Table>, reader: &mut Reader<'_>) -> Result<(), Error> {
+pub(super) fn read_list(
+    draft: &mut Draft<'_>,
+    table: Option<&Table>,
+    reader: &mut Reader<'_>,
+) -> Result<(), Error> {
     let first = reader.flags(RESERVED)?;
     let (count, is_wide) = (usize::from(first & COUNT_MASK), first & WIDE_INDEXES != 0);
     let xis = reader.bytes(if is_wide { count } else { count.div_ceil(2) })?;
@@ -66,14 +70,14 @@ pub fn read_list(draft: &mut Draft<'_>, table: Option<&Table>, reader: &mut Read
 
 /// The compressor's table, and which of its entries the decompressor may still lack.
 #[derive(Clone, Debug, Default)]
-pub struct Sender {
+pub(super) struct Sender {
     table: Table,
     unconfirmed: Pending<TABLE_LEN>,
 }
 
 impl Sender {
     /// Gives each identifier of a packet's list an index. A dynamic chain may start the decompressor's table anew.
-    pub fn observe(&mut self, list: &[u8], turn: Turn, is_dynamic_chain: bool) {
+    pub(super) fn observe(&mut self, list: &[u8], turn: Turn, is_dynamic_chain: bool) {
         let list: &[Csrc] = list.as_chunks().0;
         let is_listed = |entry: Option<Csrc>| entry.is_some_and(|csrc| list.contains(&csrc));
         self.unconfirmed.advance(turn);
@@ -97,12 +101,12 @@ impl Sender {
     }
 
     /// Whether a packet with the same list would change nothing here.
-    pub fn is_settled(&self) -> bool {
+    pub(super) fn is_settled(&self) -> bool {
         self.unconfirmed.is_empty()
     }
 
     /// Writes the list that was last [observed](Self::observe).
-    pub fn write_list(&self, list: &[u8], with_all_items: bool, out: &mut Writer<'_>) {
+    pub(super) fn write_list(&self, list: &[u8], with_all_items: bool, out: &mut Writer<'_>) {
         let entries = list.as_chunks().0.iter().filter_map(|csrc| {
             let index = self.table.index_of(*csrc)?;
             Some((csrc, index as u8, with_all_items || self.unconfirmed.has(index)))

@@ -8,7 +8,7 @@ use crate::rohc::lsb::{Lsb, mask};
 use crate::rohc::wire::{Reader, Short};
 use crate::rohc::{Error, Profile};
 
-pub const PT_0_CRC3: Format = Format::new("0", &[Msn(4), Crc(3)]);
+pub(super) const PT_0_CRC3: Format = Format::new("0", &[Msn(4), Crc(3)]);
 
 // The RTP profiles.
 const RTP_PT_0_CRC7: Format = Format::new("1000", &[Msn(5), Crc(7)]);
@@ -27,7 +27,7 @@ const PT_2_SEQ_ID: Format = Format::new("110", &[IpId(6), Crc(7), Msn(8)]);
 
 /// The formats that a context may use, shortest first.
 #[inline]
-pub fn of(profile: Profile, id_behavior: IdBehavior) -> &'static [Format] {
+pub(super) fn of(profile: Profile, id_behavior: IdBehavior) -> &'static [Format] {
     match (profile.has_rtp(), id_behavior.is_sequential()) {
         (true, true) => &[
             PT_0_CRC3,
@@ -46,13 +46,13 @@ pub fn of(profile: Profile, id_behavior: IdBehavior) -> &'static [Format] {
 
 /// `pt_0_crc7` and `pt_1_seq_id`, which come right after `pt_0_crc3` wherever they may be used.
 #[inline(always)]
-pub fn two_byte_formats(has_rtp: bool) -> (&'static Format, &'static Format) {
+pub(super) fn two_byte_formats(has_rtp: bool) -> (&'static Format, &'static Format) {
     if has_rtp { (&RTP_PT_0_CRC7, &RTP_PT_1_SEQ_ID) } else { (&PT_0_CRC7, &PT_1_SEQ_ID) }
 }
 
 /// What a base header says of the fields that change with every packet.
 #[derive(Clone, Copy, Debug)]
-pub struct Base {
+pub(crate) struct Base {
     pub sequence: Lsb,
     pub id: Id,
     pub timestamp: Timestamp,
@@ -62,14 +62,14 @@ pub struct Base {
 
 /// A sequential IP-ID.
 #[derive(Clone, Copy, Debug)]
-pub enum Id {
+pub(crate) enum Id {
     Inferred,
     Offset(Lsb),
     Whole(u16),
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Timestamp {
+pub(crate) enum Timestamp {
     Inferred,
     Scaled(Lsb),
     Unscaled(Lsb),
@@ -87,7 +87,7 @@ enum Field {
 
 /// Where a field lies in its format, taken as one big-endian number. A field that the format lacks has no bits.
 #[derive(Clone, Copy, Debug)]
-pub struct Place {
+pub(super) struct Place {
     pub bits: u8,
     shift: u8,
 }
@@ -96,24 +96,24 @@ impl Place {
     const ABSENT: Self = Self { bits: 0, shift: 0 };
 
     #[inline]
-    pub fn is_present(self) -> bool {
+    pub(super) fn is_present(self) -> bool {
         self.bits != 0
     }
 
     /// The low bits of `value`, in their place.
     #[inline]
-    pub fn put(self, value: u32) -> u32 {
+    pub(super) fn put(self, value: u32) -> u32 {
         (value & mask(self.bits)) << self.shift
     }
 
     #[inline]
-    pub fn get(self, word: u32) -> Lsb {
+    pub(super) fn get(self, word: u32) -> Lsb {
         Lsb { bits: self.bits, value: word >> self.shift & mask(self.bits) }
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Format {
+pub(super) struct Format {
     /// The discriminator, in its place in the first octet, and the bits that it covers.
     discriminator: (u8, u8),
     len: u8,
@@ -148,25 +148,25 @@ impl Format {
 
     /// Whether a header that starts with this octet has this format.
     #[inline]
-    pub fn starts_with(&self, first: u8) -> bool {
+    pub(super) fn starts_with(&self, first: u8) -> bool {
         first & self.discriminator.1 == self.discriminator.0
     }
 
     /// The CRC of `header`, in its place.
     #[inline(always)]
-    pub fn put_crc(&self, header: &[u8]) -> u32 {
+    pub(super) fn put_crc(&self, header: &[u8]) -> u32 {
         self.crc.put(if self.crc.bits == 3 { crc::crc3(header) } else { crc::crc7(header) }.into())
     }
 
     /// The base header with these fields, which were [put](Place::put) in their places.
     #[inline(always)]
-    pub fn with(&self, fields: u32) -> Short {
+    pub(super) fn with(&self, fields: u32) -> Short {
         Short::default()
             .then(u32::from(self.discriminator.0) << (8 * (self.len - 1)) | fields, self.len.into())
     }
 
     #[inline(always)]
-    pub fn read(&self, first: u8, reader: &mut Reader<'_>) -> Result<Base, Error> {
+    pub(super) fn read(&self, first: u8, reader: &mut Reader<'_>) -> Result<Base, Error> {
         let word = reader.extend(first, usize::from(self.len) - 1)?;
         let optional = |place: Place| place.is_present().then(|| place.get(word));
         let crc = self.crc.get(word).value as u8;

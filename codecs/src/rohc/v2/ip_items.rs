@@ -1,7 +1,7 @@
 //! What ROHCv2 adds to the chain items of IPv4 and IPv6 (RFC 5225 §6.8.2.4, `ipv4` and `ipv6`).
 
 use super::reference::Control;
-pub use crate::rohc::headers::ip_items::{read_static, write_static};
+pub(super) use crate::rohc::headers::ip_items::{read_static, write_static};
 use crate::rohc::headers::{Kind, ip, ip_items as shared};
 use crate::rohc::wire::{Reader, Writer, flag};
 use crate::rohc::{Error, ReorderRatio};
@@ -10,7 +10,13 @@ use crate::rohc::{Error, ReorderRatio};
 const REORDER_RATIO_SHIFT: u8 = 3;
 
 /// An endpoint, the last IP header of the IP-only profile, also carries the reorder ratio and the MSN.
-pub fn write_dynamic(header: &[u8], kind: Kind, is_endpoint: bool, control: &Control, out: &mut Writer<'_>) {
+pub(super) fn write_dynamic(
+    header: &[u8],
+    kind: Kind,
+    is_endpoint: bool,
+    control: &Control,
+    out: &mut Writer<'_>,
+) {
     let reorder_ratio = flag(is_endpoint, control.reorder_ratio as u8);
     shared::write_dynamic(header, control.id_behavior_of(kind), reorder_ratio << REORDER_RATIO_SHIFT, out);
     if is_endpoint {
@@ -21,7 +27,7 @@ pub fn write_dynamic(header: &[u8], kind: Kind, is_endpoint: bool, control: &Con
     }
 }
 
-pub fn read_dynamic(
+pub(super) fn read_dynamic(
     header: &mut [u8],
     kind: Kind,
     is_endpoint: bool,
@@ -40,7 +46,7 @@ pub fn read_dynamic(
 }
 
 #[inline]
-pub fn write_irregular(
+pub(super) fn write_irregular(
     header: &[u8],
     kind: Kind,
     control: &Control,
@@ -54,7 +60,7 @@ pub fn write_irregular(
 }
 
 #[inline]
-pub fn read_irregular(
+pub(super) fn read_irregular(
     header: &mut [u8],
     kind: Kind,
     control: &Control,

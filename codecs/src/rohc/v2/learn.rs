@@ -7,7 +7,7 @@ const MAX_STRIDE: i64 = 1 << 20;
 
 /// Learns the RTP timestamp's stride.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct StrideLearner {
+pub(super) struct StrideLearner {
     /// The last step forward that was not the stride, folded to 16 bits, and how often in a row it came.
     candidate: u16,
     sightings: u8,
@@ -20,13 +20,13 @@ impl StrideLearner {
     const STANDSTILL_LIMIT: u8 = 48;
 
     /// The stride that one step between consecutive sequence numbers suggests.
-    pub fn suggested_by(step: i64) -> Option<u32> {
+    pub(super) fn suggested_by(step: i64) -> Option<u32> {
         (1..MAX_STRIDE).contains(&step).then_some(step as u32)
     }
 
     /// The stride to use after the timestamp moved by `step` between consecutive sequence numbers.
     #[inline]
-    pub fn observe(&mut self, stride: u32, step: i64, is_young: bool) -> u32 {
+    pub(super) fn observe(&mut self, stride: u32, step: i64, is_young: bool) -> u32 {
         if step == i64::from(stride) {
             *self = Self::default();
             return stride;
@@ -48,7 +48,7 @@ impl StrideLearner {
 
 /// Learns how UDP-Lite's checksum coverage behaves.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct CoverageLearner {
+pub(super) struct CoverageLearner {
     regular_packets: u8,
 }
 
@@ -56,7 +56,7 @@ impl CoverageLearner {
     const CONVINCED: u8 = 16;
 
     /// The behaviour to use for a packet whose coverage is its length, or is unchanged, or neither.
-    pub fn observe(&mut self, current: Coverage, is_length: bool, is_unchanged: bool) -> Coverage {
+    pub(super) fn observe(&mut self, current: Coverage, is_length: bool, is_unchanged: bool) -> Coverage {
         match current {
             Coverage::Inferred if is_length => return current,
             Coverage::Static if is_unchanged => return current,

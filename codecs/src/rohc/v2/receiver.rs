@@ -1,9 +1,12 @@
 //! The decompressor's side of a ROHCv2 context.
 
+use std::collections::VecDeque;
+
+use super::arrival::{Arrival, Policy};
+use super::decoded::{Decoded, Verdict};
 use super::formats::{self, Base, Id, Timestamp};
-use super::guard::{Guard, Guess, Verdict};
-use super::reference::{Control, Draft, Header, Layout, Reference, esp};
-use super::reorder::Earlier;
+use super::guard::Guard;
+use super::reference::{Control, Draft, Header, Reference, esp};
 use super::{CO_COMMON, CO_REPAIR, chains, co_common, csrc, transport_items};
 use crate::packet::{ipv4, rtp, set_u16, set_u32};
 use crate::rohc::crc::{self, HeaderCrc};
@@ -14,43 +17,8 @@ use crate::rohc::window::Serial;
 use crate::rohc::wire::{Reader, flag, well_formed};
 use crate::rohc::{Error, Profile, ReorderRatio, lsb};
 
-/// What the decompressor knows of a packet beside its bytes.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Arrival {
-    /// Nanoseconds since the reference arrived.
-    pub elapsed: u64,
-    /// The link layer knows that later packets overtook it.
-    pub is_late: bool,
-    /// The context awaits repair, so a 3-bit CRC is not enough.
-    pub needs_crc7: bool,
-    /// The packet before it could not be restored.
-    pub follows_failure: bool,
-    pub guess: Guess,
-}
-
-/// How a channel's decompressor meets loss and reordering.
-#[derive(Clone, Copy, Debug)]
-pub struct Policy {
-    pub is_guarded: bool,
-    /// The channel has lately lost packets.
-    pub is_wary: bool,
-    /// How many earlier references are kept for late packets.
-    pub reorder_depth: usize,
-}
-
-/// A packet that was restored and verified at the start of the caller's buffer.
-#[derive(Clone, Copy, Debug)]
-pub struct Decoded {
-    pub len: usize,
-    pub layout: Layout,
-    pub control: Control,
-    /// Its base header, unless it had a dynamic chain.
-    pub base: Option<Base>,
-    csrc_indexes: Option<[u8; 15]>,
-}
-
 /// Restores an IR of a ROHCv2 profile.
-pub fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> Result<Decoded, Error> {
+pub(crate) fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> Result<Decoded, Error> {
     well_formed(packet.first == framing::IR)?;
     let mut read = |trailing: fn(Extension) -> bool| {
         let mut reader = Reader::new(packet.rest);
@@ -70,8 +38,12 @@ pub fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> Result<
     })
 }
 
+/// The references before the current one, newest first.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Earlier(pub VecDeque<Reference>);
+
 #[derive(Clone, Debug)]
-pub struct Receiver {
+pub(crate) struct Receiver {
     pub(super) reference: Reference,
     csrcs: Option<Box<csrc::Table>>,
     pub(super) guard: Guard,
@@ -80,7 +52,7 @@ pub struct Receiver {
 
 impl Receiver {
     /// A context for the flow whose IR was restored into `packet`.
-    pub fn new(ir: &Decoded, packet: &[u8], policy: Policy) -> Self {
+    pub(crate) fn new(ir: &Decoded, packet: &[u8], policy: Policy) -> Self {
         let reference = Reference::new(Header::new(ir.layout, packet), ir.control);
         let mut receiver = Self { reference, csrcs: None, guard: Guard::default(), earlier: None };
         receiver.take_ir(ir, packet, Policy { reorder_depth: 0, ..policy });
@@ -89,7 +61,7 @@ impl Receiver {
 
     /// Makes an IR of the context's profile the reference, and says whether its flow is another. The CSRC table stays,
     /// since it is the same context even then (RFC 5795 §5.1.1).
-    pub fn take_ir(&mut self, ir: &Decoded, packet: &[u8], policy: Policy) -> bool {
+    pub(crate) fn take_ir(&mut self, ir: &Decoded, packet: &[u8], policy: Policy) -> bool {
         let header = Header::new(ir.layout, packet);
         let is_new_flow = !self.header().is_same_flow(header);
         self.commit(ir, packet, policy);
@@ -104,7 +76,7 @@ impl Receiver {
 
     /// Restores a CO packet into `out`, and makes it the reference unless the link layer knows that it is late.
     #[inline]
-    pub fn restore(
+    pub(crate) fn restore(
         &mut self,
         packet: &Packet<'_>,
         arrival: Arrival,
@@ -128,15 +100,15 @@ impl Receiver {
 
     /// The last header that was restored.
     #[inline]
-    pub fn header(&self) -> Header<'_> {
+    pub(crate) fn header(&self) -> Header<'_> {
         self.reference.header()
     }
 
-    pub fn msn(&self) -> u16 {
+    pub(crate) fn msn(&self) -> u16 {
         self.reference.control.msn
     }
 
-    pub fn is_timer_based(&self) -> bool {
+    pub(crate) fn is_timer_based(&self) -> bool {
         self.reference.control.time_stride != 0
     }
 

@@ -6,19 +6,19 @@ use crate::rohc::headers::{Kind, MAX_IP_HEADERS, Network, ip_items};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, ReorderRatio, crc};
 
-pub mod esp {
+pub(super) mod esp {
     use std::ops::Range;
 
-    pub const SPI: Range<usize> = 0..4;
-    pub const SEQUENCE: Range<usize> = 4..8;
-    pub const HEADER_LEN: usize = 8;
+    pub(crate) const SPI: Range<usize> = 0..4;
+    pub(crate) const SEQUENCE: Range<usize> = 4..8;
+    pub(crate) const HEADER_LEN: usize = 8;
 }
 
-pub const DEFAULT_TS_STRIDE: u32 = 160;
+pub(super) const DEFAULT_TS_STRIDE: u32 = 160;
 
 /// Where the headers that a profile compresses lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Layout {
+pub(crate) struct Layout {
     pub profile: Profile,
     pub network: Network,
     pub csrc_count: u8,
@@ -27,7 +27,7 @@ pub struct Layout {
 impl Layout {
     /// The layout of `packet` under `profile`, if that would restore it bit for bit.
     #[inline]
-    pub fn of(profile: Profile, network: Network, packet: &[u8]) -> Option<Self> {
+    pub(crate) fn of(profile: Profile, network: Network, packet: &[u8]) -> Option<Self> {
         let transport = &packet[network.len()..];
         let mut layout = Self { profile, network, csrc_count: 0 };
         if !layout.follows_protocol() || packet.len() < layout.len() {
@@ -44,7 +44,7 @@ impl Layout {
 
     /// Whether the last IP or extension header announces the profile's transport header.
     #[inline]
-    pub fn follows_protocol(self) -> bool {
+    pub(crate) fn follows_protocol(self) -> bool {
         match self.profile {
             Profile::Ip => true,
             Profile::Esp => self.network.protocol == protocol::ESP,
@@ -55,18 +55,18 @@ impl Layout {
 
     /// Where the RTP header starts.
     #[inline(always)]
-    pub fn rtp(self) -> usize {
+    pub(crate) fn rtp(self) -> usize {
         self.network.len() + udp::HEADER_LEN
     }
 
     /// Where the CSRC list starts.
     #[inline]
-    pub fn csrcs(self) -> usize {
+    pub(crate) fn csrcs(self) -> usize {
         self.rtp() + rtp::HEADER_LEN
     }
 
     #[inline]
-    pub fn len(self) -> usize {
+    pub(crate) fn len(self) -> usize {
         match self.profile {
             Profile::Ip => self.network.len(),
             Profile::Esp => self.network.len() + esp::HEADER_LEN,
@@ -78,7 +78,7 @@ impl Layout {
 
 /// The headers that a profile compresses.
 #[derive(Clone, Copy, Debug)]
-pub struct Header<'a> {
+pub(crate) struct Header<'a> {
     pub layout: Layout,
     pub bytes: &'a [u8],
 }
@@ -86,56 +86,56 @@ pub struct Header<'a> {
 impl<'a> Header<'a> {
     /// Cuts any payload off `packet`.
     #[inline]
-    pub fn new(layout: Layout, packet: &'a [u8]) -> Self {
+    pub(crate) fn new(layout: Layout, packet: &'a [u8]) -> Self {
         Self { layout, bytes: &packet[..layout.len()] }
     }
 
     #[inline]
-    pub fn profile(self) -> Profile {
+    pub(crate) fn profile(self) -> Profile {
         self.layout.profile
     }
 
     /// From the innermost IP header on.
     #[inline]
-    pub fn ip(self) -> &'a [u8] {
+    pub(crate) fn ip(self) -> &'a [u8] {
         &self.bytes[self.layout.network.innermost()..]
     }
 
     /// From the UDP, UDP-Lite or ESP header on.
     #[inline(always)]
-    pub fn transport(self) -> &'a [u8] {
+    pub(crate) fn transport(self) -> &'a [u8] {
         &self.bytes[self.layout.network.len()..]
     }
 
     /// The RTP header, with its CSRCs.
     #[inline(always)]
-    pub fn rtp(self) -> &'a [u8] {
+    pub(crate) fn rtp(self) -> &'a [u8] {
         &self.bytes[self.layout.rtp()..]
     }
 
     #[inline]
-    pub fn csrcs(self) -> &'a [u8] {
+    pub(crate) fn csrcs(self) -> &'a [u8] {
         &self.bytes[self.layout.csrcs()..]
     }
 
     #[inline]
-    pub fn timestamp(self) -> u32 {
+    pub(crate) fn timestamp(self) -> u32 {
         get_u32(self.rtp(), rtp::TIMESTAMP)
     }
 
     #[inline]
-    pub fn marker(self) -> bool {
+    pub(crate) fn marker(self) -> bool {
         self.profile().has_rtp() && self.rtp()[rtp::MARKER_TYPE] & rtp::MARKER != 0
     }
 
     #[inline(always)]
-    pub fn payload_type(self) -> u8 {
+    pub(crate) fn payload_type(self) -> u8 {
         self.rtp()[rtp::MARKER_TYPE] & !rtp::MARKER
     }
 
     /// The RTP or ESP sequence number. Under the other profiles the compressor numbers the packets.
     #[inline]
-    pub fn own_sequence(self) -> Option<u32> {
+    pub(crate) fn own_sequence(self) -> Option<u32> {
         match self.profile() {
             Profile::Esp => Some(get_u32(self.transport(), esp::SEQUENCE)),
             profile if profile.has_rtp() => Some(get_u16(self.rtp(), rtp::SEQUENCE).into()),
@@ -145,7 +145,7 @@ impl<'a> Header<'a> {
 
     /// The static fields after the IP and extension headers: the ports or the SPI, then the SSRC.
     #[inline(always)]
-    pub fn transport_key(self) -> u64 {
+    pub(crate) fn transport_key(self) -> u64 {
         let ports = if self.profile() == Profile::Ip { 0 } else { get_u32(self.transport(), esp::SPI) };
         let ssrc = if self.profile().has_rtp() { get_u32(self.rtp(), rtp::SSRC) } else { 0 };
         u64::from(ports) << 32 | u64::from(ssrc)
@@ -153,7 +153,7 @@ impl<'a> Header<'a> {
 
     /// Whether both would have the same static chain.
     #[inline]
-    pub fn is_same_flow(self, other: Header<'_>) -> bool {
+    pub(crate) fn is_same_flow(self, other: Header<'_>) -> bool {
         (self.profile(), self.layout.network) == (other.profile(), other.layout.network)
             && self.transport_key() == other.transport_key()
             && self.layout.network.is_same_flow(self.bytes, other.bytes)
@@ -162,7 +162,7 @@ impl<'a> Header<'a> {
 
 /// How UDP-Lite's checksum coverage changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Coverage {
+pub(crate) enum Coverage {
     /// It is the datagram's length.
     #[default]
     Inferred,
@@ -172,7 +172,7 @@ pub enum Coverage {
 
 /// The fields that steer decompression, but are in no header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Control {
+pub(crate) struct Control {
     pub msn: u16,
     pub reorder_ratio: ReorderRatio,
     /// The innermost IP header's.
@@ -187,12 +187,12 @@ pub struct Control {
 
 impl Control {
     #[inline]
-    pub fn id_behavior_of(&self, kind: Kind) -> IdBehavior {
+    pub(crate) fn id_behavior_of(&self, kind: Kind) -> IdBehavior {
         ip_items::id_behavior(kind, self.id_behavior, self.random_outer_ids)
     }
 
     /// RFC 5225 §6.6.11, with erratum 2703: only IPv4 headers add their behaviour.
-    pub fn crc(&self, header: Header<'_>) -> u8 {
+    pub(crate) fn crc(&self, header: Header<'_>) -> u8 {
         let mut buffer = [0; 10 + MAX_IP_HEADERS];
         let mut fields = Writer::new(&mut buffer);
         fields.u8(self.reorder_ratio as u8);
@@ -215,32 +215,32 @@ impl Control {
 }
 
 /// Room for IPv6, UDP and RTP.
-pub const INLINE_LEN: usize = 60;
+pub(super) const INLINE_LEN: usize = 60;
 
 /// The bytes of a header: within the context if they are few.
 #[derive(Clone, Debug)]
-pub enum Stored {
+pub(super) enum Stored {
     Inline([u8; INLINE_LEN]),
     Spilled(Vec<u8>),
 }
 
 /// The last header of a flow, against which the next is compressed.
 #[derive(Clone, Debug)]
-pub struct Reference {
+pub(super) struct Reference {
     pub layout: Layout,
     pub control: Control,
     pub stored: Stored,
 }
 
 impl Reference {
-    pub fn new(header: Header<'_>, control: Control) -> Self {
+    pub(super) fn new(header: Header<'_>, control: Control) -> Self {
         let mut reference = Self { layout: header.layout, control, stored: Stored::Inline([0; INLINE_LEN]) };
         reference.set_header(header);
         reference
     }
 
     #[inline]
-    pub fn header(&self) -> Header<'_> {
+    pub(super) fn header(&self) -> Header<'_> {
         match &self.stored {
             Stored::Inline(bytes) => Header::new(self.layout, bytes),
             Stored::Spilled(bytes) => Header::new(self.layout, bytes),
@@ -248,7 +248,7 @@ impl Reference {
     }
 
     #[inline]
-    pub fn set_header(&mut self, header: Header<'_>) {
+    pub(super) fn set_header(&mut self, header: Header<'_>) {
         self.layout = header.layout;
         match &mut self.stored {
             Stored::Inline(bytes) if header.bytes.len() <= INLINE_LEN => {
@@ -260,13 +260,13 @@ impl Reference {
     }
 
     #[inline]
-    pub fn starts_with_ipv6(&self) -> bool {
+    pub(super) fn starts_with_ipv6(&self) -> bool {
         matches!(&self.stored, Stored::Inline(bytes) if ip::is_v6(bytes))
     }
 
     /// The MSN, which ESP extends to 32 bits.
     #[inline]
-    pub fn sequence(&self) -> u32 {
+    pub(super) fn sequence(&self) -> u32 {
         match self.layout.profile {
             Profile::Esp => get_u32(self.header().transport(), esp::SEQUENCE),
             _ => self.control.msn.into(),
@@ -274,14 +274,14 @@ impl Reference {
     }
 
     #[inline]
-    pub fn id_offset(&self) -> u16 {
+    pub(super) fn id_offset(&self) -> u16 {
         self.control.id_behavior.offset(ip::id(self.header().ip()), self.control.msn)
     }
 }
 
 /// A header that is being restored at the start of the caller's buffer, and the control fields that go with it.
 #[derive(Debug)]
-pub struct Draft<'a> {
+pub(super) struct Draft<'a> {
     pub out: &'a mut [u8],
     pub layout: Layout,
     pub control: Control,
@@ -291,22 +291,22 @@ pub struct Draft<'a> {
 
 impl Draft<'_> {
     #[inline]
-    pub fn ip(&mut self) -> &mut [u8] {
+    pub(super) fn ip(&mut self) -> &mut [u8] {
         &mut self.out[self.layout.network.innermost()..]
     }
 
     #[inline(always)]
-    pub fn transport(&mut self) -> &mut [u8] {
+    pub(super) fn transport(&mut self) -> &mut [u8] {
         &mut self.out[self.layout.network.len()..]
     }
 
     #[inline(always)]
-    pub fn rtp(&mut self) -> &mut [u8] {
+    pub(super) fn rtp(&mut self) -> &mut [u8] {
         &mut self.out[self.layout.rtp()..]
     }
 
     /// Sets the RTP header's padding and extension bits.
-    pub fn set_rtp_flags(&mut self, padding: bool, extension: bool) {
+    pub(super) fn set_rtp_flags(&mut self, padding: bool, extension: bool) {
         let flags = u8::from(padding) * rtp::PADDING + u8::from(extension) * rtp::EXTENSION;
         self.rtp()[rtp::FLAGS] = rtp::VERSION_2 | flags | self.layout.csrc_count;
     }

@@ -3,28 +3,29 @@
 //! A late packet was compressed before changes that its reference already holds. So the last few references are
 //! kept, and it is restored against the one that came closest before it.
 
-use std::collections::VecDeque;
-
-use super::receiver::{Arrival, Decoded, Receiver};
+use super::arrival::Arrival;
+use super::decoded::Decoded;
+use super::receiver::Receiver;
 use super::reference::{Header, Reference};
 use crate::rohc::Profile;
 use crate::rohc::framing::Packet;
 use crate::rohc::window::Serial;
 
-/// The references before the current one, newest first.
-#[derive(Clone, Debug, Default)]
-pub struct Earlier(VecDeque<Reference>);
-
 impl Receiver {
     /// Keeps the current reference, among at most `depth`, before another takes its place.
-    pub fn keep_reference(&mut self, depth: usize) {
+    pub(crate) fn keep_reference(&mut self, depth: usize) {
         let earlier = &mut self.earlier.get_or_insert_default().0;
         earlier.truncate(depth.saturating_sub(1));
         earlier.push_front(self.reference.clone());
     }
 
     /// Restores a CO packet if it is late, and an earlier reference suits it.
-    pub fn decode_late(&self, packet: &Packet<'_>, arrival: Arrival, out: &mut [u8]) -> Option<Decoded> {
+    pub(crate) fn decode_late(
+        &self,
+        packet: &Packet<'_>,
+        arrival: Arrival,
+        out: &mut [u8],
+    ) -> Option<Decoded> {
         let earlier = &self.earlier.as_ref()?.0;
         let lead = |decoded: &Decoded, reference: &Reference| {
             decoded.control.msn.distance_from(reference.control.msn)

@@ -1,57 +1,21 @@
 //! The compressor's side of a ROHCv2 context: what changed, and for how long that must still be said.
 
+use super::changes::{Change, Changes};
 use super::csrc;
-use super::encode::Plan;
 use super::learn::{CoverageLearner, StrideLearner};
+use super::plan::Plan;
 use super::reference::{Control, Coverage, DEFAULT_TS_STRIDE, Header, Reference};
 use crate::packet::{get_u16, rtp, udp};
-use crate::rohc::compressor::Demand;
 use crate::rohc::headers::extension::{Odometer, Reach};
 use crate::rohc::headers::ip::{self, IdBehavior, IdLearner};
 use crate::rohc::headers::outer::OuterChanges;
-use crate::rohc::window::{History, Pending, Serial, Spread, Turn};
+use crate::rohc::lsb::Spread;
+use crate::rohc::window::{Demand, History, Serial, Turn};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, ReorderRatio};
 
 /// Longer jumps of the timestamp are sent unscaled.
 const MAX_SCALED_JUMP: i64 = 1 << 24;
-
-/// A way in which a header is not what its reference predicts.
-#[derive(Clone, Copy, Debug)]
-pub enum Change {
-    IdOffset,
-    /// The timestamp did not follow the sequence number.
-    Timestamp,
-    Tos,
-    Ttl,
-    DontFragment,
-    IdBehavior,
-    /// The TOS or TTL of an outer header.
-    OuterIp,
-    Coverage,
-    PayloadType,
-    RtpFlags,
-    Csrcs,
-    Stride,
-    /// The timestamp cannot be scaled.
-    Residue,
-    /// A field that only a dynamic chain carries.
-    DynamicChain,
-}
-
-impl Change {
-    /// No `pt_*` format carries this change, or those after it.
-    pub const FIRST_COMMON: Self = Self::Tos;
-}
-
-impl From<Change> for usize {
-    #[inline]
-    fn from(change: Change) -> Self {
-        change as usize
-    }
-}
-
-pub type Changes = Pending<16>;
 
 /// What few flows need.
 #[derive(Clone, Debug, Default)]
@@ -61,7 +25,7 @@ struct Rare {
 }
 
 #[derive(Clone, Debug)]
-pub struct Sender {
+pub(crate) struct Sender {
     pub(super) reference: Reference,
     pub(super) changes: Changes,
     pub(super) msns: History<u16>,
@@ -81,7 +45,7 @@ pub struct Sender {
 impl Sender {
     /// A context for the flow that `packet` starts. `msn` serves if the header has none. `timestamp_step` is how far
     /// an RTP timestamp moved since the sequence number before, if that is known.
-    pub fn new(
+    pub(crate) fn new(
         header: Header<'_>,
         reorder_ratio: ReorderRatio,
         msn: u16,
@@ -112,7 +76,7 @@ impl Sender {
 
     /// The last header that was sent.
     #[inline]
-    pub fn header(&self) -> Header<'_> {
+    pub(crate) fn header(&self) -> Header<'_> {
         self.reference.header()
     }
 
@@ -122,12 +86,12 @@ impl Sender {
         self.age == 2 && self.rare.as_ref().is_none_or(|rare| rare.csrcs.is_settled())
     }
 
-    pub fn msn(&self) -> u16 {
+    pub(crate) fn msn(&self) -> u16 {
         self.reference.control.msn
     }
 
     /// Writes the ROHC header for `header`, which `payload_len` bytes follow. An IR's CRC is left zero.
-    pub fn compress(
+    pub(crate) fn compress(
         &mut self,
         header: Header<'_>,
         payload_len: usize,

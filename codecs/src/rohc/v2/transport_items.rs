@@ -22,7 +22,7 @@ const EXTENSION: u8 = 0x01;
 
 impl Coverage {
     /// From the low two bits.
-    pub fn from_bits(bits: u8) -> Result<Self, Error> {
+    pub(crate) fn from_bits(bits: u8) -> Result<Self, Error> {
         [Self::Inferred, Self::Static, Self::Irregular]
             .get(usize::from(bits & 3))
             .copied()
@@ -30,7 +30,7 @@ impl Coverage {
     }
 }
 
-pub fn write_static(header: Header<'_>, out: &mut Writer<'_>) {
+pub(super) fn write_static(header: Header<'_>, out: &mut Writer<'_>) {
     if header.profile() != Profile::Ip {
         out.bytes(&header.transport()[FIRST_WORD]);
     }
@@ -39,7 +39,11 @@ pub fn write_static(header: Header<'_>, out: &mut Writer<'_>) {
     }
 }
 
-pub fn read_static(profile: Profile, reader: &mut Reader<'_>, out: &mut Builder<'_>) -> Result<(), Error> {
+pub(super) fn read_static(
+    profile: Profile,
+    reader: &mut Reader<'_>,
+    out: &mut Builder<'_>,
+) -> Result<(), Error> {
     if profile != Profile::Ip {
         reader.field(out.push(udp::HEADER_LEN)?, FIRST_WORD)?;
     }
@@ -49,7 +53,7 @@ pub fn read_static(profile: Profile, reader: &mut Reader<'_>, out: &mut Builder<
     Ok(())
 }
 
-pub fn write_dynamic(
+pub(super) fn write_dynamic(
     header: Header<'_>,
     control: &Control,
     csrcs: Option<&csrc::Sender>,
@@ -85,7 +89,7 @@ pub fn write_dynamic(
     }
 }
 
-pub fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
+pub(super) fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
     let profile = draft.layout.profile;
     let (transport, control) = (&mut draft.out[draft.layout.network.len()..], &mut draft.control);
     match profile {
@@ -163,7 +167,7 @@ fn read_rtp_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<()
 }
 
 #[inline]
-pub fn write_irregular(header: Header<'_>, control: &Control, out: &mut Writer<'_>) {
+pub(super) fn write_irregular(header: Header<'_>, control: &Control, out: &mut Writer<'_>) {
     if control.coverage == Coverage::Irregular {
         out.bytes(&header.transport()[udp::LENGTH]);
     }
@@ -173,7 +177,7 @@ pub fn write_irregular(header: Header<'_>, control: &Control, out: &mut Writer<'
 }
 
 #[inline]
-pub fn read_irregular(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
+pub(super) fn read_irregular(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
     if draft.control.coverage == Coverage::Irregular {
         reader.field(draft.transport(), udp::LENGTH)?;
     }
@@ -185,7 +189,7 @@ pub fn read_irregular(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<
 
 /// Fills in the length of a `datagram` whose profile does not send it.
 #[inline]
-pub fn infer(profile: Profile, control: &Control, datagram: &mut [u8]) {
+pub(super) fn infer(profile: Profile, control: &Control, datagram: &mut [u8]) {
     if profile.has_udp() || profile.has_udp_lite() && control.coverage == Coverage::Inferred {
         set_u16(datagram, udp::LENGTH, datagram.len() as u16);
     }

@@ -9,19 +9,19 @@ use super::crc;
 
 /// PPP protocol numbers. All of ours fit in one byte.
 pub(super) mod protocol {
-    pub const ROHC_LARGE_CIDS: u8 = 0x05;
-    pub const IPV4: u8 = 0x21;
-    pub const VJ_COMPRESSED: u8 = 0x2d;
-    pub const VJ_UNCOMPRESSED: u8 = 0x2f;
-    pub const IPV6: u8 = 0x57;
-    pub const PPP_MUX: u8 = 0x59;
+    pub(crate) const ROHC_LARGE_CIDS: u8 = 0x05;
+    pub(crate) const IPV4: u8 = 0x21;
+    pub(crate) const VJ_COMPRESSED: u8 = 0x2d;
+    pub(crate) const VJ_UNCOMPRESSED: u8 = 0x2f;
+    pub(crate) const IPV6: u8 = 0x57;
+    pub(crate) const PPP_MUX: u8 = 0x59;
 
     // Private to slimwire, in version 1 of the framing.
-    pub const CHECK: u8 = 0xe1;
-    pub const KEEPALIVE: u8 = 0xe3;
-    pub const PIECE: u8 = 0xe5;
-    pub const VJ_REFRESH: u8 = 0xe7;
-    pub const DEFLATED: u8 = 0xe9;
+    pub(crate) const CHECK: u8 = 0xe1;
+    pub(crate) const KEEPALIVE: u8 = 0xe3;
+    pub(crate) const PIECE: u8 = 0xe5;
+    pub(crate) const VJ_REFRESH: u8 = 0xe7;
+    pub(crate) const DEFLATED: u8 = 0xe9;
 }
 
 /// The flags in the first byte of a piece.

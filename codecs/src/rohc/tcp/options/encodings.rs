@@ -1,13 +1,13 @@
 //! The variable-length fields of the timestamp and SACK options (RFC 6846 §8.2, `ts_lsb` and `sack_pure_lsb`).
 
 use crate::rohc::Error;
+use crate::rohc::lsb::Spread;
 use crate::rohc::lsb::{Lsb, mask};
-use crate::rohc::window::Spread;
 use crate::rohc::wire::{Reader, Writer};
 
 /// One of the four forms of `ts_lsb`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct TimestampForm(u8);
+pub(crate) struct TimestampForm(u8);
 
 impl TimestampForm {
     /// The discriminator, the bits and their offset, by length. The short forms cannot repeat a value.
@@ -16,7 +16,7 @@ impl TimestampForm {
 
     /// The shortest form that decodes from every reference.
     #[inline]
-    pub fn reaching(spread: Spread) -> Option<Self> {
+    pub(crate) fn reaching(spread: Spread) -> Option<Self> {
         let reaches = |&(_, bits, offset): &(u32, u8, i32)| {
             let offset = i64::from(offset);
             spread.least + offset >= 0 && spread.greatest + offset <= mask(bits).into()
@@ -45,7 +45,7 @@ const EDGE_FORMS: [(u32, u8); 3] = [(0b0, 15), (0b10, 22), (0b110, 29)];
 const EDGE_WHOLE: u8 = 0xff;
 
 /// Writes each edge of the blocks as its distance from the one before, and the first from `ack` (erratum 4490).
-pub fn write_sack_blocks(blocks: &[u8], ack: u32, out: &mut Writer<'_>) {
+pub(super) fn write_sack_blocks(blocks: &[u8], ack: u32, out: &mut Writer<'_>) {
     let mut previous = ack;
     for edge in blocks.as_chunks().0.iter().map(|&edge| u32::from_be_bytes(edge)) {
         let distance = edge.wrapping_sub(std::mem::replace(&mut previous, edge));
@@ -59,7 +59,7 @@ pub fn write_sack_blocks(blocks: &[u8], ack: u32, out: &mut Writer<'_>) {
     }
 }
 
-pub fn read_sack_blocks(blocks: &mut [u8], ack: u32, reader: &mut Reader<'_>) -> Result<(), Error> {
+pub(super) fn read_sack_blocks(blocks: &mut [u8], ack: u32, reader: &mut Reader<'_>) -> Result<(), Error> {
     let mut previous = ack;
     for edge in blocks.as_chunks_mut().0 {
         let distance = match reader.u8()? {

@@ -4,24 +4,24 @@ mod encodings;
 mod read;
 mod write;
 
-pub use encodings::TimestampForm;
-pub use read::{Known, Retired, SentList, restore};
-pub use write::{write_irregular, write_list};
+pub(super) use encodings::TimestampForm;
+pub(super) use read::{Known, Retired, SentList, restore};
+pub(super) use write::{write_irregular, write_list};
 
 use std::ops::Range;
 
 use crate::packet::get_u32;
 
 // RFC 6846 §6.3.4.
-pub const NOP: u8 = 0;
-pub const EOL: u8 = 1;
-pub const MSS: u8 = 2;
-pub const WINDOW_SCALE: u8 = 3;
-pub const TIMESTAMP: u8 = 4;
-pub const SACK_PERMITTED: u8 = 5;
-pub const SACK: u8 = 6;
-pub const FIRST_GENERIC: u8 = 7;
-pub const INDEXES: u8 = 16;
+pub(super) const NOP: u8 = 0;
+pub(super) const EOL: u8 = 1;
+pub(super) const MSS: u8 = 2;
+pub(super) const WINDOW_SCALE: u8 = 3;
+pub(super) const TIMESTAMP: u8 = 4;
+pub(super) const SACK_PERMITTED: u8 = 5;
+pub(super) const SACK: u8 = 6;
+pub(super) const FIRST_GENERIC: u8 = 7;
+pub(super) const INDEXES: u8 = 16;
 
 /// The option kind of each reserved index.
 const KINDS: [u8; FIRST_GENERIC as usize] = [1, 0, 2, 3, 8, 4, 5];
@@ -32,7 +32,7 @@ const MAX_ITEMS: u8 = 15;
 const MAX_PADDING: usize = 31;
 
 /// The kind and the length, which start every option but NOP and EOL.
-pub const LEAD_LEN: usize = 2;
+pub(super) const LEAD_LEN: usize = 2;
 const LENGTH: usize = 1;
 const TIMESTAMPS: [Range<usize>; 2] = [2..6, 6..10];
 const SACK_BLOCK_LEN: usize = 8;
@@ -51,7 +51,7 @@ fn fixed_len(index: u8) -> Option<usize> {
 
 /// The index of each of a header's options.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct List {
+pub(crate) struct List {
     /// Four bits each, with the first option lowest.
     indexes: u64,
     len: u8,
@@ -63,7 +63,7 @@ impl List {
 
     /// Gives each option an index, unless the options are malformed or too many.
     #[inline]
-    pub fn parse(options: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(options: &[u8]) -> Option<Self> {
         match options {
             [1, 1, 8, 10, _, _, _, _, _, _, _, _] => Some(Self::USUAL),
             [] => Some(Self::default()),
@@ -112,7 +112,7 @@ impl List {
 
 /// A header's options, and their indexes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Options<'a> {
+pub(crate) struct Options<'a> {
     pub list: List,
     pub bytes: &'a [u8],
 }
@@ -120,7 +120,7 @@ pub struct Options<'a> {
 impl<'a> Options<'a> {
     /// Each option but the NOPs, with its index. EOL includes the padding after it.
     #[inline]
-    pub fn items(self) -> impl Iterator<Item = (u8, &'a [u8])> {
+    pub(crate) fn items(self) -> impl Iterator<Item = (u8, &'a [u8])> {
         let (mut indexes, mut rest) = (self.list.indexes, self.bytes);
         std::iter::from_fn(move || {
             if indexes == 0 {
@@ -135,13 +135,13 @@ impl<'a> Options<'a> {
     }
 
     #[inline]
-    pub fn get(self, index: u8) -> Option<&'a [u8]> {
+    pub(crate) fn get(self, index: u8) -> Option<&'a [u8]> {
         self.items().find_map(|(other, item)| (other == index).then_some(item))
     }
 
     /// TSval and TSecr.
     #[inline(always)]
-    pub fn timestamps(self) -> Option<[u32; 2]> {
+    pub(crate) fn timestamps(self) -> Option<[u32; 2]> {
         let item = if self.list == List::USUAL { &self.bytes[2..] } else { self.get(TIMESTAMP)? };
         let [value, echo] = TIMESTAMPS;
         Some([get_u32(item, value), get_u32(item, echo)])
@@ -149,7 +149,7 @@ impl<'a> Options<'a> {
 
     /// Whether a change in these options can only be one of the timestamps.
     #[inline]
-    pub fn are_usual(self) -> bool {
+    pub(crate) fn are_usual(self) -> bool {
         self.list == List::USUAL || self.list.len == 0
     }
 }

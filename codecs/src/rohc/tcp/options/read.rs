@@ -12,11 +12,11 @@ use crate::rohc::wire::{Reader, well_formed};
 
 /// The items of the table that the reference header no longer has. Most flows never need the room.
 #[derive(Clone, Debug, Default)]
-pub struct Retired(Vec<(u8, u8, [u8; MAX_LEN])>);
+pub(crate) struct Retired(Vec<(u8, u8, [u8; MAX_LEN])>);
 
 impl Retired {
     /// Keeps the items of `old` that `new` lacks.
-    pub fn keep(&mut self, old: Options<'_>, new: Options<'_>) {
+    pub(crate) fn keep(&mut self, old: Options<'_>, new: Options<'_>) {
         for (index, item) in old.items().filter(|&(index, _)| new.get(index).is_none()) {
             let mut bytes = [0; MAX_LEN];
             bytes[..item.len()].copy_from_slice(item);
@@ -28,7 +28,7 @@ impl Retired {
 
 /// The item table (RFC 6846 §6.3.2).
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Known<'a> {
+pub(crate) struct Known<'a> {
     pub reference: Options<'a>,
     pub retired: Option<&'a Retired>,
 }
@@ -44,7 +44,7 @@ impl<'a> Known<'a> {
 
 /// A compressed list. Its items are restored later, in turn with the irregular ones.
 #[derive(Clone, Copy, Debug)]
-pub struct SentList<'a> {
+pub(crate) struct SentList<'a> {
     list: List,
     /// A bit for each place in the list whose item was sent.
     present: u16,
@@ -52,7 +52,7 @@ pub struct SentList<'a> {
 }
 
 impl<'a> SentList<'a> {
-    pub fn read(reader: &mut Reader<'a>) -> Result<Self, Error> {
+    pub(crate) fn read(reader: &mut Reader<'a>) -> Result<Self, Error> {
         let first = reader.flags(LIST_RESERVED)?;
         let (mut list, mut present, mut octet) = (List::default(), 0, 0);
         for place in 0..first & MAX_ITEMS {
@@ -81,14 +81,14 @@ impl<'a> SentList<'a> {
 
     /// Reads the list if it `is_present`.
     #[inline]
-    pub fn read_if(is_present: bool, reader: &mut Reader<'a>) -> Result<Option<Self>, Error> {
+    pub(crate) fn read_if(is_present: bool, reader: &mut Reader<'a>) -> Result<Option<Self>, Error> {
         is_present.then(|| Self::read(reader)).transpose()
     }
 }
 
 /// A header's options.
 #[derive(Debug)]
-pub struct Restored {
+pub(crate) struct Restored {
     pub list: List,
     /// See [`Control::static_options`](crate::rohc::tcp::header::Control::static_options).
     pub static_options: u16,
@@ -99,7 +99,7 @@ pub struct Restored {
 
 /// Restores the options of a header whose acknowledgement number is `ack`. Only CO packets have an `irregular` chain.
 #[inline]
-pub fn restore(
+pub(crate) fn restore(
     sent: Option<SentList<'_>>,
     known: Known<'_>,
     ack: u32,
@@ -147,7 +147,7 @@ impl Restored {
     }
 
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
+    pub(crate) fn bytes(&self) -> &[u8] {
         &self.buffer[..self.len]
     }
 

@@ -10,7 +10,7 @@ use crate::rohc::tcp::changes::{Changes, Content, Item};
 use crate::rohc::wire::{Writer, flag};
 
 /// Writes the list, with the items that `changes` has, or else with all.
-pub fn write_list(options: Options<'_>, ack: u32, changes: Option<&Changes>, out: &mut Writer<'_>) {
+pub(crate) fn write_list(options: Options<'_>, ack: u32, changes: Option<&Changes>, out: &mut Writer<'_>) {
     let is_sent = |index: u8| index == NOP || changes.is_none_or(|changes| changes.has(Item(index)));
     let is_wide = options.list.indexes().any(|index| index >= NARROW_X);
     out.u8(flag(is_wide, WIDE_XIS) | options.list.len);
@@ -32,7 +32,7 @@ pub fn write_list(options: Options<'_>, ack: u32, changes: Option<&Changes>, out
 
 /// Writes the irregular items of the options that [`write_list`] leaves out, given the same `changes`.
 #[inline]
-pub fn write_irregular(
+pub(crate) fn write_irregular(
     options: Options<'_>,
     ack: u32,
     changes: &Changes,

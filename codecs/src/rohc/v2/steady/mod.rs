@@ -32,7 +32,7 @@ pub(in crate::rohc) use for_shape;
 
 /// A header of `LEN` bytes, of which the first `IP` are the IP header. Every offset in it is a constant.
 #[derive(Clone, Copy, Debug)]
-pub struct Shape<const IP: usize, const LEN: usize>;
+pub(crate) struct Shape<const IP: usize, const LEN: usize>;
 
 impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     const IS_V6: bool = IP == ipv6::HEADER_LEN;
@@ -75,13 +75,13 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
 
     /// The header of a packet that [`Outline`] gave this shape.
     #[inline(always)]
-    pub fn header(self, bytes: &[u8; LEN]) -> Header<'_> {
+    pub(crate) fn header(self, bytes: &[u8; LEN]) -> Header<'_> {
         Header { layout: Self::LAYOUT, bytes }
     }
 
     /// Whether a packet of this outline and length would be restored bit for bit.
     #[inline(always)]
-    pub fn is_restorable(self, bytes: &[u8; LEN], packet_len: usize) -> bool {
+    pub(crate) fn is_restorable(self, bytes: &[u8; LEN], packet_len: usize) -> bool {
         let is_sound = if Self::IS_V6 {
             ip::is_v6(bytes) && usize::from(get_u16(bytes, ipv6::PAYLOAD_LEN)) == packet_len - IP
         } else {
@@ -117,14 +117,14 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
 
 /// The shape that a glance gives a UDP packet with one IP header.
 #[derive(Clone, Copy, Debug)]
-pub struct Outline {
+pub(crate) struct Outline {
     pub is_v6: bool,
     pub has_rtp: bool,
 }
 
 impl Outline {
     #[inline(always)]
-    pub fn of(packet: &[u8], may_have_rtp: bool) -> Option<Self> {
+    pub(crate) fn of(packet: &[u8], may_have_rtp: bool) -> Option<Self> {
         let start = packet.first_chunk::<{ ipv4::HEADER_LEN }>()?;
         let has_rtp = |ip_len: usize| {
             may_have_rtp && packet.get(ip_len + udp::HEADER_LEN..).and_then(Rtp::new).is_some()

@@ -12,7 +12,7 @@ impl Receiver {
     /// Restores and commits a packet of up to two base header bytes without timestamp bits, and gives its length.
     /// A guarded channel gives the time `elapsed`, and then only the very next packet is taken, if it is on time.
     #[inline(always)]
-    pub fn restore_steady(
+    pub(crate) fn restore_steady(
         &mut self,
         first: u8,
         rest: &[u8],

@@ -1,9 +1,10 @@
 use super::{Shape, agree};
 use crate::packet::{get_u16, get_u32, ipv4, rtp, udp};
 use crate::rohc::headers::ip::IdBehavior;
+use crate::rohc::v2::changes::Change;
 use crate::rohc::v2::formats::{self, Format};
 use crate::rohc::v2::learn::StrideLearner;
-use crate::rohc::v2::sender::{Change, Sender};
+use crate::rohc::v2::sender::Sender;
 use crate::rohc::window::{BUCKETS, History, Turn};
 use crate::rohc::wire::Short;
 use crate::rohc::{ReorderRatio, lsb};
@@ -14,7 +15,7 @@ const CRUISING: u8 = BUCKETS as u8;
 
 impl Sender {
     #[inline(always)]
-    pub fn serves_shape<const IP: usize, const LEN: usize>(
+    pub(crate) fn serves_shape<const IP: usize, const LEN: usize>(
         &self,
         shape: Shape<IP, LEN>,
         new: &[u8; LEN],
@@ -24,7 +25,7 @@ impl Sender {
 
     /// The ROHC header for the next header of the flow, if its base has two bytes at most and no timestamp bits.
     #[inline(always)]
-    pub fn compress_steady<const IP: usize, const LEN: usize>(
+    pub(crate) fn compress_steady<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         new: &[u8; LEN],
@@ -127,7 +128,7 @@ impl Sender {
 
     /// Gives the length of the streak. To be called before the histories are read.
     #[inline(always)]
-    pub fn end_streak(&mut self) -> u8 {
+    pub(crate) fn end_streak(&mut self) -> u8 {
         if self.streak == CRUISING {
             self.recall_histories();
         }

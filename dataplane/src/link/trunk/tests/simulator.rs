@@ -15,7 +15,7 @@ use crate::link::offline::{Endpoint, Event};
 use crate::link::trunk::{Settings, Trunk};
 use crate::link::{Path, Profile};
 
-pub const ADDRESSES: [IpAddr; 2] =
+pub(super) const ADDRESSES: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), IpAddr::V4(Ipv4Addr::new(198, 51, 100, 2))];
 const ETHERNET_HEADER_LEN: u64 = 14;
 /// Longer than any frame is under way.
@@ -24,7 +24,7 @@ const LATEST: Duration = Duration::from_millis(30);
 
 /// What happens to frames in one direction. Each number but `burst` is a share of them.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub(super) struct Weather {
     pub delay: Duration,
     pub loss: f64,
     /// The mean length of a run of losses, which is geometric. Below 2, losses are independent.
@@ -36,7 +36,7 @@ pub struct Weather {
 
 /// The account so far. Bytes are as on Ethernet, and wire bytes count both directions.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Outcome {
+pub(super) struct Outcome {
     pub sent: u64,
     pub delivered: u64,
     pub wrong: u64,
@@ -45,7 +45,7 @@ pub struct Outcome {
     pub wire_bytes: u64,
 }
 
-pub struct Simulator {
+pub(super) struct Simulator {
     pub ends: [Endpoint; 2],
     /// For what each end sends.
     pub weather: [Weather; 2],
@@ -72,7 +72,7 @@ struct Sky {
 
 impl Simulator {
     /// The link has come up, and then `weather` sets in both ways.
-    pub fn connected(seed: u64, profile: Profile, weather: Weather) -> Self {
+    pub(super) fn connected(seed: u64, profile: Profile, weather: Weather) -> Self {
         let mut simulator = Self::new(
             seed,
             [1, 0].map(|peer| Settings { profile: profile.clone(), ..Settings::new(ADDRESSES[peer]) }),
@@ -82,7 +82,7 @@ impl Simulator {
         simulator
     }
 
-    pub fn with_lanes(lanes: [usize; 2]) -> Self {
+    pub(super) fn with_lanes(lanes: [usize; 2]) -> Self {
         Self::new(
             1,
             [0, 1].map(|end| Settings { lanes: lanes[end], ..Settings::new(ADDRESSES[1 - end]) }),
@@ -91,7 +91,7 @@ impl Simulator {
     }
 
     /// As in a capture: nothing comes back.
-    pub fn one_way(seed: u64, weather: Weather) -> Self {
+    pub(super) fn one_way(seed: u64, weather: Weather) -> Self {
         let mut simulator = Self::new(
             seed,
             [1, 0].map(|peer| Settings { one_way: true, ..Settings::new(ADDRESSES[peer]) }),
@@ -116,12 +116,12 @@ impl Simulator {
     }
 
     /// Replaces one end, as after a crash.
-    pub fn restart(&mut self, end: usize) {
+    pub(super) fn restart(&mut self, end: usize) {
         self.ends[end] = open(&self.settings[end], end, &mut self.sky.random);
     }
 
     /// Runs traffic, and then lets what is under way arrive.
-    pub fn run(&mut self, traffic: &mut Traffic, span: Duration) -> Outcome {
+    pub(super) fn run(&mut self, traffic: &mut Traffic, span: Duration) -> Outcome {
         self.run_exactly(traffic, span);
         if self.sky.outcome.sent > 0 {
             self.pause(self.weather[0].delay + 2 * LATEST);
@@ -129,7 +129,7 @@ impl Simulator {
         self.sky.outcome
     }
 
-    pub fn run_exactly(&mut self, traffic: &mut Traffic, span: Duration) -> Outcome {
+    pub(super) fn run_exactly(&mut self, traffic: &mut Traffic, span: Duration) -> Outcome {
         let end = self.now + span;
         loop {
             let arrival = self.sky.flying.peek().map_or(Time::NEVER, |Reverse((time, ..))| *time);

@@ -1,0 +1,36 @@
+//! What the decompressor makes of a packet, on the way and in the end.
+
+use super::formats::Place;
+use super::header::{Control, Header};
+use super::options::{List, SentList};
+use crate::rohc::crc::HeaderCrc;
+use crate::rohc::headers::Network;
+
+/// A packet that was restored and verified at the start of the caller's buffer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Decoded {
+    pub len: usize,
+    pub header_len: usize,
+    pub network: Network,
+    pub list: List,
+    pub control: Control,
+    /// Of a CO packet.
+    pub crc: Option<HeaderCrc>,
+}
+
+impl Decoded {
+    #[inline]
+    pub(crate) fn header<'a>(&self, packet: &'a [u8]) -> Header<'a> {
+        Header::new(self.network, self.list, &packet[..self.header_len])
+    }
+}
+
+/// What a base header leaves to be done once it has been read.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct BaseHeader<'a> {
+    pub crc: HeaderCrc,
+    pub list: Option<SentList<'a>>,
+    pub has_outer_ttls: bool,
+    /// Its place and the base header. The payload's length, which scales it, is the last thing to be known.
+    pub scaled_sequence: Option<(Place, u64)>,
+}

@@ -1,0 +1,22 @@
+use super::changes::Changes;
+use super::header::{Control, Header};
+use super::options::TimestampForm;
+use crate::rohc::headers::extension::Reach;
+use crate::rohc::lsb::Spread;
+
+/// A header, and how it stands to the references that the decompressor may hold.
+#[derive(Debug)]
+pub(super) struct Plan<'a> {
+    pub header: Header<'a>,
+    pub control: &'a Control,
+    pub changes: &'a Changes,
+    pub payload_len: u32,
+    pub reach: Reach,
+    pub sequence: Spread,
+    pub ack: Spread,
+    pub window: Spread,
+    pub id_offset: u16,
+    /// Of the offset. Zero unless the IP-ID is sequential.
+    pub id: Spread,
+    pub timestamp_forms: [TimestampForm; 2],
+}
