@@ -31,6 +31,8 @@ pub struct Restored {
     pub cid: u16,
     /// Whether it was an IR, which depends on no earlier packet. An IR-CR does, and is none.
     pub is_ir: bool,
+    /// Whether it was an IR-CR, which starts its context from another.
+    pub is_ir_cr: bool,
     /// Where in the input its feedback elements are, for the compressor at this end.
     pub feedback: Range<usize>,
 }
@@ -134,7 +136,10 @@ impl Decompressor {
             self.receive_compressed(now, &packet, is_late, out)
         };
         match restored {
-            Ok(len) => Ok(Restored { len, cid: packet.cid, is_ir: packet.stands_alone(), feedback }),
+            Ok(len) => {
+                let is_ir = packet.stands_alone();
+                Ok(Restored { len, cid: packet.cid, is_ir, is_ir_cr: packet.is_ir() && !is_ir, feedback })
+            }
             Err(error) if is_late || error == Error::TooLong => Err(error),
             Err(error) => {
                 self.fail(packet.cid, error);

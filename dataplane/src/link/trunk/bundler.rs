@@ -56,6 +56,9 @@ struct Open {
     digested: usize,
     packets: usize,
     plain_len: usize,
+    has_piece: bool,
+    /// A split packet counts as lost here only with its first piece. The far end sees the loss of any other.
+    has_first_piece: bool,
 }
 
 /// The peer cannot be reached. The drop has been counted.
@@ -141,7 +144,8 @@ impl Bundler {
 
     /// Sends the open bundle, if there is one.
     pub(super) fn flush(&mut self, out: &mut dyn Output) {
-        let Some(Open { source, mut end, groups, digested, packets, .. }) = self.open.take() else { return };
+        let Some(open) = self.open.take() else { return };
+        let Open { source, mut end, groups, digested, .. } = open;
         if self.header.session != frame::KEEPALIVE_SESSION {
             out.counters().event("bundled_bytes", (end - START) as u64);
             out.counters().event("bundles_sent", 1);
@@ -163,8 +167,13 @@ impl Bundler {
         let Address { peer: destination, traffic_class, .. } = self.address;
         let envelope =
             Envelope { source, destination, traffic_class, id: self.header.sequence as u16, checksum: false };
-        // A bundle of pieces or of control alone counts as one.
-        out.transmit_bundle(envelope.seal(&mut self.buffer[..end + CRC_LEN]), packets.max(1) as u16);
+        // A bundle of control alone counts as one.
+        let carried = if open.has_piece {
+            open.packets + usize::from(open.has_first_piece)
+        } else {
+            open.packets.max(1)
+        };
+        out.transmit_bundle(envelope.seal(&mut self.buffer[..end + CRC_LEN]), carried as u16);
         self.header.sequence = self.header.sequence.wrapping_add(1);
         self.expected = digested;
     }
@@ -203,6 +212,8 @@ impl Bundler {
                     digested: 0,
                     packets: 0,
                     plain_len: 0,
+                    has_piece: false,
+                    has_first_piece: false,
                 })
             }
         };
@@ -225,7 +236,9 @@ impl Bundler {
         let (mut left, mut flags) = (parts.iter().map(|part| part.len()).sum::<usize>(), FIRST_PIECE);
         loop {
             let room = self.begin(now, out)?;
-            if room > MIN_PIECE {
+            if let Some(open) = self.open.as_mut().filter(|_| room > MIN_PIECE) {
+                open.has_piece = true;
+                open.has_first_piece |= flags == FIRST_PIECE;
                 let len = left.min(room - 1);
                 left -= len;
                 let (head, mut place) = self.append(protocol::PIECE, 1 + len).split_at_mut(1);

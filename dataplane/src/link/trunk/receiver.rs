@@ -132,6 +132,10 @@ impl Receiver {
         // VJ has no check of its own, and each packet builds on the one before.
         self.wants_vj_refresh |= !self.vj.is_empty();
         self.vj.forget_all();
+        self.abandon_pieces(counters);
+    }
+
+    fn abandon_pieces(&mut self, counters: &Counters) {
         if !self.pieces.is_empty() {
             self.pieces.clear();
             counters.dropped("piece_lost");
@@ -149,13 +153,12 @@ impl Receiver {
         let Some((&flags, bytes)) = piece.split_first() else {
             return reading.counters.dropped(Damage::MalformedBundle);
         };
-        if reading.is_late {
-            return reading.counters.event("stray_pieces", 1);
-        }
-        if flags & FIRST_PIECE != 0 {
-            self.pieces.clear();
-        } else if self.pieces.is_empty() {
-            return reading.counters.event("stray_pieces", 1);
+        // A packet's loss is counted where its first piece is given up.
+        match (flags & FIRST_PIECE != 0, reading.is_late) {
+            (true, true) => return reading.counters.dropped("piece_lost"),
+            (true, false) => self.abandon_pieces(reading.counters),
+            (false, false) if !self.pieces.is_empty() => {}
+            (false, _) => return reading.counters.event("stray_pieces", 1),
         }
         if self.pieces.len() + bytes.len() > MAX_SUBFRAME_LEN + CRC_LEN {
             return self.distrust_all(reading.counters);
@@ -243,12 +246,13 @@ impl Receiver {
             false => self.rohc.decompress(reading.now, content, out),
             true => self.rohc.decompress_late(reading.now, content, out),
         };
-        let rohc::Restored { len, cid, is_ir, .. } =
+        let rohc::Restored { len, cid, is_ir, is_ir_cr, .. } =
             restored.map_err(|error| Failure { reason: error.into(), is_rohc: true })?;
         let (word, bit) = (usize::from(cid / 64), 1 << (cid % 64));
-        if is_ir && !reading.is_late {
+        if (is_ir || is_ir_cr) && !reading.is_late {
             self.proven.resize(self.proven.len().max(word + 1), 0);
-            self.proven[word] |= bit;
+            // A replica is only as right as its base, whatever had its CID before.
+            self.proven[word] = self.proven[word] & !bit | if is_ir { bit } else { 0 };
         }
         let is_proven =
             is_ir || !reading.is_late && self.proven.get(word).is_some_and(|word| word & bit != 0);

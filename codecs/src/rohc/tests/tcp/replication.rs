@@ -28,7 +28,8 @@ fn a_second_connection_leaves_out_what_the_first_has_said() {
         let (mut channel, _, mut second) = with_base(&Config { acks: false, ..Config::default() }, is_v6);
         let rohc = channel.compress(&second.next_packet());
         let restored = channel.decompressor.decompress(channel.now, &rohc, &mut [0; MAX_HEADER_LEN]).unwrap();
-        assert_eq!((rohc[0], rohc.len(), restored.is_ir), (framing::IR_CR, ir_cr, false));
+        assert_eq!((rohc[0], rohc.len()), (framing::IR_CR, ir_cr));
+        assert_eq!((restored.is_ir, restored.is_ir_cr), (false, true));
 
         let (mut channel, _, mut second) =
             with_base(&Config { replication: false, ..Config::default() }, is_v6);

@@ -129,6 +129,30 @@ fn packets_of_any_size_cross_any_path() {
 }
 
 #[test]
+fn in_any_order_of_bundles_a_split_packet_is_restored_or_counted_once() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let packets: Vec<_> = (0..20)
+        .map(|_| {
+            (
+                Time::ZERO,
+                [0x45, 0].into_iter().chain((0..random.usize(1400..4000)).map(|_| random.u8(..))).collect(),
+            )
+        })
+        .collect();
+    let (mut frames, mut all_lost) = (bundles(1500, &packets), 0);
+    for _ in 0..30 {
+        let at = random.usize(1..frames.len() - 1);
+        frames.swap(at, at + 1);
+        let mut receiver = one_way(1500);
+        let restored = restore(&mut receiver, &frames).len() as u64;
+        let lost = receiver.totals().drops.values().sum::<u64>();
+        assert_eq!(restored + lost, 20);
+        all_lost += lost;
+    }
+    assert!(all_lost > 0);
+}
+
+#[test]
 fn a_bundle_of_very_compressible_packets_is_restored_whole() {
     let mut packet = vec![0; 30_000];
     packet[ipv4::VERSION_IHL] = ipv4::NO_OPTIONS;
