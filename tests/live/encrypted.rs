@@ -113,3 +113,33 @@ fn under_ipsec_policies_no_bundle_leaves_or_is_taken_in_the_clear() {
     });
     assert_eq!((ports(&from_a), taken()), (Vec::new(), before));
 }
+
+#[test]
+fn a_packet_from_one_link_to_another_is_held_to_ipsec_policies() {
+    const BEYOND: &str = "203.0.113.0/25";
+    let lab = Lab::new();
+    let onward = format!("[links.onward]\ntype = 'ipcomp'\npeer = '{}'\nprefixes = ['{BEYOND}']", HOST_B[0]);
+    let (_a, b) = lab
+        .start(&trunk_config(WAN_B[0], &[SITE_B[0], BEYOND], ""), &trunk_config(WAN_A[0], &SITE_A, &onward));
+    let count = |link, direction| b.metric("link_packets_total", &[("link", link), ("direction", direction)]);
+    let is_passed_on = || {
+        let before = [count("far", "rx"), count("onward", "tx")];
+        wait_for("a ping to cross the trunk", || {
+            !lab.host_a.reaches("203.0.113.5") && count("far", "rx") > before[0]
+        });
+        count("onward", "tx") > before[1]
+    };
+    wait_for("a ping to be passed on", is_passed_on);
+    // It has no keys, so what it covers must go nowhere.
+    lab.router_b.sh(&format!(
+        "ip xfrm policy add dst {BEYOND} proto icmp dir out tmpl src {} dst {} proto esp mode tunnel",
+        LAN_B[0], HOST_B[0]
+    ));
+    wait_for("the policy to hold", || !is_passed_on());
+    wait_for("what it does not cover to be passed on", || {
+        let before = count("onward", "tx");
+        lab.host_a.enter(|| UdpSocket::bind((HOST_A[0], 0)).unwrap().send_to(&[0], "203.0.113.5:9").unwrap());
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        count("onward", "tx") > before
+    });
+}

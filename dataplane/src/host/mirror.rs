@@ -100,6 +100,8 @@ fn judge(event: &[u8], routes: &mut Vec<RouteEvent>) -> Change {
         return Change::Everything;
     };
     let (verb, route) = match message {
+        // It may have replaced a living one.
+        Message::NewRoute(route) if parse::is_dead(&route) => return Change::Everything,
         Message::NewRoute(route) => (Verb::of_new(header.flags), route),
         Message::DelRoute(route) => (Verb::Delete, route),
         Message::NewNeighbour(_) | Message::DelNeighbour(_) | Message::GetNeighbour(_) => {

@@ -83,12 +83,17 @@ pub(super) struct ParsedRoute {
     pub(super) route: Route,
 }
 
-/// A route of the `local` or `main` table that depends on the destination alone.
+/// The kernel passes such a route over, as under `ignore_routes_with_linkdown`.
+pub(super) fn is_dead(message: &RouteMessage) -> bool {
+    message.header.flags.contains(RouteFlags::Dead)
+}
+
+/// A living route of the `local` or `main` table that depends on the destination alone.
 pub(super) fn route(message: &RouteMessage) -> Option<ParsedRoute> {
     let header = &message.header;
     let is_plain =
         header.source_prefix_length == 0 && header.tos == 0 && !header.flags.contains(RouteFlags::Cloned);
-    if !is_plain || !matches!(header.table, LOCAL_TABLE | RouteHeader::RT_TABLE_MAIN) {
+    if !is_plain || is_dead(message) || !matches!(header.table, LOCAL_TABLE | RouteHeader::RT_TABLE_MAIN) {
         return None;
     }
     let mut network: IpAddr = match header.address_family {

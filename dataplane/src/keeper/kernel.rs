@@ -32,7 +32,8 @@ struct Port {
 /// A port's hold on the interface that has its name now.
 struct Binding {
     interface: u32,
-    mac: Mac,
+    /// What the XDP program has been told.
+    mac: Option<Mac>,
     attachment: Attachment,
     sockets: Vec<OwnedFd>,
     mode: &'static str,
@@ -152,7 +153,7 @@ impl Port {
     ) -> Result<(), Error> {
         let mac = interface.mac.unwrap_or_default();
         let binding = match &mut self.binding {
-            Some(binding) if binding.mac == mac => return Ok(()),
+            Some(binding) if binding.mac == Some(mac) => return Ok(()),
             Some(binding) => binding,
             None => {
                 let (binding, queues) = Binding::new(program, &self.name, index)?;
@@ -166,11 +167,12 @@ impl Port {
                 self.binding.insert(binding)
             }
         };
-        binding.mac = mac;
         let sockets: Vec<_> = binding.sockets.iter().map(AsFd::as_fd).collect();
         program
             .serve(number, index, mac, &sockets)
-            .map_err(Error::from_os(format!("redirect {}", self.name), &[]))
+            .map_err(Error::from_os(format!("redirect {}", self.name), &[]))?;
+        binding.mac = Some(mac);
+        Ok(())
     }
 }
 
@@ -204,6 +206,6 @@ impl Binding {
             (false, _) => "generic XDP, copy mode",
         };
         let (queues, sockets) = xsks.into_iter().map(|xsk| (xsk.queue, xsk.socket)).unzip();
-        Ok((Self { interface, mac: Mac::default(), attachment, sockets, mode }, queues))
+        Ok((Self { interface, mac: None, attachment, sockets, mode }, queues))
     }
 }

@@ -29,6 +29,8 @@ pub(crate) struct Keeper {
     tables: Tables,
     /// Kept until the workers have let go, so that none of them has to free a large table.
     published: Vec<Arc<Tables>>,
+    /// The last try at making the kernel agree with `tables` failed.
+    must_steer_again: bool,
 }
 
 impl Keeper {
@@ -71,6 +73,7 @@ impl Keeper {
             registry,
             tables,
             published: Vec::new(),
+            must_steer_again: false,
         }
     }
 
@@ -201,7 +204,9 @@ impl Keeper {
     }
 
     fn steer(&mut self) -> Result<(), Error> {
-        self.kernel.as_mut().map_or(Ok(()), |kernel| kernel.steer(&self.tables))
+        let outcome = self.kernel.as_mut().map_or(Ok(()), |kernel| kernel.steer(&self.tables));
+        self.must_steer_again = outcome.is_err();
+        outcome
     }
 }
 

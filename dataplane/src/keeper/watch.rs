@@ -52,7 +52,7 @@ impl Watched {
                 last_tick = Instant::now();
                 self.lock().tidy();
                 self.check_pulses(shared, &mut pulses);
-                if last_error.is_some() {
+                if last_error.is_some() || self.lock().must_steer_again {
                     news = News::EVERYTHING;
                 }
             }

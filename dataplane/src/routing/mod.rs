@@ -58,6 +58,8 @@ pub(crate) struct Verdict {
     pub(crate) is_local: bool,
     /// The slot of the link that carries them, if one does.
     pub(crate) link: Option<u32>,
+    /// An IPsec policy covers them, which the kernel must apply before that link gets them.
+    pub(crate) is_protected: bool,
     /// Their way by the kernel's routes alone.
     pub(crate) hop: Option<Hop>,
 }
@@ -76,12 +78,17 @@ impl Tables {
         match self.host.route(address) {
             Some((_, Route::Local)) => {
                 let path = Path { source: address, mtu: LOOPBACK_MTU };
-                Verdict { is_local: true, link: None, hop: Some(Hop { path, interface: 0, frame: None }) }
+                Verdict {
+                    is_local: true,
+                    hop: Some(Hop { path, interface: 0, frame: None }),
+                    ..Verdict::default()
+                }
             }
             _ if UNROUTABLE.iter().any(|prefix| prefix.contains(&address)) => Verdict::default(),
             route => {
                 let link = self.link_for(address, route.map_or(0, |(len, _)| len));
-                Verdict { is_local: false, link, hop: route.and_then(|(_, route)| self.hop(address, route)) }
+                let hop = route.and_then(|(_, route)| self.hop(address, route));
+                Verdict { is_local: false, link, is_protected: self.host.is_protected(address), hop }
             }
         }
     }

@@ -45,7 +45,7 @@ impl Egress {
         let link = verdict.link.and_then(|slot| tables.links.get(slot));
         let frame = verdict.hop.filter(|hop| packet.len() <= hop.path.mtu).and_then(|hop| hop.frame);
         match (link, frame) {
-            (Some(link), _) if may_hop => {
+            (Some(link), _) if may_hop && !verdict.is_protected => {
                 take_hop(packet);
                 self.hand_over(link, link.opener.lane_for_packet(packet), Task::Send, packet);
             }

@@ -69,7 +69,7 @@ impl Router<'_> {
         let (len, may_hop) = (ip.bytes().len(), egress::may_hop(ip));
         let packet = &mut bytes[..len];
         match verdict.link.and_then(|slot| tables.links.get(slot)) {
-            Some(link) if may_hop => {
+            Some(link) if may_hop && !verdict.is_protected => {
                 egress::take_hop(packet);
                 self.send(link, packet);
             }

@@ -188,6 +188,23 @@ fn the_next_hop_changes_and_then_its_mac_address() {
 }
 
 #[test]
+fn the_best_route_to_the_peer_dies_with_its_carrier() {
+    for outer in [0, 1] {
+        let lab = Lab::new();
+        let day = Day::begin(&lab, outer);
+        lab.router_a.sh(&format!(
+            "echo 1 | tee /proc/sys/net/ipv[46]/conf/*/ignore_routes_with_linkdown
+             ip link add name spare up type veth peer name nowhere; ip link set dev nowhere up
+             ip route add {} dev spare",
+            WAN_B[outer]
+        ));
+        wait_for("the trunk to take the new route", || !day.a.is_up("far"));
+        lab.router_a.sh("ip link set dev nowhere down");
+        day.end(&lab);
+    }
+}
+
+#[test]
 fn netlink_overflows() {
     const DROPS_COLUMN: usize = 8;
     let lab = Lab::new();
