@@ -12,7 +12,7 @@ use nix::time::ClockId;
 /// Tells a run under callgrind where its counts are dumped.
 const DUMPS_VARIABLE: &str = "SLIMWIRE_CALLGRIND_DUMPS";
 
-const TIMED_ROUNDS: usize = 9;
+pub(crate) const TIMED_ROUNDS: usize = 9;
 
 /// Runs the work once from a fresh start, checks its output, and gives the cost of each of its `N` parts.
 pub(crate) type Contestant<'a, const N: usize> = &'a mut dyn FnMut(&mut Bench) -> Result<[f64; N]>;

@@ -14,10 +14,10 @@ use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
 use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use crate::harness::Bench;
+use crate::harness::{Bench, TIMED_ROUNDS};
 use crate::namespace;
 
-const WINDOW: Duration = Duration::from_secs(1);
+const WINDOW: Duration = Duration::from_millis(400);
 const BATCH: usize = 64;
 const FRAMES: u32 = 2048;
 /// To `lan0`, from anyone, IPv4.
@@ -39,7 +39,7 @@ pub(crate) fn beside_bare_forwarder(bench: &mut Bench) -> Result<()> {
     let calls = Traffic::new(1).add(1000, Hosts::EXAMPLE, &Voice::default()).collect(Duration::from_secs(2));
     let frames: Vec<_> = calls.iter().map(|(_, packet)| [&ETHERNET_HEADER, &packet[..]].concat()).collect();
     let (mut ours, mut bare) = (0f64, 0f64);
-    for _ in 0..3 {
+    for _ in 0..TIMED_ROUNDS {
         ours = ours.max(namespace::run(CABLES, || trunk_rate(&frames))?);
         bare = bare.max(namespace::run(CABLES, || bare_rate(&frames))?);
     }

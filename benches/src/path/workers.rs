@@ -8,9 +8,9 @@ use slimwire_dataplane::link::Profile;
 use slimwire_dataplane::{Dataplane, MemoryPort, Settings};
 
 use super::hub::{HUB, address, calls, hub, hub_links, interfaces};
-use crate::harness::Bench;
+use crate::harness::{Bench, TIMED_ROUNDS};
 
-const WINDOW: Duration = Duration::from_millis(500);
+const WINDOW: Duration = Duration::from_millis(300);
 
 /// Packets a second through routers that run side by side, each on its own cores and with a queue for each core.
 fn rate(routers: &[&[usize]], tapes: &[Arc<[Vec<u8>]>; 2]) -> Result<f64> {
@@ -51,7 +51,7 @@ pub(crate) fn workers(bench: &mut Bench) -> Result<()> {
         [calls(1000, 0..2, span), calls(1000, 0..2, span)],
     );
     let mut best = [0f64; 4];
-    for _ in 0..5 {
+    for _ in 0..TIMED_ROUNDS {
         let rates = [
             rate(&[&[0]], &aligned)?,
             rate(&[&[0, 1]], &aligned)?,
