@@ -33,6 +33,15 @@ impl HeaderCrc {
             Self::Seven(crc) => agrees(crc, crc7(header)),
         }
     }
+
+    /// Like [`matches`](Self::matches), for a header in little-endian words.
+    #[inline(always)]
+    pub(super) fn matches_words(self, header: &[u32]) -> bool {
+        match self {
+            Self::Three(crc) => agrees(crc, finish_crc3(fold_words(header, ONES_3))),
+            Self::Seven(crc) => agrees(crc, finish_crc7(fold_words(header, ONES_7))),
+        }
+    }
 }
 
 /// Whether a received CRC is right. A fuzzer could never guess one, so its builds pass half of the wrong ones.
@@ -44,14 +53,22 @@ pub(super) fn agrees(received: u8, computed: u8) -> bool {
 /// The 3-bit CRC of a header, which is at least eight bytes long.
 #[inline(always)]
 pub(super) fn crc3(header: &[u8]) -> u8 {
-    let folded = fold(header, ONES_3);
+    finish_crc3(fold(header, ONES_3))
+}
+
+#[inline(always)]
+fn finish_crc3(folded: usize) -> u8 {
     CRC3_AFTER_7_BITS[(folded ^ folded >> 7) & 0x7f]
 }
 
 /// The 7-bit CRC of a header, which is at least eight bytes long.
 #[inline(always)]
 pub(super) fn crc7(header: &[u8]) -> u8 {
-    let folded = fold(header, ONES_7);
+    finish_crc7(fold(header, ONES_7))
+}
+
+#[inline(always)]
+fn finish_crc7(folded: usize) -> u8 {
     let halfway = CRC7_AFTER_7_BITS[folded & 0x7f];
     CRC7_AFTER_7_BITS[(usize::from(halfway) ^ folded >> 7) & 0x7f]
 }
@@ -92,7 +109,22 @@ fn fold(header: &[u8], initial: u8) -> usize {
         end -= 7;
     }
     sum ^= (word_before(8) ^ u64::from(initial)) << (8 * (8 - end));
-    let sum = sum >> 8;
+    fold_56_bits(sum >> 8)
+}
+
+/// Like [`fold`]. Each bit keeps its distance from the header's end, modulo 14.
+#[inline(always)]
+fn fold_words(header: &[u32], initial: u8) -> usize {
+    let shift = |index: usize| (14 - 32 * (header.len() - index) % 14) % 14;
+    let mut sum = u64::from(initial) << shift(0);
+    for (index, &word) in header.iter().enumerate() {
+        sum ^= u64::from(word) << shift(index);
+    }
+    fold_56_bits(sum)
+}
+
+#[inline(always)]
+fn fold_56_bits(sum: u64) -> usize {
     let sum = (sum ^ sum >> 28) as usize;
     sum ^ sum >> 14
 }
@@ -134,6 +166,18 @@ mod tests {
                 crc7(&header),
                 header.iter().fold(ONES_7, |crc, byte| by_bytes[usize::from(crc ^ byte)])
             );
+        }
+    }
+
+    #[test]
+    fn words_have_the_crcs_of_their_bytes() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for len in 2..100 {
+            let words: Vec<u32> = (0..len).map(|_| random.u32(..)).collect();
+            let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
+            for crc in (0..8).map(HeaderCrc::Three).chain((0..128).map(HeaderCrc::Seven)) {
+                assert_eq!(crc.matches_words(&words), crc.matches(&bytes));
+            }
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod receive;
 mod send;
+mod words;
 
 use std::ops::Range;
 

@@ -1,5 +1,6 @@
+use super::words::Words;
 use super::{Shape, for_shape};
-use crate::packet::{checksum, get_u16, get_u32, ipv4, ipv6, protocol, rtp, set_u16, set_u32, udp};
+use crate::packet::{get_u16, get_u32, ipv4, ipv6, protocol, rtp, udp};
 use crate::rohc::Profile;
 use crate::rohc::headers::Network;
 use crate::rohc::headers::ip::IdBehavior;
@@ -32,18 +33,29 @@ impl Receiver {
             Profile::Udp => false,
             _ => return None,
         };
-        for_shape!(is_v6, has_rtp, shape => {
-            let (pt_0_crc7, pt_1_seq_id) = formats::two_byte_formats(has_rtp);
-            if formats::PT_0_CRC3.starts_with(first) {
-                self.restore_as(shape, &formats::PT_0_CRC3, first, rest, elapsed, out)
-            } else if pt_1_seq_id.starts_with(first) && self.reference.control.id_behavior.is_sequential() {
-                self.restore_as(shape, pt_1_seq_id, first, rest, elapsed, out)
-            } else if pt_0_crc7.starts_with(first) {
-                self.restore_as(shape, pt_0_crc7, first, rest, elapsed, out)
-            } else {
-                None
-            }
-        })
+        for_shape!(is_v6, has_rtp, shape => self.restore_shape(shape, first, rest, elapsed, out))
+    }
+
+    // Apart, each shape keeps its values in registers.
+    #[inline(never)]
+    fn restore_shape<const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        first: u8,
+        rest: &[u8],
+        elapsed: Option<u64>,
+        out: &mut [u8],
+    ) -> Option<usize> {
+        let (pt_0_crc7, pt_1_seq_id) = formats::two_byte_formats(Shape::<IP, LEN>::HAS_RTP);
+        if formats::PT_0_CRC3.starts_with(first) {
+            self.restore_as(shape, &formats::PT_0_CRC3, first, rest, elapsed, out)
+        } else if pt_1_seq_id.starts_with(first) && self.reference.control.id_behavior.is_sequential() {
+            self.restore_as(shape, pt_1_seq_id, first, rest, elapsed, out)
+        } else if pt_0_crc7.starts_with(first) {
+            self.restore_as(shape, pt_0_crc7, first, rest, elapsed, out)
+        } else {
+            None
+        }
     }
 
     #[inline(always)]
@@ -66,7 +78,7 @@ impl Receiver {
             return None;
         }
 
-        let mut new = *old;
+        let mut new = Words::load(old);
         let mut id_drift = 0;
         if !Shape::<IP, LEN>::IS_V6 {
             let behavior = control.id_behavior;
@@ -81,36 +93,37 @@ impl Receiver {
                 }
                 _ => behavior.id(old_offset, msn),
             };
-            set_u16(&mut new, ipv4::ID, id);
+            new.set(0, ipv4::ID, id);
         }
         if control.checksum_used {
-            set_u16(&mut new[IP..], udp::CHECKSUM, reader.u16().ok()?);
+            new.set(IP, udp::CHECKSUM, reader.u16().ok()?);
         }
         if Shape::<IP, LEN>::HAS_RTP {
-            let rtp = &mut new[Shape::<IP, LEN>::RTP..];
+            let (start, old) = (Shape::<IP, LEN>::RTP, &old[Shape::<IP, LEN>::RTP..]);
             let timestamp =
-                get_u32(rtp, rtp::TIMESTAMP).wrapping_add((step as u32).wrapping_mul(control.ts_stride));
-            rtp[rtp::MARKER_TYPE] &= !rtp::MARKER;
-            set_u16(rtp, rtp::SEQUENCE, msn);
-            set_u32(rtp, rtp::TIMESTAMP, timestamp);
+                get_u32(old, rtp::TIMESTAMP).wrapping_add((step as u32).wrapping_mul(control.ts_stride));
+            new.set(start, rtp::MARKER_TYPE..rtp::MARKER_TYPE + 1, old[rtp::MARKER_TYPE] & !rtp::MARKER);
+            new.set(start, rtp::SEQUENCE, msn);
+            new.set(start, rtp::TIMESTAMP, timestamp);
         }
 
         let payload = reader.rest();
         let len = u16::try_from(LEN + payload.len()).ok()?;
-        set_u16(&mut new[IP..], udp::LENGTH, len - IP as u16);
+        new.set(IP, udp::LENGTH, len - IP as u16);
         if Shape::<IP, LEN>::IS_V6 {
-            set_u16(&mut new, ipv6::PAYLOAD_LEN, len - IP as u16);
+            new.set(0, ipv6::PAYLOAD_LEN, len - IP as u16);
         } else {
-            set_u16(&mut new, ipv4::TOTAL_LEN, len);
-            set_u16(&mut new, ipv4::CHECKSUM, 0);
-            let sum = checksum::of(&new[..IP]);
-            set_u16(&mut new, ipv4::CHECKSUM, sum);
+            new.set(0, ipv4::TOTAL_LEN, len);
+            new.set(0, ipv4::CHECKSUM, 0u16);
+            new.set(0, ipv4::CHECKSUM, new.checksum(IP));
         }
         let (header, room) = out.get_mut(..len.into())?.split_first_chunk_mut::<LEN>()?;
-        if !base.crc.matches(&new) {
+        if !new.has_crc(base.crc) {
             return None;
         }
-        (*header, *old, control.msn) = (new, new, msn);
+        new.store(header);
+        new.store(old);
+        control.msn = msn;
         if let Some(elapsed) = elapsed {
             self.guard.learn_step(elapsed, id_drift);
         }
