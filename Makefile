@@ -29,7 +29,7 @@ lint:
 
 weather:
 	deploy/setup.sh build
-	cargo test --release --locked -p slimwire-dataplane --lib weather -- --include-ignored --nocapture
+	cargo test --release --locked -p slimwire-links --lib weather -- --include-ignored --nocapture
 
 bench:
 	deploy/setup.sh build

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
-use slimwire_dataplane::link::radio::VERSIONS_PER_CHANGE;
+use slimwire_links::radio::VERSIONS_PER_CHANGE;
 
 use crate::draft;
 use crate::state;

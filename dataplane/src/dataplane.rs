@@ -11,14 +11,14 @@ use strum::VariantArray;
 
 use crate::host::fitness;
 use crate::host::mirror::Events;
-use crate::keeper::watch::Watched;
-use crate::keeper::{Keeper, Kernel};
-use crate::link::{Lane, Table};
 use crate::port::{MemoryInterface, tun};
+use crate::reconciler::watch::Watched;
+use crate::reconciler::{Kernel, Reconciler};
 use crate::routing::RunningLink;
 use crate::slow_path::Listeners;
 use crate::worker::{LaneId, Shared, Worker};
 use crate::{Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status};
+use slimwire_links::{Lane, Table};
 
 /// How long a worker may take to answer.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -29,7 +29,7 @@ const PAGE: usize = 256;
 /// it stops them and leaves the host as it was. Its calls may block briefly.
 pub struct Dataplane {
     shared: Arc<Shared>,
-    keeper: Arc<Watched>,
+    reconciler: Arc<Watched>,
     listeners: Option<Arc<Listeners>>,
     workers: Vec<JoinHandle<()>>,
     other_threads: Vec<JoinHandle<()>>,
@@ -53,37 +53,38 @@ impl Dataplane {
         let shared = new_shared(settings, default_core, Some(device))?;
         let events = Events::subscribe().map_err(Error::from_os("listen to netlink", &[]))?;
         let listeners = Listeners::new().map_err(Error::from_os("create an eventfd", &[]))?;
-        let keeper =
-            Keeper::on_kernel(shared.clone(), Kernel::new(&settings.ports, index)?, listeners.clone())?;
-        Self::launch(settings, shared, keeper, Some((events, listeners)))
+        let reconciler =
+            Reconciler::on_kernel(shared.clone(), Kernel::new(&settings.ports, index)?, listeners.clone())?;
+        Self::launch(settings, shared, reconciler, Some((events, listeners)))
     }
 
     /// Runs a router whose interfaces are in memory. It has no slow path, and pins workers only to named cores.
     pub fn start_in_memory(settings: &Settings, interfaces: Vec<MemoryInterface>) -> Result<Self, Error> {
         refuse_fatal(&fitness::check_cores(&settings.cores))?;
         let shared = new_shared(settings, None, None)?;
-        Self::launch(settings, shared.clone(), Keeper::in_memory(shared, interfaces), None)
+        Self::launch(settings, shared.clone(), Reconciler::in_memory(shared, interfaces), None)
     }
 
     fn launch(
         settings: &Settings,
         shared: Arc<Shared>,
-        keeper: Keeper,
+        reconciler: Reconciler,
         kernel: Option<(Events, Arc<Listeners>)>,
     ) -> Result<Self, Error> {
         let (events, listeners) = kernel.unzip();
-        let keeper = Watched::new(keeper);
-        let mut this = Self { shared, keeper, listeners, workers: Vec::new(), other_threads: Vec::new() };
-        for me in 0..this.shared.desks.len() {
-            let (shared, keeper, spin) = (this.shared.clone(), this.keeper.clone(), settings.spin);
+        let reconciler = Watched::new(reconciler);
+        let mut this = Self { shared, reconciler, listeners, workers: Vec::new(), other_threads: Vec::new() };
+        for me in 0..this.shared.workers.len() {
+            let (shared, reconciler, spin) = (this.shared.clone(), this.reconciler.clone(), settings.spin);
             this.workers.push(spawn(format!("worker {me}"), move || {
                 if catch_unwind(AssertUnwindSafe(|| Worker::run(me, &shared, spin))).is_err() {
-                    keeper.fail(me);
+                    reconciler.fail(me);
                 }
             })?);
         }
-        let (shared, keeper) = (this.shared.clone(), this.keeper.clone());
-        this.other_threads.push(spawn("keeper".into(), move || keeper.run(&shared, events.as_ref()))?);
+        let (shared, reconciler) = (this.shared.clone(), this.reconciler.clone());
+        this.other_threads
+            .push(spawn("reconciler".into(), move || reconciler.run(&shared, events.as_ref()))?);
         if let Some(listeners) = this.listeners.clone() {
             let shared = this.shared.clone();
             this.other_threads.push(spawn("slow path".into(), move || listeners.run(&shared))?);
@@ -95,7 +96,7 @@ impl Dataplane {
     /// When it returns, every worker goes by the new links.
     pub fn apply(&self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
         self.health()?;
-        self.keeper.lock().apply(put, remove)?;
+        self.reconciler.lock().apply(put, remove)?;
         // Outside the lock, which failing open needs. The change stands even if a worker fails: `health` tells that.
         let _ = self.on_every_worker(|_, _| {});
         Ok(())
@@ -103,7 +104,7 @@ impl Dataplane {
 
     /// Fails once the dataplane has stopped carrying traffic for good.
     pub fn health(&self) -> Result<(), Error> {
-        match self.keeper.failed_worker.get() {
+        match self.reconciler.failed_worker.get() {
             Some(&worker) => Err(Error::WorkerFailed(worker)),
             // Those threads end first in a stop, while the lanes have yet to say goodbye.
             None if self.shared.stopping.load(Ordering::Relaxed) => Ok(()),
@@ -114,14 +115,14 @@ impl Dataplane {
 
     pub fn status(&self) -> Status {
         let (links, ports) = {
-            let keeper = self.keeper.lock();
-            (keeper.links(), keeper.ports())
+            let reconciler = self.reconciler.lock();
+            (reconciler.links(), reconciler.ports())
         };
         Status::gather(&self.shared, links, ports)
     }
 
     pub fn link_status(&self, name: &str) -> Option<LinkStatus> {
-        let link = self.keeper.lock().link(name);
+        let link = self.reconciler.lock().link(name);
         link.map(LinkStatus::gather)
     }
 
@@ -178,7 +179,7 @@ impl Dataplane {
     }
 
     fn link(&self, name: &str) -> Result<Arc<RunningLink>, Error> {
-        self.keeper.lock().link(name).map(|(link, _)| link).ok_or_else(|| Error::NoSuchLink(name.into()))
+        self.reconciler.lock().link(name).map(|(link, _)| link).ok_or_else(|| Error::NoSuchLink(name.into()))
     }
 
     fn ask<R: Send + 'static>(
@@ -218,9 +219,9 @@ impl Dataplane {
 impl Drop for Dataplane {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Ordering::Relaxed);
-        self.shared.keeper.ring();
+        self.shared.reconciler.ring();
         self.listeners.iter().for_each(|listeners| listeners.doorbell.ring());
-        self.keeper.lock().let_go();
+        self.reconciler.lock().let_go();
         // Twice round, so that what one worker hands another as its lanes close still leaves.
         let closed = self.on_every_worker(Worker::close_lanes).and_then(|()| self.on_every_worker(|_, _| {}));
         (0..self.workers.len()).for_each(|worker| self.shared.command(worker, |worker, _| worker.stop()));
@@ -258,7 +259,7 @@ mod tests {
     use std::sync::Barrier;
 
     use super::*;
-    use crate::link::rohc::Rohc;
+    use slimwire_links::rohc::Rohc;
 
     #[test]
     fn a_change_waits_for_a_busy_worker() {

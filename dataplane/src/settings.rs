@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use crate::link::Link;
+use slimwire_links::Link;
 
 /// What is fixed for as long as a dataplane runs.
 #[derive(Clone, Debug, PartialEq, Eq)]

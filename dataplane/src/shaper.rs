@@ -7,8 +7,8 @@ use std::time::Duration;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 
-use crate::link::{VOICE, is_voice};
 use crate::port::ETHERNET_HEADER_LEN;
+use slimwire_links::{VOICE, is_voice};
 
 /// How much a queue may hold before plain packets are refused, though never less than `MIN_BACKLOG`.
 const BACKLOG: Duration = Duration::from_millis(50);

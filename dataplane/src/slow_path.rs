@@ -8,10 +8,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::doorbell::Doorbell;
-use crate::link::Envelope;
 use crate::port::sockets::Sockets;
 use crate::port::{BATCH, Pollable};
-use crate::worker::{Errand, Shared};
+use crate::worker::{Message, Shared};
+use slimwire_links::DropReason;
+use slimwire_links::Envelope;
 
 const BUFFER_LEN: usize = Envelope::HEADROOM + u16::MAX as usize;
 
@@ -34,10 +35,10 @@ impl Listeners {
     /// Runs until the dataplane stops. All goes to the first worker, which keeps it in order.
     pub(crate) fn run(&self, shared: &Shared) {
         let Some(mut tun) = shared.tun.as_ref() else { return };
-        let mailbox = &shared.desks[0].mailbox;
-        let pass_on = |errand, packet: &[u8]| {
-            if !mailbox.put(errand, packet) {
-                shared.counters.dropped("queue_full");
+        let mailbox = &shared.workers[0].mailbox;
+        let pass_on = |message, packet: &[u8]| {
+            if !mailbox.put(message, packet) {
+                shared.counters.dropped(DropReason::QueueFull);
             }
         };
         let mut buffer = vec![0; BUFFER_LEN];
@@ -53,12 +54,12 @@ impl Listeners {
             for (socket, _) in sockets.listeners().zip(&set).filter(|(_, entry)| entry.any() == Some(true)) {
                 for _ in 0..BATCH {
                     let Ok(packet) = socket.receive(&mut buffer) else { break };
-                    pass_on(Errand::FromSocket, packet);
+                    pass_on(Message::FromSocket, packet);
                 }
             }
             for _ in 0..BATCH {
                 match tun.read(&mut buffer) {
-                    Ok(len) => pass_on(Errand::FromTun, &buffer[..len]),
+                    Ok(len) => pass_on(Message::FromTun, &buffer[..len]),
                     Err(error) if error.raw_os_error() == Some(libc::EBADFD) => {
                         return tracing::error!("the slow path's TUN device has been deleted");
                     }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use slimwire_codecs::Time;
 
-use crate::keeper::Keeper;
+use crate::reconciler::Reconciler;
 use crate::worker::{Shared, Worker};
 use crate::{Error, LinkSpec, MemoryInterface, Status};
 
 pub struct Stepped {
     shared: Arc<Shared>,
-    keeper: Keeper,
+    reconciler: Reconciler,
     workers: Vec<Worker>,
 }
 
@@ -23,12 +23,12 @@ impl Stepped {
         let shared = Arc::new(
             Shared::new(&vec![None; workers], None).map_err(Error::from_os("create an eventfd", &[]))?,
         );
-        let mut keeper = Keeper::in_memory(shared.clone(), interfaces);
-        keeper.apply(links, &[])?;
+        let mut reconciler = Reconciler::in_memory(shared.clone(), interfaces);
+        reconciler.apply(links, &[])?;
         let workers = (0..workers).map(|me| Worker::new(me, shared.clone())).collect();
-        let mut router = Self { shared, keeper, workers };
+        let mut router = Self { shared, reconciler, workers };
         router.workers.iter_mut().for_each(|worker| worker.catch_up(Time::ZERO));
-        router.keeper.follow_links()?;
+        router.reconciler.follow_links()?;
         router.workers.iter_mut().for_each(|worker| worker.catch_up(Time::ZERO));
         Ok(router)
     }
@@ -37,7 +37,7 @@ impl Stepped {
     pub fn step(&mut self, worker: usize, now: Time) -> usize {
         if self.shared.take_link_news() {
             // Only the kernel can refuse, and there is none.
-            let _ = self.keeper.follow_links();
+            let _ = self.reconciler.follow_links();
         }
         self.workers[worker].turn(now, &self.shared).0
     }
@@ -48,6 +48,6 @@ impl Stepped {
     }
 
     pub fn status(&self) -> Status {
-        Status::gather(&self.shared, self.keeper.links(), self.keeper.ports())
+        Status::gather(&self.shared, self.reconciler.links(), self.reconciler.ports())
     }
 }

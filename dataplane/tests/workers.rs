@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::ipv4;
-use slimwire_dataplane::link::trunk::{self, Trunk};
 use slimwire_dataplane::{
     Dataplane, Error, LinkSpec, LinkState, MemoryInterface, MemoryPort, Settings, Stepped,
 };
+use slimwire_links::trunk::{self, Trunk};
 use slimwire_traffic::check::Ledger;
 use slimwire_traffic::synthetic::{Hosts, Imix, Logs, Tcp, TcpRole, Traffic, Voice};
 

@@ -1,8 +1,8 @@
 //! The IPComp link in both modes: inflating, reassembly, and fragmenting what is sent back.
 
 use slimwire_codecs::packet::{Ip, ipv4, ipv6, protocol, set_u16};
-use slimwire_dataplane::link::Path;
-use slimwire_dataplane::link::ipcomp::{FarEnd, Ipcomp};
+use slimwire_links::Path;
+use slimwire_links::ipcomp::{FarEnd, Ipcomp};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::script::{self, Record, START, bit, pick};

@@ -20,8 +20,8 @@ pub mod trunk_round_trip;
 pub mod vj;
 
 use slimwire_codecs::Time;
-use slimwire_dataplane::link::offline::{Endpoint, Event};
-use slimwire_dataplane::link::{Link, Path};
+use slimwire_links::offline::{Endpoint, Event};
+use slimwire_links::{Link, Path};
 
 pub struct Target {
     pub name: &'static str,

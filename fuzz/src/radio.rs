@@ -8,9 +8,9 @@ use slimwire_codecs::lowpan::mac::{Address, FCS_LEN};
 use slimwire_codecs::lowpan::{self, ContextId, Ends, Mesh, zep};
 use slimwire_codecs::packet::checksum::Sum;
 use slimwire_codecs::packet::{Ip, Ipv6, protocol, set_u16};
-use slimwire_dataplane::link::radio::simulation::{Gateway, Reaction, Site};
-use slimwire_dataplane::link::radio::{Radio, Settings};
-use slimwire_dataplane::link::{Envelope, Path};
+use slimwire_links::radio::simulation::{Gateway, Reaction, Site};
+use slimwire_links::radio::{Radio, Settings};
+use slimwire_links::{Envelope, Path};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::lowpan::{PAN, with_fcs};
@@ -68,7 +68,7 @@ pub fn run(input: &[u8]) -> usize {
             }
             (RETUNE, _) => {
                 let new = Radio::new(settings(action >> 2));
-                router.call(|endpoint, mut sink| _ = endpoint.retune(now, &new, &mut sink));
+                router.call(|endpoint, mut sink| _ = endpoint.reconfigure(now, &new, &mut sink));
                 Vec::new()
             }
             _ => Vec::new(),

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 
 use slimwire_codecs::packet::Ip;
 use slimwire_codecs::rohc::Profiles;
-use slimwire_dataplane::link::rohc::Rohc;
-use slimwire_dataplane::link::{Datagram, Envelope, Path, Table};
-use slimwire_dataplane::{Codec, Direction};
+use slimwire_links::rohc::Rohc;
+use slimwire_links::{Codec, Direction};
+use slimwire_links::{Datagram, Envelope, Path, Table};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::script::{self, Record, START, bit, pick};
@@ -70,7 +70,7 @@ pub fn run(input: &[u8]) -> usize {
             }
             RETUNE => {
                 let new = link(settings, action >> 3);
-                end.call(|endpoint, mut sink| assert!(endpoint.retune(now, &new, &mut sink)));
+                end.call(|endpoint, mut sink| assert!(endpoint.reconfigure(now, &new, &mut sink)));
             }
             FORGET => {
                 let direction = pick(action >> 3, [Direction::Tx, Direction::Rx]);

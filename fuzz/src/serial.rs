@@ -3,8 +3,8 @@
 use crc::{CRC_16_IBM_SDLC, Crc};
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_dataplane::link::Path;
-use slimwire_dataplane::link::serial::{Device, DeviceEnd, Framing, Patch, Serial, Simulated};
+use slimwire_links::Path;
+use slimwire_links::serial::{Device, DeviceEnd, Framing, Patch, Serial, Simulated};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::script::{self, Record, START, bit, pick};

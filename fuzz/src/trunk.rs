@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 
 use slimwire_codecs::packet::Ip;
-use slimwire_dataplane::link::trunk::DEFAULT_PORT;
-use slimwire_dataplane::link::{Datagram, Envelope};
+use slimwire_links::trunk::DEFAULT_PORT;
+use slimwire_links::{Datagram, Envelope};
 
 use crate::script::{self, Record};
 use crate::trunk_round_trip::{NARROW, NO_DEFLATE, Pair, ends, hosts};

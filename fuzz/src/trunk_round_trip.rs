@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::rohc::Profiles;
-use slimwire_dataplane::link::Path;
-use slimwire_dataplane::link::trunk::{Settings, Trunk};
+use slimwire_links::Path;
+use slimwire_links::trunk::{Settings, Trunk};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::samples::{self, Packets};

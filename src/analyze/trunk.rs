@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_dataplane::link::offline::{Endpoint, Event, Sink};
-use slimwire_dataplane::link::{Link, Path, trunk};
 use slimwire_dataplane::{self as dataplane, Codec};
+use slimwire_links::offline::{Endpoint, Event, Sink};
+use slimwire_links::{Link, Path, trunk};
 
 use super::batch::{Packet, START};
 

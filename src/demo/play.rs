@@ -10,9 +10,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::{mac, zep};
 use slimwire_codecs::packet::Ip;
-use slimwire_dataplane::link::Datagram;
-use slimwire_dataplane::link::radio::simulation::{self, Gateway, Reaction};
 use slimwire_dataplane::{self as dataplane, LinkState};
+use slimwire_links::Datagram;
+use slimwire_links::radio::simulation::{self, Gateway, Reaction};
 use slimwire_traffic::check::{Ledger, Report};
 use slimwire_traffic::synthetic::{Hosts, Logs, Sensor, Tcp, TcpRole, Traffic, Voice};
 

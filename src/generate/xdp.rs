@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Flow, Ip, protocol};
-use slimwire_dataplane::link::{Claim, Lane, Link, Output, Setup};
 use slimwire_dataplane::{Dataplane, LinkSpec, Settings};
+use slimwire_links::{IngressMatch, Lane, Link, Output, Setup};
 
 use super::args::Args;
 use super::current::Current;
@@ -49,8 +49,8 @@ impl Xdp {
     }
 
     pub(super) fn receive(&self, sender: IpAddr, port: u16, plan: Plan, current: Current) -> Result<()> {
-        let tcp = plan.has_tcp.then(|| Claim::tunnel(sender, protocol::TCP));
-        let claims = tcp.into_iter().chain([Claim::udp(sender, port)]).collect();
+        let tcp = plan.has_tcp.then(|| IngressMatch::tunnel(sender, protocol::TCP));
+        let claims = tcp.into_iter().chain([IngressMatch::udp(sender, port)]).collect();
         self.run(claims, Receiving { port, coverage: plan.coverage, current })
     }
 
@@ -58,7 +58,7 @@ impl Xdp {
         Ok(self.0.apply(Vec::new(), &[NAME.to_owned()])?)
     }
 
-    fn run(&self, claims: Vec<Claim>, lane: impl Lane) -> Result<()> {
+    fn run(&self, claims: Vec<IngressMatch>, lane: impl Lane) -> Result<()> {
         let link = OneLane { claims, lane: Mutex::new(Some(Box::new(lane))) };
         self.0.apply(vec![LinkSpec::new(NAME, Vec::new(), link)], &[])?;
         // Until the worker has taken the link in, arrivals go round by the kernel, and lose their IP-ID.
@@ -67,7 +67,7 @@ impl Xdp {
 }
 
 struct OneLane {
-    claims: Vec<Claim>,
+    claims: Vec<IngressMatch>,
     lane: Mutex<Option<Box<dyn Lane>>>,
 }
 
@@ -76,7 +76,7 @@ impl Link for OneLane {
         NAME
     }
 
-    fn claims(&self) -> Vec<Claim> {
+    fn claims(&self) -> Vec<IngressMatch> {
         self.claims.clone()
     }
 

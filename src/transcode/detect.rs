@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use slimwire_codecs::lowpan::zep;
 use slimwire_codecs::packet::{Flow, Ip, protocol};
 use slimwire_codecs::vj;
-use slimwire_dataplane::link::trunk;
+use slimwire_links::trunk;
 use slimwire_traffic::capture::{Frame, LinkType, ethertype};
 
 use super::codec::Codec;

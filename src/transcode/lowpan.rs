@@ -5,7 +5,7 @@ use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::{self, Address};
 use slimwire_codecs::lowpan::{self, Config, ContextId, Ends, Envelope, Error, MAX_DATAGRAM_LEN, zep};
 use slimwire_codecs::packet::{Ip, Ipv6};
-use slimwire_dataplane::link::Datagram;
+use slimwire_links::Datagram;
 use slimwire_traffic::capture::{Frame, LinkType, Skip};
 
 use super::output::Output;

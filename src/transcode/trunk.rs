@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_dataplane::link::offline::{Endpoint, Event, Sink};
-use slimwire_dataplane::link::trunk::{self, Trunk};
-use slimwire_dataplane::link::{Datagram, Path};
+use slimwire_links::offline::{Endpoint, Event, Sink};
+use slimwire_links::trunk::{self, Trunk};
+use slimwire_links::{Datagram, Path};
 use slimwire_traffic::capture::{Frame, ethernet_header, ethertype};
 
 use super::output::Output;

@@ -8,7 +8,7 @@ use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::{self, Address};
 use slimwire_codecs::lowpan::{Compressor, Config, Ends, Envelope, Mesh, zep};
 use slimwire_codecs::packet::{ipv6, protocol, set_u16, udp};
-use slimwire_dataplane::link;
+use slimwire_links as link;
 use slimwire_traffic::capture::{LinkType, Timed};
 
 use crate::support::{Scratch, assert_says};

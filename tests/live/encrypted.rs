@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 
 use nix::sys::signal::Signal;
 use slimwire_codecs::packet::Ip;
-use slimwire_dataplane::link::Datagram;
+use slimwire_links::Datagram;
 use slimwire_traffic::synthetic::Voice;
 
 use crate::lab::*;

@@ -16,8 +16,8 @@ use serde_json::Value;
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::zep;
 use slimwire_codecs::packet::{Ip, Ipv6, ipv6};
-use slimwire_dataplane::link::radio::simulation::{Gateway, Reaction, Site};
-use slimwire_dataplane::link::{Datagram, Envelope};
+use slimwire_links::radio::simulation::{Gateway, Reaction, Site};
+use slimwire_links::{Datagram, Envelope};
 
 use crate::guest::{self, Guest};
 use crate::lab::{Appliance, HOST_A, LAN_A, Lab, Namespace, PORTS, Process, WAN_A, WAN_B, wait_for};

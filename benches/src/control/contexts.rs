@@ -51,7 +51,7 @@ pub(super) fn measure(bench: &Bench) -> Result<()> {
         for flow in flows {
             let mut headers = Headers::new(Hosts::EXAMPLE, flow, 0);
             // Half the lanes are for voice.
-            headers.traffic_class = if flow % 2 == 0 { 0 } else { slimwire_dataplane::link::VOICE };
+            headers.traffic_class = if flow % 2 == 0 { 0 } else { slimwire_links::VOICE };
             for _ in 0..2 {
                 headers.begin(&mut packet, 28);
                 headers.finish_udp(&mut packet, 5000);

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use slimwire_codecs::Time;
-use slimwire_dataplane::link::trunk::{self, Trunk};
 use slimwire_dataplane::{MemoryPort, Stepped};
+use slimwire_links::trunk::{self, Trunk};
 use slimwire_traffic::synthetic::Hosts;
 
 use super::hub::{HUB, address, calls, carried, hub, hub_links, interfaces, trunk_to};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use slimwire_dataplane::link::trunk::{self, Trunk};
 use slimwire_dataplane::{LinkSpec, MemoryInterface, MemoryPort, Status};
+use slimwire_links::trunk::{self, Trunk};
 use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
 
 pub(super) fn address(network: [u8; 4], number: u32) -> IpAddr {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use slimwire_dataplane::link::Profile;
 use slimwire_dataplane::{Dataplane, MemoryPort, Settings};
+use slimwire_links::Profile;
 
 use super::hub::{HUB, address, calls, hub, hub_links, interfaces};
 use crate::harness::{Bench, TIMED_ROUNDS};

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use serde::Deserialize;
-use slimwire_dataplane::link::radio::{self, NodeInfo};
+use slimwire_links::radio::NodeInfo;
 use utoipa::IntoParams;
 
 use super::extract::{Named, Parameters, Query, bad_parameter, page_size};
@@ -46,7 +46,8 @@ pub(super) async fn list(
     let from = page.from.map(|from| from.parse().map_err(no_mac)).transpose()?;
     blocking(shared, move |appliance| {
         appliance.registry.served(&name)?;
-        let found = radio::list_nodes(&appliance.registry.dataplane, name.as_str(), from, limit + 1)?;
+        let found =
+            slimwire_dataplane::list_nodes(&appliance.registry.dataplane, name.as_str(), from, limit + 1)?;
         let next = found.get(limit).map(|node| node.mac.to_string());
         Ok(Json(Nodes { nodes: found.iter().take(limit).map(view).collect(), next }))
     })

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use slimwire_codecs::rohc;
-use slimwire_dataplane::link;
+use slimwire_links as link;
 use utoipa::ToSchema;
 
 use super::invalid::{Invalid, suggest};

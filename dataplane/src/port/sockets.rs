@@ -15,7 +15,7 @@ use nix::sys::socket::{
 use slimwire_codecs::packet::{Ip, protocol};
 
 use crate::Error;
-use crate::link::{Claim, Datagram, Envelope, IpHeader};
+use slimwire_links::{Datagram, Envelope, IngressMatch, IpHeader};
 
 const RAW: u8 = libc::IPPROTO_RAW as u8;
 const BUFFER_LEN: usize = 4 << 20;
@@ -42,7 +42,7 @@ pub(crate) struct Socket {
 
 impl Sockets {
     /// The sockets for `claims`: those of `self` that still serve, and new ones.
-    pub(crate) fn for_claims(&self, claims: impl Iterator<Item = Claim>) -> Result<Self, Error> {
+    pub(crate) fn for_claims(&self, claims: impl Iterator<Item = IngressMatch>) -> Result<Self, Error> {
         let mut sockets = HashMap::default();
         for claim in claims {
             let ipv6 = claim.sender.addr().is_ipv6();

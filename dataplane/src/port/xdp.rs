@@ -14,7 +14,7 @@ use ipnet::IpNet;
 
 use super::{MAX_FRAME, Mac};
 use crate::error::os_error;
-use crate::link::Claim;
+use slimwire_links::IngressMatch;
 
 /// The sizes of the `ports` and `sockets` maps.
 pub(crate) const MAX_PORTS: usize = 64;
@@ -113,9 +113,10 @@ impl Program {
             .replace(wanted.iter().map(|(&prefix, &action)| (Entry::new(prefix, 0, 0), action as u8)))
     }
 
-    pub(crate) fn set_claims(&mut self, wanted: impl Iterator<Item = Claim>) -> io::Result<()> {
-        let entry =
-            |claim: Claim| (Entry::new(claim.sender, claim.protocol, claim.port), claim.in_transit.into());
+    pub(crate) fn set_claims(&mut self, wanted: impl Iterator<Item = IngressMatch>) -> io::Result<()> {
+        let entry = |claim: IngressMatch| {
+            (Entry::new(claim.sender, claim.protocol, claim.port), claim.in_transit.into())
+        };
         self.claims.replace(wanted.map(entry))
     }
 }

@@ -9,9 +9,9 @@ use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, Udp, protocol};
 
 use crate::host::PrefixMap;
-use crate::link::{Claim, Link};
 use crate::shaper::Bucket;
 use crate::{Counters, Error, LinkSpec};
+use slimwire_links::{IngressMatch, Link};
 
 const MAX_LINKS: usize = 65_536;
 const MAX_PREFIXES: usize = 262_144;
@@ -23,10 +23,10 @@ pub(crate) struct RunningLink {
     pub(crate) slot: u32,
     /// Tells it from the links that had the slot before.
     pub(crate) serial: u32,
-    /// What opened its lanes, and chooses among them. After a retuning it is older than `spec.link`.
+    /// What opened its lanes, and chooses among them. After a reconfiguration it is older than `spec.link`.
     pub(crate) opener: Arc<dyn Link>,
     pub(crate) peer: Option<IpAddr>,
-    pub(crate) claims: Vec<Claim>,
+    pub(crate) claims: Vec<IngressMatch>,
     /// What its lanes last said of the far end.
     pub(crate) answers: Arc<AtomicBool>,
     pub(crate) bucket: Option<Bucket>,
@@ -113,7 +113,7 @@ pub fn check_links<'a>(links: impl IntoIterator<Item = &'a LinkSpec>) -> Result<
                 return Err(Error::PrefixClash { first: first.into(), second: name.into(), prefix });
             }
         }
-        for Claim { sender, protocol, port, .. } in spec.link.claims() {
+        for IngressMatch { sender, protocol, port, .. } in spec.link.claims() {
             if let Some(first) =
                 claims.insert((sender.trunc(), protocol, port), name).filter(|first| *first != name)
             {

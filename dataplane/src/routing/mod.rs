@@ -16,9 +16,9 @@ pub use links::check_links;
 pub(crate) use links::{LinkTable, RunningLink};
 
 use crate::host::{Host, Route};
-use crate::link::Path;
 use crate::port::sockets::Sockets;
 use crate::port::{MAX_PACKET, Macs};
+use slimwire_links::Path;
 
 /// The MTU of a path that never leaves this router.
 const LOOPBACK_MTU: usize = 65_535;

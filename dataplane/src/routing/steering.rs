@@ -8,8 +8,8 @@ use ipnet::IpNet;
 use super::{RunningLink, Tables, UNROUTABLE};
 use crate::host::Route;
 use crate::host::own_routes::RouteSet;
-use crate::link::Claim;
 use crate::port::xdp::Destination;
+use slimwire_links::IngressMatch;
 
 fn up_prefixes(tables: &Tables) -> impl Iterator<Item = (&RunningLink, IpNet)> {
     let up = tables.links.iter().filter(|link| tables.up[link.slot as usize]);
@@ -36,7 +36,7 @@ pub(crate) fn destinations(tables: &Tables) -> HashMap<IpNet, Destination> {
 }
 
 /// The XDP program's `claims`. What should come through a tunnel or IPsec is left for the kernel to vouch for.
-pub(crate) fn claims(tables: &Tables) -> impl Iterator<Item = Claim> {
+pub(crate) fn claims(tables: &Tables) -> impl Iterator<Item = IngressMatch> {
     let all = tables.links.iter().flat_map(|link| link.claims.iter().copied());
     all.filter(|claim| claim.in_transit || tables.is_behind_port(claim.sender.addr()))
 }

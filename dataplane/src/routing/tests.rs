@@ -5,9 +5,9 @@ use ipnet::IpNet;
 
 use super::*;
 use crate::host::{NextHop, PrefixMap};
-use crate::link::trunk::{self, Trunk};
 use crate::port::xdp::Destination;
 use crate::{Error, LinkSpec, MemoryInterface};
+use slimwire_links::trunk::{self, Trunk};
 
 fn spec(name: &str, peer: IpAddr, prefixes: Vec<IpNet>) -> LinkSpec {
     LinkSpec::new(name, prefixes, Trunk::new(trunk::Settings::new(peer)))

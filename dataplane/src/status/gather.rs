@@ -15,17 +15,17 @@ impl Status {
         mut ports: Vec<PortStatus>,
     ) -> Self {
         let mut workers = Vec::new();
-        for desk in &shared.desks {
+        for handle in &shared.workers {
             for (number, port) in ports.iter_mut().enumerate() {
-                port.rx_frames += desk.meter.rx_frames[number].get();
-                port.tx_frames += desk.meter.tx_frames[number].get();
+                port.rx_frames += handle.meter.rx_frames[number].get();
+                port.tx_frames += handle.meter.tx_frames[number].get();
             }
-            let busy = Duration::from_nanos(desk.meter.busy_nanos.get());
+            let busy = Duration::from_nanos(handle.meter.busy_nanos.get());
             workers.push(WorkerStatus {
-                core: desk.core,
-                packets: desk.meter.packets.get(),
+                core: handle.core,
+                packets: handle.meter.packets.get(),
                 busy,
-                queued: desk.mailbox.len(),
+                queued: handle.mailbox.len(),
             });
         }
         let mut unowned = Totals::default();

@@ -10,7 +10,7 @@ use slimwire_codecs::ContextInfo;
 use strum::IntoStaticStr;
 
 use crate::Totals;
-use crate::link::Table;
+use slimwire_links::Table;
 
 /// Every counter, at one moment.
 #[derive(Clone, Debug, Default)]

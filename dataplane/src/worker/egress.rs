@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use slimwire_codecs::packet::protocol::HOP_BY_HOP;
 use slimwire_codecs::packet::{Ip, checksum, get_u16, ipv4, ipv6, set_u16};
+use slimwire_links::DropReason;
 
-use super::shared::{Errand, LaneId, Shared, Task};
+use super::shared::{LaneId, Message, Shared, Task};
 use crate::Counters;
 use crate::mailbox::Draft;
 use crate::port::{Macs, Transmitter};
@@ -23,12 +24,12 @@ pub(super) struct Egress {
     /// A bit for each port that has frames to flush.
     unflushed: u64,
     /// By worker: what it has been sent since the last flush, if anything.
-    drafts: Vec<Option<Draft<Errand>>>,
+    drafts: Vec<Option<Draft<Message>>>,
 }
 
 impl Egress {
     pub(super) fn new(me: usize, shared: Arc<Shared>) -> Self {
-        let drafts = shared.desks.iter().map(|_| None).collect();
+        let drafts = shared.workers.iter().map(|_| None).collect();
         Self { me, shared, cache: Cache::new(), transmitters: Vec::new(), unflushed: 0, drafts }
     }
 
@@ -73,15 +74,15 @@ impl Egress {
             Some(Some(transmitter)) => {
                 self.unflushed |= 1 << port;
                 let sent = transmitter.send(macs, packet);
-                self.shared.desks[self.me].meter.tx_frames[usize::from(port)].add(sent.into());
-                sent.then_some(()).ok_or("port_full")
+                self.shared.workers[self.me].meter.tx_frames[usize::from(port)].add(sent.into());
+                sent.then_some(()).ok_or(DropReason::PortFull)
             }
             // Queues are dealt in turn, so the first workers have one each.
             _ if (1..=self.me).contains(&queues()) => self
-                .post(self.me % queues(), Errand::Transmit(port, *macs, carried), packet)
+                .post(self.me % queues(), Message::Transmit(port, *macs, carried), packet)
                 .then_some(())
-                .ok_or("queue_full"),
-            _ => Err("port_absent"),
+                .ok_or(DropReason::QueueFull),
+            _ => Err(DropReason::PortAbsent),
         };
         outcome.map_err(|reason| counters.dropped_many(reason, carried.into())).is_ok()
     }
@@ -89,16 +90,16 @@ impl Egress {
     /// Passes bytes to a lane through its worker's mailbox, even if that is ours.
     pub(super) fn hand_over(&mut self, link: &RunningLink, lane: usize, task: Task, bytes: &[u8]) {
         let id = LaneId::new(link, lane);
-        if !self.post(self.shared.owner(id), Errand::Lane(id, task), bytes) {
-            link.other_counters.dropped("queue_full");
+        if !self.post(self.shared.owner(id), Message::Lane(id, task), bytes) {
+            link.other_counters.dropped(DropReason::QueueFull);
         }
     }
 
     pub(super) fn give_to_kernel(&self, packet: &[u8], counters: &Counters) {
         match self.shared.tun.as_ref().map(|mut tun| tun.write(packet)) {
             Some(Ok(_)) => {}
-            Some(Err(_)) => counters.dropped("kernel_refused"),
-            None => counters.dropped("no_route"),
+            Some(Err(_)) => counters.dropped(DropReason::KernelRefused),
+            None => counters.dropped(DropReason::NoRoute),
         }
     }
 
@@ -112,16 +113,16 @@ impl Egress {
                 self.unflushed |= 1 << port;
             }
         }
-        for (desk, draft) in self.shared.desks.iter().zip(&mut self.drafts) {
+        for (handle, draft) in self.shared.workers.iter().zip(&mut self.drafts) {
             if let Some(mut draft) = draft.take() {
-                desk.mailbox.send(&mut draft);
+                handle.mailbox.send(&mut draft);
             }
         }
         self.unflushed == 0
     }
 
-    fn post(&mut self, worker: usize, errand: Errand, bytes: &[u8]) -> bool {
-        self.shared.desks[worker].mailbox.add(self.drafts[worker].get_or_insert_default(), errand, bytes)
+    fn post(&mut self, worker: usize, message: Message, bytes: &[u8]) -> bool {
+        self.shared.workers[worker].mailbox.add(self.drafts[worker].get_or_insert_default(), message, bytes)
     }
 }
 
@@ -163,14 +164,14 @@ fn leaves_link(source: Ipv6Addr) -> bool {
 
 /// The packet at the start of `bytes`, if a router may forward it (RFC 1812 §5.2.2).
 #[inline(always)]
-pub(super) fn check(bytes: &[u8]) -> Result<Ip<'_>, &'static str> {
+pub(super) fn check(bytes: &[u8]) -> Result<Ip<'_>, DropReason> {
     // Summing is quicker where the length is a constant.
     let sum = |header: &[u8]| match <&[u8; ipv4::HEADER_LEN]>::try_from(header) {
         Ok(usual) => checksum::of(usual),
         Err(_) => checksum::of(header),
     };
     match Ip::trimmed(bytes) {
-        Some(Ip::V4(ip)) if sum(ip.header()) != 0 => Err("bad_ip_checksum"),
-        packet => packet.ok_or("malformed_ip"),
+        Some(Ip::V4(ip)) if sum(ip.header()) != 0 => Err(DropReason::BadIpChecksum),
+        packet => packet.ok_or(DropReason::MalformedIp),
     }
 }

@@ -5,21 +5,23 @@ use std::sync::Arc;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 use slimwire_codecs::rohc::FlowHint;
+use slimwire_links::DropReason;
+use slimwire_links::Gauge;
 
 use super::egress::Egress;
 use super::output::{LaneOutput, Wire};
 use super::overload::{Account, Overload};
 use super::shared::{LaneId, Shared, Task};
 use super::timers::Timers;
-use crate::link::{CACHED_CONTEXTS, Lane, Output};
 use crate::port::BATCH;
 use crate::routing::{RunningLink, Tables};
 use crate::shaper::Queues;
 use crate::{Codec, Counters, Direction};
+use slimwire_links::{CACHED_CONTEXTS, Lane, Output};
 
 const ABSENT: u32 = u32::MAX;
 
-struct Seat {
+struct LaneSlot {
     lane: Box<dyn Lane>,
     link: Arc<RunningLink>,
     counters: Arc<Counters>,
@@ -31,7 +33,7 @@ struct Seat {
     is_touched: bool,
 }
 
-impl Seat {
+impl LaneSlot {
     #[inline(always)]
     fn touch(&mut self, index: u32, touched: &mut Vec<u32>) {
         if !std::mem::replace(&mut self.is_touched, true) {
@@ -41,7 +43,7 @@ impl Seat {
 }
 
 pub(super) struct Lanes {
-    seats: Vec<Option<Seat>>,
+    seats: Vec<Option<LaneSlot>>,
     free_seats: Vec<u32>,
     /// By slot, then by lane: a seat, or `ABSENT`.
     seating: Vec<Vec<u32>>,
@@ -82,7 +84,7 @@ impl Lanes {
         row.resize(row.len().max(number + 1), ABSENT);
         row[number] = seat;
         let (counters, account) = (link.counters[number].clone(), Account::new(link.opener.lanes()));
-        self.seats[seat as usize] = Some(Seat {
+        self.seats[seat as usize] = Some(LaneSlot {
             lane,
             link,
             counters,
@@ -95,7 +97,7 @@ impl Lanes {
     }
 
     /// Gives a lane its link's new settings.
-    pub(super) fn retune(
+    pub(super) fn reconfigure(
         &mut self,
         now: Time,
         tables: &Tables,
@@ -107,7 +109,7 @@ impl Lanes {
         if let Some(seat) = &mut self.seats[index as usize] {
             seat.link = link.clone();
         }
-        self.visit(index, tables, egress, |lane, out| lane.retune(now, link.spec.link.as_ref(), out));
+        self.visit(index, tables, egress, |lane, out| lane.reconfigure(now, link.spec.link.as_ref(), out));
     }
 
     /// Lets a lane send what still waits, and drops it.
@@ -193,10 +195,10 @@ impl Lanes {
             return;
         };
         seat.touch(index, &mut self.touched);
-        let (Seat { lane, link, counters, queues, account, .. }, clock) = (seat, egress.shared.clock);
+        let (LaneSlot { lane, link, counters, queues, account, .. }, clock) = (seat, egress.shared.clock);
         let out = &mut LaneOutput { wire: Wire { tables, egress, link, counters }, queues };
         if !overload.serve(account, || clock.now(), || perform(now, lane.as_mut(), task, bytes, out)) {
-            counters.dropped("overload");
+            counters.dropped(DropReason::Overload);
         }
     }
 
@@ -226,7 +228,7 @@ impl Lanes {
 
     fn reschedule(&mut self, now: Time, tables: &Tables, egress: &mut Egress) {
         while let Some(index) = self.touched.pop() {
-            let Some(Seat { lane, link, counters, queues, contexts, is_touched, .. }) =
+            let Some(LaneSlot { lane, link, counters, queues, contexts, is_touched, .. }) =
                 &mut self.seats[index as usize]
             else {
                 continue;
@@ -239,7 +241,7 @@ impl Lanes {
                 while let Some((packet, carried)) = queues.pop(bucket, now) {
                     Wire { tables, egress, link, counters }.send(packet, carried);
                 }
-                counters.set_gauge("queued_bytes", queues.len() as u64);
+                counters.set_gauge(Gauge::QueuedBytes, queues.len() as u64);
             }
             self.timers.set(
                 index,
@@ -278,7 +280,7 @@ impl Lanes {
     ) -> Option<R> {
         let seat = self.seats[index as usize].as_mut()?;
         seat.touch(index, &mut self.touched);
-        let Seat { lane, link, counters, queues, .. } = seat;
+        let LaneSlot { lane, link, counters, queues, .. } = seat;
         Some(work(lane.as_mut(), &mut LaneOutput { wire: Wire { tables, egress, link, counters }, queues }))
     }
 }
@@ -289,7 +291,7 @@ fn perform(now: Time, lane: &mut dyn Lane, task: Task, bytes: &[u8], out: &mut L
         Task::Send => {
             if out.wire.link.bucket.as_ref().is_some_and(|bucket| !out.queues.admit(bucket, bytes)) {
                 // Not counted as carried, or an overloaded link would seem to save more.
-                return out.wire.counters.dropped("over_rate");
+                return out.wire.counters.dropped(DropReason::OverRate);
             }
             out.wire.counters.plain(Direction::Tx, bytes.len());
             lane.send(now, bytes, out);

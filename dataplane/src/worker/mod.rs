@@ -14,15 +14,15 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 
-pub(crate) use shared::{Errand, LaneId, LaneWaker, Shared};
+pub(crate) use shared::{LaneId, LaneWaker, Message, Shared};
 
-use crate::link::{Lane, Output};
 use crate::mailbox::Batch;
 use crate::port::{Pollable, Queue, Receiver};
 use crate::routing::{RunningLink, Tables};
 use egress::Egress;
 use lanes::Lanes;
 use router::Router;
+use slimwire_links::{Lane, Output};
 
 /// How long a worker spins after its last packet before it sleeps.
 const SPIN: Duration = Duration::from_micros(20);
@@ -34,7 +34,7 @@ const RETRY: Duration = Duration::from_micros(500);
 /// A change to the lanes of one worker.
 pub(crate) enum LaneChange {
     Open(Arc<RunningLink>, usize, Box<dyn Lane>),
-    Retune(Arc<RunningLink>, usize),
+    Reconfigure(Arc<RunningLink>, usize),
     Close(LaneId),
 }
 
@@ -42,7 +42,7 @@ pub(crate) struct Worker {
     tables: Arc<Tables>,
     /// Each with its port.
     receivers: Vec<(usize, Box<dyn Receiver>)>,
-    errands: Batch<Errand>,
+    messages: Batch<Message>,
     lanes: Lanes,
     egress: Egress,
     poll_set: Vec<libc::pollfd>,
@@ -54,7 +54,7 @@ impl Worker {
         Self {
             tables: Arc::default(),
             receivers: Vec::new(),
-            errands: Batch::default(),
+            messages: Batch::default(),
             lanes: Lanes::new(),
             egress: Egress::new(me, shared),
             poll_set: Vec::with_capacity(1),
@@ -64,8 +64,8 @@ impl Worker {
 
     /// Runs until told to [`stop`](Self::stop).
     pub(crate) fn run(me: usize, shared: &Arc<Shared>, always_spin: bool) {
-        let desk = &shared.desks[me];
-        if let Some(id) = desk.core
+        let handle = &shared.workers[me];
+        if let Some(id) = handle.core
             && !core_affinity::set_for_current(core_affinity::CoreId { id })
         {
             tracing::warn!("worker {me} cannot be pinned to core {id}, and runs wherever the kernel puts it");
@@ -77,10 +77,10 @@ impl Worker {
         while !worker.stopped {
             let (packets, deadline) = worker.turn(now, shared);
             let began = std::mem::replace(&mut now, shared.now());
-            desk.meter.turns.add(1);
+            handle.meter.turns.add(1);
             if packets > 0 {
-                desk.meter.packets.add(packets as u64);
-                desk.meter.busy_nanos.add(now.as_nanos() - began.as_nanos());
+                handle.meter.packets.add(packets as u64);
+                handle.meter.busy_nanos.add(now.as_nanos() - began.as_nanos());
                 last_busy = now;
             } else if !always_spin && !worker.stopped && now > last_busy + SPIN && deadline > now {
                 worker.sleep(shared, deadline.since(now).min(LONGEST_SLEEP));
@@ -91,20 +91,20 @@ impl Worker {
 
     /// One batch from each source. Returns the number of packets, and when there is next something to do.
     pub(crate) fn turn(&mut self, now: Time, shared: &Shared) -> (usize, Time) {
-        let desk = &shared.desks[self.egress.me];
-        if let Some(command) = desk.commands.pop() {
+        let handle = &shared.workers[self.egress.me];
+        if let Some(command) = handle.commands.pop() {
             command(self, now);
         }
-        let Self { tables, receivers, errands, lanes, egress, .. } = self;
+        let Self { tables, receivers, messages, lanes, egress, .. } = self;
         let mut router = Router { now, tables, lanes, egress, unowned: &shared.counters };
-        let mut packets = desk.mailbox.refill(errands);
+        let mut packets = handle.mailbox.refill(messages);
         if packets > 0 {
-            router.take_errands(errands, desk.mailbox.has_backlog());
+            router.take_messages(messages, handle.mailbox.has_backlog());
         }
         for (port, receiver) in receivers {
             if let count @ 1.. = receiver.refill() {
                 router.take_frames(receiver.as_mut());
-                desk.meter.rx_frames[*port].add(count as u64);
+                handle.meter.rx_frames[*port].add(count as u64);
                 packets += count;
             }
         }
@@ -117,7 +117,7 @@ impl Worker {
 
     /// Runs every command and timer that waits, but takes no packet.
     pub(crate) fn catch_up(&mut self, now: Time) {
-        while let Some(command) = self.egress.shared.desks[self.egress.me].commands.pop() {
+        while let Some(command) = self.egress.shared.workers[self.egress.me].commands.pop() {
             command(self, now);
         }
         while self.lanes.settle(now, &self.tables, &mut self.egress) <= now {}
@@ -125,10 +125,10 @@ impl Worker {
     }
 
     fn sleep(&mut self, shared: &Shared, timeout: Duration) {
-        let desk = &shared.desks[self.egress.me];
+        let handle = &shared.workers[self.egress.me];
         let receivers = self.receivers.iter().map(|(_, receiver)| receiver.as_ref() as &dyn Pollable);
-        let sources = receivers.chain([&desk.mailbox as &dyn Pollable]);
-        if sources.clone().all(Pollable::arm) && desk.commands.is_empty() {
+        let sources = receivers.chain([&handle.mailbox as &dyn Pollable]);
+        if sources.clone().all(Pollable::arm) && handle.commands.is_empty() {
             let entry = |source: &dyn Pollable| libc::pollfd {
                 fd: source.fd().as_raw_fd(),
                 events: libc::POLLIN,
@@ -163,8 +163,8 @@ impl Worker {
         for change in changes {
             match change {
                 LaneChange::Open(link, number, lane) => self.lanes.add(link, number, lane),
-                LaneChange::Retune(link, number) => {
-                    self.lanes.retune(now, &self.tables, &mut self.egress, &link, number)
+                LaneChange::Reconfigure(link, number) => {
+                    self.lanes.reconfigure(now, &self.tables, &mut self.egress, &link, number)
                 }
                 LaneChange::Close(_) => {}
             }

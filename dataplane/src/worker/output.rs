@@ -4,13 +4,14 @@ use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 
 use slimwire_codecs::packet::Ip;
+use slimwire_links::DropReason;
 
 use super::egress::{self, Egress};
 use super::shared::Task;
-use crate::link::{Output, Path};
 use crate::routing::{RunningLink, Tables};
 use crate::shaper::Queues;
 use crate::{Counters, Direction};
+use slimwire_links::{Output, Path};
 
 pub(super) struct LaneOutput<'a> {
     pub(super) wire: Wire<'a>,
@@ -30,17 +31,18 @@ impl Wire<'_> {
     pub(super) fn send(&mut self, packet: &[u8], carried: u16) {
         let counters = self.counters;
         let drop = |reason| counters.dropped_many(reason, carried.into());
-        let Some(ip) = Ip::new(packet) else { return drop("malformed_ip") };
+        let Some(ip) = Ip::new(packet) else { return drop(DropReason::MalformedIp) };
         let Some(hop) = self.egress.cache.look_up(self.tables, ip.destination()).hop else {
-            return drop("no_route");
+            return drop(DropReason::NoRoute);
         };
         let sent = match hop.frame.filter(|_| packet.len() <= hop.path.mtu) {
             Some((port, macs)) => self.egress.transmit(self.tables, (port, &macs), packet, carried, counters),
             None => {
                 let outcome = self.tables.sockets.send(ip, hop.interface);
                 let is_too_big = |error: std::io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
-                let reason =
-                    outcome.err().map(|error| if is_too_big(error) { "too_big" } else { "kernel_refused" });
+                let reason = outcome.err().map(|error| {
+                    if is_too_big(error) { DropReason::TooBig } else { DropReason::KernelRefused }
+                });
                 reason.map(drop).is_none()
             }
         };
@@ -69,7 +71,7 @@ impl Output for LaneOutput<'_> {
         match &self.wire.link.bucket {
             None => self.wire.send(packet, carried),
             Some(bucket) if self.queues.push(bucket, packet, carried) => {}
-            Some(_) => self.wire.counters.dropped_many("over_rate", carried.into()),
+            Some(_) => self.wire.counters.dropped_many(DropReason::OverRate, carried.into()),
         }
     }
 
@@ -78,7 +80,7 @@ impl Output for LaneOutput<'_> {
         wire.counters.plain(Direction::Rx, packet.len());
         let ip = match egress::check(packet) {
             Ok(ip) if wire.accepts(ip.source()) => ip,
-            Ok(_) => return wire.counters.dropped("foreign_source"),
+            Ok(_) => return wire.counters.dropped(DropReason::ForeignSource),
             Err(reason) => return wire.counters.dropped(reason),
         };
         let verdict = *wire.egress.cache.look_up(wire.tables, ip.destination());
@@ -109,7 +111,7 @@ impl Output for LaneOutput<'_> {
             answers.store(up, Ordering::Relaxed);
             let shared = &self.wire.egress.shared;
             shared.links_changed.store(true, Ordering::Release);
-            shared.keeper.ring();
+            shared.reconciler.ring();
         }
     }
 

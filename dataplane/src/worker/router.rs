@@ -2,10 +2,11 @@
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
+use slimwire_links::DropReason;
 
 use super::egress::{self, Egress};
 use super::lanes::Lanes;
-use super::shared::{Errand, LaneId, Task};
+use super::shared::{LaneId, Message, Task};
 use crate::Counters;
 use crate::mailbox::Batch;
 use crate::port::Receiver;
@@ -32,17 +33,17 @@ impl Router<'_> {
     }
 
     /// Takes the mailbox's batch.
-    pub(super) fn take_errands(&mut self, errands: &mut Batch<Errand>, has_backlog: bool) {
+    pub(super) fn take_messages(&mut self, messages: &mut Batch<Message>, has_backlog: bool) {
         self.lanes.begin_batch(&self.egress.shared, has_backlog);
         if self.lanes.outgrow_cache() {
-            errands.for_each(|errand, bytes| {
-                if let Errand::Lane(id, Task::Send) = errand {
+            messages.for_each(|message, bytes| {
+                if let Message::Lane(id, Task::Send) = message {
                     self.lanes.prefetch_flow(id, bytes);
                 }
             });
             self.lanes.prefetch_contexts();
         }
-        errands.for_each(|errand, bytes| self.take_errand(errand, bytes));
+        messages.for_each(|message, bytes| self.take_message(message, bytes));
     }
 
     #[inline]
@@ -82,25 +83,25 @@ impl Router<'_> {
     }
 
     #[inline]
-    fn take_errand(&mut self, errand: Errand, bytes: &[u8]) {
-        let outcome = match errand {
-            Errand::Lane(id, task) => self
+    fn take_message(&mut self, message: Message, bytes: &[u8]) {
+        let outcome = match message {
+            Message::Lane(id, task) => self
                 .lanes
                 .run(self.now, self.tables, self.egress, id, task, bytes)
                 .then_some(())
-                .ok_or("link_changed"),
-            Errand::Transmit(port, macs, carried) => {
+                .ok_or(DropReason::LinkChanged),
+            Message::Transmit(port, macs, carried) => {
                 self.egress.transmit(self.tables, (port, &macs), bytes, carried, self.unowned);
                 Ok(())
             }
-            Errand::FromTun => self.take_from_tun(bytes),
-            Errand::FromSocket => self.take_from_socket(bytes),
+            Message::FromTun => self.take_from_tun(bytes),
+            Message::FromSocket => self.take_from_socket(bytes),
         };
         outcome.unwrap_or_else(|reason| self.unowned.dropped(reason));
     }
 
     /// The kernel has routed this packet, and lowered its TTL already.
-    fn take_from_tun(&mut self, packet: &[u8]) -> Result<(), &'static str> {
+    fn take_from_tun(&mut self, packet: &[u8]) -> Result<(), DropReason> {
         let (tables, destination) = (self.tables, egress::check(packet)?.destination());
         let verdict = *self.egress.cache.look_up(tables, destination);
         let frame = verdict.hop.filter(|hop| packet.len() <= hop.path.mtu).and_then(|hop| hop.frame);
@@ -112,14 +113,14 @@ impl Router<'_> {
             }
             // The kernel announces its groups on every interface.
             (None, None) if destination.is_multicast() => {}
-            (None, None) => return Err("no_route"),
+            (None, None) => return Err(DropReason::NoRoute),
         }
         Ok(())
     }
 
-    fn take_from_socket(&mut self, packet: &[u8]) -> Result<(), &'static str> {
+    fn take_from_socket(&mut self, packet: &[u8]) -> Result<(), DropReason> {
         let ip = egress::check(packet)?;
-        let link = self.tables.links.claimant(ip, true).ok_or("foreign_frame")?;
+        let link = self.tables.links.claimant(ip, true).ok_or(DropReason::ForeignFrame)?;
         self.dispatch(link, link.opener.lane_for_arrival(ip), Task::Receive, ip.bytes());
         Ok(())
     }

@@ -13,12 +13,12 @@ use slimwire_codecs::Time;
 
 use super::Worker;
 use crate::Counters;
-use crate::counters::Counter;
 use crate::doorbell::Doorbell;
 use crate::mailbox::Mailbox;
 use crate::port::Macs;
 use crate::port::xdp::MAX_PORTS;
 use crate::routing::RunningLink;
+use slimwire_links::Counter;
 
 /// Names a lane across threads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ pub(crate) enum Task {
 
 /// Why a packet is in a worker's mailbox.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Errand {
+pub(crate) enum Message {
     Lane(LaneId, Task),
     /// From a worker that has no queue of this port. The last number is of the packets in the frame.
     Transmit(u8, Macs, u16),
@@ -58,9 +58,9 @@ pub(crate) enum Errand {
 type Command = Box<dyn FnOnce(&mut Worker, Time) + Send>;
 
 /// The face of one worker.
-pub(crate) struct Desk {
+pub(crate) struct WorkerHandle {
     pub(crate) core: Option<usize>,
-    pub(crate) mailbox: Mailbox<Errand>,
+    pub(crate) mailbox: Mailbox<Message>,
     pub(super) commands: SegQueue<Command>,
     pub(crate) meter: CachePadded<Meter>,
 }
@@ -86,20 +86,20 @@ impl Clock {
 }
 
 pub(crate) struct Shared {
-    pub(crate) desks: Vec<Desk>,
+    pub(crate) workers: Vec<WorkerHandle>,
     pub(crate) tun: Option<File>,
     /// Drops that belong to no link.
     pub(crate) counters: Counters,
-    /// Set, and the keeper's doorbell rung, when a link goes up or down.
+    /// Set, and the reconciler's doorbell rung, when a link goes up or down.
     pub(crate) links_changed: AtomicBool,
-    pub(crate) keeper: Doorbell,
+    pub(crate) reconciler: Doorbell,
     pub(crate) stopping: AtomicBool,
     pub(super) clock: Clock,
 }
 
 impl Shared {
     pub(crate) fn new(cores: &[Option<usize>], tun: Option<File>) -> io::Result<Self> {
-        let desk = |&core| {
+        let handle = |&core| {
             let meter = Meter {
                 turns: Counter::default(),
                 packets: Counter::default(),
@@ -107,14 +107,19 @@ impl Shared {
                 rx_frames: std::array::from_fn(|_| Counter::default()),
                 tx_frames: std::array::from_fn(|_| Counter::default()),
             };
-            Ok(Desk { core, mailbox: Mailbox::new()?, commands: SegQueue::new(), meter: meter.into() })
+            Ok(WorkerHandle {
+                core,
+                mailbox: Mailbox::new()?,
+                commands: SegQueue::new(),
+                meter: meter.into(),
+            })
         };
         Ok(Self {
-            desks: cores.iter().map(desk).collect::<io::Result<_>>()?,
+            workers: cores.iter().map(handle).collect::<io::Result<_>>()?,
             tun,
             counters: Counters::default(),
             links_changed: false.into(),
-            keeper: Doorbell::new()?,
+            reconciler: Doorbell::new()?,
             stopping: false.into(),
             clock: Clock(Instant::now()),
         })
@@ -133,7 +138,7 @@ impl Shared {
     /// The worker that owns a lane.
     #[inline]
     pub(crate) fn owner(&self, id: LaneId) -> usize {
-        match self.desks.len() {
+        match self.workers.len() {
             1 => 0,
             workers => ((id.slot + u32::from(id.lane)) % workers as u32) as usize,
         }
@@ -141,9 +146,9 @@ impl Shared {
 
     /// Has a worker run `command` between two batches.
     pub(crate) fn command(&self, worker: usize, command: impl FnOnce(&mut Worker, Time) + Send + 'static) {
-        let desk = &self.desks[worker];
-        desk.commands.push(Box::new(command));
-        desk.mailbox.doorbell.ring();
+        let handle = &self.workers[worker];
+        handle.commands.push(Box::new(command));
+        handle.mailbox.doorbell.ring();
     }
 }
 

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::{self, Ends, mac};
 use slimwire_codecs::packet::{ipv4, ipv6, protocol, set_u16, udp};
-use slimwire_dataplane::link::IpHeader;
+use slimwire_links::IpHeader;
 use slimwire_traffic::capture::Timed;
 use slimwire_traffic::synthetic::{Headers, Hosts};
 

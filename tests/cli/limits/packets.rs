@@ -3,7 +3,7 @@ use std::net::SocketAddr;
 
 use slimwire_codecs::ipcomp::{self, Level};
 use slimwire_codecs::packet::{Ip, ipv6, protocol, udp};
-use slimwire_dataplane::link::{Datagram, Envelope};
+use slimwire_links::{Datagram, Envelope};
 use slimwire_traffic::capture::{Error, Frame, LinkType, Reader, Timed};
 use slimwire_traffic::synthetic::Hosts;
 

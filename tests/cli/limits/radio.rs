@@ -5,10 +5,10 @@ use std::time::Duration;
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 use slimwire_codecs::lowpan::{Ends, zep};
-use slimwire_dataplane::link::Path;
-use slimwire_dataplane::link::offline::{Endpoint, Event};
-use slimwire_dataplane::link::radio::simulation::Gateway;
-use slimwire_dataplane::link::radio::{Radio, Settings};
+use slimwire_links::Path;
+use slimwire_links::offline::{Endpoint, Event};
+use slimwire_links::radio::simulation::Gateway;
+use slimwire_links::radio::{Radio, Settings};
 use slimwire_traffic::synthetic::Hosts;
 
 use super::capped;

@@ -1,7 +1,7 @@
 //! A context's id as the API spells it, such as `rohc-tx-0-17`.
 
-use slimwire_dataplane::link::Table;
 use slimwire_dataplane::{Codec, ContextId, Direction};
+use slimwire_links::Table;
 
 use crate::view::word;
 

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::ipcomp::Cpi;
-use slimwire_dataplane::link::{self, ipcomp};
+use slimwire_links::{self as link, ipcomp};
 use utoipa::ToSchema;
 
 use super::link_type::{LinkType, check_local};

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use slimwire_dataplane::link;
+use slimwire_links as link;
 
 use crate::config::invalid::Invalid;
 use crate::config::values::{Address, Name, Prefix, Rate};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::lowpan::{ContextId, mac};
-use slimwire_dataplane::link::{self, radio};
+use slimwire_links::{self as link, radio};
 use utoipa::ToSchema;
 
 use super::link_type::LinkType;

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::rohc;
-use slimwire_dataplane::link;
+use slimwire_links as link;
 use utoipa::ToSchema;
 
 use super::link_type::{LinkType, check_local};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use slimwire_dataplane::link::{self, serial};
+use slimwire_links::{self as link, serial};
 use utoipa::ToSchema;
 
 use super::link_type::LinkType;

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use slimwire_dataplane::link::{self, trunk};
+use slimwire_links::{self as link, trunk};
 use utoipa::ToSchema;
 
 use super::link_type::{LinkType, check_local};

@@ -1,0 +1,62 @@
+//! The events and gauges of links. Their names, in snake case, are metric labels.
+
+use strum::{EnumCount, IntoStaticStr, VariantArray};
+
+/// Something that a link counts and that is not a drop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, EnumCount, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Event {
+    // Codecs.
+    FeedbackIgnored,
+    FeedbackReceived,
+    FeedbackSent,
+    TableFull,
+    VjRefreshesSent,
+
+    // Trunks.
+    BundledBytes,
+    BundlesLate,
+    BundlesLost,
+    BundlesReceived,
+    BundlesSent,
+    PacketsSplit,
+    PeerRestarts,
+    StrayPieces,
+
+    // IP fragmentation.
+    Fragmented,
+    FragmentsHeld,
+
+    // Serial lines.
+    DeviceOpened,
+    EchoTimeouts,
+    LcpOpened,
+    ProtocolsRejected,
+
+    // Radios.
+    AdvertisementsSent,
+    Deregistrations,
+    DiscoveryReceived,
+    DuplicateAddresses,
+    DuplicateFrames,
+    FramesReceived,
+    FramesSent,
+    Registrations,
+    SolicitationsSent,
+}
+
+/// A level that rises and falls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, EnumCount, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Gauge {
+    // Queues.
+    QueuedBytes,
+
+    // Trunks.
+    RttMicros,
+
+    // Radios.
+    Addresses,
+    Gateways,
+    Nodes,
+}

@@ -1,0 +1,25 @@
+//! The link types, and the traits through which a worker runs them.
+//!
+//! A link type does no routing and has no socket or clock. A worker hands its lanes packets and the time,
+//! and they answer through an [`Output`]. So the daemon, the capture commands and the simulations in virtual
+//! time ([`offline`]) all run the same code.
+//!
+//! This crate serves the `slimwire` binary and promises no stable interface. Embed `slimwire-codecs` instead.
+
+mod counters;
+mod envelope;
+mod fragment;
+pub mod icmp;
+pub mod ipcomp;
+mod link;
+pub mod offline;
+mod profile;
+pub mod radio;
+pub mod rohc;
+pub mod serial;
+pub mod trunk;
+
+pub use counters::*;
+pub use envelope::{Datagram, Envelope, IpHeader};
+pub use link::*;
+pub use profile::Profile;

@@ -1,0 +1,210 @@
+//! The traits through which a worker runs a link.
+
+use std::any::Any;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::task::Waker;
+
+use ipnet::IpNet;
+use slimwire_codecs::packet::{Ip, protocol};
+use slimwire_codecs::rohc::FlowHint;
+use slimwire_codecs::{ContextInfo, Time};
+
+use crate::{Codec, Counters, Direction};
+
+/// The traffic class of voice: DSCP EF. It, and anything above it, goes first on a shaped link.
+pub const VOICE: u8 = 46 << 2;
+
+/// About as many ROHC contexts as a core's own cache holds. Beyond that, fetching them ahead repays a second pass.
+pub const CACHED_CONTEXTS: usize = 4096;
+
+/// Whether a packet is marked as voice, whatever its ECN bits.
+#[inline]
+pub fn is_voice(packet: Ip<'_>) -> bool {
+    packet.traffic_class() >> 2 == VOICE >> 2
+}
+
+/// One far end and how packets are carried there: the part that all workers share.
+pub trait Link: Any + Send + Sync {
+    /// The link's `type` in the config.
+    fn kind(&self) -> &'static str;
+
+    /// The far end's address, if it has just one. The link is down while there is no path to it, and restored
+    /// packets may come from it as well as from the link's prefixes.
+    fn peer(&self) -> Option<IpAddr> {
+        None
+    }
+
+    /// The packets that come from the far end.
+    fn claims(&self) -> Vec<IngressMatch> {
+        Vec::new()
+    }
+
+    /// How many lanes it has; at least one.
+    fn lanes(&self) -> usize {
+        1
+    }
+
+    /// Makes a lane. It is called once for each, in order, and the lane is then woken at once.
+    fn open(&self, setup: Setup) -> Box<dyn Lane>;
+
+    /// The lane for a plain packet. A flow must keep to one.
+    fn lane_for_packet(&self, _packet: &[u8]) -> usize {
+        0
+    }
+
+    /// The lane for a packet that matched a claim.
+    fn lane_for_arrival(&self, _arrival: Ip<'_>) -> usize {
+        0
+    }
+
+    /// Whether this running link can take on the settings of `new`, and so keep its lanes and contexts. If so,
+    /// each lane gets [`Lane::reconfigure`], claims come from `new`, and `self` goes on choosing lanes.
+    fn can_reconfigure(&self, _new: &dyn Link) -> bool {
+        false
+    }
+}
+
+/// An independent compression channel, owned by one worker. No method may block or allocate in steady state.
+pub trait Lane: Any + Send {
+    /// Carries a plain IP packet to the far end. Its TTL has already fallen.
+    fn send(&mut self, now: Time, packet: &[u8], out: &mut dyn Output);
+
+    /// Takes a whole IP packet that matched a claim. Its TTL has not fallen.
+    fn receive(&mut self, now: Time, arrival: Ip<'_>, out: &mut dyn Output);
+
+    /// Does what is due. It is called at the [`deadline`](Self::deadline), after the lane's waker was used,
+    /// and possibly at other times.
+    fn wake(&mut self, now: Time, out: &mut dyn Output);
+
+    /// When to be woken next, or [`Time::NEVER`]. After `wake` it must lie in the future.
+    fn deadline(&self) -> Time;
+
+    /// Starts to look up the flow of a packet that will soon be sent. A worker with many contexts calls this for
+    /// a whole batch, and then [`prefetch_context`](Self::prefetch_context).
+    fn prefetch_flow(&self, _packet: &[u8]) -> FlowHint {
+        FlowHint::default()
+    }
+
+    /// Starts to fetch that flow's context.
+    fn prefetch_context(&self, _flow: FlowHint) {}
+
+    /// Takes what another lane of the link passed to [`Output::hand_over`].
+    fn take_over(&mut self, _now: Time, _message: &[u8], _out: &mut dyn Output) {}
+
+    /// Takes on new settings: see [`Link::can_reconfigure`].
+    fn reconfigure(&mut self, _now: Time, _new: &dyn Link, _out: &mut dyn Output) {}
+
+    /// Sends whatever still waits, just before the lane is dropped.
+    fn close(&mut self, _now: Time, _out: &mut dyn Output) {}
+
+    /// Up to `limit` contexts of one table, in order, from the id `from` on.
+    fn contexts(&self, _table: Table, _from: u32, _limit: usize) -> Vec<ContextInfo> {
+        Vec::new()
+    }
+
+    /// Forgets a context, and says whether it was there.
+    fn remove_context(&mut self, _table: Table, _id: u32) -> bool {
+        false
+    }
+
+    /// Forgets every context that traffic can rebuild.
+    fn flush_contexts(&mut self) {}
+}
+
+/// Where a lane's work goes.
+pub trait Output {
+    /// Puts a whole IP packet on the wire, by the kernel's routes but never through a link, shaped to the
+    /// link's rate, and counts its bytes. A UDP datagram longer than the path's MTU leaves in fragments; any
+    /// other such packet is dropped and counted.
+    fn transmit(&mut self, packet: &[u8]);
+
+    /// Like [`transmit`](Self::transmit), but if it is dropped, so is each of the plain packets that it `carried`.
+    fn transmit_bundle(&mut self, packet: &[u8], _carried: u16) {
+        self.transmit(packet);
+    }
+
+    /// Counts a restored packet, checks its source, lowers its TTL in place and routes it.
+    fn deliver(&mut self, packet: &mut [u8]);
+
+    /// Gives a packet to the kernel, unchecked and uncounted, as if it had come in on the link: for the errors
+    /// of [`icmp`], and for packets that must not be routed.
+    fn give_to_host(&mut self, packet: &[u8]);
+
+    /// Passes up to 2 kB to a lane of this link. If its worker's queue is full, that is a counted drop.
+    fn hand_over(&mut self, lane: usize, message: &[u8]);
+
+    /// The way to an address by the kernel's routes, if there is one and the host has the link's `local`.
+    fn path(&mut self, to: IpAddr) -> Option<Path>;
+
+    /// Says whether the far end can be reached. A link is down, and gets no plain packets, until a lane says so.
+    fn set_up(&mut self, up: bool);
+
+    /// The lane's counters.
+    fn counters(&self) -> &Counters;
+}
+
+/// What a new lane is given.
+pub struct Setup {
+    /// The link's name, for the log.
+    pub name: Arc<str>,
+    pub lane: usize,
+    /// Randomness for keyed hashes and identifiers.
+    pub seed: u64,
+    /// Has the lane woken soon, from any thread.
+    pub waker: Waker,
+    /// Counters for one I/O thread of the link's own, since the lane's have their one writer already.
+    pub thread_counters: Arc<Counters>,
+}
+
+/// How packets reach an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Path {
+    /// The source address to use.
+    pub source: IpAddr,
+    /// The longest IP packet that it takes.
+    pub mtu: usize,
+}
+
+/// A kind of packet that belongs to a link. Where claims overlap, the longest `sender` wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct IngressMatch {
+    pub sender: IpNet,
+    /// The protocol after any IPv6 options, routing and fragment headers.
+    pub protocol: u8,
+    /// Our UDP port; zero for other protocols.
+    pub port: u16,
+    /// Whether it takes packets to any address, fragments as they are. Otherwise it takes only packets to this
+    /// router, and the kernel reassembles those that come in fragments.
+    pub in_transit: bool,
+}
+
+impl IngressMatch {
+    /// UDP from `sender` to a port of this router.
+    pub fn udp(sender: IpAddr, port: u16) -> Self {
+        Self { sender: sender.into(), protocol: protocol::UDP, port, in_transit: false }
+    }
+
+    /// Another protocol, from `sender` to this router.
+    pub fn tunnel(sender: IpAddr, protocol: u8) -> Self {
+        Self { sender: sender.into(), protocol, port: 0, in_transit: false }
+    }
+
+    /// A protocol from any of `senders`, to anyone.
+    pub fn transit(senders: IpNet, protocol: u8) -> Self {
+        Self { sender: senders, protocol, port: 0, in_transit: true }
+    }
+}
+
+/// One of a lane's context tables: a compressor's (`Tx`) or a decompressor's (`Rx`).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Table {
+    pub codec: Codec,
+    pub direction: Direction,
+}
+
+/// The first `len` bytes of a buffer that grows to hold them.
+pub(crate) fn grown(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
+    buffer.resize(len.max(buffer.len()), 0);
+    &mut buffer[..len]
+}

@@ -1,0 +1,104 @@
+//! PPP in HDLC-like framing (RFC 1662).
+
+use crc::{CRC_16_IBM_SDLC, Crc};
+
+use crate::DropReason;
+use crate::serial::settings::MAX_MTU;
+use crate::serial::stuffing::{Alphabet, Unstuffer};
+
+const FLAG: u8 = 0x7e;
+const ESCAPE: u8 = 0x7d;
+const FLIPPED: u8 = 0x20;
+const ADDRESS_CONTROL: [u8; 2] = [0xff, 0x03];
+/// The address, control, protocol and FCS.
+const OVERHEAD: usize = 6;
+
+static ALPHABET: Alphabet = Alphabet { end: FLAG, escape: ESCAPE, unescape: |byte| Some(byte ^ FLIPPED) };
+static FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
+
+/// The control characters that must be escaped, a bit for each (§7.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Accm(pub u32);
+
+impl Accm {
+    pub(crate) const ALL: Self = Self(u32::MAX);
+
+    fn has(self, byte: u8) -> bool {
+        self.0.checked_shr(byte.into()).is_some_and(|bits| bits & 1 == 1)
+    }
+}
+
+/// What a receiver has asked of frames, through LCP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Format {
+    pub mru: usize,
+    pub accm: Accm,
+    pub short_protocol: bool,
+    pub no_address_control: bool,
+}
+
+impl Format {
+    /// Until LCP opens, and always for its own negotiation.
+    pub(crate) const DEFAULT: Self =
+        Self { mru: 1500, accm: Accm::ALL, short_protocol: false, no_address_control: false };
+
+    /// Appends a frame whose information field is made of `parts`.
+    pub(crate) fn write(self, protocol: u16, parts: &[&[u8]], out: &mut Vec<u8>) {
+        let protocol = protocol.to_be_bytes();
+        let header = [
+            if self.no_address_control { &[][..] } else { &ADDRESS_CONTROL },
+            &protocol[usize::from(self.short_protocol && protocol[0] == 0)..],
+        ];
+        if out.is_empty() {
+            // Ends whatever noise the idle line has picked up (§4.4.2).
+            out.push(FLAG);
+        }
+        let mut fcs = FCS.digest();
+        for part in header.iter().chain(parts) {
+            fcs.update(part);
+            self.stuff(part, out);
+        }
+        self.stuff(&fcs.finalize().to_le_bytes(), out);
+        out.push(FLAG);
+    }
+
+    fn stuff(self, bytes: &[u8], out: &mut Vec<u8>) {
+        for &byte in bytes {
+            if byte == FLAG || byte == ESCAPE || self.accm.has(byte) {
+                out.extend([ESCAPE, byte ^ FLIPPED]);
+            } else {
+                out.push(byte);
+            }
+        }
+    }
+}
+
+pub(super) struct Receiver(Unstuffer);
+
+impl Receiver {
+    pub(crate) fn new() -> Self {
+        Self(Unstuffer::new(&ALPHABET, MAX_MTU + OVERHEAD))
+    }
+
+    /// Takes a byte, and gives the protocol and information of the frame that it ends.
+    pub(crate) fn push(&mut self, byte: u8, accm: Accm) -> Option<Result<(u16, &[u8]), DropReason>> {
+        // The peer escapes these, so a modem on the way must have put this one in (§4.2).
+        if accm.has(byte) {
+            return None;
+        }
+        Some(self.0.push(byte)?.and_then(|frame| parse(frame)))
+    }
+}
+
+fn parse(frame: &[u8]) -> Result<(u16, &[u8]), DropReason> {
+    let (body, fcs) =
+        frame.split_last_chunk().filter(|(body, _)| body.len() >= 2).ok_or(DropReason::ShortFrame)?;
+    if FCS.checksum(body) != u16::from_le_bytes(*fcs) {
+        return Err(DropReason::BadFcs);
+    }
+    match *body.strip_prefix(&ADDRESS_CONTROL).unwrap_or(body) {
+        [low, ref information @ ..] if low & 1 == 1 => Ok((low.into(), information)),
+        [high, low, ref information @ ..] => Ok((u16::from_be_bytes([high, low]), information)),
+        _ => Err(DropReason::ShortFrame),
+    }
+}
