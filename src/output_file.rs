@@ -13,10 +13,10 @@ use tempfile::TempPath;
 pub(crate) struct OutputFile {
     path: PathBuf,
     file: File,
-    draft: Draft,
+    staging: Staging,
 }
 
-enum Draft {
+enum Staging {
     /// A pipe or a device, written directly.
     None,
     /// It has no name yet, so not even `kill -9` leaves it behind.
@@ -37,13 +37,13 @@ impl OutputFile {
         // Follows a symbolic link, so that its target is replaced rather than itself.
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let opened = match existing {
-            _ if is_dash => stdout().map(|file| (file, Draft::None)),
-            Some(output) if !output.is_file() => File::create(path).map(|file| (file, Draft::None)),
-            Some(output) => draft_in(folder_of(&target), output.mode()),
-            None => draft_in(folder_of(&target), 0o666),
+            _ if is_dash => stdout().map(|file| (file, Staging::None)),
+            Some(output) if !output.is_file() => File::create(path).map(|file| (file, Staging::None)),
+            Some(output) => stage_in(folder_of(&target), output.mode()),
+            None => stage_in(folder_of(&target), 0o666),
         };
-        let (file, draft) = opened.with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(Self { path: if is_dash { "standard output".into() } else { target }, file, draft })
+        let (file, staging) = opened.with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self { path: if is_dash { "standard output".into() } else { target }, file, staging })
     }
 
     pub(crate) fn name(&self) -> String {
@@ -63,10 +63,10 @@ impl OutputFile {
     /// Gives the file its name. Dropped without this, it vanishes.
     pub(crate) fn keep(self) -> Result<()> {
         let cannot_write = || format!("cannot write {}", self.path.display());
-        let hidden = match self.draft {
-            Draft::None => return Ok(()),
-            Draft::Hidden(hidden) => hidden,
-            Draft::Nameless => {
+        let hidden = match self.staging {
+            Staging::None => return Ok(()),
+            Staging::Hidden(hidden) => hidden,
+            Staging::Nameless => {
                 let source = descriptor_path(&self.file);
                 let link = |name: &Path| {
                     Ok(nix::unistd::linkat(AT_FDCWD, &source, AT_FDCWD, name, AtFlags::AT_SYMLINK_FOLLOW)?)
@@ -79,15 +79,15 @@ impl OutputFile {
     }
 }
 
-fn draft_in(folder: &Path, mode: u32) -> io::Result<(File, Draft)> {
+fn stage_in(folder: &Path, mode: u32) -> io::Result<(File, Staging)> {
     match File::options().write(true).mode(mode).custom_flags(OFlag::O_TMPFILE.bits()).open(folder) {
-        Ok(file) if descriptor_path(&file).exists() => Ok((file, Draft::Nameless)),
+        Ok(file) if descriptor_path(&file).exists() => Ok((file, Staging::Nameless)),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(error),
         _ => {
             let named =
                 tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(folder)?;
             let (file, path) = named.into_parts();
-            Ok((file, Draft::Hidden(path)))
+            Ok((file, Staging::Hidden(path)))
         }
     }
 }

@@ -46,7 +46,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     })?;
     let links = counted(control.dataplane().status().links.len() as u64, "link");
     tracing::info!("ready with {links}; the status page is at {}", control.url());
-    tell_systemd(&[NotifyState::Ready]);
+    notify_systemd(&[NotifyState::Ready]);
 
     loop {
         match signals.recv_timeout(HEARTBEAT) {
@@ -55,9 +55,9 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
             Ok(_) | Err(RecvTimeoutError::Timeout) => {}
         }
         control.dataplane().health()?;
-        tell_systemd(&[NotifyState::Watchdog]);
+        notify_systemd(&[NotifyState::Watchdog]);
     }
-    tell_systemd(&[NotifyState::Stopping]);
+    notify_systemd(&[NotifyState::Stopping]);
     drop(control);
     tracing::info!("stopped; traffic takes the plain routes");
     Ok(())
@@ -82,15 +82,15 @@ fn catch_signals() -> io::Result<mpsc::Receiver<i32>> {
 
 fn reload(control: &Control) {
     if let Ok(now) = NotifyState::monotonic_usec_now() {
-        tell_systemd(&[NotifyState::Reloading, now]);
+        notify_systemd(&[NotifyState::Reloading, now]);
     }
     let trouble = control.reload().err().map(|cause| format!("reload refused: {cause}"));
-    tell_systemd(&[NotifyState::Ready, NotifyState::Status(&trouble.unwrap_or_default())]);
+    notify_systemd(&[NotifyState::Ready, NotifyState::Status(&trouble.unwrap_or_default())]);
 }
 
 /// Does nothing unless systemd started us.
-fn tell_systemd(news: &[NotifyState<'_>]) {
-    if let Err(cause) = sd_notify::notify(false, news) {
+fn notify_systemd(states: &[NotifyState<'_>]) {
+    if let Err(cause) = sd_notify::notify(false, states) {
         tracing::debug!("cannot notify systemd: {cause}");
     }
 }

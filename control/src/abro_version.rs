@@ -1,6 +1,6 @@
 //! The version in a border router's advertisements, which must never go backwards (RFC 6775 §8.1.1).
 //!
-//! It follows the clock, so that it survives a new disk, and a file, so that it survives a wrong clock.
+//! It is the higher of the clock, which survives a new disk, and a number in a file, which survives a wrong clock.
 
 use std::fs;
 use std::io;
@@ -10,7 +10,7 @@ use std::time::UNIX_EPOCH;
 
 use slimwire_links::radio::VERSIONS_PER_CHANGE;
 
-use crate::draft;
+use crate::atomic_file;
 use crate::state;
 
 const FILE: &str = "abro-version";
@@ -19,11 +19,11 @@ static VERSIONS: Mutex<Versions> = Mutex::new(Versions { folder: None, unused: 0
 
 struct Versions {
     folder: Option<PathBuf>,
-    /// The first that this process has not reserved.
+    /// The first version that this process has not reserved.
     unused: u32,
 }
 
-/// Has this process's radio links keep their version in the state folder. Otherwise they leave nothing behind.
+/// Makes radio links store their version in the state folder. Without this call they write no file.
 pub fn keep_radio_versions() {
     versions().folder = Some(state::folder());
 }
@@ -55,7 +55,7 @@ impl Versions {
 }
 
 fn store(folder: &Path, unused: u32) -> io::Result<()> {
-    draft::replace(&folder.join(FILE), format!("{unused}\n").as_bytes())
+    atomic_file::replace(&folder.join(FILE), format!("{unused}\n").as_bytes())
 }
 
 #[cfg(test)]

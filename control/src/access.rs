@@ -1,4 +1,4 @@
-//! Who may use the API, and how they know that it is ours: the tokens and the certificate.
+//! The API's credentials: the tokens of its clients, and its TLS certificate.
 
 use std::io;
 use std::path::Path;
@@ -10,7 +10,7 @@ use crate::tls;
 use crate::token::Token;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Right {
+pub(crate) enum Permission {
     Read,
     Change,
 }
@@ -27,7 +27,7 @@ impl Access {
         Self::with_tokens(config, Token::read_or_create)
     }
 
-    /// Finds the faults that `open` would, without writing anything.
+    /// Reports the errors that `open` would, without writing anything.
     pub(crate) fn check(config: &Config) -> Result<(), ConfigError> {
         Self::with_tokens(config, |path| if path.try_exists()? { Token::read(path) } else { Token::random() })
             .map(drop)
@@ -35,7 +35,7 @@ impl Access {
 
     fn with_tokens(config: &Config, get: fn(&Path) -> io::Result<Token>) -> Result<Self, ConfigError> {
         let api = &config.api;
-        // A config with no file, such as the demo's, has no business with the installed daemon's token.
+        // A config with no file, such as the demo's, must not use the installed daemon's token.
         let get = |path: &Path| if config.source.file.is_some() { get(path) } else { Token::random() };
         let token = |key, path: &Path| get(path).map_err(|cause| Invalid::unusable(key, path, &cause));
         let access = || {
@@ -50,11 +50,11 @@ impl Access {
             let tls = identity.map(|(cert, key)| tls::acceptor(cert, key)).transpose()?;
             Ok(Self { token, read_token, tls })
         };
-        access().map_err(|fault| config.source.blame(fault.under("api")))
+        access().map_err(|fault| config.source.locate(fault.under("api")))
     }
 
-    pub(crate) fn right_of(&self, offered: &[u8]) -> Option<Right> {
+    pub(crate) fn permission_of(&self, offered: &[u8]) -> Option<Permission> {
         let reads = self.read_token.as_ref().is_some_and(|token| token.matches(offered));
-        self.token.matches(offered).then_some(Right::Change).or(reads.then_some(Right::Read))
+        self.token.matches(offered).then_some(Permission::Change).or(reads.then_some(Permission::Read))
     }
 }

@@ -1,4 +1,4 @@
-//! All that a request can reach: the registry, the tokens, and the config that they came from.
+//! The state that requests share: the registry, the tokens, and the config that they came from.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,14 +15,14 @@ use crate::store::{self, Store};
 
 pub(crate) struct Appliance {
     pub(crate) registry: Registry,
-    pub(crate) turn_to_change: Arc<tokio::sync::Mutex<()>>,
+    pub(crate) change_lock: Arc<tokio::sync::Mutex<()>>,
     pub(crate) started: Instant,
     /// Whether the last reload was refused, so that the file differs from what runs.
     pub(crate) reload_failed: AtomicBool,
     store_trouble: RwLock<Option<Refusal>>,
     access: RwLock<Arc<Access>>,
     file: Option<PathBuf>,
-    // As they were at the start. Most of what they say only a restart can change.
+    // These tables are as they were at the start, since most of their settings change only with a restart.
     api: ApiTable,
     dataplane: DataplaneTable,
     etcd: Option<EtcdTable>,
@@ -36,10 +36,10 @@ impl Appliance {
     ) -> Result<Self, Refusal> {
         let access = Access::open(&config)?;
         let registry = Registry::new(dataplane, config.dataplane.group.clone(), store);
-        registry.adopt(config.catalog)?;
+        registry.apply_catalog(config.catalog)?;
         Ok(Self {
             registry,
-            turn_to_change: Arc::default(),
+            change_lock: Arc::default(),
             started: Instant::now(),
             reload_failed: AtomicBool::new(false),
             store_trouble: RwLock::default(),
@@ -63,32 +63,32 @@ impl Appliance {
         self.store_trouble.read().unwrap_or_else(PoisonError::into_inner).as_ref().map(Refusal::to_string)
     }
 
-    /// Makes a change. While etcd is known to be away it refuses at once, or each would wait out every member.
+    /// Makes a change. While etcd is known to be unavailable it refuses at once, rather than time out on every member.
     pub(crate) fn change<T>(
         &self,
         work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
-        if let Some(Refusal::StoreAway(cause)) =
+        if let Some(Refusal::StoreUnavailable(cause)) =
             &*self.store_trouble.read().unwrap_or_else(PoisonError::into_inner)
         {
-            return Err(Refusal::StoreAway(cause.clone()));
+            return Err(Refusal::StoreUnavailable(cause.clone()));
         }
         let outcome = self.registry.change(work);
-        if let Err(Refusal::StoreAway(cause)) = &outcome {
-            self.note_trouble(Some(Refusal::StoreAway(cause.clone())));
+        if let Err(Refusal::StoreUnavailable(cause)) = &outcome {
+            self.set_store_trouble(Some(Refusal::StoreUnavailable(cause.clone())));
         }
         outcome
     }
 
-    /// Takes on what other hubs have changed.
+    /// Applies the changes that other hubs have made.
     pub(crate) fn catch_up(&self) {
-        self.note_trouble(self.registry.catch_up(self.registry.lock().as_mut()).err());
+        self.set_store_trouble(self.registry.catch_up(self.registry.lock().as_mut()).err());
     }
 
-    fn note_trouble(&self, trouble: Option<Refusal>) {
+    fn set_store_trouble(&self, trouble: Option<Refusal>) {
         let mut noted = self.store_trouble.write().unwrap_or_else(PoisonError::into_inner);
         match (&*noted, &trouble) {
-            (None, Some(cause)) => tracing::warn!("running on with the last good config: {cause}"),
+            (None, Some(cause)) => tracing::warn!("continuing with the last good config: {cause}"),
             (Some(_), None) => tracing::info!("following etcd again"),
             _ => {}
         }
@@ -104,14 +104,14 @@ impl Appliance {
 
     fn try_reload(&self) -> Result<(), Refusal> {
         let Some(file) = &self.file else { return Ok(()) };
-        // Taken before the file is read, so that no change is saved in between. etcd's is not ours to hold up.
+        // Locked before the file is read, so that no change is saved in between. A reload does not affect etcd.
         let store = (!self.uses_etcd()).then(|| self.registry.lock());
         let config = Config::load(file)?;
         let access = Access::open(&config)?;
         let mut touched = 0;
         if let Some(mut store) = store.filter(|_| config.etcd.is_none()) {
             let reread = store::local(&config.source)?;
-            touched = self.registry.adopt(config.catalog)?;
+            touched = self.registry.apply_catalog(config.catalog)?;
             *store = reread;
         }
         *self.access.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(access);
@@ -123,7 +123,7 @@ impl Appliance {
         {
             tracing::warn!("a change to `listen`, [dataplane] or [etcd] waits for a restart");
         }
-        if let Some(warning) = (ApiTable { listen: self.api.listen, ..config.api }).exposure() {
+        if let Some(warning) = (ApiTable { listen: self.api.listen, ..config.api }).cleartext_warning() {
             tracing::warn!("{warning}");
         }
         Ok(())

@@ -46,7 +46,7 @@ impl Control {
         Access::check(&config)?;
         let listener = TcpListener::bind(wanted).map_err(cannot_serve)?;
         let address = listener.local_addr().map_err(cannot_serve)?;
-        if let Some(warning) = config.api.exposure() {
+        if let Some(warning) = config.api.cleartext_warning() {
             tracing::warn!("{warning}");
         }
         let (store, watch) = match &config.etcd {
@@ -83,12 +83,12 @@ impl Control {
         Ok(())
     }
 
-    /// What keeps a config from working on this host, or from working well. It changes nothing.
+    /// Lists what would prevent a config from working on this host, or from working well. It changes nothing.
     pub fn check_host(config: &Config) -> Vec<Finding> {
         let fatal = |error: ConfigError| Finding { fatal: true, message: error.to_string() };
         let mut findings = slimwire_dataplane::check_host(&config.dataplane.settings());
         findings.extend(Access::check(config).err().map(fatal));
-        findings.extend(config.api.exposure().map(|message| Finding { fatal: false, message }));
+        findings.extend(config.api.cleartext_warning().map(|message| Finding { fatal: false, message }));
         match config.etcd.as_ref().map(|table| EtcdStore::new(config, table).map(|mut etcd| etcd.probe())) {
             Some(Err(error)) => findings.push(fatal(error)),
             Some(Ok(Err(trouble))) => findings.push(Finding { fatal: false, message: trouble.to_string() }),

@@ -1,4 +1,4 @@
-//! Why a start, a change or a question was refused. With any but `Unconfirmed`, nothing has changed.
+//! Why a start, a change or a query was refused. Nothing has changed, except possibly after `Unconfirmed`.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use crate::config::{ConfigError, Invalid, Name, Section};
 
-/// Why the control plane could not do something. The message names the cure.
+/// Why the control plane could not do something. The message names the fix.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Error(#[from] Refusal);
@@ -15,18 +15,18 @@ pub struct Error(#[from] Refusal);
 pub(crate) enum Refusal {
     #[error("there is no {0} \"{1}\"; list the {list} to see their names", list = .0.key())]
     NotFound(Section, Name),
-    /// A table that is wrong in itself.
+    /// A table that is invalid by itself.
     #[error(transparent)]
     Invalid(#[from] Invalid),
-    /// A table that does not go with the others.
+    /// A table that conflicts with another.
     #[error(transparent)]
-    Clash(Invalid),
+    Conflict(Invalid),
     #[error("profile \"{0}\" is used by {users}; give them another profile first", users = some_of(.1))]
     InUse(Name, Vec<Name>),
     #[error("the profile \"default\" always exists; put an empty table to restore its defaults")]
     DefaultProfile,
     #[error("{0} \"{1}\" is not as If-Match expects; read it again, and redo the change")]
-    Stale(Section, Name),
+    EtagMismatch(Section, Name),
     #[error("there is already a {0} \"{1}\"; change that one, or choose another name")]
     Exists(Section, Name),
     #[error("{} has changed since it was loaded; load it with `slimwire reload` or SIGHUP, then try again", .0.display())]
@@ -44,15 +44,15 @@ pub(crate) enum Refusal {
     #[error("link \"{0}\" is served by group \"{1}\"; ask a hub of that group")]
     Elsewhere(Name, Name),
     #[error("etcd is not available ({0}); try again when this hub can reach a majority of its members")]
-    StoreAway(String),
+    StoreUnavailable(String),
     #[error(
         "etcd did not confirm the change ({0}), so it may or may not take effect; read it back once etcd answers"
     )]
     Unconfirmed(String),
     #[error("other hubs kept changing the config meanwhile; try again")]
-    Overtaken,
-    #[error("the config under {0} in etcd is wrong, until etcdctl or `slimwire etcd import` mends it: {1}")]
-    StoreSpoilt(String, Invalid),
+    LostRace,
+    #[error("the config under {0} in etcd is wrong, until etcdctl or `slimwire etcd import` fixes it: {1}")]
+    StoreInvalid(String, Invalid),
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]
@@ -60,8 +60,8 @@ pub(crate) enum Refusal {
 }
 
 fn some_of(links: &[Name]) -> String {
-    const MOST_NAMED: usize = 10;
-    let named: Vec<_> = links.iter().take(MOST_NAMED).map(|name| format!("\"{name}\"")).collect();
+    const MAX_NAMED: usize = 10;
+    let named: Vec<_> = links.iter().take(MAX_NAMED).map(|name| format!("\"{name}\"")).collect();
     match links.len() - named.len() {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),

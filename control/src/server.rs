@@ -1,4 +1,4 @@
-//! Serves HTTP, with or without TLS, within limits that no client can stretch.
+//! Serves HTTP, with or without TLS, with fixed limits on connections, headers and time.
 
 use std::io;
 use std::sync::Arc;
@@ -16,13 +16,13 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::api::{self, Caller, PATIENCE, Problem};
+use crate::api::{self, Caller, Problem, TIMEOUT};
 use crate::appliance::Appliance;
 
-const MOST_CONNECTIONS: usize = 256;
-/// Each request that asks the dataplane or the disk takes one while it does. More wait their turn.
-const MOST_BLOCKING_THREADS: usize = 16;
-const MOST_HEADER_BYTES: usize = 32 << 10;
+const MAX_CONNECTIONS: usize = 256;
+/// A request uses one of these threads while it waits for the dataplane or the disk. Further requests queue.
+const MAX_BLOCKING_THREADS: usize = 16;
+const MAX_HEADER_BYTES: usize = 32 << 10;
 /// A connection takes requests for this long, and has as long again to read its last answer.
 const LIFETIME: Duration = Duration::from_secs(60);
 
@@ -30,7 +30,7 @@ const LIFETIME: Duration = Duration::from_secs(60);
 pub(crate) fn runtime(listener: std::net::TcpListener, appliance: Arc<Appliance>) -> io::Result<Runtime> {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime =
-        runtime.enable_all().max_blocking_threads(MOST_BLOCKING_THREADS).thread_name("api").build()?;
+        runtime.enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).thread_name("api").build()?;
     listener.set_nonblocking(true)?;
     let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
     runtime.spawn(serve(listener, appliance));
@@ -39,8 +39,8 @@ pub(crate) fn runtime(listener: std::net::TcpListener, appliance: Arc<Appliance>
 
 async fn serve(listener: TcpListener, appliance: Arc<Appliance>) {
     let router = api::router(&appliance);
-    let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
-    while let Ok(seat) = seats.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let (stream, caller) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(cause) => {
@@ -52,20 +52,20 @@ async fn serve(listener: TcpListener, appliance: Arc<Appliance>) {
         let (router, tls) = (router.clone(), appliance.access().tls.clone());
         tokio::spawn(async move {
             let _ = timeout(2 * LIFETIME, connect(stream, tls, router, Caller(caller))).await;
-            drop(seat);
+            drop(permit);
         });
     }
 }
 
 async fn connect(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, caller: Caller) {
     let _ = stream.set_nodelay(true);
-    let Some(tls) = tls else { return converse(stream, router, caller).await };
-    if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
-        converse(stream, router, caller).await;
+    let Some(tls) = tls else { return serve_http(stream, router, caller).await };
+    if let Ok(Ok(stream)) = timeout(TIMEOUT, tls.accept(stream)).await {
+        serve_http(stream, router, caller).await;
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, caller: Caller) {
+async fn serve_http(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, caller: Caller) {
     let router = TowerToHyperService::new(router);
     let service = hyper::service::service_fn(move |mut request| {
         hyper::Request::extensions_mut(&mut request).insert(caller);
@@ -73,8 +73,8 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, c
     });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE)
-        .max_buf_size(MOST_HEADER_BYTES)
+        .header_read_timeout(TIMEOUT)
+        .max_buf_size(MAX_HEADER_BYTES)
         .serve_connection(TokioIo::new(stream), service);
     let Ok(outcome) = timeout(LIFETIME, &mut connection).await else {
         std::pin::Pin::new(&mut connection).graceful_shutdown();
@@ -83,7 +83,7 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, c
     };
     let parts = connection.into_parts();
     let mut stream = parts.io.into_inner();
-    // hyper hangs up on slow headers without a word. An idle connection is owed none.
+    // hyper closes silently when headers are too slow. A partial request gets a 408, but an idle connection does not.
     if outcome.is_err_and(|error| error.is_timeout()) && !parts.read_buf.is_empty() {
         let _ = stream.write_all(too_slow().as_bytes()).await;
         let _ = stream.shutdown().await;

@@ -1,4 +1,4 @@
-//! The folder for what must outlast the daemon, besides its config.
+//! The folder for the daemon's persistent state.
 
 use std::path::PathBuf;
 

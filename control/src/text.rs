@@ -5,11 +5,11 @@ use std::io::{self, Read};
 use std::path::Path;
 
 /// Reads a whole file, unless it is longer than `most` bytes.
-pub(crate) fn read(path: &Path, most: u64) -> io::Result<Vec<u8>> {
+pub(crate) fn read(path: &Path, max: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(most + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > most {
-        return Err(io::Error::other(format!("it is over the limit of {most} bytes")));
+    File::open(path)?.take(max + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > max {
+        return Err(io::Error::other(format!("it is over the limit of {max} bytes")));
     }
     Ok(bytes)
 }
@@ -24,7 +24,7 @@ pub(crate) struct Undecodable {
 /// Decodes UTF-8 or UTF-16 into text without a byte-order mark, whose lines end in LF.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
     let text = match bytes {
-        // Without a mark, the zero half of an ASCII first character gives UTF-16 away.
+        // Without a mark, the zero half of an ASCII first character identifies UTF-16.
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => str::from_utf8(bytes).map_err(|error| after(&bytes[..error.valid_up_to()]))?.to_owned(),
@@ -55,12 +55,12 @@ pub(crate) fn line_after(start: &[u8]) -> usize {
     1 + start.iter().filter(|&&byte| byte == b'\n').count()
 }
 
-/// Foreign text, made short and harmless enough to quote in a message or a log.
+/// Untrusted text, shortened and stripped of control characters, to quote in a message or a log.
 pub(crate) fn excerpt(text: &str) -> String {
-    const MOST_CHARACTERS: usize = 80;
+    const MAX_CHARACTERS: usize = 80;
     let mut kept: String =
-        text.chars().take(MOST_CHARACTERS).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
-    if text.chars().nth(MOST_CHARACTERS).is_some() {
+        text.chars().take(MAX_CHARACTERS).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
+    if text.chars().nth(MAX_CHARACTERS).is_some() {
         kept.push_str("...");
     }
     kept

@@ -1,4 +1,4 @@
-//! The API's end of TLS, and what its clients and etcd's share.
+//! The API's TLS server, and the TLS settings that the API client and the etcd client share.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::config::Invalid;
 pub(crate) const SYSTEM_CERTIFICATES: &str = "/etc/ssl/certs/ca-certificates.crt";
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but aws-lc is far slower to build")]
-pub(crate) fn cryptography() -> Arc<CryptoProvider> {
+pub(crate) fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
@@ -27,7 +27,7 @@ pub(crate) fn acceptor(cert_file: &Path, key_file: &Path) -> Result<TlsAcceptor,
     }
     let key = PrivateKeyDer::from_pem_file(key_file)
         .map_err(|cause| Invalid::unusable("tls_key_file", key_file, &cause))?;
-    let tls = rustls::ServerConfig::builder_with_provider(cryptography())
+    let tls = rustls::ServerConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
         .map_err(|cause| {

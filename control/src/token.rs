@@ -8,19 +8,19 @@ use std::path::Path;
 
 use subtle::ConstantTimeEq;
 
-use crate::draft;
+use crate::atomic_file;
 use crate::text;
 
-const MOST_FILE_BYTES: u64 = 4096;
+const MAX_FILE_BYTES: u64 = 4096;
 
-/// A secret that opens the API. It is never shown by `Debug`.
+/// A secret that grants access to the API. It is never shown by `Debug`.
 #[derive(Clone)]
 pub struct Token(String);
 
 impl Token {
     /// Reads a token, whatever encoding, line end or blank lines its editor left around it.
     pub fn read(path: &Path) -> io::Result<Self> {
-        let text = text::decode(&text::read(path, MOST_FILE_BYTES)?).map_err(io::Error::other)?;
+        let text = text::decode(&text::read(path, MAX_FILE_BYTES)?).map_err(io::Error::other)?;
         text.parse().map_err(io::Error::other)
     }
 
@@ -37,7 +37,7 @@ impl Token {
 
     pub(crate) fn read_or_create(path: &Path) -> io::Result<Self> {
         if !path.try_exists()? {
-            draft::replace(path, format!("{}\n", Self::random()?.0).as_bytes())?;
+            atomic_file::replace(path, format!("{}\n", Self::random()?.0).as_bytes())?;
             tracing::info!("wrote a new API token to {}", path.display());
         }
         if fs::metadata(path)?.permissions().mode() & 0o007 != 0 {

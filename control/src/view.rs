@@ -84,11 +84,11 @@ pub struct Table<S> {
 /// How a profile is used.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct ProfileStatus {
-    /// How many links follow it.
+    /// How many links use it.
     pub links: usize,
 }
 
-/// How a link is doing.
+/// A link's state and counters.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct LinkStatus {
     /// `up`, or why it is down: `no_answer`, `no_route` or `no_local_address`. If another group of hubs serves
@@ -142,7 +142,7 @@ pub struct Context {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prefix: Option<String>,
     pub packets: u64,
-    /// Negative until it has paid for its set-up.
+    /// Negative until its savings exceed the cost of its first packets.
     pub bytes_saved: i64,
     pub age_seconds: f64,
     /// The time since its last packet.
@@ -201,7 +201,7 @@ impl Traffic {
 }
 
 /// Adds up the counts of each name.
-pub(crate) fn tally(
+pub(crate) fn sum_by_name(
     counts: impl IntoIterator<Item = (impl Into<&'static str>, u64)>,
 ) -> BTreeMap<String, u64> {
     let mut sums = BTreeMap::new();

@@ -1,4 +1,4 @@
-//! The pieces that the tables of several commands share.
+//! Formatting that the tables of several commands share.
 
 use std::time::Duration;
 

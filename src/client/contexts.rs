@@ -13,7 +13,7 @@ use super::output::Output;
 use crate::table::Table;
 use crate::units;
 
-const LARGEST_PAGE: usize = 10_000;
+const MAX_PAGE: usize = 10_000;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -142,7 +142,7 @@ fn gather(client: &Client, link: Option<&str>, filter: &Filter) -> Result<Value,
     for link in links {
         let mut from = Some(String::new());
         while let Some(start) = from.filter(|_| filter.busiest || found.len() <= limit) {
-            let query = format!("limit={}{start}{}", LARGEST_PAGE.min(limit + 1), filter.query());
+            let query = format!("limit={}{start}{}", MAX_PAGE.min(limit + 1), filter.query());
             let mut page = client.send("GET", &format!("{}?{query}", path(&link)), None)?;
             from = page["next"].as_str().map(|next| format!("&from={}", Client::escape(next)));
             for context in

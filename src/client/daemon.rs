@@ -1,4 +1,4 @@
-//! The flags that find the daemon.
+//! The flags that give the daemon's address and credentials.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,4 @@
-//! Prints the daemon's answers: as a table or JSON, once or again and again.
+//! Prints the daemon's answers: as a table or JSON, once or repeatedly.
 
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub(super) struct Output {
 }
 
 impl Output {
-    /// Prints what `fetch` brings, once or at every interval.
+    /// Prints what `fetch` returns, once or at every interval.
     pub(super) fn show<T: DeserializeOwned>(
         &self,
         fetch: impl Fn() -> Result<Value, ClientError>,
@@ -44,7 +44,7 @@ impl Output {
         loop {
             write!(io::stdout(), "{before}{latest}{after}")?;
             std::thread::sleep(interval.max(Duration::from_millis(100)));
-            // A watch outlasts a restart of the daemon.
+            // A watch survives a restart of the daemon.
             latest = match fetch() {
                 Ok(body) => text(body)?,
                 Err(cause) if self.json => format!("{}\n", serde_json::json!({ "error": cause.to_string() })),
@@ -66,5 +66,5 @@ impl Output {
 
 pub(super) fn parse<T: DeserializeOwned>(body: Value) -> anyhow::Result<T> {
     serde_json::from_value(body)
-        .context("the daemon's answer is of another release; use --json, or its own binary")
+        .context("the daemon's answer is from another release; use --json, or its own binary")
 }

@@ -38,7 +38,7 @@ fn render(status: &Status, earlier: Option<&(Instant, Vec<Worker>)>) -> String {
     }
     let mut workers = Table::new(["worker", ">core", ">packets", ">load", ">queued"]);
     for (number, worker) in status.workers.iter().enumerate() {
-        // Since the last look in a watch, and else since the start.
+        // With --watch the load is since the previous refresh, and otherwise since the start.
         let before =
             earlier.and_then(|(then, workers)| Some((then.elapsed(), workers.get(number)?.busy_seconds)));
         let load = match before.filter(|&(_, busy)| busy <= worker.busy_seconds) {

@@ -12,8 +12,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::problem::Problem;
 use super::work::{Shared, blocking};
 use crate::appliance::Appliance;
-use crate::registry::Intent;
-use crate::view::{Port, Status, Traffic, Worker, tally};
+use crate::registry::RequestInfo;
+use crate::view::{Port, Status, Traffic, Worker, sum_by_name};
 
 /// A large hub's scrape is tens of megabytes and needs no token, so only a few may be in memory at once.
 static SCRAPES: Semaphore = Semaphore::const_new(8);
@@ -48,7 +48,7 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
             links_up: now.links.iter().filter(|link| link.state == LinkState::Up).count(),
             tx: Traffic::sum(now.links.iter().map(|link| link.totals.tx)),
             rx: Traffic::sum(now.links.iter().map(|link| link.totals.rx)),
-            drops: tally(drops.map(|(&reason, &count)| (reason, count))),
+            drops: sum_by_name(drops.map(|(&reason, &count)| (reason, count))),
             ports: ports.collect(),
             workers: workers.collect(),
         }))
@@ -58,11 +58,11 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
 
 /// Load the config file again
 ///
-/// As SIGHUP does, but it tells the outcome. A bad file changes nothing.
+/// It does the same as SIGHUP, but reports the outcome. A bad file changes nothing.
 #[utoipa::path(post, path = "/api/v1/reload", operation_id = "reload",
     responses((status = 204, description = "The file is in force")))]
-pub(super) async fn reload(shared: Shared, intent: Intent) -> Result<StatusCode, Problem> {
-    tracing::info!("{} asks for a reload", intent.caller);
+pub(super) async fn reload(shared: Shared, request: RequestInfo) -> Result<StatusCode, Problem> {
+    tracing::info!("{} asks for a reload", request.caller);
     blocking(shared, Appliance::reload).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -76,7 +76,7 @@ pub(super) async fn healthz() -> &'static str {
 /// Whether ports and workers run, whatever the state of the peers
 #[utoipa::path(get, path = "/readyz", responses((status = 200, description = "They do", body = String)))]
 pub(super) async fn readyz(shared: Shared) -> Result<&'static str, Problem> {
-    // Not through `blocking`, whose threads may all be taken: a failover must not follow from a busy API.
+    // This avoids `blocking`, whose threads may all be in use: a busy API must not cause a failover.
     let health = shared.registry.dataplane.health();
     health.map(|()| "ready\n").map_err(|cause| Problem::new(StatusCode::SERVICE_UNAVAILABLE, cause))
 }

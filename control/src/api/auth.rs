@@ -7,7 +7,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::problem::Problem;
 use super::work::Shared;
-use crate::access::Right;
+use crate::access::Permission;
 
 pub(super) async fn guard(State(appliance): Shared, request: Request, next: Next) -> Response {
     if !request.uri().path().starts_with("/api") {
@@ -18,8 +18,10 @@ pub(super) async fn guard(State(appliance): Shared, request: Request, next: Next
         .and_then(|credentials| credentials.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .map(|(_, token)| token.trim());
-    match offered.and_then(|token| appliance.access().right_of(token.as_bytes())) {
-        Some(right) if right == Right::Change || request.method().is_safe() => next.run(request).await,
+    match offered.and_then(|token| appliance.access().permission_of(token.as_bytes())) {
+        Some(permission) if permission == Permission::Change || request.method().is_safe() => {
+            next.run(request).await
+        }
         Some(_) => {
             let detail = "this token may only read; use the one in the config's token_file";
             Problem::new(StatusCode::FORBIDDEN, detail).into_response()

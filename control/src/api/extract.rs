@@ -1,4 +1,4 @@
-//! Takes requests apart. Whatever does not fit becomes a problem document that names the cure.
+//! Parses the parts of a request. An invalid part becomes a problem document that names the fix.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -16,12 +16,12 @@ use super::problem::Problem;
 use super::work::Shared;
 use crate::appliance::Appliance;
 use crate::config::{Fields, Invalid, Name, read, within};
-use crate::registry::Intent;
+use crate::registry::RequestInfo;
 use crate::text;
 
 /// How long a client has to send its headers, and again its body.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
-pub(super) const MOST_BODY_BYTES: usize = 256 << 10;
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const MAX_BODY_BYTES: usize = 256 << 10;
 
 /// Where a request came from.
 #[derive(Clone, Copy)]
@@ -37,7 +37,7 @@ pub(super) struct Id(pub(super) String);
 pub(super) struct Change {
     pub(super) shared: Shared,
     pub(super) name: Name,
-    pub(super) intent: Intent,
+    pub(super) request: RequestInfo,
 }
 
 /// The query string.
@@ -56,7 +56,7 @@ pub(super) fn bad_parameter(fault: Invalid) -> Problem {
 }
 
 pub(crate) fn too_slow(part: &str) -> Problem {
-    let detail = format!("the {part} did not arrive in {PATIENCE:?}; send the whole request at once");
+    let detail = format!("the {part} did not arrive in {TIMEOUT:?}; send the whole request at once");
     Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
 }
 
@@ -76,7 +76,7 @@ impl<S: Sync> FromRequestParts<S> for Named {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let name = segment(parts, "name").await?.parse().map_err(Invalid::saying);
+        let name = segment(parts, "name").await?.parse().map_err(Invalid::from_message);
         name.map(Self).map_err(|fault| bad_parameter(fault.under("name")))
     }
 }
@@ -104,7 +104,7 @@ impl<S: Sync, T: Parameters> FromRequestParts<S> for Query<T> {
     }
 }
 
-impl<S: Sync> FromRequestParts<S> for Intent {
+impl<S: Sync> FromRequestParts<S> for RequestInfo {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
@@ -127,8 +127,8 @@ impl FromRequestParts<Arc<Appliance>> for Change {
 
     async fn from_request_parts(parts: &mut Parts, appliance: &Arc<Appliance>) -> Result<Self, Problem> {
         let Named(name) = Named::from_request_parts(parts, appliance).await?;
-        let Ok(intent) = Intent::from_request_parts(parts, appliance).await;
-        Ok(Self { shared: State(appliance.clone()), name, intent })
+        let Ok(request) = RequestInfo::from_request_parts(parts, appliance).await;
+        Ok(Self { shared: State(appliance.clone()), name, request })
     }
 }
 
@@ -137,12 +137,12 @@ impl<S: Sync> FromRequest<S> for Body {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         let malformed = |detail: String| Problem::new(StatusCode::BAD_REQUEST, detail);
-        let arriving = Limited::new(request.into_body(), MOST_BODY_BYTES).collect();
-        let bytes = match tokio::time::timeout(PATIENCE, arriving).await {
+        let arriving = Limited::new(request.into_body(), MAX_BODY_BYTES).collect();
+        let bytes = match tokio::time::timeout(TIMEOUT, arriving).await {
             Ok(Ok(body)) => body.to_bytes(),
             Ok(Err(cause)) if cause.is::<LengthLimitError>() => {
                 let detail =
-                    format!("the body is over the limit of {MOST_BODY_BYTES} bytes; send a smaller one");
+                    format!("the body is over the limit of {MAX_BODY_BYTES} bytes; send a smaller one");
                 return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
             }
             Ok(Err(cause)) => return Err(malformed(format!("the body broke off ({cause}); send it again"))),
@@ -150,9 +150,9 @@ impl<S: Sync> FromRequest<S> for Body {
         };
         let text =
             text::decode(&bytes).map_err(|_| malformed("the body is not text; send UTF-8".to_owned()))?;
-        let cure = "send an object with the same fields as the TOML table";
+        let fix = "send an object with the same fields as the TOML table";
         serde_json::from_str(&text)
             .map(Self)
-            .map_err(|cause| malformed(format!("the body is not JSON ({cause}); {cure}")))
+            .map_err(|cause| malformed(format!("the body is not JSON ({cause}); {fix}")))
     }
 }

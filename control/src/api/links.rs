@@ -16,8 +16,8 @@ use super::table::{self, Resource};
 use super::work::{Shared, blocking};
 use crate::config::{Link, Name, TypedLink};
 use crate::refusal::Refusal;
-use crate::registry::{Intent, Put, Registry, Shelf, Writer};
-use crate::view::{LinkStatus, Table, Traffic, tally, word};
+use crate::registry::{Map, Put, Registry, RequestInfo, Writer};
+use crate::view::{LinkStatus, Table, Traffic, sum_by_name, word};
 
 /// Every link, in the order of their names.
 #[derive(Serialize, ToSchema)]
@@ -79,7 +79,7 @@ pub(super) async fn delete(change: Change) -> Result<StatusCode, Problem> {
 }
 
 impl Resource for Link {
-    fn shelf(registry: &Registry) -> &Shelf<Self> {
+    fn map(registry: &Registry) -> &Map<Self> {
         &registry.links
     }
 
@@ -87,12 +87,17 @@ impl Resource for Link {
         status(self, registry.dataplane.link_status(name.as_str()))
     }
 
-    fn put(writer: &mut Writer<'_>, name: &Name, table: Value, intent: &Intent) -> Result<Put, Refusal> {
-        writer.put_link(name, table, intent)
+    fn put(
+        writer: &mut Writer<'_>,
+        name: &Name,
+        table: Value,
+        request: &RequestInfo,
+    ) -> Result<Put, Refusal> {
+        writer.put_link(name, table, request)
     }
 
-    fn delete(writer: &mut Writer<'_>, name: &Name, intent: &Intent) -> Result<(), Refusal> {
-        writer.delete_link(name, intent)
+    fn delete(writer: &mut Writer<'_>, name: &Name, request: &RequestInfo) -> Result<(), Refusal> {
+        writer.delete_link(name, request)
     }
 }
 
@@ -105,11 +110,11 @@ fn status(link: &Link, running: Option<dataplane::LinkStatus>) -> LinkStatus {
         far_end: link.far_end().1,
         tx: Traffic::sum([totals.tx]),
         rx: Traffic::sum([totals.rx]),
-        contexts: tally(holding.map(|(&(codec, _), used)| (codec, used.contexts))),
-        tx_packets_by_codec: tally(sent.map(|(&(codec, _), used)| (codec, used.traffic.packets))),
+        contexts: sum_by_name(holding.map(|(&(codec, _), used)| (codec, used.contexts))),
+        tx_packets_by_codec: sum_by_name(sent.map(|(&(codec, _), used)| (codec, used.traffic.packets))),
         rtt_seconds: totals.gauges.get("rtt_micros").map(|&micros| micros as f64 / 1e6),
         nodes: totals.gauges.get("nodes").copied(),
-        drops: tally(totals.drops),
-        events: tally(totals.events),
+        drops: sum_by_name(totals.drops),
+        events: sum_by_name(totals.events),
     }
 }

@@ -19,7 +19,7 @@ use axum::http::{Method, StatusCode};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 
-pub(crate) use extract::{Caller, PATIENCE, too_slow};
+pub(crate) use extract::{Caller, TIMEOUT, too_slow};
 pub(crate) use problem::Problem;
 
 use crate::appliance::Appliance;

@@ -12,7 +12,7 @@ use crate::config::Invalid;
 use crate::view::{Node, NodeAddress, Nodes, seconds};
 
 /// The most that a worker lists between two batches, less the one that starts the next page.
-const LARGEST_PAGE: u16 = 255;
+const MAX_PAGE: u16 = 255;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -40,7 +40,7 @@ pub(super) async fn list(
     Named(name): Named,
     Query(page): Query<Page>,
 ) -> Result<Json<Nodes>, Problem> {
-    let limit = page_size(page.limit, LARGEST_PAGE)?;
+    let limit = page_size(page.limit, MAX_PAGE)?;
     let no_mac =
         |_| bad_parameter(Invalid::at("from", "this is not a MAC address", "give the `next` of a page"));
     let from = page.from.map(|from| from.parse().map_err(no_mac)).transpose()?;

@@ -19,14 +19,14 @@ use crate::refusal::Refusal;
     "detail": "prefix: unknown key; did you mean `prefixes`?"
 })))]
 pub(crate) struct Problem {
-    /// Always `about:blank`: the status tells the kind of problem.
+    /// Always `about:blank`: the status gives the kind of problem.
     #[serde(rename = "type")]
     kind: &'static str,
     /// The name of the status.
     title: &'static str,
     /// The HTTP status.
     status: u16,
-    /// The cause and the cure.
+    /// The cause and the fix.
     detail: String,
     /// The field or parameter at fault, such as `prefixes[1]`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -65,22 +65,22 @@ impl From<Refusal> for Problem {
                 with_status(StatusCode::NOT_FOUND)
             }
             Refusal::Invalid(fault) => Self::in_field(StatusCode::UNPROCESSABLE_ENTITY, fault),
-            Refusal::Clash(fault) => Self::in_field(StatusCode::CONFLICT, fault),
+            Refusal::Conflict(fault) => Self::in_field(StatusCode::CONFLICT, fault),
             Refusal::InUse(_, links) => {
                 Self { links: Some(links.clone()), ..with_status(StatusCode::CONFLICT) }
             }
             Refusal::DefaultProfile
             | Refusal::NotRadio
-            | Refusal::StoreSpoilt(..)
+            | Refusal::StoreInvalid(..)
             | Refusal::EditedByHand(_)
             | Refusal::Config(_) => with_status(StatusCode::CONFLICT),
-            Refusal::Stale(..) | Refusal::Exists(..) => with_status(StatusCode::PRECONDITION_FAILED),
+            Refusal::EtagMismatch(..) | Refusal::Exists(..) => with_status(StatusCode::PRECONDITION_FAILED),
             Refusal::Unwritable { .. } => with_status(StatusCode::INSUFFICIENT_STORAGE),
             Refusal::Dataplane(Error::NoSuchLink(_)) => with_status(StatusCode::NOT_FOUND),
             Refusal::Dataplane(Error::WorkerFailed(_) | Error::ThreadEnded)
-            | Refusal::StoreAway(_)
+            | Refusal::StoreUnavailable(_)
             | Refusal::Unconfirmed(_)
-            | Refusal::Overtaken
+            | Refusal::LostRace
             | Refusal::CannotListen(..) => with_status(StatusCode::SERVICE_UNAVAILABLE),
             Refusal::Dataplane(_) => with_status(StatusCode::CONFLICT),
         }

@@ -13,7 +13,7 @@ use super::table::{self, Resource};
 use super::work::{Shared, blocking};
 use crate::config::{Name, Profile};
 use crate::refusal::Refusal;
-use crate::registry::{Intent, Put, Registry, Shelf, Writer};
+use crate::registry::{Map, Put, Registry, RequestInfo, Writer};
 use crate::view::{ProfileStatus, Table};
 
 /// Every profile, in the order of their names.
@@ -49,7 +49,7 @@ pub(super) async fn get(shared: Shared, name: Named) -> Result<Response, Problem
 
 /// Create or replace a profile
 ///
-/// The links that follow it take on the change at once.
+/// The change applies at once to the links that use it.
 #[utoipa::path(put, path = "/api/v1/profiles/{name}", operation_id = "putProfile", request_body = Profile,
     responses(
         (status = 200, description = "Replaced and saved", body = Profile),
@@ -75,7 +75,7 @@ pub(super) async fn delete(change: Change) -> Result<StatusCode, Problem> {
 }
 
 impl Resource for Profile {
-    fn shelf(registry: &Registry) -> &Shelf<Self> {
+    fn map(registry: &Registry) -> &Map<Self> {
         &registry.profiles
     }
 
@@ -83,11 +83,16 @@ impl Resource for Profile {
         ProfileStatus { links: registry.links.select(|link| link.profile() == Some(name)).len() }
     }
 
-    fn put(writer: &mut Writer<'_>, name: &Name, table: Value, intent: &Intent) -> Result<Put, Refusal> {
-        writer.put_profile(name, table, intent)
+    fn put(
+        writer: &mut Writer<'_>,
+        name: &Name,
+        table: Value,
+        request: &RequestInfo,
+    ) -> Result<Put, Refusal> {
+        writer.put_profile(name, table, request)
     }
 
-    fn delete(writer: &mut Writer<'_>, name: &Name, intent: &Intent) -> Result<(), Refusal> {
-        writer.delete_profile(name, intent)
+    fn delete(writer: &mut Writer<'_>, name: &Name, request: &RequestInfo) -> Result<(), Refusal> {
+        writer.delete_profile(name, request)
     }
 }

@@ -11,7 +11,7 @@ use super::problem::Problem;
 use super::work::{Shared, blocking, changing};
 use crate::config::{Entry, Name, Table};
 use crate::refusal::Refusal;
-use crate::registry::{Intent, Put, Registry, Shelf, Writer};
+use crate::registry::{Map, Put, Registry, RequestInfo, Writer};
 use crate::view;
 
 /// The fields that a GET adds to a table. A PUT ignores them, so what was read can be sent back.
@@ -19,13 +19,14 @@ pub(super) const READ_ONLY: [&str; 2] = ["name", "status"];
 
 /// Where the registry keeps one kind of table, and how it changes one.
 pub(super) trait Resource: Table + 'static {
-    fn shelf(registry: &Registry) -> &Shelf<Self>;
+    fn map(registry: &Registry) -> &Map<Self>;
 
     fn status(&self, name: &Name, registry: &Registry) -> impl Serialize;
 
-    fn put(writer: &mut Writer<'_>, name: &Name, table: Value, intent: &Intent) -> Result<Put, Refusal>;
+    fn put(writer: &mut Writer<'_>, name: &Name, table: Value, request: &RequestInfo)
+    -> Result<Put, Refusal>;
 
-    fn delete(writer: &mut Writer<'_>, name: &Name, intent: &Intent) -> Result<(), Refusal>;
+    fn delete(writer: &mut Writer<'_>, name: &Name, request: &RequestInfo) -> Result<(), Refusal>;
 }
 
 pub(super) async fn get<T: Resource>(shared: Shared, Named(name): Named) -> Result<Response, Problem> {
@@ -33,27 +34,27 @@ pub(super) async fn get<T: Resource>(shared: Shared, Named(name): Named) -> Resu
 }
 
 pub(super) async fn put<T: Resource>(change: Change, Body(table): Body) -> Result<Response, Problem> {
-    let Change { shared, name, intent } = change;
+    let Change { shared, name, request } = change;
     changing(shared, move |writer| {
-        let put = T::put(writer, &name, writable(&table), &intent)?;
+        let put = T::put(writer, &name, writable(&table), &request)?;
         Ok(after(put, show::<T>(writer.registry, &name)?))
     })
     .await
 }
 
 pub(super) async fn patch<T: Resource>(change: Change, Body(patch): Body) -> Result<Response, Problem> {
-    let Change { shared, name, intent } = change;
+    let Change { shared, name, request } = change;
     changing(shared, move |writer| {
-        let present = T::shelf(writer.registry).get(&name)?;
-        T::put(writer, &name, patched(&present, &patch), &intent)?;
+        let present = T::map(writer.registry).get(&name)?;
+        T::put(writer, &name, patched(&present, &patch), &request)?;
         show::<T>(writer.registry, &name)
     })
     .await
 }
 
 pub(super) async fn delete<T: Resource>(change: Change) -> Result<StatusCode, Problem> {
-    let Change { shared, name, intent } = change;
-    changing(shared, move |writer| T::delete(writer, &name, &intent)).await?;
+    let Change { shared, name, request } = change;
+    changing(shared, move |writer| T::delete(writer, &name, &request)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -70,7 +71,7 @@ pub(super) fn view<S>(name: &Name, entry: &Entry<impl Table>, status: S) -> view
 }
 
 fn show<T: Resource>(registry: &Registry, name: &Name) -> Result<Response, Refusal> {
-    let entry = T::shelf(registry).get(name)?;
+    let entry = T::map(registry).get(name)?;
     let body = Json(view(name, &entry, entry.table.status(name, registry)));
     Ok(([(header::ETAG, entry.etag())], body).into_response())
 }

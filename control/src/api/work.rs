@@ -20,12 +20,12 @@ pub(super) async fn blocking<T: Send + 'static>(
     Ok(done.map_err(|cause| Problem::internal(&cause))??)
 }
 
-/// Makes a change. Those that wait their turn hold no thread, so a slow store cannot starve the scrapes.
+/// Makes a change. Changes that are queued hold no thread, so a slow store cannot starve the scrapes.
 pub(super) async fn changing<T: Send + 'static>(
     shared: Shared,
     work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Problem> {
-    let turn = shared.turn_to_change.clone().lock_owned().await;
+    let turn = shared.change_lock.clone().lock_owned().await;
     blocking(shared, move |appliance| {
         let _turn = turn;
         appliance.change(work)

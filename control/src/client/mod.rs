@@ -27,8 +27,8 @@ use crate::text::excerpt;
 use crate::tls::SYSTEM_CERTIFICATES;
 use crate::token::Token;
 
-const PATIENCE: Duration = Duration::from_secs(30);
-const MOST_REPLY_BYTES: usize = 256 << 20;
+const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_REPLY_BYTES: usize = 256 << 20;
 
 type Failure = Box<dyn Error + Send + Sync>;
 
@@ -43,7 +43,7 @@ pub struct Target {
     pub ca_file: Option<PathBuf>,
 }
 
-/// Why a request did not succeed. The message names the cure.
+/// Why a request did not succeed. The message names the fix.
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
     #[error(transparent)]
@@ -62,7 +62,7 @@ pub enum ClientError {
         "no proper answer from {url}: {cause}; check that this is slimwire's address, scheme and certificate"
     )]
     NoAnswer { url: String, cause: Failure },
-    /// The daemon's own words.
+    /// The daemon's error message.
     #[error("{detail}")]
     Refused { status: u16, detail: String },
 }
@@ -79,7 +79,7 @@ pub struct Client {
 impl Client {
     pub fn new(target: Target) -> Result<Self, ClientError> {
         let api = target.config.as_deref().map(ApiTable::load).transpose()?.unwrap_or_default();
-        // The default token is the local daemon's, which another address has no business seeing.
+        // The default token is the local daemon's, so it must not be sent to another address.
         let own_token = target.config.is_some() || target.url.is_none();
         let url = target.url.map_or_else(|| local_url(&api), |url| url.trim_end_matches('/').to_owned());
         let (secure, host, port) = split(&url).ok_or_else(|| ClientError::BadUrl(excerpt(&url)))?;
@@ -96,7 +96,7 @@ impl Client {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime =
             runtime.map_err(|cause| ClientError::NoAnswer { url: url.clone(), cause: cause.into() })?;
-        // A daemon that never ran has made no token, and its absence is the news.
+        // A daemon that never ran has made no token. Then the useful error is that it is not running.
         let token = token.or_else(|error| {
             runtime
                 .block_on(patiently(&url, async { Ok(TcpStream::connect((host.as_str(), port)).await?) }))?;
@@ -152,7 +152,7 @@ async fn exchange(
     let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     let (head, body) = sender.send_request(request).await?.into_parts();
-    let bytes = Limited::new(body, MOST_REPLY_BYTES).collect().await?.to_bytes();
+    let bytes = Limited::new(body, MAX_REPLY_BYTES).collect().await?.to_bytes();
     Ok(Response::from_parts(
         head,
         if bytes.is_empty() { Value::Null } else { serde_json::from_slice(&bytes)? },
@@ -160,7 +160,7 @@ async fn exchange(
 }
 
 async fn patiently<T>(url: &str, work: impl Future<Output = Result<T, Failure>>) -> Result<T, ClientError> {
-    let outcome = tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|late| Err(late.into()));
+    let outcome = tokio::time::timeout(TIMEOUT, work).await.unwrap_or_else(|late| Err(late.into()));
     outcome.map_err(|cause| match cause.downcast_ref().map(io::Error::kind) {
         Some(io::ErrorKind::ConnectionRefused) => ClientError::NotRunning(url.to_owned()),
         _ => ClientError::NoAnswer { url: url.to_owned(), cause },

@@ -1,4 +1,4 @@
-//! Which TLS servers the client believes.
+//! Which TLS servers the client trusts.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,9 +10,9 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use tokio_rustls::TlsConnector;
 
-use crate::tls::cryptography;
+use crate::tls::crypto_provider;
 
-/// Believes a server whose certificate is the first in the file, or is signed for its name by any in the file.
+/// Trusts a server whose certificate is the first in the file, or is signed for its name by any in the file.
 ///
 /// The first way lets a command on the router itself reach 127.0.0.1, which no public certificate names.
 pub(super) fn connector(file: &Path) -> Result<TlsConnector, Box<dyn std::error::Error + Send + Sync>> {
@@ -20,8 +20,8 @@ pub(super) fn connector(file: &Path) -> Result<TlsConnector, Box<dyn std::error:
     let pinned = certificates.first().ok_or("it holds none")?.clone();
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
-    let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), cryptography()).build()?;
-    let config = ClientConfig::builder_with_provider(cryptography())
+    let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), crypto_provider()).build()?;
+    let config = ClientConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(PinnedOrSigned { pinned, usual }));

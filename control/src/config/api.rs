@@ -1,4 +1,4 @@
-//! `[api]`: where the API listens, and the files that guard it.
+//! `[api]`: where the API listens, and its token and certificate files.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -39,7 +39,7 @@ impl ApiTable {
     pub(crate) fn load(file: &Path) -> Result<Self, ConfigError> {
         let source = Source::read(file)?;
         let table = source.document()?.get("api").map(|api| read::<Self>(&plain(api))).transpose();
-        Ok(table.map_err(|fault| source.blame(fault.under("api")))?.unwrap_or_default().resolved(&source))
+        Ok(table.map_err(|fault| source.locate(fault.under("api")))?.unwrap_or_default().resolved(&source))
     }
 
     pub(super) fn check(&self) -> Result<(), Invalid> {
@@ -64,11 +64,11 @@ impl ApiTable {
     }
 
     /// A warning, if tokens would cross a network in the clear.
-    pub(crate) fn exposure(&self) -> Option<String> {
+    pub(crate) fn cleartext_warning(&self) -> Option<String> {
         let exposed = !self.listen.0.ip().is_loopback() && self.tls_cert_file.is_none();
-        let cure = "set tls_cert_file and tls_key_file in [api], or listen on 127.0.0.1";
+        let fix = "set tls_cert_file and tls_key_file in [api], or listen on 127.0.0.1";
         exposed.then(|| {
-            format!("the API listens on {} without TLS, so its token can be overheard; {cure}", self.listen)
+            format!("the API listens on {} without TLS, so its token can be overheard; {fix}", self.listen)
         })
     }
 }

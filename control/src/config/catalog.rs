@@ -46,14 +46,14 @@ impl Catalog {
 fn read_section<T: Table>(section: Option<Value>) -> Result<BTreeMap<Name, Arc<Entry<T>>>, Invalid> {
     let Some(section) = section else { return Ok(BTreeMap::new()) };
     let key = T::SECTION.key();
-    let headless = || Invalid::new("this is not a table with a name", format!("head each one [{key}.NAME]"));
-    let tables = section.as_object().ok_or_else(|| headless().under(key))?;
-    if tables.len() > T::SECTION.most() {
-        return Err(T::SECTION.overfull().under(key));
+    let unnamed = || Invalid::new("this is not a table with a name", format!("head each one [{key}.NAME]"));
+    let tables = section.as_object().ok_or_else(|| unnamed().under(key))?;
+    if tables.len() > T::SECTION.limit() {
+        return Err(T::SECTION.too_many().under(key));
     }
     let entry = |name: &str, value: &Value| match value {
-        Value::Object(_) => Ok((name.parse().map_err(Invalid::saying)?, Entry::read(value)?)),
-        _ => Err(headless()),
+        Value::Object(_) => Ok((name.parse().map_err(Invalid::from_message)?, Entry::read(value)?)),
+        _ => Err(unnamed()),
     };
     tables
         .iter()
@@ -62,11 +62,11 @@ fn read_section<T: Table>(section: Option<Value>) -> Result<BTreeMap<Name, Arc<E
 }
 
 pub(crate) fn unknown_profile<'a>(name: &Name, known: impl IntoIterator<Item = &'a Name>) -> Invalid {
-    let cure = suggest(name.as_str(), known.into_iter().map(Name::as_str));
-    Invalid::at("profile", format!("there is no profile \"{name}\""), format!("create it first, or {cure}"))
+    let fix = suggest(name.as_str(), known.into_iter().map(Name::as_str));
+    Invalid::at("profile", format!("there is no profile \"{name}\""), format!("create it first, or {fix}"))
 }
 
-/// Checks that one hub can run all these links. Of two that clash, it blames the later.
+/// Checks that one hub can run all these links. If two conflict, the error names the later one.
 pub(crate) fn check_group<'a>(links: &[(&'a Name, &Link)]) -> Result<(), (&'a Name, Invalid)> {
     let mut holders = HashMap::new();
     for &(name, link) in links {
@@ -79,13 +79,13 @@ pub(crate) fn check_group<'a>(links: &[(&'a Name, &Link)]) -> Result<(), (&'a Na
     let Some((error, &(last, _))) = slimwire_dataplane::check_links(&specs).err().zip(links.last()) else {
         return Ok(());
     };
-    let placed = links.iter().rev().find_map(|&(name, link)| Some((name, clash(&error, name, link)?)));
-    Err(placed.unwrap_or_else(|| (last, Invalid::saying(error))))
+    let placed = links.iter().rev().find_map(|&(name, link)| Some((name, conflict(&error, name, link)?)));
+    Err(placed.unwrap_or_else(|| (last, Invalid::from_message(error))))
 }
 
-/// The field of this link that makes it clash with another, if that is what `error` is about.
-pub(crate) fn clash(error: &Error, name: &Name, link: &Link) -> Option<Invalid> {
-    let fault = || Invalid::saying(error);
+/// The field of this link that makes it conflict with another, if that is what `error` is about.
+pub(crate) fn conflict(error: &Error, name: &Name, link: &Link) -> Option<Invalid> {
+    let fault = || Invalid::from_message(error);
     let involved = |first: &str, second: &str| [first, second].contains(&name.as_str());
     match error {
         Error::PrefixClash { first, second, prefix } if involved(first, second) => {

@@ -57,6 +57,6 @@ fn check_interface_name(name: &str) -> Result<(), Invalid> {
     if (1..nix::libc::IFNAMSIZ).contains(&name.len()) && !name.contains(forbidden) {
         return Ok(());
     }
-    let cure = "write one name as `ip link` shows it, of at most 15 bytes";
-    Err(Invalid::new(format!("\"{}\" cannot be the name of an interface", excerpt(name)), cure))
+    let fix = "write one name as `ip link` shows it, of at most 15 bytes";
+    Err(Invalid::new(format!("\"{}\" cannot be the name of an interface", excerpt(name)), fix))
 }

@@ -16,9 +16,9 @@ use crate::state;
 #[serde(deny_unknown_fields)]
 pub(crate) struct EtcdTable {
     pub(crate) endpoints: Vec<Member>,
-    #[serde(default = "usual_prefix")]
+    #[serde(default = "default_prefix")]
     pub(crate) prefix: String,
-    #[serde(default = "usual_copy_file")]
+    #[serde(default = "default_copy_file")]
     pub(crate) copy_file: PathBuf,
     pub(crate) ca_file: Option<PathBuf>,
     pub(crate) cert_file: Option<PathBuf>,
@@ -27,11 +27,11 @@ pub(crate) struct EtcdTable {
     pub(crate) password_file: Option<PathBuf>,
 }
 
-fn usual_prefix() -> String {
+fn default_prefix() -> String {
     "/slimwire".to_owned()
 }
 
-fn usual_copy_file() -> PathBuf {
+fn default_copy_file() -> PathBuf {
     state::folder().join("etcd-copy.json")
 }
 

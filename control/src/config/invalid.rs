@@ -27,7 +27,7 @@ impl From<usize> for Step {
     }
 }
 
-/// A wrong value: where it is, and a message of the form "cause; cure".
+/// A wrong value: where it is, and a message of the form "cause; fix".
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Invalid {
     pub(crate) path: Vec<Step>,
@@ -35,28 +35,28 @@ pub(crate) struct Invalid {
 }
 
 impl Invalid {
-    pub(crate) fn new(cause: impl Display, cure: impl Display) -> Self {
-        Self::saying(format!("{cause}; {cure}"))
+    pub(crate) fn new(cause: impl Display, fix: impl Display) -> Self {
+        Self::from_message(format!("{cause}; {fix}"))
     }
 
-    pub(crate) fn at(key: &str, cause: impl Display, cure: impl Display) -> Self {
-        Self::new(cause, cure).under(key)
+    pub(crate) fn at(key: &str, cause: impl Display, fix: impl Display) -> Self {
+        Self::new(cause, fix).under(key)
     }
 
-    /// The fault of a key that names a file.
+    /// The error for a key that names a file which cannot be used.
     pub(crate) fn unusable(key: &str, path: &Path, cause: &dyn Error) -> Self {
         let (cause, path) = (cause.to_string(), path.display());
-        let (cause, cure) =
-            cause.split_once("; ").unwrap_or((&cause, "mend the file, its path or its permissions"));
-        Self::at(key, format!("cannot use {path}: {cause}"), cure)
+        let (cause, fix) =
+            cause.split_once("; ").unwrap_or((&cause, "fix the file, its path or its permissions"));
+        Self::at(key, format!("cannot use {path}: {cause}"), fix)
     }
 
-    /// From a message that already has the form "cause; cure".
-    pub(crate) fn saying(message: impl Display) -> Self {
+    /// From a message that already has the form "cause; fix".
+    pub(crate) fn from_message(message: impl Display) -> Self {
         Self { path: Vec::new(), message: message.to_string() }
     }
 
-    /// The same fault, seen from the table or list one level up.
+    /// The same error, with its path extended by the enclosing table or list.
     pub(crate) fn under(mut self, step: impl Into<Step>) -> Self {
         self.path.insert(0, step.into());
         self
@@ -72,17 +72,17 @@ impl Invalid {
     }
 }
 
-/// The cure for a word that is not among the `known` ones.
+/// The fix for a word that is not among the `known` ones.
 pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    const MOST_LISTED: usize = 16;
+    const MAX_LISTED: usize = 16;
     let word = excerpt(word).to_lowercase();
     let mut known: Vec<_> = known.into_iter().collect();
     let likeness = |other: &str| strsim::jaro_winkler(&word, &other.to_lowercase());
     match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(best) if likeness(best) > 0.8 => format!("did you mean `{best}`?"),
         Some(_) => {
-            let more = if known.len() > MOST_LISTED { ", ..." } else { "" };
-            known.truncate(MOST_LISTED);
+            let more = if known.len() > MAX_LISTED { ", ..." } else { "" };
+            known.truncate(MAX_LISTED);
             format!("use one of `{}`{more}", known.join("`, `"))
         }
         None => "remove it".to_owned(),
@@ -102,7 +102,7 @@ impl Error for Invalid {}
 
 impl de::Error for Invalid {
     fn custom<T: Display>(message: T) -> Self {
-        Self::saying(message)
+        Self::from_message(message)
     }
 
     fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {

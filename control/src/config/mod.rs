@@ -22,7 +22,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 pub(crate) use api::ApiTable;
-pub(crate) use catalog::{Catalog, check_group, clash, unknown_profile};
+pub(crate) use catalog::{Catalog, check_group, conflict, unknown_profile};
 pub(crate) use dataplane::DataplaneTable;
 pub(crate) use etcd::EtcdTable;
 pub(crate) use invalid::Invalid;
@@ -32,7 +32,7 @@ pub(crate) use profile::Profile;
 pub(crate) use reader::{Fields, read};
 pub(crate) use rules::within;
 pub use source::ConfigError;
-pub(crate) use source::{MOST_FILE_BYTES, Source};
+pub(crate) use source::{MAX_FILE_BYTES, Source};
 pub(crate) use table::{Entry, Section, Table};
 pub use values::Rate;
 pub(crate) use values::{Address, Name, Prefix};
@@ -74,11 +74,11 @@ impl Config {
         let has_profiles = config.catalog.profiles.len() > 1
             || config.catalog.profiles.values().any(|it| !it.fields.is_empty());
         if config.etcd.is_some() && (has_profiles || config.link_count() > 0) {
-            let cure = "copy them there with `slimwire etcd import`, then delete them from this file";
-            return Err(config.source.blame(Invalid::at(
+            let fix = "copy them there with `slimwire etcd import`, then delete them from this file";
+            return Err(config.source.locate(Invalid::at(
                 "etcd",
                 "with it, profiles and links live in etcd alone",
-                cure,
+                fix,
             )));
         }
         Ok(config)
@@ -92,7 +92,7 @@ impl Config {
     /// Unlike `load`, it lets a file have both `[etcd]` and the tables that are to be imported there.
     pub(crate) fn from_source(source: Source) -> Result<Self, ConfigError> {
         let root = plain(source.document()?.as_item());
-        Self::read(root, &source).map_err(|fault| source.blame(fault))
+        Self::read(root, &source).map_err(|fault| source.locate(fault))
     }
 
     fn read(mut root: Value, source: &Source) -> Result<Self, Invalid> {
@@ -109,8 +109,8 @@ impl Config {
         let [profiles, links] =
             [Section::Profiles, Section::Links].map(|it| root.get_mut(it.key()).map(Value::take));
         let TopLevel { api, dataplane, etcd, .. } = read(&root)?;
-        let cure = "add [dataplane] with the interfaces to use, as in ports = [\"lan0\", \"wan0\"]";
-        let dataplane = dataplane.ok_or_else(|| Invalid::at("dataplane", "this table is required", cure))?;
+        let fix = "add [dataplane] with the interfaces to use, as in ports = [\"lan0\", \"wan0\"]";
+        let dataplane = dataplane.ok_or_else(|| Invalid::at("dataplane", "this table is required", fix))?;
         api.check().map_err(|fault| fault.under("api"))?;
         dataplane.check().map_err(|fault| fault.under("dataplane"))?;
         etcd.iter().try_for_each(EtcdTable::check).map_err(|fault| fault.under("etcd"))?;

@@ -89,7 +89,7 @@ impl FromStr for RohcProfile {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let cure = || suggest(text, rohc::Profiles::ALL.iter().map(|profile| profile.name()));
-        text.parse().map(Self).map_err(|_| not_a("a ROHC profile", text, cure()))
+        let fix = || suggest(text, rohc::Profiles::ALL.iter().map(|profile| profile.name()));
+        text.parse().map(Self).map_err(|_| not_a("a ROHC profile", text, fix()))
     }
 }

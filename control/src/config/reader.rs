@@ -1,7 +1,7 @@
 //! Reads typed tables out of plain values.
 //!
 //! TOML and JSON both pass through here, so they accept the same spellings and give the same errors.
-//! Unlike the readers of `toml_edit` and `serde_json`, this one tracks the path to a fault and forgives case.
+//! Unlike the readers of `toml_edit` and `serde_json`, this one tracks the path to an error and ignores the case of keywords.
 
 use serde::de::{self, DeserializeSeed, Error as _, IntoDeserializer, Unexpected, Visitor};
 use serde::forward_to_deserialize_any;
@@ -19,13 +19,13 @@ pub(crate) fn read<T: de::DeserializeOwned>(value: &Value) -> Result<T, Invalid>
 
 /// The fields of a value that must be a table.
 pub(crate) fn fields(value: &Value) -> Result<&Fields, Invalid> {
-    value.as_object().ok_or_else(|| Reader(value).misfit("a table"))
+    value.as_object().ok_or_else(|| Reader(value).wrong_type("a table"))
 }
 
 struct Reader<'a>(&'a Value);
 
 impl Reader<'_> {
-    fn misfit(&self, expected: &str) -> Invalid {
+    fn wrong_type(&self, expected: &str) -> Invalid {
         let number;
         let found = match self.0 {
             Value::Null => Unexpected::Unit,
@@ -41,10 +41,10 @@ impl Reader<'_> {
         Invalid::invalid_type(found, &expected)
     }
 
-    fn whole_number(&self, most: u64) -> Result<u64, Invalid> {
+    fn whole_number(&self, max: u64) -> Result<u64, Invalid> {
         let quotes = if self.0.is_string() { ", without quotes" } else { "" };
-        let fitting = self.0.as_u64().filter(|&number| number <= most);
-        fitting.ok_or_else(|| self.misfit(&format!("a whole number from 0 to {most}{quotes}")))
+        let fitting = self.0.as_u64().filter(|&number| number <= max);
+        fitting.ok_or_else(|| self.wrong_type(&format!("a whole number from 0 to {max}{quotes}")))
     }
 }
 
@@ -77,7 +77,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     whole_numbers!(deserialize_u8: u8::MAX, deserialize_u16: u16::MAX, deserialize_u32: u32::MAX, deserialize_u64: i64::MAX);
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Invalid> {
-        visitor.visit_bool(self.0.as_bool().ok_or_else(|| self.misfit("true or false, without quotes"))?)
+        visitor.visit_bool(self.0.as_bool().ok_or_else(|| self.wrong_type("true or false, without quotes"))?)
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Invalid> {
@@ -91,8 +91,8 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Invalid> {
         match self.0 {
             Value::Array(_) => self.deserialize_any(visitor),
-            Value::String(item) => Err(self.misfit(&format!("a list, as in [\"{}\"]", excerpt(item)))),
-            _ => Err(self.misfit("a list in square brackets")),
+            Value::String(item) => Err(self.wrong_type(&format!("a list, as in [\"{}\"]", excerpt(item)))),
+            _ => Err(self.wrong_type("a list in square brackets")),
         }
     }
 
@@ -115,7 +115,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         words: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Invalid> {
-        let typed = self.0.as_str().ok_or_else(|| self.misfit(&format!("one of {words:?}")))?.trim();
+        let typed = self.0.as_str().ok_or_else(|| self.wrong_type(&format!("one of {words:?}")))?.trim();
         let word = words.iter().find(|word| word.eq_ignore_ascii_case(&typed.replace('_', "-")));
         visitor.visit_enum(word.copied().unwrap_or(typed).into_deserializer())
     }
@@ -148,7 +148,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
     type Error = Invalid;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, Invalid> {
-        // A known field that is null is as good as left out.
+        // A known field that is null counts as left out.
         let known = self.known.unwrap_or_default();
         self.current = self.rest.find(|(key, value)| !(value.is_null() && known.contains(&key.as_str())));
         let Some((key, _)) = self.current else { return Ok(None) };

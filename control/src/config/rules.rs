@@ -16,8 +16,8 @@ pub(crate) fn within<T: PartialOrd + Display>(
     if range.contains(&value) {
         return Ok(());
     }
-    let cure = format!("use {} to {}", range.start(), range.end());
-    Err(Invalid::at(key, format!("{value} is out of range"), cure))
+    let fix = format!("use {} to {}", range.start(), range.end());
+    Err(Invalid::at(key, format!("{value} is out of range"), fix))
 }
 
 /// Refuses a list that repeats an item.
@@ -38,11 +38,11 @@ pub(crate) fn together<A, B>(first: (&str, &Option<A>), second: (&str, &Option<B
 }
 
 /// Refuses a list that is empty or has over `most` items, which are `what`.
-pub(crate) fn sized<T>(key: &str, items: &[T], most: usize, what: &str) -> Result<(), Invalid> {
+pub(crate) fn sized<T>(key: &str, items: &[T], max: usize, what: &str) -> Result<(), Invalid> {
     match items.len() {
-        count if (1..=most).contains(&count) => Ok(()),
+        count if (1..=max).contains(&count) => Ok(()),
         count => {
-            Err(Invalid::at(key, format!("the list has {count} items"), format!("list 1 to {most} {what}")))
+            Err(Invalid::at(key, format!("the list has {count} items"), format!("list 1 to {max} {what}")))
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The text of a config, and the way from a fault in its values back to a line of it.
+//! The text of a config, and how an invalid value is traced back to its line.
 
 use std::path::{Path, PathBuf};
 
@@ -7,9 +7,9 @@ use toml_edit::{Document, DocumentMut, TomlError};
 use super::invalid::{Invalid, Step};
 use crate::text::{self, excerpt};
 
-pub(crate) const MOST_FILE_BYTES: u64 = 32 << 20;
+pub(crate) const MAX_FILE_BYTES: u64 = 32 << 20;
 
-/// A config that cannot be used, with the file, line, key and cure.
+/// A config that cannot be used, with the file, line, key and fix.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {fault}", .file.display(), .line.map(|line| format!(":{line}")).unwrap_or_default())]
 pub struct ConfigError {
@@ -30,11 +30,11 @@ pub(crate) struct Source {
 impl Source {
     pub(crate) fn read(file: &Path) -> Result<Self, ConfigError> {
         let error = |line, fault| ConfigError { file: file.to_owned(), line, fault };
-        let bytes = text::read(file, MOST_FILE_BYTES).map_err(|cause| {
-            let cure = "give the path of a config file that this user may read";
-            error(None, Invalid::new(format!("cannot read the config: {cause}"), cure))
+        let bytes = text::read(file, MAX_FILE_BYTES).map_err(|cause| {
+            let fix = "give the path of a config file that this user may read";
+            error(None, Invalid::new(format!("cannot read the config: {cause}"), fix))
         })?;
-        let text = text::decode(&bytes).map_err(|bad| error(Some(bad.line), Invalid::saying(&bad)))?;
+        let text = text::decode(&bytes).map_err(|bad| error(Some(bad.line), Invalid::from_message(&bad)))?;
         Ok(Self { file: Some(file.to_owned()), bytes, text })
     }
 
@@ -50,13 +50,13 @@ impl Source {
         self.text.parse().map_err(|error| self.syntax_error(&error))
     }
 
-    /// Where a path in the config leads: a relative one starts at the config's folder.
+    /// Resolves a path in the config. A relative one starts at the config's folder.
     pub(crate) fn resolve(&self, path: &Path) -> PathBuf {
         self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")).join(path)
     }
 
-    /// Places a fault at the line of its key or, for a missing key, of the table that lacks it.
-    pub(crate) fn blame(&self, fault: Invalid) -> ConfigError {
+    /// Places an error at the line of its key or, for a missing key, of the table that lacks it.
+    pub(crate) fn locate(&self, fault: Invalid) -> ConfigError {
         let offset = self.document().ok().and_then(|document| {
             let mut item = document.as_item();
             let mut offset = None;
@@ -90,11 +90,11 @@ impl Source {
         let line =
             [before.rsplit('\n').next(), after.split('\n').next()].map(Option::unwrap_or_default).concat();
         let cause = format!("`{}` is not valid TOML ({})", excerpt(line.trim()), error.message().trim());
-        self.error(offset, Invalid::new(cause, syntax_cure(&line, error.message())))
+        self.error(offset, Invalid::new(cause, syntax_fix(&line, error.message())))
     }
 }
 
-fn syntax_cure(line: &str, message: &str) -> &'static str {
+fn syntax_fix(line: &str, message: &str) -> &'static str {
     let value = line.split_once('=').map(|(_, value)| value.trim_start());
     if line.contains(['\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}']) {
         "replace the curly quotes with straight ones"

@@ -25,15 +25,15 @@ impl Section {
         }
     }
 
-    pub(crate) fn most(self) -> usize {
+    pub(crate) fn limit(self) -> usize {
         match self {
             Self::Profiles => 1_000,
             Self::Links => 50_000,
         }
     }
 
-    pub(crate) fn overfull(self) -> Invalid {
-        Invalid::new(format!("an appliance holds at most {} {}", self.most(), self.key()), "remove some")
+    pub(crate) fn too_many(self) -> Invalid {
+        Invalid::new(format!("an appliance holds at most {} {}", self.limit(), self.key()), "remove some")
     }
 }
 
@@ -60,7 +60,7 @@ impl<T: Table> Entry<T> {
         Ok(Arc::new(Self { table, fields }))
     }
 
-    /// Every setting in its usual spelling, defaults included.
+    /// Every setting in its canonical spelling, defaults included.
     pub(crate) fn settings(&self) -> Fields {
         let Ok(Value::Object(mut settings)) = serde_json::to_value(&self.table) else { return Fields::new() };
         settings.retain(|_, value| !value.is_null());

@@ -71,8 +71,8 @@ fn reads_values_as_people_type_them() {
 }
 
 #[test]
-fn a_mistake_names_its_line_key_and_cure() {
-    for (from, to, place, cure) in [
+fn a_mistake_names_its_line_key_and_fix() {
+    for (from, to, place, fix) in [
         ("version = 1", "version = 2", "1: version", "upgrade"),
         ("version = 1", "[api]\ntoken_file = ''", "2: api.token_file", "name a file"),
         ("[dataplane]", "[dataplain]", "3: dataplain", "did you mean `dataplane`?"),
@@ -108,7 +108,7 @@ fn a_mistake_names_its_line_key_and_cure() {
         ("rate = \"2Mbit\"", "profile = \"voice\"", "18: `profile", "only one of the two"),
     ] {
         let error = Config::parse(&edited(from, to)).unwrap_err().to_string();
-        assert!(error.starts_with(&format!("config:{place}")) && error.contains(cure), "{to}: {error}");
+        assert!(error.starts_with(&format!("config:{place}")) && error.contains(fix), "{to}: {error}");
     }
 }
 

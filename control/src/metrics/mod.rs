@@ -2,7 +2,7 @@
 //!
 //! They are in the order of a packet's path, as in the manual.
 
-mod page;
+mod exposition;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
@@ -11,10 +11,10 @@ use slimwire_dataplane::{
     Codec, Direction, LinkState, LinkStatus, PortStatus, Status, Traffic, WorkerStatus,
 };
 
-use self::page::Page;
+use self::exposition::Exposition;
 use crate::appliance::Appliance;
 use crate::registry::Registry;
-use crate::view::{tally, word};
+use crate::view::{sum_by_name, word};
 
 const DIRECTIONS: [Direction; 2] = [Direction::Tx, Direction::Rx];
 
@@ -23,7 +23,7 @@ type Figure = (&'static str, &'static str, fn(Traffic) -> u64);
 
 pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
     let status = appliance.registry.dataplane.status();
-    let mut page = Page::new();
+    let mut page = Exposition::new();
     process(&mut page, appliance);
     ports(&mut page, &status.ports);
     workers(&mut page, &status.workers);
@@ -34,7 +34,7 @@ pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
     page.finish()
 }
 
-fn process(page: &mut Page, appliance: &Appliance) {
+fn process(page: &mut Exposition, appliance: &Appliance) {
     page.family("build_info", "Always 1.", ["version"]).add([env!("CARGO_PKG_VERSION")], 1);
     page.family("uptime_seconds", "Time since the start.", []).add([], appliance.started.elapsed().as_secs());
     let failed = appliance.reload_failed.load(Ordering::Relaxed);
@@ -45,7 +45,7 @@ fn process(page: &mut Page, appliance: &Appliance) {
     }
 }
 
-fn ports(page: &mut Page, ports: &[PortStatus]) {
+fn ports(page: &mut Exposition, ports: &[PortStatus]) {
     page.family("port_info", "Always 1. The mode is `absent` while the interface is gone.", ["port", "mode"])
         .each(ports, |family, port| family.add([&port.name, port.mode], 1));
     page.family("port_frames_total", "Frames taken from and given to a port.", ["port", "direction"]).each(
@@ -63,7 +63,7 @@ fn ports(page: &mut Page, ports: &[PortStatus]) {
     );
 }
 
-fn workers(page: &mut Page, workers: &[WorkerStatus]) {
+fn workers(page: &mut Exposition, workers: &[WorkerStatus]) {
     let numbered = || workers.iter().enumerate().map(|(number, worker)| (number.to_string(), worker));
     page.family("worker_packets_total", "Frames and packets that a worker took.", ["worker"])
         .each(numbered(), |family, (number, worker)| family.add([&number], worker.packets));
@@ -77,7 +77,7 @@ fn workers(page: &mut Page, workers: &[WorkerStatus]) {
     .each(numbered(), |family, (number, worker)| family.add([&number], worker.queued as u64));
 }
 
-fn links(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
+fn links(page: &mut Exposition, links: &[LinkStatus], registry: &Registry) {
     page.family("link_info", "Always 1.", ["link", "type", "far_end", "state"]).each(
         links,
         |family, link| {
@@ -107,7 +107,7 @@ fn links(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
         });
 }
 
-fn codecs(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
+fn codecs(page: &mut Exposition, links: &[LinkStatus], registry: &Registry) {
     let figures: [Figure; 3] = [
         ("codec_packets_total", "Packets through a codec. `plain` counts those that none took.", |it| {
             it.packets
@@ -124,7 +124,7 @@ fn codecs(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
     }
     page.family("contexts", "Contexts in both directions.", ["link", "codec"]).each(links, |family, link| {
         let counts = link.totals.codecs.iter().filter(|((codec, _), _)| *codec != Codec::Plain);
-        for (codec, count) in tally(counts.map(|(&(codec, _), used)| (codec, used.contexts))) {
+        for (codec, count) in sum_by_name(counts.map(|(&(codec, _), used)| (codec, used.contexts))) {
             family.add([&link.name, &codec], count);
         }
     });
@@ -144,8 +144,8 @@ fn codecs(page: &mut Page, links: &[LinkStatus], registry: &Registry) {
     });
 }
 
-/// The levels that each type of link names for itself.
-fn levels(page: &mut Page, links: &[LinkStatus]) {
+/// The gauges that are specific to a type of link.
+fn levels(page: &mut Exposition, links: &[LinkStatus]) {
     let gauges: BTreeSet<_> = links.iter().flat_map(|link| link.totals.gauges.keys().copied()).collect();
     for gauge in gauges {
         let help = match gauge {
@@ -154,7 +154,7 @@ fn levels(page: &mut Page, links: &[LinkStatus]) {
             "nodes" => "Nodes that a radio link knows.",
             "addresses" => "Addresses of a radio link's nodes.",
             "gateways" => "Gateways that a radio link has heard from.",
-            _ => "A level of a link; see the manual.",
+            _ => "A gauge of a link; see the manual.",
         };
         let (name, unit) = match gauge.strip_suffix("_micros") {
             Some(stem) => (format!("link_{stem}_seconds"), 1e6),
@@ -168,7 +168,7 @@ fn levels(page: &mut Page, links: &[LinkStatus]) {
     }
 }
 
-fn drops(page: &mut Page, status: &Status) {
+fn drops(page: &mut Exposition, status: &Status) {
     let by_link = status.links.iter().map(|link| (link.name.as_str(), &link.totals.drops));
     let by_link = by_link.chain([("", &status.drops)]);
     page.family(
@@ -179,7 +179,7 @@ fn drops(page: &mut Page, status: &Status) {
     .each(by_link.clone(), |family, (link, drops)| {
         drops.iter().for_each(|(reason, &count)| family.add([link, reason], count));
     });
-    // A reason appears with its first drop, and `rate` cannot see a series begin. This one is there from the start.
+    // A reason's series begins with its first drop, which `rate` then misses. This series exists from the start.
     page.family("link_drops_total", "The drops of all reasons together.", ["link"])
         .each(by_link, |family, (link, drops)| family.add([link], drops.values().sum()));
 }

@@ -1,15 +1,15 @@
-//! The profiles and links in force. A change reaches the store, the dataplane and here wholly or not at all.
+//! The profiles and links in force. A change applies atomically to the store, the dataplane and this registry.
 
-mod intent;
-mod shelf;
+mod map;
+mod request_info;
 mod writer;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use slimwire_dataplane::{Dataplane, LinkSpec};
 
-pub(crate) use intent::Intent;
-pub(crate) use shelf::Shelf;
+pub(crate) use map::Map;
+pub(crate) use request_info::RequestInfo;
 pub(crate) use writer::{Put, Writer};
 
 use crate::config::{Catalog, Entry, Link, Name, Profile};
@@ -18,41 +18,43 @@ use crate::store::Store;
 
 pub(crate) struct Registry {
     pub(crate) dataplane: Arc<Dataplane>,
-    pub(crate) profiles: Shelf<Profile>,
-    /// Of every group. The dataplane has those of ours.
-    pub(crate) links: Shelf<Link>,
+    pub(crate) profiles: Map<Profile>,
+    /// The links of every group. The dataplane runs only those of this hub's group.
+    pub(crate) links: Map<Link>,
     group: Name,
     store: Mutex<Box<dyn Store>>,
 }
 
 impl Registry {
-    /// An empty registry, which must then `adopt` what its store holds.
+    /// An empty registry, which must then `apply_catalog` what its store holds.
     pub(crate) fn new(dataplane: Arc<Dataplane>, group: Name, store: Box<dyn Store>) -> Self {
-        Self { dataplane, profiles: Shelf::new(), links: Shelf::new(), group, store: Mutex::new(store) }
+        Self { dataplane, profiles: Map::new(), links: Map::new(), group, store: Mutex::new(store) }
     }
 
-    /// The store, and with it the right to change the registry.
+    /// Locks the store. Only the holder of this lock may change the registry.
     pub(crate) fn lock(&self) -> MutexGuard<'_, Box<dyn Store>> {
         self.store.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes on what other hubs have written to the store.
+    /// Applies what other hubs have written to the store.
     pub(crate) fn catch_up(&self, store: &mut dyn Store) -> Result<(), Refusal> {
         store.catch_up(&mut |catalog| {
-            self.adopt(catalog)
+            self.apply_catalog(catalog)
                 .map(|touched| tracing::info!("took a change from etcd; links changed: {touched}"))
         })
     }
 
-    /// Puts a whole catalog in force, and gives how many links that touched. The others run on undisturbed.
-    pub(crate) fn adopt(&self, catalog: Catalog) -> Result<usize, Refusal> {
+    /// Applies a whole catalog, and returns how many links changed. The others keep running undisturbed.
+    pub(crate) fn apply_catalog(&self, catalog: Catalog) -> Result<usize, Refusal> {
         let new_profiles: Vec<_> =
-            catalog.profiles.iter().filter(|(name, it)| !self.profiles.holds(name, it)).collect();
+            catalog.profiles.iter().filter(|(name, it)| !self.profiles.contains_same(name, it)).collect();
         let is_new =
             |profile: &Name| new_profiles.binary_search_by(|(name, _)| Ord::cmp(*name, profile)).is_ok();
         let put: Vec<_> = (catalog.links.iter())
             .filter(|(_, link)| self.serves(&link.table))
-            .filter(|(name, link)| !self.links.holds(name, link) || link.table.profile().is_some_and(is_new))
+            .filter(|(name, link)| {
+                !self.links.contains_same(name, link) || link.table.profile().is_some_and(is_new)
+            })
             .map(|(name, link)| link.table.spec(name, catalog.profile_of(&link.table)))
             .collect();
         let stays = |name: &Name| catalog.links.get(name).is_some_and(|link| self.serves(&link.table));

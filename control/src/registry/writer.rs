@@ -5,15 +5,15 @@ use std::time::Duration;
 use serde_json::Value;
 use slimwire_dataplane::LinkSpec;
 
-use super::{Intent, Registry};
+use super::{Registry, RequestInfo};
 use crate::config::{self, Entry, GROUP_KEY, Link, Name, Profile, Section};
 use crate::refusal::Refusal;
 use crate::store::{Edit, Store};
 
-/// How often a change is made anew because another hub's came first.
-const MOST_RETRIES: u32 = 20;
+/// How often a change is retried because another hub wrote first.
+const MAX_RETRIES: u32 = 20;
 
-/// The right to change the registry, which one thread has at a time.
+/// Exclusive access for changing the registry.
 pub(crate) struct Writer<'a> {
     pub(crate) registry: &'a Registry,
     store: &'a mut dyn Store,
@@ -38,16 +38,16 @@ impl Registry {
         work: impl Fn(&mut Writer<'_>) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         let mut store = self.lock();
-        for retry in 0..MOST_RETRIES {
+        for retry in 0..MAX_RETRIES {
             self.catch_up(store.as_mut())?;
             match work(&mut Writer { registry: self, store: store.as_mut() }) {
-                Err(Refusal::Overtaken) => {
+                Err(Refusal::LostRace) => {
                     std::thread::sleep(Duration::from_millis(fastrand::u32(0..=retry).into()))
                 }
                 outcome => return outcome,
             }
         }
-        Err(Refusal::Overtaken)
+        Err(Refusal::LostRace)
     }
 }
 
@@ -56,7 +56,7 @@ impl Writer<'_> {
         &mut self,
         name: &Name,
         mut value: Value,
-        intent: &Intent,
+        request: &RequestInfo,
     ) -> Result<Put, Refusal> {
         let registry = self.registry;
         if self.store.is_shared() && value.is_object() && value[GROUP_KEY].is_null() {
@@ -66,69 +66,74 @@ impl Writer<'_> {
         }
         let entry = Entry::<Link>::read(&value)?;
         let link = &entry.table;
-        let present = registry.links.admit(name, intent)?;
-        self.check_beside_others(name, link)?;
+        let present = registry.links.check_put(name, request)?;
+        self.check_conflicts(name, link)?;
 
         let (put, remove) = match registry.serves(link) {
-            true if registry.links.holds(name, &entry) => (None, None),
+            true if registry.links.contains_same(name, &entry) => (None, None),
             true => (Some(registry.spec(name, link)), None),
             false => (None, registry.served(name).is_ok().then_some(name)),
         };
         let edit = Edit { section: Section::Links, name, fields: Some(&entry.fields) };
         self.commit(&edit, Vec::from_iter(put), remove).map_err(|refusal| match refusal {
             Refusal::Dataplane(error) => {
-                config::clash(&error, name, link).map_or(error.into(), Refusal::Clash)
+                config::conflict(&error, name, link).map_or(error.into(), Refusal::Conflict)
             }
             other => other,
         })?;
-        registry.links.set(name, Some(entry), intent);
+        registry.links.set(name, Some(entry), request);
         Ok(Put::over(present))
     }
 
-    fn check_beside_others(&self, name: &Name, link: &Link) -> Result<(), Refusal> {
+    fn check_conflicts(&self, name: &Name, link: &Link) -> Result<(), Refusal> {
         let Registry { profiles, links, group: ours, .. } = self.registry;
         if let Some(profile) = link.profile().filter(|profile| profiles.find(profile).is_none()) {
             let known = profiles.select(|_| true);
             return Err(config::unknown_profile(profile, known.iter().map(|(name, _)| name)).into());
         }
-        // Among the links that it runs, the dataplane finds every clash but that of devices, and far faster.
+        // Among the links that it runs, the dataplane finds every conflict except a shared device, and does so far faster.
         let served = self.registry.serves(link);
         if served && link.device().is_none() {
             return Ok(());
         }
-        let rivals = links
+        let others = links
             .select(|other| other.group(ours) == link.group(ours) && (!served || other.device().is_some()));
-        let rivals =
-            rivals.iter().map(|(name, other)| (name, &other.table)).filter(|(other, _)| *other != name);
-        let group: Vec<_> = rivals.chain([(name, link)]).collect();
-        config::check_group(&group).map_err(|(_, fault)| Refusal::Clash(fault))
+        let others =
+            others.iter().map(|(name, other)| (name, &other.table)).filter(|(other, _)| *other != name);
+        let group: Vec<_> = others.chain([(name, link)]).collect();
+        config::check_group(&group).map_err(|(_, fault)| Refusal::Conflict(fault))
     }
 
-    pub(crate) fn delete_link(&mut self, name: &Name, intent: &Intent) -> Result<(), Refusal> {
+    pub(crate) fn delete_link(&mut self, name: &Name, request: &RequestInfo) -> Result<(), Refusal> {
         let link = self.registry.links.get(name)?;
-        intent.check(name, Some(&link))?;
+        request.check(name, Some(&link))?;
         let remove = self.registry.serves(&link.table).then_some(name);
         self.commit(&Edit { section: Section::Links, name, fields: None }, Vec::new(), remove)?;
-        self.registry.links.set(name, None, intent);
+        self.registry.links.set(name, None, request);
         Ok(())
     }
 
-    pub(crate) fn put_profile(&mut self, name: &Name, value: Value, intent: &Intent) -> Result<Put, Refusal> {
+    pub(crate) fn put_profile(
+        &mut self,
+        name: &Name,
+        value: Value,
+        request: &RequestInfo,
+    ) -> Result<Put, Refusal> {
         let Registry { profiles, links, .. } = self.registry;
         let entry = Entry::<Profile>::read(&value)?;
-        let present = profiles.admit(name, intent)?;
-        let changed = !profiles.holds(name, &entry);
+        let present = profiles.check_put(name, request)?;
+        let changed = !profiles.contains_same(name, &entry);
         let users =
             links.select(|link| changed && link.profile() == Some(name) && self.registry.serves(link));
         let put = users.iter().map(|(name, link)| link.table.spec(name, Some(&entry.table))).collect();
         self.commit(&Edit { section: Section::Profiles, name, fields: Some(&entry.fields) }, put, None)?;
-        profiles.set(name, Some(entry), intent);
+        profiles.set(name, Some(entry), request);
         Ok(Put::over(present))
     }
 
-    pub(crate) fn delete_profile(&mut self, name: &Name, intent: &Intent) -> Result<(), Refusal> {
+    pub(crate) fn delete_profile(&mut self, name: &Name, request: &RequestInfo) -> Result<(), Refusal> {
         let Registry { profiles, links, .. } = self.registry;
-        intent.check(name, Some(&*profiles.get(name)?))?;
+        request.check(name, Some(&*profiles.get(name)?))?;
         let users = links.select(|link| link.profile() == Some(name));
         if !users.is_empty() {
             return Err(Refusal::InUse(name.clone(), users.into_iter().map(|(name, _)| name).collect()));
@@ -137,7 +142,7 @@ impl Writer<'_> {
             return Err(Refusal::DefaultProfile);
         }
         self.commit(&Edit { section: Section::Profiles, name, fields: None }, Vec::new(), None)?;
-        profiles.set(name, None, intent);
+        profiles.set(name, None, request);
         Ok(())
     }
 
@@ -163,7 +168,7 @@ impl Writer<'_> {
         saved
     }
 
-    /// Has the dataplane run these links as the registry holds them.
+    /// Rolls these links back in the dataplane to what the registry holds.
     fn restore(&self, names: Vec<String>) {
         let (mut put, mut remove) = (Vec::new(), Vec::new());
         for text in names {

@@ -98,7 +98,7 @@ fn update_list(list: &mut toml_edit::Array, wanted: &[Value]) {
     list.set_trailing(format!("{line_end}\n{}", gaps[old.len()].1));
 }
 
-/// A comment that a blank line parts from a table's header is not about that table, so it outlives it.
+/// A comment that a blank line separates from a table's header is not about that table, so it stays when the table goes.
 fn keep_loose_comments(document: &mut DocumentMut, removed: &Table) {
     let Some((loose, _)) = raw(removed.decor().prefix()).rsplit_once("\n\n") else { return };
     document.set_trailing(format!("{loose}\n{}", raw(Some(document.trailing()))));

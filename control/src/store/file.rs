@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::pieces::Pieces;
 use super::{Apply, Edit, Store};
-use crate::config::{ConfigError, MOST_FILE_BYTES, Source};
-use crate::draft::Draft;
+use crate::atomic_file::StagedFile;
+use crate::config::{ConfigError, MAX_FILE_BYTES, Source};
 use crate::refusal::Refusal;
 use crate::text;
 
@@ -18,7 +18,7 @@ pub(crate) fn local(source: &Source) -> Result<Box<dyn Store>, ConfigError> {
     })
 }
 
-/// For a config that came from no file, such as the demo's.
+/// The store of a config that came from no file, such as the demo's.
 struct NoStore;
 
 impl Store for NoStore {
@@ -40,7 +40,7 @@ impl FileStore {
     }
 
     fn check_untouched(&self) -> Result<(), Refusal> {
-        match text::read(&self.path, MOST_FILE_BYTES) {
+        match text::read(&self.path, MAX_FILE_BYTES) {
             Ok(bytes) if bytes == self.bytes => Ok(()),
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(self.unwritable(cause)),
             _ => Err(Refusal::EditedByHand(self.path.clone())),
@@ -60,15 +60,15 @@ impl Store for FileStore {
         let mut lines = self.bytes.split(|&byte| byte == b'\n');
         let crlf = lines.next().is_some_and(|first| first.contains(&b'\r'));
         let bytes = if crlf { text.replace('\n', "\r\n") } else { text }.into_bytes();
-        if bytes.len() as u64 > MOST_FILE_BYTES {
+        if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(self.unwritable(io::ErrorKind::FileTooLarge.into()));
         }
 
-        let draft = Draft::write(&self.path, &bytes).map_err(|cause| self.unwritable(cause))?;
+        let staged = StagedFile::write(&self.path, &bytes).map_err(|cause| self.unwritable(cause))?;
         apply()?;
         // The disk and the dataplane took a while, in which an editor may have saved.
         self.check_untouched()?;
-        draft.publish().map_err(|cause| self.unwritable(cause))?;
+        staged.commit().map_err(|cause| self.unwritable(cause))?;
         self.bytes = bytes;
         self.pieces.accept(revision);
         Ok(())

@@ -29,7 +29,7 @@ pub(crate) trait Store: Send {
     /// `apply` if the write fails after all.
     fn save(&mut self, edit: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal>;
 
-    /// Has `adopt` put the store's config in force, if other hubs have changed it.
+    /// Calls `apply_catalog` with the store's config, if other hubs have changed it.
     fn catch_up(&mut self, _adopt: &mut dyn FnMut(Catalog) -> Result<(), Refusal>) -> Result<(), Refusal> {
         Ok(())
     }

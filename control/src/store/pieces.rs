@@ -64,7 +64,7 @@ impl Pieces {
     }
 }
 
-/// Where each piece starts, in order, and whose it is.
+/// Where each piece starts, in order, and which table it holds.
 fn cuts(document: &Document<&str>) -> Option<Vec<(usize, Owner)>> {
     let mut cuts = Vec::from_iter(document.trailing().span().map(|comments| (comments.start, None)));
     let mut owners = 0;

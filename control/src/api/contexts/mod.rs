@@ -23,7 +23,7 @@ use crate::registry::{Put, Registry};
 use crate::text::excerpt;
 use crate::view::{Context, Contexts, seconds, word};
 
-const LARGEST_PAGE: u16 = 10_000;
+const MAX_PAGE: u16 = 10_000;
 /// The key of a radio link's table that sets its prefix contexts.
 const PREFIX_KEY: &str = "contexts";
 
@@ -46,7 +46,7 @@ pub(super) async fn list(
     Named(name): Named,
     Query(selection): Query<Selection>,
 ) -> Result<Json<Contexts>, Problem> {
-    let limit = page_size(selection.limit, LARGEST_PAGE)?;
+    let limit = page_size(selection.limit, MAX_PAGE)?;
     let no_id =
         || bad_parameter(Invalid::at("from", "this is not the id of a context", "give the `next` of a page"));
     let from = selection.from.as_deref().map(|from| id::parse(from).ok_or_else(no_id)).transpose()?;
@@ -66,11 +66,11 @@ pub(super) async fn list(
 /// Traffic builds them again. A radio link keeps its prefix contexts, which are settings.
 #[utoipa::path(delete, path = "/api/v1/links/{name}/contexts", operation_id = "flushContexts",
     responses((status = 204, description = "Flushed")))]
-pub(super) async fn flush(Change { shared, name, intent }: Change) -> Result<StatusCode, Problem> {
+pub(super) async fn flush(Change { shared, name, request }: Change) -> Result<StatusCode, Problem> {
     blocking(shared, move |appliance| {
-        intent.check(&name, Some(&*appliance.registry.served(&name)?))?;
+        request.check(&name, Some(&*appliance.registry.served(&name)?))?;
         appliance.registry.dataplane.flush_contexts(name.as_str())?;
-        tracing::info!("{} flushed the contexts of link {:?}", intent.caller, name.as_str());
+        tracing::info!("{} flushed the contexts of link {:?}", request.caller, name.as_str());
         Ok(StatusCode::NO_CONTENT)
     })
     .await
@@ -92,7 +92,7 @@ pub(super) async fn get(shared: Shared, Named(name): Named, Id(id): Id) -> Resul
         (status = 200, description = "Replaced and saved", body = Context),
         (status = 201, description = "Created and saved", body = Context)))]
 pub(super) async fn put(
-    Change { shared, name, intent }: Change,
+    Change { shared, name, request }: Change,
     Id(id): Id,
     body: Body,
 ) -> Result<Response, Problem> {
@@ -106,7 +106,7 @@ pub(super) async fn put(
         let id = id.parse::<u8>().map_err(no_number)?.to_string();
         let mut contexts = prefix_contexts(&link);
         let put = Put::over(contexts.insert(id.clone(), json!(prefix)));
-        writer.put_link(&name, with_prefix_contexts(&link, contexts), &intent)?;
+        writer.put_link(&name, with_prefix_contexts(&link, contexts), &request)?;
         Ok(table::after(put, show(writer.registry, &name, &id)?))
     })
     .await
@@ -118,7 +118,7 @@ pub(super) async fn put(
 #[utoipa::path(delete, path = "/api/v1/links/{name}/contexts/{id}", operation_id = "deleteContext",
     responses((status = 204, description = "Deleted")))]
 pub(super) async fn delete(
-    Change { shared, name, intent }: Change,
+    Change { shared, name, request }: Change,
     Id(text): Id,
 ) -> Result<StatusCode, Problem> {
     let id = id::parse(&text).ok_or_else(|| not_found(&name, &text))?;
@@ -127,17 +127,17 @@ pub(super) async fn delete(
             let link = writer.registry.served(&name)?;
             let mut contexts = prefix_contexts(&link);
             contexts.remove(&id::text(id)).ok_or_else(|| not_found(&name, &text))?;
-            writer.put_link(&name, with_prefix_contexts(&link, contexts), &intent)?;
+            writer.put_link(&name, with_prefix_contexts(&link, contexts), &request)?;
             Ok(StatusCode::NO_CONTENT)
         })
         .await;
     }
     blocking(shared, move |appliance| {
-        intent.check(&name, Some(&*appliance.registry.served(&name)?))?;
+        request.check(&name, Some(&*appliance.registry.served(&name)?))?;
         if !appliance.registry.dataplane.remove_context(name.as_str(), id)? {
             return Err(not_found(&name, &text));
         }
-        tracing::info!("{} deleted context {} of link {:?}", intent.caller, id::text(id), name.as_str());
+        tracing::info!("{} deleted context {} of link {:?}", request.caller, id::text(id), name.as_str());
         Ok(StatusCode::NO_CONTENT)
     })
     .await

@@ -46,8 +46,8 @@ pub(in crate::api) struct Selection {
 
 /// Unlike a peer, a flow may have a multicast address.
 fn any_address<'de, D: Deserializer<'de>>(text: D) -> Result<Option<IpAddr>, D::Error> {
-    let cure = |cause| serde::de::Error::custom(format!("{cause}; write it as 192.0.2.10 or 2001:db8::10"));
-    IpAddr::deserialize(text).map(Some).map_err(cure)
+    let fix = |cause| serde::de::Error::custom(format!("{cause}; write it as 192.0.2.10 or 2001:db8::10"));
+    IpAddr::deserialize(text).map(Some).map_err(fix)
 }
 
 impl Parameters for Selection {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use self::schemas::{entries, reference};
-use super::extract::MOST_BODY_BYTES;
+use super::extract::MAX_BODY_BYTES;
 use super::problem::Problem;
 use super::{appliance, contexts, links, nodes, profiles};
 use crate::view::{LinkStatus, ProfileStatus};
@@ -64,18 +64,18 @@ pub(super) async fn document() -> Json<&'static Value> {
 fn complete_operation(path: &str, method: &str, operation: &mut Value) {
     let (guarded, named, changes) = (path.starts_with("/api"), path.contains("{name}"), method != "get");
     let has_body = matches!(method, "put" | "patch");
-    let too_large = format!("The body is over {MOST_BODY_BYTES} bytes");
+    let too_large = format!("The body is over {MAX_BODY_BYTES} bytes");
     let problems = [
         (named, "400", "A parameter or the body is malformed"),
         (guarded, "401", "The token is missing or wrong"),
         (changes, "403", "The token may only read"),
         (named, "404", "There is no such profile, link or context"),
         (has_body, "408", "The body came too slowly"),
-        (changes, "409", "It does not go with the other links and profiles, or with the config file"),
+        (changes, "409", "It conflicts with another link or profile, or with the config file"),
         (named && changes, "412", "A condition does not hold"),
         (has_body, "413", &too_large),
         (has_body, "422", "A field is unknown, missing or wrong"),
-        (guarded || path == "/readyz", "503", "A worker has failed, or the store is away"),
+        (guarded || path == "/readyz", "503", "A worker has failed, or etcd is unavailable"),
         (named && changes, "507", "The config file cannot be saved"),
     ];
     for (_, status, description) in problems.into_iter().filter(|(applies, ..)| *applies) {
@@ -89,7 +89,8 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
         operation["security"] = json!([{ "token": [] }]);
     }
     if path.ends_with("{name}") {
-        let etag = json!({ "description": "Stands for the settings, not the status", "schema": { "type": "string" } });
+        let etag =
+            json!({ "description": "Covers the settings, not the status", "schema": { "type": "string" } });
         for (_, response) in
             entries(&mut operation["responses"]).filter(|(status, _)| status.as_str() <= "201")
         {

@@ -7,7 +7,7 @@ use crate::api::table::READ_ONLY;
 use crate::config::{GROUP_KEY, Name};
 
 pub(super) fn complete(schemas: &mut Value) {
-    schemas["Name"]["maxLength"] = Name::MOST_CHARACTERS.into();
+    schemas["Name"]["maxLength"] = Name::MAX_CHARACTERS.into();
     schemas["Address"]["anyOf"] = json!([{ "format": "ipv4" }, { "format": "ipv6" }]);
     schemas["RohcProfile"]["enum"] = rohc::Profiles::ALL.iter().map(rohc::Profile::name).collect();
     complete_table(&mut schemas["Profile"], "ProfileStatus");

@@ -6,19 +6,19 @@ use slimwire_links as link;
 use crate::config::invalid::Invalid;
 use crate::config::values::{Address, Name, Prefix, Rate};
 
-/// What the table of every type of link can tell.
+/// What the config table of every type of link provides.
 pub(crate) trait LinkType {
     fn prefixes(&self) -> &[Prefix];
 
     /// The key that names the far end, and the far end as `slimwire links` shows it.
     fn far_end(&self) -> (&'static str, String);
 
-    /// The profile that it follows, for the types that follow one.
+    /// The profile that it uses, for the types that use one.
     fn profile(&self) -> Option<&Name> {
         None
     }
 
-    /// Its `device`, which no other link may share. The dataplane finds clashes of prefixes and peers.
+    /// Its `device`, which no other link may share. The dataplane finds conflicts of prefixes and peers.
     fn device(&self) -> Option<String> {
         None
     }

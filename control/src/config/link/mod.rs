@@ -24,7 +24,7 @@ use super::values::Name;
 
 /// The key that every type of link has besides `type`.
 pub(crate) const GROUP_KEY: &str = "group";
-const MOST_PREFIXES: usize = 4096;
+const MAX_PREFIXES: usize = 4096;
 
 macro_rules! link_types {
     ($($variant:ident($table:ty)),* $(,)?) => {
@@ -105,7 +105,7 @@ impl Table for Link {
         let group =
             read(&rest.remove(GROUP_KEY).unwrap_or_default()).map_err(|fault| fault.under(GROUP_KEY))?;
         let link = Self { typed: TypedLink::of_kind(kind, &rest.into())?, group };
-        sized("prefixes", link.prefixes(), MOST_PREFIXES, "networks that lie behind the far end")?;
+        sized("prefixes", link.prefixes(), MAX_PREFIXES, "networks that lie behind the far end")?;
         distinct("prefixes", link.prefixes())?;
         link.check()?;
         Ok(link)

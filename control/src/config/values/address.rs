@@ -22,14 +22,14 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let cure = match text.parse::<IpAddr>().map(|address| address.to_canonical()) {
+        let fix = match text.parse::<IpAddr>().map(|address| address.to_canonical()) {
             Ok(address) if Self(address).is_unicast() => return Ok(Self(address)),
             Ok(_) => return Err(not_a("the address of one host", text, "use a unicast address")),
             Err(_) if text.parse::<IpNet>().is_ok() => "leave out the prefix length",
             Err(_) if text.parse::<SocketAddr>().is_ok() => "leave out the port",
             Err(_) => "write it as 198.51.100.2 or 2001:db8::2, since host names are not looked up",
         };
-        Err(not_a("an IP address", text, cure))
+        Err(not_a("an IP address", text, fix))
     }
 }
 
@@ -42,9 +42,9 @@ impl FromStr for Endpoint {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let cure = "write it as 127.0.0.1:9141 or [::1]:9141, since host names are not looked up";
+        let fix = "write it as 127.0.0.1:9141 or [::1]:9141, since host names are not looked up";
         let parsed = text.to_lowercase().replace("localhost:", "127.0.0.1:").parse();
-        parsed.map(Self).map_err(|_| not_a("an address and port", text, cure))
+        parsed.map(Self).map_err(|_| not_a("an address and port", text, fix))
     }
 }
 
@@ -68,12 +68,12 @@ impl FromStr for Prefix {
             return Err(not_a("a prefix", text, "write it as 192.0.2.0/24 or 2001:db8::/48"));
         };
         let host = IpNet::from(address);
-        let cure = match length.trim_start().parse().ok().and_then(|bits| IpNet::new(address, bits).ok()) {
+        let fix = match length.trim_start().parse().ok().and_then(|bits| IpNet::new(address, bits).ok()) {
             Some(prefix) if prefix == prefix.trunc() => return Ok(Self(prefix)),
             Some(prefix) => format!("it has host bits set, so write {} or {host}", prefix.trunc()),
             None => format!("give a length from 0 to {}, as in {host}", host.max_prefix_len()),
         };
-        Err(not_a("a prefix", text, cure))
+        Err(not_a("a prefix", text, fix))
     }
 }
 

@@ -15,7 +15,7 @@ text_value!(
 display_as_inner!(Name);
 
 impl Name {
-    pub(crate) const MOST_CHARACTERS: usize = 64;
+    pub(crate) const MAX_CHARACTERS: usize = 64;
 
     /// The profile that always exists.
     pub(crate) fn default_profile() -> Self {
@@ -37,7 +37,7 @@ impl FromStr for Name {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let cure = if !(1..=Self::MOST_CHARACTERS).contains(&text.chars().count()) {
+        let fix = if !(1..=Self::MAX_CHARACTERS).contains(&text.chars().count()) {
             "use 1 to 64 characters"
         } else if text.contains(|c: char| c.is_control() || c == '/') {
             "leave out slashes and control characters"
@@ -48,7 +48,7 @@ impl FromStr for Name {
         } else {
             return Ok(Self(text.to_owned()));
         };
-        Err(not_a("a usable name", text, cure))
+        Err(not_a("a usable name", text, fix))
     }
 }
 

@@ -30,8 +30,8 @@ text_value!(
 );
 
 impl Interval {
-    pub(crate) fn between(least: Duration, most: Duration) -> RangeInclusive<Self> {
-        Self(least)..=Self(most)
+    pub(crate) fn between(min: Duration, max: Duration) -> RangeInclusive<Self> {
+        Self(min)..=Self(max)
     }
 }
 
@@ -49,8 +49,8 @@ impl FromStr for Interval {
             _ => None,
         });
         let nanos = nanos.or((text == "0").then_some(0.0));
-        let cure = "write a number and a unit, as in 2ms, 0.5ms or 10s";
-        Ok(Self(Duration::from_nanos(nanos.ok_or_else(|| not_a("a time", text, cure))?.round() as u64)))
+        let fix = "write a number and a unit, as in 2ms, 0.5ms or 10s";
+        Ok(Self(Duration::from_nanos(nanos.ok_or_else(|| not_a("a time", text, fix))?.round() as u64)))
     }
 }
 

@@ -1,13 +1,13 @@
-//! What makes a type a value that is written as text.
+//! Macros for the types whose values are written as text.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
 use crate::text::excerpt;
 
-/// Gives a `FromStr` and `Display` type its serde and OpenAPI forms. A parse error is "cause; cure".
+/// Gives a `FromStr` and `Display` type its serde and OpenAPI forms. A parse error is "cause; fix".
 ///
-/// The pattern, if any, is of the usual spelling, which `Display` must give.
+/// The pattern, if any, describes the canonical spelling, which `Display` must produce.
 macro_rules! text_value {
     ($type:ty, $what:literal, [$example:literal $(, $more:literal)*] $(, $pattern:literal)?) => {
         impl serde::Serialize for $type {
@@ -40,7 +40,7 @@ macro_rules! text_value {
 }
 pub(crate) use text_value;
 
-/// Has wrappers spelt as what they wrap.
+/// Implements `Display` for newtypes by delegating to the inner value.
 macro_rules! display_as_inner {
     ($($type:ty),*) => {$(
         impl std::fmt::Display for $type {
@@ -66,7 +66,7 @@ impl<T: FromStr<Err: Display>> serde::de::Visitor<'_> for Parse<T> {
     }
 }
 
-/// The error for text that is no `what`.
-pub(crate) fn not_a(what: &str, text: &str, cure: impl Display) -> String {
-    format!("\"{}\" is not {what}; {cure}", excerpt(text))
+/// The error for text that is not a valid `what`.
+pub(crate) fn not_a(what: &str, text: &str, fix: impl Display) -> String {
+    format!("\"{}\" is not {what}; {fix}", excerpt(text))
 }

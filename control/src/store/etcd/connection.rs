@@ -1,4 +1,4 @@
-//! The way to an etcd cluster: one member at a time, and the next when that one fails.
+//! The connection to an etcd cluster. It uses one member at a time, and moves to the next when that one fails.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -14,23 +14,23 @@ use crate::text;
 use crate::tls::SYSTEM_CERTIFICATES;
 
 /// How long a member has for a small request. An election takes about one second.
-pub(super) const PATIENCE: Duration = Duration::from_secs(3);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(3);
 const ELECTION_PAUSE: Duration = Duration::from_millis(100);
-const MOST_FILE_BYTES: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone)]
 pub(super) struct Connection {
     pub(super) runtime: Arc<Runtime>,
     members: Vec<String>,
     options: ConnectOptions,
-    /// To the first of `members`.
+    /// The connection to the first of `members`.
     client: Option<Client>,
 }
 
 impl Connection {
     /// Reads the certificates and the password. It connects only when it is first used.
     pub(super) fn new(table: &EtcdTable) -> Result<Self, Invalid> {
-        let mut options = ConnectOptions::new().with_connect_timeout(PATIENCE).with_require_leader(true);
+        let mut options = ConnectOptions::new().with_connect_timeout(TIMEOUT).with_require_leader(true);
         if let Some((user, file)) = table.user.as_ref().zip(table.password_file.as_ref()) {
             options = options.with_user(user, read("password_file", file)?.trim_matches('\n'));
         }
@@ -50,16 +50,16 @@ impl Connection {
     }
 
     /// Makes a request that is safe to repeat, of each member in turn until one answers.
-    pub(super) fn ask<T>(
+    pub(super) fn request<T>(
         &mut self,
-        patience: Duration,
+        time_limit: Duration,
         request: impl AsyncFn(Client) -> Result<T, etcd_client::Error>,
     ) -> Result<T, Refusal> {
-        // A connection that is already open may have failed for its age alone, so its member gets a second try.
+        // A connection that is already open may have failed only because it is stale, so its member gets a second try.
         let mut tries = self.members.len() + usize::from(self.client.is_some());
         let (started, mut is_electing) = (Instant::now(), false);
         loop {
-            let cause = match self.ask_once(patience, &request) {
+            let cause = match self.request_once(time_limit, &request) {
                 Ok(answer) => return Ok(answer),
                 Err(cause) => cause,
             };
@@ -67,17 +67,17 @@ impl Connection {
             // etcd says "no leader" or "leader changed", with the same status as for any other outage.
             is_electing |= cause.contains(" leader");
             match tries {
-                0 if is_electing && started.elapsed() < PATIENCE => std::thread::sleep(ELECTION_PAUSE),
-                0 => return Err(Refusal::StoreAway(cause)),
+                0 if is_electing && started.elapsed() < TIMEOUT => std::thread::sleep(ELECTION_PAUSE),
+                0 => return Err(Refusal::StoreUnavailable(cause)),
                 _ => {}
             }
         }
     }
 
     /// Makes a request of one member. If that fails, the next request goes to another.
-    pub(super) fn ask_once<T>(
+    pub(super) fn request_once<T>(
         &mut self,
-        patience: Duration,
+        time_limit: Duration,
         request: impl AsyncFnOnce(Client) -> Result<T, etcd_client::Error>,
     ) -> Result<T, String> {
         let (member, open) = (&self.members[0], self.client.take());
@@ -89,9 +89,9 @@ impl Connection {
                 };
                 Ok((request(client.clone()).await?, client))
             };
-            timeout(patience, asking)
+            timeout(time_limit, asking)
                 .await
-                .map_err(|_| format!("no answer in {patience:?}"))?
+                .map_err(|_| format!("no answer in {time_limit:?}"))?
                 .map_err(explain)
         });
         let failure = |cause| format!("{member}: {cause}");
@@ -115,6 +115,6 @@ fn explain(error: etcd_client::Error) -> String {
 }
 
 fn read(key: &str, path: &Path) -> Result<String, Invalid> {
-    let bytes = text::read(path, MOST_FILE_BYTES).map_err(|cause| Invalid::unusable(key, path, &cause))?;
+    let bytes = text::read(path, MAX_FILE_BYTES).map_err(|cause| Invalid::unusable(key, path, &cause))?;
     text::decode(&bytes).map_err(|cause| Invalid::unusable(key, path, &cause))
 }

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use etcd_client::{Client, Compare, CompareOp, GetOptions, GetResponse, SortOrder, SortTarget, Txn, TxnOp};
 
-use super::connection::{Connection, PATIENCE};
+use super::connection::{Connection, TIMEOUT};
 use super::layout::{Snapshot, Stamp, VERSION, VERSION_KEY, Write};
-use crate::config::{Config, ConfigError, EtcdTable, Invalid, MOST_FILE_BYTES};
+use crate::config::{Config, ConfigError, EtcdTable, Invalid, MAX_FILE_BYTES};
 use crate::refusal::Refusal;
 
-const PATIENCE_FOR_ALL: Duration = Duration::from_secs(15);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(15);
 /// etcd takes 128 operations and 1.5 MiB in one transaction, unless it is told otherwise.
-const MOST_OPERATIONS: usize = 100;
-const MOST_TRANSACTION_BYTES: usize = 1 << 20;
+const MAX_OPERATIONS: usize = 100;
+const MAX_TRANSACTION_BYTES: usize = 1 << 20;
 
 /// The keys below one prefix of one cluster.
 #[derive(Clone)]
@@ -23,17 +23,17 @@ pub(super) struct Keys {
 
 impl Keys {
     pub(super) fn new(config: &Config, table: &EtcdTable) -> Result<Self, ConfigError> {
-        let connection = Connection::new(table).map_err(|fault| config.source.blame(fault.under("etcd")))?;
+        let connection = Connection::new(table).map_err(|fault| config.source.locate(fault.under("etcd")))?;
         Ok(Self { connection, prefix: table.prefix.clone() })
     }
 
-    pub(super) fn spoilt(&self, fault: Invalid) -> Refusal {
-        Refusal::StoreSpoilt(self.prefix.clone(), fault)
+    pub(super) fn invalid(&self, fault: Invalid) -> Refusal {
+        Refusal::StoreInvalid(self.prefix.clone(), fault)
     }
 
-    fn get(&mut self, patience: Duration, options: GetOptions) -> Result<GetResponse, Refusal> {
-        self.connection.ask(patience, async |client: Client| {
-            let mut keys = client.kv_client().max_decoding_message_size(2 * MOST_FILE_BYTES as usize);
+    fn get(&mut self, time_limit: Duration, options: GetOptions) -> Result<GetResponse, Refusal> {
+        self.connection.request(time_limit, async |client: Client| {
+            let mut keys = client.kv_client().max_decoding_message_size(2 * MAX_FILE_BYTES as usize);
             keys.get(self.prefix.as_str(), Some(options.clone().with_prefix())).await
         })
     }
@@ -41,11 +41,11 @@ impl Keys {
     /// Like every read here it needs a quorum, so an answer shows that a write is likely to succeed.
     pub(super) fn stamp(&mut self) -> Result<Stamp, Refusal> {
         let newest = GetOptions::new().with_sort(SortTarget::Mod, SortOrder::Descend).with_limit(1);
-        Ok(Stamp::of(&self.get(PATIENCE, newest.with_keys_only())?))
+        Ok(Stamp::of(&self.get(TIMEOUT, newest.with_keys_only())?))
     }
 
     pub(super) fn fetch(&mut self) -> Result<Snapshot, Refusal> {
-        let all = self.get(PATIENCE_FOR_ALL, GetOptions::new())?;
+        let all = self.get(FETCH_TIMEOUT, GetOptions::new())?;
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let values =
             all.kvs().iter().map(|pair| (text(&pair.key()[self.prefix.len()..]), text(pair.value())));
@@ -58,7 +58,7 @@ impl Keys {
         let mut bytes = 0;
         for write in writes {
             let size = write.1.as_ref().map_or(0, String::len);
-            if batch.len() == MOST_OPERATIONS || bytes + size > MOST_TRANSACTION_BYTES {
+            if batch.len() == MAX_OPERATIONS || bytes + size > MAX_TRANSACTION_BYTES {
                 self.transact(known, std::mem::take(&mut batch))?;
                 bytes = 0;
             }
@@ -75,15 +75,15 @@ impl Keys {
             Some(value) => TxnOp::put(format!("{}{key}", self.prefix), value.as_str(), None),
             None => TxnOp::delete(format!("{}{key}", self.prefix), None),
         });
-        let last_put = known.stamp.ok_or(Refusal::Overtaken)?.last_put;
+        let last_put = known.stamp.ok_or(Refusal::LostRace)?.last_put;
         let unchanged =
             Compare::mod_revision(self.prefix.as_str(), CompareOp::Less, last_put + 1).with_prefix();
         let transaction = Txn::new().when([unchanged]).and_then(operations.collect::<Vec<_>>());
         let answer =
-            self.connection.ask_once(PATIENCE, async |mut client: Client| client.txn(transaction).await);
+            self.connection.request_once(TIMEOUT, async |mut client: Client| client.txn(transaction).await);
         let answer = answer.map_err(Refusal::Unconfirmed)?;
         if !answer.succeeded() {
-            return Err(Refusal::Overtaken);
+            return Err(Refusal::LostRace);
         }
         writes.into_iter().for_each(|write| known.note(write));
         let last_put = answer.header().map_or(0, |header| header.revision());

@@ -14,8 +14,8 @@ use layout::Snapshot;
 pub(crate) use watch::Watch;
 
 use super::{Apply, Edit, Store};
-use crate::config::{Catalog, Config, ConfigError, EtcdTable, Invalid, MOST_FILE_BYTES, Name};
-use crate::draft;
+use crate::atomic_file;
+use crate::config::{Catalog, Config, ConfigError, EtcdTable, Invalid, MAX_FILE_BYTES, Name};
 use crate::refusal::Refusal;
 use crate::text;
 
@@ -71,24 +71,24 @@ impl EtcdStore {
         let snapshot = self.keys.fetch()?;
         // A cluster that was rebuilt without its data must not take every link of every hub down.
         if snapshot.values.is_empty() && !self.known.values.is_empty() {
-            let cure = format!(
+            let fix = format!(
                 "import what `slimwire etcd export --copy` prints, or delete {} and restart",
                 self.copy_file.display()
             );
-            return Err(self.keys.spoilt(Invalid::new("it has vanished", cure)));
+            return Err(self.keys.invalid(Invalid::new("it has vanished", fix)));
         }
-        let catalog = snapshot.catalog(&self.group).map_err(|fault| self.keys.spoilt(fault))?;
+        let catalog = snapshot.catalog(&self.group).map_err(|fault| self.keys.invalid(fault))?;
         Ok((snapshot, catalog))
     }
 
     fn read_copy(&self) -> io::Result<(Snapshot, Catalog)> {
-        let snapshot: Snapshot = serde_json::from_slice(&text::read(&self.copy_file, 4 * MOST_FILE_BYTES)?)?;
+        let snapshot: Snapshot = serde_json::from_slice(&text::read(&self.copy_file, 4 * MAX_FILE_BYTES)?)?;
         let catalog = snapshot.catalog(&self.group).map_err(io::Error::other)?;
         Ok((snapshot, catalog))
     }
 
     fn keep_copy(&self) {
-        let write = || draft::replace(&self.copy_file, &serde_json::to_vec(&self.known)?);
+        let write = || atomic_file::replace(&self.copy_file, &serde_json::to_vec(&self.known)?);
         if let Err(cause) = write() {
             let file = self.copy_file.display();
             tracing::warn!("cannot write {file}, so a restart without etcd would miss changes: {cause}");
@@ -105,10 +105,13 @@ impl Store for EtcdStore {
         Ok(())
     }
 
-    fn catch_up(&mut self, adopt: &mut dyn FnMut(Catalog) -> Result<(), Refusal>) -> Result<(), Refusal> {
+    fn catch_up(
+        &mut self,
+        apply_catalog: &mut dyn FnMut(Catalog) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
         if Some(self.keys.stamp()?) != self.known.stamp {
             let (snapshot, catalog) = self.fetch()?;
-            adopt(catalog)?;
+            apply_catalog(catalog)?;
             self.known = snapshot;
             self.keep_copy();
         }

@@ -12,8 +12,8 @@ use crate::store::{Edit, edit};
 
 fn connect(config_file: &Path) -> Result<(Config, EtcdStore), ConfigError> {
     let config = Config::from_source(Source::read(config_file)?)?;
-    let cure = "add [etcd] with its endpoints, or give the --config of a hub that has it";
-    let no_etcd = || config.source.blame(Invalid::new("there is no [etcd] table", cure));
+    let fix = "add [etcd] with its endpoints, or give the --config of a hub that has it";
+    let no_etcd = || config.source.locate(Invalid::new("there is no [etcd] table", fix));
     let store = EtcdStore::new(&config, config.etcd.as_ref().ok_or_else(no_etcd)?)?;
     Ok((config, store))
 }
@@ -32,7 +32,7 @@ fn import(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Refus
     let (_, EtcdStore { mut keys, .. }) = connect(config_file)?;
     let Config { catalog, dataplane, source, .. } = Config::from_source(Source::read(file)?)?;
     let mut present = keys.fetch()?;
-    present.check_version().map_err(|fault| keys.spoilt(fault))?;
+    present.check_version().map_err(|fault| keys.invalid(fault))?;
 
     let put = |section, name: &str, fields: Fields| {
         (layout::key(section, name), Some(Value::from(fields).to_string()))
@@ -59,7 +59,7 @@ fn import(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Refus
 
     let mut outcome = present.clone();
     writes.iter().cloned().for_each(|write| outcome.note(write));
-    outcome.catalog(&dataplane.group).map_err(|fault| source.blame(fault))?;
+    outcome.catalog(&dataplane.group).map_err(|fault| source.locate(fault))?;
     let count = writes.len();
     keys.write(&mut present, writes).map(|()| count)
 }

@@ -6,7 +6,7 @@ use etcd_client::{Client, WatchOptions, WatchStream};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-use super::connection::PATIENCE;
+use super::connection::TIMEOUT;
 use super::keys::Keys;
 
 /// A watch on a member that was cut off just falls silent, so one that is quiet this long is opened anew.
@@ -41,7 +41,7 @@ impl Watch {
 
     fn open(&mut self) -> Option<WatchStream> {
         let Keys { connection, prefix } = &mut self.0;
-        let opened = connection.ask_once(PATIENCE, async |mut client: Client| {
+        let opened = connection.request_once(TIMEOUT, async |mut client: Client| {
             let mut stream = client.watch(prefix.as_str(), Some(WatchOptions::new().with_prefix())).await?;
             // The first message says whether the watch stands. An expired token shows nowhere else, and only
             // an error brings a new connection with a new one.

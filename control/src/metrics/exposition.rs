@@ -3,12 +3,12 @@
 use prometheus::TextEncoder;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
-pub(super) struct Page {
+pub(super) struct Exposition {
     text: String,
     outcome: prometheus::Result<()>,
 }
 
-impl Page {
+impl Exposition {
     pub(super) fn new() -> Self {
         Self { text: String::new(), outcome: Ok(()) }
     }
@@ -32,9 +32,9 @@ impl Page {
     }
 }
 
-/// The series of one metric. They go onto the page when it is dropped.
+/// The series of one metric. They are written out when it is dropped.
 pub(super) struct Family<'a, const N: usize> {
-    page: &'a mut Page,
+    page: &'a mut Exposition,
     family: MetricFamily,
     labels: [&'static str; N],
 }

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use dashmap::DashMap;
 use serde_json::Value;
 
-use super::intent::Intent;
+use super::request_info::RequestInfo;
 use crate::config::{Entry, Name, Table};
 use crate::refusal::Refusal;
 
 /// The tables of one section. Reading them never waits for a change, which may be waiting for a disk.
-pub(crate) struct Shelf<T>(DashMap<Name, Arc<Entry<T>>>);
+pub(crate) struct Map<T>(DashMap<Name, Arc<Entry<T>>>);
 
-impl<T: Table> Shelf<T> {
+impl<T: Table> Map<T> {
     pub(super) fn new() -> Self {
         Self(DashMap::new())
     }
@@ -32,18 +32,22 @@ impl<T: Table> Shelf<T> {
         chosen
     }
 
-    /// What a put would replace, if its conditions hold and there is room.
-    pub(super) fn admit(&self, name: &Name, intent: &Intent) -> Result<Option<Arc<Entry<T>>>, Refusal> {
+    /// Checks a put's preconditions and the limit on tables, and returns the entry that it would replace.
+    pub(super) fn check_put(
+        &self,
+        name: &Name,
+        request: &RequestInfo,
+    ) -> Result<Option<Arc<Entry<T>>>, Refusal> {
         let present = self.find(name);
-        intent.check(name, present.as_deref())?;
-        if present.is_none() && self.0.len() >= T::SECTION.most() {
-            return Err(Refusal::Clash(T::SECTION.overfull()));
+        request.check(name, present.as_deref())?;
+        if present.is_none() && self.0.len() >= T::SECTION.limit() {
+            return Err(Refusal::Conflict(T::SECTION.too_many()));
         }
         Ok(present)
     }
 
-    pub(super) fn set(&self, name: &Name, entry: Option<Arc<Entry<T>>>, intent: &Intent) {
-        let (who, what) = (&intent.caller, format!("{} {:?}", T::SECTION, name.as_str()));
+    pub(super) fn set(&self, name: &Name, entry: Option<Arc<Entry<T>>>, request: &RequestInfo) {
+        let (who, what) = (&request.caller, format!("{} {:?}", T::SECTION, name.as_str()));
         let Some(entry) = entry else {
             self.0.remove(name);
             return tracing::info!("{who} deleted {what}");
@@ -53,7 +57,7 @@ impl<T: Table> Shelf<T> {
         tracing::info!("{who} {verb} {what}: {fields}");
     }
 
-    pub(super) fn holds(&self, name: &Name, entry: &Entry<T>) -> bool {
+    pub(super) fn contains_same(&self, name: &Name, entry: &Entry<T>) -> bool {
         self.find(name).is_some_and(|present| present.means_the_same_as(entry))
     }
 

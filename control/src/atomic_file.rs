@@ -1,4 +1,4 @@
-//! Replaces a file in one step, so that a crash leaves either the old or the new.
+//! Replaces a file atomically, so that a crash leaves either the old contents or the new.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -8,40 +8,40 @@ use std::path::{Path, PathBuf};
 /// Writes a file of the daemon's own, and its folder if that is missing.
 pub(crate) fn replace(target: &Path, bytes: &[u8]) -> io::Result<()> {
     target.parent().map(fs::create_dir_all).transpose()?;
-    Draft::write(target, bytes)?.publish()
+    StagedFile::write(target, bytes)?.commit()
 }
 
-/// New contents, safe on the disk beside the file that they are to replace. Dropping it discards them.
-pub(crate) struct Draft {
+/// New contents, synced to a temporary file beside the one that they will replace. Dropping it discards them.
+pub(crate) struct StagedFile {
     path: PathBuf,
     target: PathBuf,
 }
 
-impl Draft {
-    /// Meets a full or read-only disk here, while nothing has changed yet. A new file is its owner's alone.
+impl StagedFile {
+    /// A full or read-only disk fails here, before anything has changed. A new file gets mode 0600.
     pub(crate) fn write(target: &Path, bytes: &[u8]) -> io::Result<Self> {
         let target = fs::canonicalize(target).unwrap_or_else(|_| target.to_owned());
         let original = fs::metadata(&target).ok();
         if original.as_ref().is_some_and(|original| original.permissions().readonly()) {
             return Err(io::Error::new(io::ErrorKind::PermissionDenied, "the file is read-only"));
         }
-        // One fixed name, so that crashes leave at most one draft behind.
+        // The name is fixed, so that crashes leave at most one temporary file behind.
         let name = target.file_name().unwrap_or_default().to_string_lossy();
-        let draft = Self { path: target.with_file_name(format!(".{name}.new")), target };
-        draft.discard();
-        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft.path)?;
+        let staged = Self { path: target.with_file_name(format!(".{name}.new")), target };
+        staged.discard();
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&staged.path)?;
         if let Some(original) = original {
-            // Only root may give a file away. Anyone else keeps at least the group, if they are in it.
+            // Only root may change the owner. Any other user keeps at least the group, if they are in it.
             let _ = fchown(&file, Some(original.uid()), None);
             let _ = fchown(&file, None, Some(original.gid()));
             file.set_permissions(original.permissions())?;
         }
         file.write_all(bytes)?;
         file.sync_all()?;
-        Ok(draft)
+        Ok(staged)
     }
 
-    pub(crate) fn publish(self) -> io::Result<()> {
+    pub(crate) fn commit(self) -> io::Result<()> {
         let folder = self.target.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("."));
         let folder = File::open(folder)?;
         fs::rename(&self.path, &self.target)?;
@@ -53,7 +53,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for StagedFile {
     fn drop(&mut self) {
         self.discard();
     }
