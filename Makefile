@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = ["$(CURDIR)/tests/as-root"]'
 endif
 
-.PHONY: bench build deb demo fuzz lint soak test weather
+.PHONY: bench build compat deb demo fuzz lint soak test weather
 
 build:
 	deploy/setup.sh build
@@ -20,6 +20,12 @@ test:
 	deploy/setup.sh test
 	cargo fetch --locked --target host-tuple
 	cargo test --workspace --locked $(AS_ROOT)
+
+# Runs trunks against release 2ed0c7b. SLIMWIRE_RELEASED may name its binary, which is otherwise built from git history.
+compat:
+	deploy/setup.sh test
+	released=$${SLIMWIRE_RELEASED:-$$(tests/build-release)} && SLIMWIRE_RELEASED=$$(realpath "$$released") \
+		cargo test --workspace --locked --test live $(AS_ROOT) -- --ignored compat::
 
 lint:
 	deploy/setup.sh lint

@@ -11,14 +11,14 @@ use slimwire_traffic::synthetic::{Hosts, Tcp, TcpRole, Traffic};
 
 use crate::support::{Scratch, assert_says, expect_exit};
 
-struct Sink {
+pub(crate) struct Sink {
     process: Child,
     log: BufReader<ChildStderr>,
-    address: String,
+    pub address: String,
 }
 
 impl Sink {
-    fn start(scratch: &Scratch) -> Self {
+    pub(crate) fn start(scratch: &Scratch) -> Self {
         let mut command = scratch.command("gen --listen 127.0.0.1:0");
         let mut process = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let log = BufReader::new(process.stderr.take().unwrap());

@@ -14,5 +14,6 @@ mod ipcomp;
 mod licences;
 mod limits;
 mod lowpan;
+mod release;
 mod support;
 mod vj;

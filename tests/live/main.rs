@@ -3,6 +3,7 @@
 mod api;
 mod bad_days;
 mod captures;
+mod compat;
 mod demo;
 mod encrypted;
 mod etcd;

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 
 use nix::sys::signal::Signal;
@@ -14,11 +14,14 @@ use crate::http;
 /// The default, which is each namespace's own.
 const API: &str = "127.0.0.1:9141";
 
+pub(crate) const CURRENT_BINARY: &str = env!("CARGO_BIN_EXE_slimwire");
+
 /// It is killed when dropped, and shows its log and counters if the test has failed.
 pub(crate) struct Appliance {
     pub process: Process,
     namespace: Namespace,
     folder: TempDir,
+    binary: PathBuf,
 }
 
 impl Appliance {
@@ -29,18 +32,27 @@ impl Appliance {
 
     /// The same, with variables that only the daemon sees, and only until it is restarted.
     pub(crate) fn start_with(namespace: &Namespace, config: &str, environment: &[(&str, &str)]) -> Self {
+        Self::start_as(Path::new(CURRENT_BINARY), namespace, config, environment)
+    }
+
+    /// Starts another build of slimwire.
+    pub(crate) fn start_binary(binary: &Path, namespace: &Namespace, config: &str) -> Self {
+        Self::start_as(binary, namespace, config, &[])
+    }
+
+    fn start_as(binary: &Path, namespace: &Namespace, config: &str, environment: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
         let head = format!("version = 1\n\n[api]\ntoken_file = {:?}\n", folder.path().join("token"));
         fs::write(folder.path().join("slimwire.toml"), format!("{head}\n{config}")).unwrap();
-        let mut appliance =
-            Self { process: launch(namespace, &folder, environment), namespace: namespace.clone(), folder };
+        let process = launch(binary, namespace, &folder, environment);
+        let mut appliance = Self { process, namespace: namespace.clone(), folder, binary: binary.to_owned() };
         appliance.wait_until_ready();
         appliance
     }
 
     /// Starts it again, after it has ended.
     pub(crate) fn restart(&mut self) {
-        self.process = launch(&self.namespace, &self.folder, &[]);
+        self.process = launch(&self.binary, &self.namespace, &self.folder, &[]);
         self.wait_until_ready();
     }
 
@@ -120,11 +132,11 @@ impl Appliance {
     }
 }
 
-fn launch(namespace: &Namespace, folder: &TempDir, environment: &[(&str, &str)]) -> Process {
+fn launch(binary: &Path, namespace: &Namespace, folder: &TempDir, environment: &[(&str, &str)]) -> Process {
     let log = File::options().append(true).create(true).open(folder.path().join("log")).unwrap();
     let mut command = namespace.command("env");
     command.args(environment.iter().map(|(name, value)| format!("{name}={value}")));
-    command.arg(env!("CARGO_BIN_EXE_slimwire"));
+    command.arg(binary);
     command.env("STATE_DIRECTORY", folder.path());
     Process(
         command

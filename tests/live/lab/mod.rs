@@ -14,7 +14,7 @@ mod tap;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use appliance::Appliance;
+pub(crate) use appliance::{Appliance, CURRENT_BINARY};
 pub(crate) use namespace::{Namespace, Process};
 pub(crate) use tap::{Tap, play};
 
