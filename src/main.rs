@@ -1,5 +1,13 @@
 //! The `slimwire` command: one module for each subcommand.
 
+/// Replaces the standard macro in every command, since that one panics if standard error is closed or its disk full.
+macro_rules! eprintln {
+    ($($text:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stderr(), $($text)*);
+    }};
+}
+
 mod analyze;
 mod capture_input;
 mod check;

@@ -11,7 +11,7 @@ use crate::access::Access;
 use crate::config::{ApiTable, Config, DataplaneTable, EtcdTable};
 use crate::refusal::Refusal;
 use crate::registry::{Registry, Writer};
-use crate::store::{self, Store};
+use crate::store::{self, Store, Update};
 
 pub(crate) struct Appliance {
     pub(crate) registry: Registry,
@@ -81,8 +81,8 @@ impl Appliance {
     }
 
     /// Applies the changes that other hubs have made.
-    pub(crate) fn catch_up(&self) {
-        self.set_store_trouble(self.registry.catch_up(self.registry.lock().as_mut()).err());
+    pub(crate) fn catch_up(&self, update: Update) {
+        self.set_store_trouble(self.registry.catch_up(self.registry.lock().as_mut(), update).err());
     }
 
     fn set_store_trouble(&self, trouble: Option<Refusal>) {

@@ -66,7 +66,7 @@ impl Control {
         control.spawn("api", move |stop| _ = runtime.block_on(stop)).map_err(cannot_serve)?;
         if let Some(watch) = watch {
             control
-                .spawn("etcd", move |stop| watch.follow(stop, || appliance.catch_up()))
+                .spawn("etcd", move |stop| watch.follow(stop, |update| appliance.catch_up(update)))
                 .map_err(cannot_serve)?;
         }
         Ok(control)

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use slimwire_codecs::Time;
 use strum::VariantArray;
@@ -16,6 +16,7 @@ use crate::reconciler::watch::Watched;
 use crate::reconciler::{Kernel, Reconciler};
 use crate::routing::RunningLink;
 use crate::slow_path::Listeners;
+use crate::stall::StallDetector;
 use crate::worker::{LaneId, Shared, Worker};
 use crate::{Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status};
 use slimwire_links::{Lane, Table};
@@ -24,6 +25,9 @@ use slimwire_links::{Lane, Table};
 const PATIENCE: Duration = Duration::from_secs(10);
 /// The most contexts that a worker lists between two batches.
 const PAGE: usize = 256;
+/// The reconciler gets longer than the slow path, since it may have to list a full Internet routing table.
+const RECONCILER_STALL: Duration = Duration::from_secs(20);
+const SLOW_PATH_STALL: Duration = Duration::from_secs(5);
 
 /// A running dataplane. Its threads belong to the network namespace of the thread that started it, and dropping
 /// it stops them and leaves the host as it was. Its calls may block briefly.
@@ -33,6 +37,8 @@ pub struct Dataplane {
     listeners: Option<Arc<Listeners>>,
     workers: Vec<JoinHandle<()>>,
     other_threads: Vec<JoinHandle<()>>,
+    reconciler_stall: StallDetector,
+    slow_path_stall: StallDetector,
 }
 
 impl Dataplane {
@@ -73,7 +79,15 @@ impl Dataplane {
     ) -> Result<Self, Error> {
         let (events, listeners) = kernel.unzip();
         let reconciler = Watched::new(reconciler);
-        let mut this = Self { shared, reconciler, listeners, workers: Vec::new(), other_threads: Vec::new() };
+        let mut this = Self {
+            shared,
+            reconciler,
+            listeners,
+            workers: Vec::new(),
+            other_threads: Vec::new(),
+            reconciler_stall: StallDetector::new("follows routes and link states", RECONCILER_STALL),
+            slow_path_stall: StallDetector::new("reads the slow path", SLOW_PATH_STALL),
+        };
         for me in 0..this.shared.workers.len() {
             let (shared, reconciler, spin) = (this.shared.clone(), this.reconciler.clone(), settings.spin);
             this.workers.push(spawn(format!("worker {me}"), move || {
@@ -102,14 +116,19 @@ impl Dataplane {
         Ok(())
     }
 
-    /// Fails once the dataplane has stopped carrying traffic for good.
+    /// Fails if a thread that traffic depends on has ended or stalled. It never blocks. To detect a stall, it must be
+    /// called several times a second.
     pub fn health(&self) -> Result<(), Error> {
         match self.reconciler.failed_worker.get() {
             Some(&worker) => Err(Error::WorkerFailed(worker)),
             // Those threads end first in a stop, while the lanes have yet to say goodbye.
             None if self.shared.stopping.load(Ordering::Relaxed) => Ok(()),
             None if self.other_threads.iter().any(JoinHandle::is_finished) => Err(Error::ThreadEnded),
-            None => Ok(()),
+            None => {
+                let now = Instant::now();
+                self.reconciler_stall.check(&self.shared.reconciler, now)?;
+                self.listeners.iter().try_for_each(|it| self.slow_path_stall.check(&it.doorbell, now))
+            }
         }
     }
 

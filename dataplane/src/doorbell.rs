@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use crossbeam::utils::CachePadded;
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use slimwire_links::Counter;
 
 use crate::port::Pollable;
 
@@ -13,12 +14,18 @@ use crate::port::Pollable;
 pub(crate) struct Doorbell {
     event: EventFd,
     armed: CachePadded<AtomicBool>,
+    times_armed: Counter,
 }
 
 impl Doorbell {
     pub(crate) fn new() -> io::Result<Self> {
         let event = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
-        Ok(Self { event, armed: CachePadded::default() })
+        Ok(Self { event, armed: CachePadded::default(), times_armed: Counter::default() })
+    }
+
+    /// How often the thread has been about to sleep.
+    pub(crate) fn times_armed(&self) -> u64 {
+        self.times_armed.get()
     }
 
     /// To be called after the work is in place.
@@ -38,6 +45,7 @@ impl Pollable for Doorbell {
     }
 
     fn arm(&self) -> bool {
+        self.times_armed.add(1);
         self.armed.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         true

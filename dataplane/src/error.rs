@@ -23,6 +23,8 @@ pub enum Error {
     WorkerFailed(usize),
     #[error("the slow path or the mirror of routes has stopped, as logged above; restart slimwire")]
     ThreadEnded,
+    #[error("the thread that {0} has stalled; restart slimwire")]
+    ThreadStalled(&'static str),
 }
 
 impl Error {

@@ -14,6 +14,7 @@ mod routing;
 mod settings;
 mod shaper;
 mod slow_path;
+mod stall;
 mod status;
 mod stepped;
 mod worker;

@@ -17,6 +17,8 @@ spec:
       nodeSelector:
         slimwire: router
       hostNetwork: true
+      # Otherwise a pod on the host's network cannot resolve the cluster's names, such as etcd's.
+      dnsPolicy: ClusterFirstWithHostNet
       automountServiceAccountToken: false
       containers:
         - name: slimwire
@@ -31,7 +33,8 @@ spec:
             # There is no CPU limit, since a throttled worker drops packets.
             requests:
               cpu: "1"
-              memory: 256Mi
+              # 256 MiB, plus 8 MiB of packet buffers for each queue of each port: here two ports of 64 queues.
+              memory: 1280Mi
           # It may wait for etcd before it answers.
           startupProbe:
             httpGet: { host: 127.0.0.1, port: 9141, path: /readyz }

@@ -31,6 +31,37 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'slimwire_link_up{instance="active",link="good"}', values: 1x5 }
+      - { series: 'slimwire_link_info{instance="active",link="good",far_end="a",state="up"}', values: 1x5 }
+      - { series: 'slimwire_link_up{instance="standby",link="good"}', values: 0x5 }
+      - { series: 'slimwire_link_info{instance="standby",link="good",far_end="a",state="no_local_address"}', values: 1x5 }
+      - { series: 'slimwire_link_up{instance="active",link="off"}', values: 0x5 }
+      - { series: 'slimwire_link_info{instance="active",link="off",far_end="b",state="disabled"}', values: 1x5 }
+      - { series: 'slimwire_link_info{instance="active",link="bad",far_end="c",state="no_local_address"}', values: 1x5 }
+      - { series: 'slimwire_link_info{instance="standby",link="bad",far_end="c",state="no_local_address"}', values: 1x5 }
+    alert_rule_test:
+      - { alertname: SlimwireLinkDown, eval_time: 4m }
+      - alertname: SlimwireLinkHasNoActiveHub
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { link: bad, far_end: c, severity: critical }
+            exp_annotations:
+              summary: "No hub holds the `local` address of link bad; check keepalived, or add the address"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_log_lines_dropped_total{instance="bad"}', values: 0 0 7x5 }
+      - { series: 'slimwire_log_lines_dropped_total{instance="good"}', values: 7x7 }
+    alert_rule_test:
+      - alertname: SlimwireLogLinesDropped
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "The log is losing lines; check the journal, or whatever else reads slimwire's standard error"
+
+  - interval: 1m
+    input_series:
       - { series: 'slimwire_link_drops_total{link="bad"}', values: 0+600x15 }
       - { series: 'slimwire_link_packets_total{link="bad",direction="tx"}', values: 0+6000x15 }
       - { series: 'slimwire_link_drops_total{link="large"}', values: 0+600x15 }

@@ -8,12 +8,24 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer; its traffic may be on the plain routes"
 
+      # The links of a standby hub lack their `local` address, which the active hub holds.
       - alert: SlimwireLinkDown
-        expr: slimwire_link_up == 0
+        expr: >
+          slimwire_link_up == 0
+          unless on (job, instance, link) slimwire_link_info{state=~"no_local_address|disabled"}
         for: 2m
         labels: { severity: critical }
         annotations:
           summary: "Link {{ $labels.link }} is down; `slimwire links` says why"
+
+      - alert: SlimwireLinkHasNoActiveHub
+        expr: >
+          count by (link, far_end) (slimwire_link_info{state="no_local_address"})
+          unless on (link, far_end) slimwire_link_info{state!="no_local_address"}
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "No hub holds the `local` address of link {{ $labels.link }}; check keepalived, or add the address"
 
       - alert: SlimwireDrops
         expr: >
@@ -69,6 +81,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The hub runs on its last good config, and refuses changes; `slimwire status` says why"
+
+      - alert: SlimwireLogLinesDropped
+        expr: increase(slimwire_log_lines_dropped_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The log is losing lines; check the journal, or whatever else reads slimwire's standard error"
 
   # A day of samples for every link is too much to read every 15 seconds.
   - name: slimwire-savings

@@ -73,7 +73,7 @@ pub(super) async fn healthz() -> &'static str {
     "ok\n"
 }
 
-/// Whether ports and workers run, whatever the state of the peers
+/// Whether every thread that traffic depends on runs, whatever the state of the peers
 #[utoipa::path(get, path = "/readyz", responses((status = 200, description = "They do", body = String)))]
 pub(super) async fn readyz(shared: Shared) -> Result<&'static str, Problem> {
     // This avoids `blocking`, whose threads may all be in use: a busy API must not cause a failover.

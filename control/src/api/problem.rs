@@ -77,7 +77,7 @@ impl From<Refusal> for Problem {
             Refusal::EtagMismatch(..) | Refusal::Exists(..) => with_status(StatusCode::PRECONDITION_FAILED),
             Refusal::Unwritable { .. } => with_status(StatusCode::INSUFFICIENT_STORAGE),
             Refusal::Dataplane(Error::NoSuchLink(_)) => with_status(StatusCode::NOT_FOUND),
-            Refusal::Dataplane(Error::WorkerFailed(_) | Error::ThreadEnded)
+            Refusal::Dataplane(Error::WorkerFailed(_) | Error::ThreadEnded | Error::ThreadStalled(_))
             | Refusal::StoreUnavailable(_)
             | Refusal::Unconfirmed(_)
             | Refusal::LostRace

@@ -1,34 +1,32 @@
 //! A blocking client of the API, for the command line.
 
 mod setting;
+mod tls;
 mod trust;
 
 use std::error::Error;
-use std::io;
+use std::io::{self, Read};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use axum::body::Bytes;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::http::request::Builder;
-use hyper::{Request, Response, Uri, header};
-use hyper_util::rt::TokioIo;
 use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio::runtime::Runtime;
-use tokio_rustls::TlsConnector;
+use ureq::http::request::Builder;
+use ureq::http::{Request, Uri, header};
+use ureq::unversioned::resolver::DefaultResolver;
+use ureq::unversioned::transport::{Connector, TcpConnector};
+use ureq::{Agent, Body};
 
 pub use setting::Setting;
 
+use self::tls::TlsConnector;
 use crate::config::{ApiTable, ConfigError};
 use crate::text::excerpt;
 use crate::tls::SYSTEM_CERTIFICATES;
 use crate::token::Token;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-const MAX_REPLY_BYTES: usize = 256 << 20;
+const MAX_REPLY_BYTES: u64 = 256 << 20;
 
 type Failure = Box<dyn Error + Send + Sync>;
 
@@ -59,7 +57,7 @@ pub enum ClientError {
     #[error("slimwire is not running at {0}; start it with `slimwire run`, or give its --config or --url")]
     NotRunning(String),
     #[error(
-        "no proper answer from {url}: {cause}; check that this is slimwire's address, scheme and certificate"
+        "no valid answer from {url}: {cause}; check that this is slimwire's address, scheme and certificate"
     )]
     NoAnswer { url: String, cause: Failure },
     /// The daemon's error message.
@@ -69,11 +67,8 @@ pub enum ClientError {
 
 pub struct Client {
     url: String,
-    host: String,
-    port: u16,
-    tls: Option<TlsConnector>,
+    agent: Agent,
     token: Token,
-    runtime: Runtime,
 }
 
 impl Client {
@@ -82,10 +77,10 @@ impl Client {
         // The default token is the local daemon's, so it must not be sent to another address.
         let own_token = target.config.is_some() || target.url.is_none();
         let url = target.url.map_or_else(|| local_url(&api), |url| url.trim_end_matches('/').to_owned());
-        let (secure, host, port) = split(&url).ok_or_else(|| ClientError::BadUrl(excerpt(&url)))?;
+        let is_https = is_https(&url).ok_or_else(|| ClientError::BadUrl(excerpt(&url)))?;
         let trusted = target.ca_file.or(api.tls_cert_file.clone()).unwrap_or(SYSTEM_CERTIFICATES.into());
-        let tls = secure.then(|| trust::connector(&trusted)).transpose();
-        let tls = tls.map_err(|cause| ClientError::NoTrust { path: trusted, cause })?;
+        let tls = is_https.then(|| trust::client_config(&trusted)).transpose();
+        let agent = agent(TlsConnector(tls.map_err(|cause| ClientError::NoTrust { path: trusted, cause })?));
         let token = match (target.token_file, target.token) {
             (Some(path), _) => read_token(&path),
             (None, Some(token)) => Ok(token),
@@ -93,78 +88,86 @@ impl Client {
             (None, None) => read_token(&api.token_file)
                 .or_else(|error| api.read_token_file.and_then(|path| read_token(&path).ok()).ok_or(error)),
         };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        let runtime =
-            runtime.map_err(|cause| ClientError::NoAnswer { url: url.clone(), cause: cause.into() })?;
         // A daemon that never ran has made no token. Then the useful error is that it is not running.
         let token = token.or_else(|error| {
-            runtime
-                .block_on(patiently(&url, async { Ok(TcpStream::connect((host.as_str(), port)).await?) }))?;
+            agent.get(format!("{url}/healthz")).call().map_err(|cause| transport_error(&url, cause))?;
             Err(error)
         })?;
-        Ok(Self { url, host, port, tls, token, runtime })
+        Ok(Self { url, agent, token })
     }
 
-    /// Sends a request to the `path` that follows `/api/v1/`, and gives the answer's body, or null.
+    /// Sends a request to the `path` that follows `/api/v1/`, and returns the answer's body, or null.
     pub fn send(&self, method: &str, path: &str, body: Option<&Value>) -> Result<Value, ClientError> {
-        self.finish(Request::builder().method(method), path, body)
+        self.json(self.run(Request::builder().method(method), path, body)?)
     }
 
     /// Puts a profile or link, unless there is one of that name.
     pub fn create(&self, path: &str, body: &Value) -> Result<Value, ClientError> {
-        self.finish(Request::builder().method("PUT").header(header::IF_NONE_MATCH, "*"), path, Some(body))
+        let request = Request::builder().method("PUT").header(header::IF_NONE_MATCH, "*");
+        self.json(self.run(request, path, Some(body))?)
     }
 
-    fn finish(&self, request: Builder, path: &str, body: Option<&Value>) -> Result<Value, ClientError> {
-        let request = request
-            .uri(format!("/api/v1/{path}"))
-            .header(header::HOST, self.url.split_once("://").map_or("", |(_, authority)| authority))
-            .header(header::AUTHORIZATION, format!("Bearer {}", self.token.reveal()))
-            .header(header::CONTENT_TYPE, "application/json");
-        let body = Full::from(body.map(Value::to_string).unwrap_or_default());
-        let asking = patiently(&self.url, async { self.ask(request.body(body)?).await });
-        let (head, body) = self.runtime.block_on(asking)?.into_parts();
-        if !head.status.is_success() {
-            let detail = body["detail"].as_str().map_or_else(|| head.status.to_string(), str::to_owned);
-            return Err(ClientError::Refused { status: head.status.as_u16(), detail });
-        }
-        Ok(body)
+    /// Gets a body that is not JSON and may be endless, to be read as it arrives.
+    pub fn stream(&self, path: &str) -> Result<impl Read + Send + use<>, ClientError> {
+        Ok(self.run(Request::builder(), path, None)?.into_reader())
     }
 
-    /// Text as one segment of a path, or as the value of a parameter.
+    /// Escapes text for use as one segment of a path, or as the value of a parameter.
     pub fn escape(text: &str) -> String {
         form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>().replace('+', "%20")
     }
 
-    async fn ask(&self, request: Request<Full<Bytes>>) -> Result<Response<Value>, Failure> {
-        let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
-        match &self.tls {
-            Some(tls) => exchange(tls.connect(self.host.clone().try_into()?, stream).await?, request).await,
-            None => exchange(stream, request).await,
+    fn run(&self, request: Builder, path: &str, body: Option<&Value>) -> Result<Body, ClientError> {
+        let request = request
+            .uri(format!("{}/api/v1/{path}", self.url))
+            .header(header::AUTHORIZATION, format!("Bearer {}", self.token.reveal()))
+            .header(header::CONTENT_TYPE, "application/json");
+        let send = || match body {
+            Some(body) => self.agent.run(request.body(body.to_string())?),
+            None => self.agent.run(request.body(())?),
+        };
+        let (head, body) = send().map_err(|cause| transport_error(&self.url, cause))?.into_parts();
+        if head.status.is_success() {
+            return Ok(body);
+        }
+        let detail =
+            self.json(body)?["detail"].as_str().map_or_else(|| head.status.to_string(), str::to_owned);
+        Err(ClientError::Refused { status: head.status.as_u16(), detail })
+    }
+
+    fn json(&self, body: Body) -> Result<Value, ClientError> {
+        let bytes = body.into_with_config().limit(MAX_REPLY_BYTES).read_to_vec();
+        match bytes.map_err(|cause| transport_error(&self.url, cause))?.as_slice() {
+            [] => Ok(Value::Null),
+            json => serde_json::from_slice(json)
+                .map_err(|cause| ClientError::NoAnswer { url: self.url.clone(), cause: cause.into() }),
         }
     }
 }
 
-async fn exchange(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    request: Request<Full<Bytes>>,
-) -> Result<Response<Value>, Failure> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    let (head, body) = sender.send_request(request).await?.into_parts();
-    let bytes = Limited::new(body, MAX_REPLY_BYTES).collect().await?.to_bytes();
-    Ok(Response::from_parts(
-        head,
-        if bytes.is_empty() { Value::Null } else { serde_json::from_slice(&bytes)? },
-    ))
+/// The token goes only to the address that was given, so the agent uses no proxy and follows no redirect.
+fn agent(tls: TlsConnector) -> Agent {
+    let config = Agent::config_builder()
+        .proxy(None)
+        .max_redirects(0)
+        .http_status_as_error(false)
+        // The daemon closes idle connections, which a reused one would race with.
+        .max_idle_connections(0)
+        .timeout_connect(Some(TIMEOUT))
+        .timeout_per_read(Some(TIMEOUT))
+        .timeout_per_write(Some(TIMEOUT));
+    Agent::with_parts(
+        config.build(),
+        ().chain(TcpConnector::default()).chain(tls),
+        DefaultResolver::default(),
+    )
 }
 
-async fn patiently<T>(url: &str, work: impl Future<Output = Result<T, Failure>>) -> Result<T, ClientError> {
-    let outcome = tokio::time::timeout(TIMEOUT, work).await.unwrap_or_else(|late| Err(late.into()));
-    outcome.map_err(|cause| match cause.downcast_ref().map(io::Error::kind) {
-        Some(io::ErrorKind::ConnectionRefused) => ClientError::NotRunning(url.to_owned()),
-        _ => ClientError::NoAnswer { url: url.to_owned(), cause },
-    })
+fn transport_error(url: &str, cause: ureq::Error) -> ClientError {
+    match cause.into_io() {
+        cause if cause.kind() == io::ErrorKind::ConnectionRefused => ClientError::NotRunning(url.to_owned()),
+        cause => ClientError::NoAnswer { url: url.to_owned(), cause: cause.into() },
+    }
 }
 
 fn read_token(path: &Path) -> Result<Token, ClientError> {
@@ -181,13 +184,11 @@ fn local_url(api: &ApiTable) -> String {
     format!("{scheme}://{}", SocketAddr::new(host, api.listen.0.port()))
 }
 
-/// Whether a URL asks for TLS, its host and its port.
-fn split(url: &str) -> Option<(bool, String, u16)> {
-    let uri = url.parse::<Uri>().ok().filter(|uri| uri.path() == "/")?;
-    let (secure, usual_port) = match uri.scheme_str()? {
-        "http" => (false, 80),
-        "https" => (true, 443),
-        _ => return None,
-    };
-    Some((secure, uri.host()?.trim_matches(['[', ']']).to_owned(), uri.port_u16().unwrap_or(usual_port)))
+/// Whether a URL asks for TLS, or `None` if it is not the URL of a daemon.
+fn is_https(url: &str) -> Option<bool> {
+    match url.parse::<Uri>().ok().filter(|uri| uri.path() == "/")?.scheme_str()? {
+        "http" => Some(false),
+        "https" => Some(true),
+        _ => None,
+    }
 }

@@ -8,14 +8,15 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use tokio_rustls::TlsConnector;
 
 use crate::tls::crypto_provider;
 
 /// Trusts a server whose certificate is the first in the file, or is signed for its name by any in the file.
 ///
 /// The first way lets a command on the router itself reach 127.0.0.1, which no public certificate names.
-pub(super) fn connector(file: &Path) -> Result<TlsConnector, Box<dyn std::error::Error + Send + Sync>> {
+pub(super) fn client_config(
+    file: &Path,
+) -> Result<Arc<ClientConfig>, Box<dyn std::error::Error + Send + Sync>> {
     let certificates: Vec<_> = CertificateDer::pem_file_iter(file)?.collect::<Result<_, _>>()?;
     let pinned = certificates.first().ok_or("it holds none")?.clone();
     let mut roots = RootCertStore::empty();
@@ -25,7 +26,7 @@ pub(super) fn connector(file: &Path) -> Result<TlsConnector, Box<dyn std::error:
         .with_safe_default_protocol_versions()?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(PinnedOrSigned { pinned, usual }));
-    Ok(Arc::new(config.with_no_client_auth()).into())
+    Ok(Arc::new(config.with_no_client_auth()))
 }
 
 #[derive(Debug)]

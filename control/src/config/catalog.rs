@@ -37,28 +37,60 @@ impl Catalog {
         groups.values().try_for_each(|group| check_group(group)).map_err(in_link)?;
         Ok(Self { profiles, links })
     }
+}
 
-    pub(crate) fn profile_of(&self, link: &Link) -> Option<&Profile> {
-        Some(&self.profiles.get(link.profile()?)?.table)
+/// The tables of one section that have changed. `None` is a deleted table.
+pub(crate) type Changes<T> = BTreeMap<Name, Option<Arc<Entry<T>>>>;
+
+/// A change to a catalog. Each table is valid by itself, but has not been checked against the others.
+#[derive(Default)]
+pub(crate) struct Delta {
+    pub(crate) profiles: Changes<Profile>,
+    pub(crate) links: Changes<Link>,
+}
+
+impl Delta {
+    /// Adds a new or changed table or, without one, a deletion.
+    pub(crate) fn add(&mut self, section: Section, name: &str, table: Option<&Value>) -> Result<(), Invalid> {
+        // A deleted `default` profile returns to its defaults.
+        let defaults = (name == Name::default_profile().as_str()).then(|| Fields::new().into());
+        match section {
+            Section::Profiles => add_change(&mut self.profiles, name, table.or(defaults.as_ref())),
+            Section::Links => add_change(&mut self.links, name, table),
+        }
     }
+}
+
+fn add_change<T: Table>(changes: &mut Changes<T>, name: &str, table: Option<&Value>) -> Result<(), Invalid> {
+    match table {
+        Some(table) => changes.extend([read_table(name, table).map(|(name, entry)| (name, Some(entry)))?]),
+        // A table with an invalid name was never applied, so there is nothing to delete.
+        None => changes.extend(name.parse().map(|name| (name, None))),
+    }
+    Ok(())
 }
 
 fn read_section<T: Table>(section: Option<Value>) -> Result<BTreeMap<Name, Arc<Entry<T>>>, Invalid> {
     let Some(section) = section else { return Ok(BTreeMap::new()) };
     let key = T::SECTION.key();
-    let unnamed = || Invalid::new("this is not a table with a name", format!("head each one [{key}.NAME]"));
-    let tables = section.as_object().ok_or_else(|| unnamed().under(key))?;
+    let tables = section.as_object().ok_or_else(|| not_a_table(key).under(key))?;
     if tables.len() > T::SECTION.limit() {
         return Err(T::SECTION.too_many().under(key));
     }
-    let entry = |name: &str, value: &Value| match value {
+    tables.iter().map(|(name, value)| read_table(name, value)).collect()
+}
+
+fn read_table<T: Table>(name: &str, value: &Value) -> Result<(Name, Arc<Entry<T>>), Invalid> {
+    let key = T::SECTION.key();
+    let read = || match value {
         Value::Object(_) => Ok((name.parse().map_err(Invalid::from_message)?, Entry::read(value)?)),
-        _ => Err(unnamed()),
+        _ => Err(not_a_table(key)),
     };
-    tables
-        .iter()
-        .map(|(name, value)| entry(name, value).map_err(|it| it.under(name.as_str()).under(key)))
-        .collect()
+    read().map_err(|fault| fault.under(name).under(key))
+}
+
+fn not_a_table(section: &str) -> Invalid {
+    Invalid::new("this is not a table with a name", format!("head each one [{section}.NAME]"))
 }
 
 pub(crate) fn unknown_profile<'a>(name: &Name, known: impl IntoIterator<Item = &'a Name>) -> Invalid {

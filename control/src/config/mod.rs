@@ -22,7 +22,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 pub(crate) use api::ApiTable;
-pub(crate) use catalog::{Catalog, check_group, conflict, unknown_profile};
+pub(crate) use catalog::{Catalog, Changes, Delta, check_group, conflict, unknown_profile};
 pub(crate) use dataplane::DataplaneTable;
 pub(crate) use etcd::EtcdTable;
 pub(crate) use invalid::Invalid;

@@ -39,6 +39,8 @@ fn process(page: &mut Exposition, appliance: &Appliance) {
     page.family("uptime_seconds", "Time since the start.", []).add([], appliance.started.elapsed().as_secs());
     let failed = appliance.reload_failed.load(Ordering::Relaxed);
     page.family("config_reload_failed", "1 if the last reload was refused.", []).add([], failed.into());
+    page.family("log_lines_dropped_total", "Log lines that standard error did not take in time.", [])
+        .add([], crate::log::dropped_lines());
     if appliance.uses_etcd() {
         let follows = appliance.store_trouble().is_none();
         page.family("etcd_up", "1 while this hub follows etcd.", []).add([], follows.into());

@@ -5,7 +5,7 @@ use dashmap::DashMap;
 use serde_json::Value;
 
 use super::request_info::RequestInfo;
-use crate::config::{Entry, Name, Table};
+use crate::config::{Changes, Entry, Invalid, Name, Table};
 use crate::refusal::Refusal;
 
 /// The tables of one section. Reading them never waits for a change, which may be waiting for a disk.
@@ -61,8 +61,43 @@ impl<T: Table> Map<T> {
         self.find(name).is_some_and(|present| present.means_the_same_as(entry))
     }
 
-    pub(super) fn replace_all(&self, entries: BTreeMap<Name, Arc<Entry<T>>>) {
-        self.0.retain(|name, _| entries.contains_key(name));
-        entries.into_iter().for_each(|(name, entry)| drop(self.0.insert(name, entry)));
+    /// The changes that would turn this map into `entries`.
+    pub(super) fn changes_to(&self, entries: BTreeMap<Name, Arc<Entry<T>>>) -> Changes<T> {
+        let mut changes: Changes<T> = self.0.iter().map(|item| (item.key().clone(), None)).collect();
+        changes.extend(entries.into_iter().map(|(name, entry)| (name, Some(entry))));
+        changes
+    }
+
+    /// What `find` would return after the changes.
+    pub(super) fn find_after(&self, changes: &Changes<T>, name: &Name) -> Option<Arc<Entry<T>>> {
+        changes.get(name).cloned().unwrap_or_else(|| self.find(name))
+    }
+
+    /// What `select` would return after the changes, with the changed entries last.
+    pub(super) fn select_after(
+        &self,
+        changes: &Changes<T>,
+        wanted: impl Fn(&T) -> bool,
+    ) -> Vec<(Name, Arc<Entry<T>>)> {
+        let unchanged = self.select(&wanted).into_iter().filter(|(name, _)| !changes.contains_key(name));
+        let changed = changes.iter().filter_map(|(name, entry)| Some((name.clone(), entry.clone()?)));
+        unchanged.chain(changed.filter(|(_, entry)| wanted(&entry.table))).collect()
+    }
+
+    pub(super) fn check_limit(&self, changes: &Changes<T>) -> Result<(), Invalid> {
+        let replaced = changes.keys().filter(|name| self.0.contains_key(*name)).count();
+        match self.0.len() - replaced + changes.values().flatten().count() {
+            count if count > T::SECTION.limit() => Err(T::SECTION.too_many().under(T::SECTION.key())),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn apply(&self, changes: Changes<T>) {
+        for (name, entry) in changes {
+            match entry {
+                Some(entry) => drop(self.0.insert(name, entry)),
+                None => drop(self.0.remove(&name)),
+            }
+        }
     }
 }

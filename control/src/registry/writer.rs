@@ -8,7 +8,7 @@ use slimwire_dataplane::LinkSpec;
 use super::{Registry, RequestInfo};
 use crate::config::{self, Entry, GROUP_KEY, Link, Name, Profile, Section};
 use crate::refusal::Refusal;
-use crate::store::{Edit, Store};
+use crate::store::{Edit, Store, Update};
 
 /// How often a change is retried because another hub wrote first.
 const MAX_RETRIES: u32 = 20;
@@ -39,7 +39,7 @@ impl Registry {
     ) -> Result<T, Refusal> {
         let mut store = self.lock();
         for retry in 0..MAX_RETRIES {
-            self.catch_up(store.as_mut())?;
+            self.catch_up(store.as_mut(), Update::Poll)?;
             match work(&mut Writer { registry: self, store: store.as_mut() }) {
                 Err(Refusal::LostRace) => {
                     std::thread::sleep(Duration::from_millis(fastrand::u32(0..=retry).into()))

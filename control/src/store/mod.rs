@@ -9,7 +9,7 @@ mod tests;
 
 pub(crate) use file::local;
 
-use crate::config::{Catalog, Fields, Name, Section};
+use crate::config::{Delta, Fields, Name, Section};
 use crate::refusal::Refusal;
 
 /// One table to write or, without `fields`, to delete.
@@ -22,6 +22,26 @@ pub(crate) struct Edit<'a> {
 /// Makes an edit take effect in the dataplane.
 pub(crate) type Apply<'a> = &'a mut dyn FnMut() -> Result<(), Refusal>;
 
+/// Checks and applies the changes that other hubs have made.
+pub(crate) type ApplyDelta<'a> = &'a mut dyn FnMut(Delta) -> Result<(), Refusal>;
+
+/// How a shared store is to learn of other hubs' changes.
+pub(crate) enum Update {
+    /// Ask whether any hub has written.
+    Poll,
+    /// Read everything, since changes may have been missed.
+    Fetch,
+    /// Take these events of the watch.
+    Events(Vec<KeyEvent>),
+}
+
+/// A put or, without a value, a delete of one key of a shared store.
+pub(crate) struct KeyEvent {
+    pub(crate) key: String,
+    pub(crate) value: Option<String>,
+    pub(crate) revision: i64,
+}
+
 pub(crate) trait Store: Send {
     /// Makes an edit durable, or leaves the store as it was.
     ///
@@ -29,8 +49,8 @@ pub(crate) trait Store: Send {
     /// `apply` if the write fails after all.
     fn save(&mut self, edit: &Edit<'_>, apply: Apply<'_>) -> Result<(), Refusal>;
 
-    /// Calls `apply_catalog` with the store's config, if other hubs have changed it.
-    fn catch_up(&mut self, _adopt: &mut dyn FnMut(Catalog) -> Result<(), Refusal>) -> Result<(), Refusal> {
+    /// Calls `apply` with the tables that other hubs have changed, if there are any.
+    fn catch_up(&mut self, _update: Update, _apply: ApplyDelta<'_>) -> Result<(), Refusal> {
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::daemon::{BRANCH, Daemon, TOKEN, trunk};
+use super::daemon::{BRANCH, Daemon, TOKEN, eventually, trunk};
 use crate::support::assert_says;
 
 fn names(daemon: &Daemon, section: &str) -> Vec<Value> {
@@ -32,6 +32,7 @@ fn a_link_is_created_read_replaced_and_deleted() {
     daemon.ask("DELETE links/annex").expect(404);
     assert!(!daemon.fetch("/metrics").text.contains("annex"));
 
+    eventually("the last change is logged", || daemon.read("log").contains("deleted link"));
     let log = daemon.read("log");
     for change in ["created link \"annex\"", "replaced link \"annex\"", "deleted link \"annex\""] {
         assert_says(&log, change);
@@ -86,7 +87,7 @@ fn names_stay_text_in_the_metrics_the_log_and_the_file() {
     let escaped: String = name.bytes().map(|byte| format!("%{byte:02x}")).collect();
     daemon.send(&format!("PUT links/{escaped}"), &trunk(1)).expect(201);
     assert_says(&daemon.fetch("/metrics").text, r#"slimwire_link_up{link="<b>São \"x\"]\\.#{a}"} 0"#);
-    assert_says(&daemon.read("log"), &format!("created link {name:?}"));
+    eventually("the change is logged", || daemon.read("log").contains(&format!("created link {name:?}")));
     daemon.send("PUT links/two%0Alines", &trunk(2)).expect_problem(400, "name", "control characters");
 
     daemon.stop(nix::sys::signal::SIGTERM);

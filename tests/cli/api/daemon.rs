@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::net::SocketAddr;
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -65,6 +65,11 @@ impl Daemon {
         eventually("the daemon starts", started);
         self.process = Some(process);
         assert!(self.read("log").contains("ready with"), "{}", self.read("log"));
+    }
+
+    pub(crate) fn start_with_stderr(&mut self, stderr: impl Into<Stdio>) {
+        self.process = Some(self.command().stderr(stderr).spawn().unwrap());
+        eventually("the daemon answers", || self.try_send("GET status", &[], "").is_ok());
     }
 
     pub(crate) fn pid(&self) -> Pid {

@@ -1,12 +1,13 @@
 //! Starting, stopping, and what systemd is told.
 
+use std::io::{BufRead, BufReader};
 use std::net::{Shutdown, TcpListener};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 use nix::sys::signal::{SIGHUP, SIGINT, SIGTERM, kill};
 
-use super::daemon::{BRANCH, Daemon};
+use super::daemon::{BRANCH, Daemon, eventually, trunk};
 use crate::support::assert_says;
 
 #[test]
@@ -35,6 +36,36 @@ fn systemd_hears_of_readiness_health_reloads_and_a_clean_stop() {
     kill(daemon.pid(), SIGTERM).unwrap();
     hear("STOPPING=1");
     assert!(daemon.stop(SIGINT).success());
+}
+
+#[test]
+fn log_lines_that_nobody_reads_are_dropped_counted_and_reported() {
+    let mut daemon = Daemon::prepare("");
+    let (reader, writer) = std::io::pipe().unwrap();
+    daemon.start_with_stderr(writer);
+    // Each change is logged whole, and spaces around a value are allowed.
+    let mut link = trunk(1);
+    link["peer"] = format!("198.18.0.1{}", " ".repeat(200_000)).into();
+    for _ in 0..12 {
+        assert!(daemon.send("PUT links/long", &link).status < 300);
+    }
+    assert_says(&daemon.fetch("/metrics").text, "\nslimwire_log_lines_dropped_total 2\n");
+    let mut lines = BufReader::new(reader).lines();
+    assert!(lines.any(|line| line.unwrap().contains("2 log lines were dropped")));
+
+    drop(lines);
+    daemon.ask("DELETE links/long").expect(204);
+    eventually("a failed write is counted", || daemon.fetch("/metrics").text.contains("dropped_total 3\n"));
+    assert!(daemon.stop(SIGTERM).success());
+}
+
+#[test]
+fn an_error_that_cannot_be_printed_is_no_panic() {
+    let daemon = Daemon::prepare("");
+    for command in ["run --config absent.toml", "status --config absent.toml"] {
+        let full = std::fs::File::create("/dev/full").unwrap();
+        assert_eq!(daemon.scratch.command(command).stderr(full).status().unwrap().code(), Some(1));
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The daemon itself fails, is stopped, is started twice, or sees the clock step.
 
 use std::fs;
+use std::io::Write;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
@@ -12,13 +13,18 @@ use crate::lab::*;
 use crate::router::device_for;
 use crate::trunk::{assert_all_arrive, calls, phones};
 
-/// `signal` is what `faults.c` turns into the failure.
-fn a_worker_fails(signal: Signal, panics: bool) {
-    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+/// Builds `faults.c`, and returns the path to preload.
+fn build_faults(lab: &Lab, folder: &TempDir) -> String {
     let (source, library) = (folder.path().join("faults.c"), folder.path().join("faults.so"));
     fs::write(&source, include_str!("faults.c")).unwrap();
     lab.host_a.sh(&format!("cc -Wall -Werror -shared -fPIC -o {library:?} {source:?}"));
-    let mut day = Day::begin_with(&lab, 0, &[("LD_PRELOAD", library.to_str().unwrap())]);
+    library.display().to_string()
+}
+
+/// `signal` is what `faults.c` turns into the failure.
+fn a_worker_fails(signal: Signal, panics: bool) {
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let mut day = Day::begin_with(&lab, 0, &[("LD_PRELOAD", &build_faults(&lab, &folder))]);
 
     day.a.process.signal(signal);
     wait_until_equal(|| in_kernel(&lab.router_a), &["device slimwire0".into()]);
@@ -45,6 +51,48 @@ fn a_worker_panics() {
 #[test]
 fn a_worker_stalls() {
     a_worker_fails(Signal::SIGUSR2, false);
+}
+
+fn a_helper_thread_stalls(thread: &str, error: &str) {
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let library = build_faults(&lab, &folder);
+    let mut day = Day::begin_with(&lab, 0, &[("LD_PRELOAD", &library), ("STALLED_THREAD", thread)]);
+    day.a.process.signal(Signal::SIGUSR2);
+    wait_for("it to be unready", || !matches!(day.a.request("GET", "/readyz", ""), Ok((200, _))));
+    assert_eq!(day.a.process.wait().code(), Some(1));
+    assert_says(&day.a.log(), error);
+    wait_until_equal(|| in_kernel(&lab.router_a), &[]);
+    wait_for("the plain route", || lab.host_a.reaches(HOST_B[0]));
+}
+
+#[test]
+fn the_reconciler_stalls() {
+    a_helper_thread_stalls("reconciler", "error: the thread that follows routes and link states has stalled");
+}
+
+#[test]
+fn the_slow_path_stalls() {
+    a_helper_thread_stalls("slow path", "error: the thread that reads the slow path has stalled");
+}
+
+#[test]
+fn with_a_full_log_pipe_it_still_fails_open_and_stops() {
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let (_unread, mut pipe) = std::io::pipe().unwrap();
+    let capacity = nix::fcntl::fcntl(&pipe, nix::fcntl::F_GETPIPE_SZ).unwrap();
+    pipe.write_all(&vec![b'\n'; capacity as usize]).unwrap();
+    let config = format!("api.token_file = 'token'\n{}", trunk_config(WAN_B[0], &SITE_B, ""));
+    fs::write(folder.path().join("config"), config).unwrap();
+    let mut command = lab.router_a.command(env!("CARGO_BIN_EXE_slimwire"));
+    command.args(["run", "--config", "config"]).current_dir(&folder).env("STATE_DIRECTORY", folder.path());
+    let mut a = Process(command.stderr(pipe).spawn().unwrap());
+    let mut b = Appliance::start(&lab.router_b, &trunk_config(WAN_A[0], &SITE_A, ""));
+
+    wait_for("the trunk", || device_for(&lab.router_a, HOST_B[0]) == "slimwire0");
+    b.end(Signal::SIGKILL);
+    wait_for("the plain route", || device_for(&lab.router_a, HOST_B[0]) == "wan0");
+    a.signal(Signal::SIGTERM);
+    assert!(a.wait().success());
 }
 
 #[test]

@@ -239,7 +239,7 @@ fn tls_and_credentials_are_checked_and_an_expired_token_is_renewed() {
 }
 
 #[test]
-fn a_file_goes_in_and_comes_out_and_a_spoilt_or_lost_store_takes_no_link_down() {
+fn a_file_goes_in_and_comes_out_and_an_invalid_or_lost_store_takes_no_link_down() {
     let cluster = Cluster::plain(1);
     let hub = Hub::start(&cluster, &cluster.table(0));
     let running = || hub.appliance.series("link_up", &[]).len();
@@ -258,6 +258,19 @@ fn a_file_goes_in_and_comes_out_and_a_spoilt_or_lost_store_takes_no_link_down() 
     assert_says(&hub.cli("etcd import all.toml").unwrap(), "changed 301 tables");
     wait_for("the import", || running() == 300);
 
+    // A change, even by another tool, reaches the hub as a delta: all the keys together are over 30 kB.
+    let sent_by_etcd = || {
+        let metrics = hub.namespace.sh("curl -sS --noproxy '*' 203.0.113.1:2379/metrics");
+        let total =
+            metrics.lines().find_map(|it| it.strip_prefix("etcd_network_client_grpc_sent_bytes_total "));
+        total.unwrap().parse::<f64>().unwrap()
+    };
+    let before = sent_by_etcd();
+    cluster.ctl(&format!("put /slimwire/links/extra '{}'", site(300)));
+    wait_for("the new link", || running() == 301);
+    hub.cli("links delete extra").unwrap();
+    assert!((100.0..3000.0).contains(&(sent_by_etcd() - before)), "{before} to {}", sent_by_etcd());
+
     let exported = hub.cli("etcd export").unwrap();
     assert!(exported.contains("hold = \"7ms\"") && !exported.contains("[etcd]"), "{exported}");
     hub.write("exported.toml", &exported);
@@ -266,15 +279,21 @@ fn a_file_goes_in_and_comes_out_and_a_spoilt_or_lost_store_takes_no_link_down() 
     hub.write("clash.toml", &file(1).replace("links.s0", "links.twin"));
     assert_says(&hub.cli("etcd import clash.toml").unwrap_err(), "both");
 
-    for (harm, words, cure) in [
+    let mut orphan = site(301);
+    orphan["profile"] = json!("gone");
+    let [twin, orphan] = [("twin", site(0)), ("orphan", orphan)]
+        .map(|(name, link)| format!("put /slimwire/links/{name} '{link}'"));
+    for (harm, words, fix) in [
         ("put /slimwire/version 2", "reads layout 1, not 2", "put /slimwire/version 1"),
         ("put /slimwire/links/junk '{'", "links.junk", "del /slimwire/links/junk"),
+        (twin.as_str(), "links.twin.prefixes[0]", "del /slimwire/links/twin"),
+        (orphan.as_str(), "no profile \"gone\"", "del /slimwire/links/orphan"),
     ] {
         cluster.ctl(harm);
         wait_for("the hub to notice", || !follows_etcd(&hub.appliance));
         assert_says(&hub.cli("status").unwrap(), words);
         assert_eq!((put(&hub.appliance, "new", &site(999)).0, running()), (409, 300));
-        cluster.ctl(cure);
+        cluster.ctl(fix);
         wait_for("the hub to recover", || follows_etcd(&hub.appliance));
     }
 

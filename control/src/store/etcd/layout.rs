@@ -2,12 +2,12 @@
 //!
 //! `version` holds the layout's version. `profiles/NAME` and `links/NAME` each hold one table, as JSON.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::config::{Catalog, Fields, Invalid, Name, Section};
+use crate::config::{Catalog, Delta, Fields, Invalid, Name, Section};
 use crate::text::excerpt;
 
 pub(super) const VERSION_KEY: &str = "version";
@@ -16,21 +16,10 @@ pub(super) const VERSION: &str = "1";
 /// A key below the prefix, and its new value or none.
 pub(super) type Write = (String, Option<String>);
 
-/// Differs after any change below the prefix, even one by `etcdctl`: a put raises the first, and a delete
-/// lowers the second.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Stamp {
-    pub(super) last_put: i64,
-    pub(super) keys: i64,
-}
-
-/// All the keys below the prefix, at one moment.
+/// All the keys below the prefix. In JSON, it is the format of the copy file.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Snapshot {
     pub(super) values: BTreeMap<String, String>,
-    /// `None` in a copy from the disk.
-    #[serde(skip)]
-    pub(super) stamp: Option<Stamp>,
 }
 
 pub(super) fn key(section: Section, name: &str) -> String {
@@ -55,21 +44,36 @@ impl Snapshot {
     pub(super) fn catalog(&self, group: &Name) -> Result<Catalog, Invalid> {
         self.check_version()?;
         let read = |section: Section| {
-            let tables = self.tables(section).map(|(name, json)| match serde_json::from_str(json) {
-                Ok(table) => Ok((name.to_owned(), table)),
-                Err(cause) => {
-                    Err(Invalid::at(name, format!("this is not JSON ({cause})"), "write an object"))
-                }
-            });
-            tables.collect::<Result<Fields, _>>().map(Value::from).map_err(|fault| fault.under(section.key()))
+            let tables =
+                self.tables(section).map(|(name, json)| Ok((name.to_owned(), parse(section, name, json)?)));
+            tables.collect::<Result<Fields, Invalid>>().map(Value::from)
         };
         Catalog::read(Some(read(Section::Profiles)?), Some(read(Section::Links)?), group)
     }
 
-    pub(super) fn note(&mut self, (key, value): Write) {
+    /// Parses only the tables with these keys. A key that has no value is a deleted table.
+    pub(super) fn delta(&self, keys: &BTreeSet<String>) -> Result<Delta, Invalid> {
+        self.check_version()?;
+        let mut delta = Delta::default();
+        for section in [Section::Profiles, Section::Links] {
+            let folder = key(section, "");
+            for (key, name) in keys.iter().filter_map(|key| Some((key, key.strip_prefix(&folder)?))) {
+                let table = self.values.get(key).map(|json| parse(section, name, json)).transpose()?;
+                delta.add(section, name, table.as_ref())?;
+            }
+        }
+        Ok(delta)
+    }
+
+    pub(super) fn set(&mut self, (key, value): Write) {
         match value {
             Some(value) => self.values.insert(key, value),
             None => self.values.remove(&key),
         };
     }
+}
+
+fn parse(section: Section, name: &str, json: &str) -> Result<Value, Invalid> {
+    let not_json = |cause| Invalid::at(name, format!("this is not JSON ({cause})"), "write an object");
+    serde_json::from_str(json).map_err(|cause| not_json(cause).under(section.key()))
 }

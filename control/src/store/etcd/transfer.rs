@@ -18,7 +18,7 @@ fn connect(config_file: &Path) -> Result<(Config, EtcdStore), ConfigError> {
     Ok((config, store))
 }
 
-/// Writes the tables of `file` to the etcd that `config_file` names, and gives how many keys that changed.
+/// Writes the tables of `file` to the etcd that `config_file` names, and returns how many keys that changed.
 pub fn import_to_etcd(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Error> {
     Ok(import(config_file, file, replace)?)
 }
@@ -29,9 +29,10 @@ pub fn export_from_etcd(config_file: &Path, from_copy: bool) -> Result<String, E
 }
 
 fn import(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Refusal> {
-    let (_, EtcdStore { mut keys, .. }) = connect(config_file)?;
+    let (_, EtcdStore { mut keys, mut mirror, .. }) = connect(config_file)?;
     let Config { catalog, dataplane, source, .. } = Config::from_source(Source::read(file)?)?;
-    let mut present = keys.fetch()?;
+    keys.fetch(&mut mirror)?;
+    let present = &mirror.snapshot;
     present.check_version().map_err(|fault| keys.invalid(fault))?;
 
     let put = |section, name: &str, fields: Fields| {
@@ -58,19 +59,19 @@ fn import(config_file: &Path, file: &Path, replace: bool) -> Result<usize, Refus
     writes.retain(|(key, value)| present.values.get(key) != value.as_ref());
 
     let mut outcome = present.clone();
-    writes.iter().cloned().for_each(|write| outcome.note(write));
+    writes.iter().cloned().for_each(|write| outcome.set(write));
     outcome.catalog(&dataplane.group).map_err(|fault| source.locate(fault))?;
     let count = writes.len();
-    keys.write(&mut present, writes).map(|()| count)
+    keys.write(&mut mirror, writes).map(|()| count)
 }
 
 fn export(config_file: &Path, from_copy: bool) -> Result<String, Refusal> {
     let (config, mut store) = connect(config_file)?;
-    let (_, catalog) = match from_copy {
+    let catalog = match from_copy {
         true => {
-            store.read_copy().map_err(|cause| Invalid::unusable("copy_file", &store.copy_file, &cause))?
+            store.read_copy().map_err(|cause| Invalid::unusable("copy_file", &store.copy_file, &cause))?.1
         }
-        false => store.fetch()?,
+        false => store.fetch_catalog()?,
     };
     let mut document = config.source.editable()?;
     for key in ["etcd", Section::Profiles.key(), Section::Links.key()] {

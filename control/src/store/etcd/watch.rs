@@ -1,17 +1,18 @@
-//! Hears of the changes that other hubs make.
+//! Receives the changes that other hubs make.
 
 use std::time::Duration;
 
-use etcd_client::{Client, WatchOptions, WatchStream};
+use etcd_client::WatchStream;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::connection::TIMEOUT;
-use super::keys::Keys;
+use super::keys::{Keys, events, next_message};
+use crate::store::Update;
 
-/// A watch on a member that was cut off just falls silent, so one that is quiet this long is opened anew.
-const QUIET: Duration = Duration::from_secs(10);
-const PAUSE: Duration = Duration::from_millis(500);
+/// A watch on a member that was cut off just falls silent, so one that is idle for this long is probed.
+const IDLE_TIME: Duration = Duration::from_secs(10);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Watch(Keys);
 
@@ -20,53 +21,54 @@ impl Watch {
         Self(keys)
     }
 
-    /// Calls `catch_up` whenever something may have changed, until `stop` is closed.
-    pub(crate) fn follow(mut self, mut stop: oneshot::Receiver<()>, catch_up: impl Fn()) {
+    /// Passes each change to `catch_up`, until `stop` is closed.
+    pub(crate) fn follow(mut self, mut stop: oneshot::Receiver<()>, catch_up: impl Fn(Update)) {
         let mut stream = None;
         loop {
-            // Opened before catching up, so that nothing falls between the two.
-            stream = stream.or_else(|| self.open());
-            catch_up();
-            let news = self.0.connection.runtime.block_on(async {
+            if stream.is_none() {
+                // The keys are fetched after the watch has started, so that no change falls between the two.
+                stream = self.0.watch(0).ok();
+                catch_up(if stream.is_some() { Update::Fetch } else { Update::Poll });
+            }
+            let next = self.0.connection.runtime.block_on(async {
                 tokio::select! {
                     biased;
                     _ = &mut stop => None,
-                    stream = next_change(stream.take()) => Some(stream),
+                    update = next_update(&self.0.prefix, stream.as_mut()) => Some(update),
                 }
             });
-            let Some(alive) = news else { return };
-            stream = alive;
-        }
-    }
-
-    fn open(&mut self) -> Option<WatchStream> {
-        let Keys { connection, prefix } = &mut self.0;
-        let opened = connection.request_once(TIMEOUT, async |mut client: Client| {
-            let mut stream = client.watch(prefix.as_str(), Some(WatchOptions::new().with_prefix())).await?;
-            // The first message says whether the watch stands. An expired token shows nowhere else, and only
-            // an error brings a new connection with a new one.
-            match stream.message().await? {
-                Some(first) if !first.canceled() => Ok(stream),
-                _ => Err(etcd_client::Error::WatchError("it was refused".into())),
+            match next {
+                Some(Some(update)) => catch_up(update),
+                Some(None) => stream = None,
+                None => return,
             }
-        });
-        opened.ok()
+        }
     }
 }
 
-/// Waits for a change, and gives the stream back if it is still to be trusted.
-async fn next_change(stream: Option<WatchStream>) -> Option<WatchStream> {
-    if let Some(mut stream) = stream {
-        match timeout(QUIET, stream.message()).await {
-            Ok(Ok(Some(message))) if !message.canceled() => {
-                // One catching up serves all the messages that already wait.
-                while let Ok(Ok(Some(_))) = timeout(Duration::ZERO, stream.message()).await {}
-                return Some(stream);
-            }
-            Ok(_) => {}
-            Err(_) => return None,
-        }
+/// Waits for changes. If the watch has failed, it pauses and returns `None`.
+async fn next_update(prefix: &str, stream: Option<&mut WatchStream>) -> Option<Update> {
+    if let Some(stream) = stream
+        && let Some(update) = receive(prefix, stream).await
+    {
+        return Some(update);
     }
-    sleep(PAUSE).await;
+    sleep(RETRY_INTERVAL).await;
     None
+}
+
+async fn receive(prefix: &str, stream: &mut WatchStream) -> Option<Update> {
+    let first = match timeout(IDLE_TIME, next_message(stream)).await {
+        Ok(message) => message,
+        Err(_idle) => {
+            stream.request_progress().await.ok()?;
+            timeout(TIMEOUT, next_message(stream)).await.ok()?
+        }
+    };
+    let mut changes = events(prefix, &first.ok()?);
+    // The messages that have already arrived are applied together.
+    while let Ok(message) = timeout(Duration::ZERO, next_message(stream)).await {
+        changes.extend(events(prefix, &message.ok()?));
+    }
+    Some(if changes.is_empty() { Update::Poll } else { Update::Events(changes) })
 }
