@@ -68,7 +68,7 @@ fn a_trunk_runs_inside_wireguard_and_nothing_passes_outside_it() {
     wait_for("the handshake", || lab.host_a.reaches(HOST_B[0]));
     let (tap, packets) =
         (Tap::open(lab.sky(), "a", &lab.router_a.mac("wan0")), calls(100, Voice::default(), 1000));
-    let wan_bytes = || lab.router_a.statistic("wan0", "tx_bytes");
+    let wan_bytes = || lab.wan_bytes_sent()[0];
     let (mut a, b) =
         lab.start(&trunk_config(INSIDE[1], &SITE_B[..1], ""), &trunk_config(INSIDE[0], &SITE_A[..1], ""));
 

@@ -37,16 +37,14 @@ fn a_flood_of_one_packet_flows_evicts_no_call_and_costs_the_link_nothing() {
     // More than the compressor can keep in mind, let alone give contexts.
     const STRAYS_A_ROUND: usize = 750;
     const ROUNDS: usize = 80;
-    let lab = Lab::new();
+    let lab = Lab::bridged();
     let (a, _b) = lab.trunk(&format!("[profiles.default]\nmax_contexts = {}", CALLS + 10));
     let voice = calls(CALLS, Voice::default(), 20 * (10 + ROUNDS as u64));
     let (before_flood, during_flood) = voice.split_at(10 * CALLS);
     assert_all_arrive(&lab, before_flood);
 
     let rohc = |figure| a.metric(figure, &[("codec", "rohc"), ("direction", "tx")]);
-    let wan_bytes =
-        || lab.router_a.statistic("wan0", "tx_bytes") + lab.router_b.statistic("wan0", "tx_bytes");
-    let before = (rohc("codec_packets_total"), rohc("codec_compressed_bytes_total"), wan_bytes());
+    let before = (rohc("codec_packets_total"), rohc("codec_compressed_bytes_total"), lab.wan_bytes());
     let ((from, to), mut ledger, mut random) = (lab.taps(), Ledger::new(2), fastrand::Rng::with_seed(1));
     let mut flood_bytes = 0;
     for (round, voice) in during_flood.chunks(CALLS).enumerate() {
@@ -71,7 +69,7 @@ fn a_flood_of_one_packet_flows_evicts_no_call_and_costs_the_link_nothing() {
     assert!((0..10).contains(&(packets as i64 - during_flood.len() as i64)), "{packets}");
     assert!(bytes < 27 * packets, "the calls started afresh: {bytes} bytes in {packets} packets");
     // What the calls save must not hide what the flood costs.
-    let share = (wan_bytes() - before.2 - bytes) as f64 / flood_bytes as f64;
+    let share = (lab.wan_bytes() - before.2 - bytes) as f64 / flood_bytes as f64;
     println!("the flood took {:.1}% of its plain bytes", 100.0 * share);
     assert!(share < 1.02, "{share}");
 }

@@ -37,21 +37,32 @@ pub(crate) fn assert_all_arrive(lab: &Lab, packets: &[Timed]) {
 #[test]
 fn a_hundred_calls_take_under_45_percent_of_the_bytes() {
     for expedited in [false, true] {
-        let lab = Lab::new();
+        let lab = Lab::bridged();
         let (a, b) = lab.trunk("");
         assert!(a.log().contains("port wan0: native XDP, copy mode, need-wakeup"));
-        let wan_bytes =
-            || lab.router_a.statistic("wan0", "tx_bytes") + lab.router_b.statistic("wan0", "tx_bytes");
-        let (packets, before) = (calls(100, Voice { expedited, ..Voice::default() }, 5000), wan_bytes());
+        let (packets, before) = (calls(100, Voice { expedited, ..Voice::default() }, 5000), lab.wan_bytes());
         assert_all_arrive(&lab, &packets);
 
         let plain: usize = packets.iter().map(|(_, packet)| 14 + packet.len()).sum();
-        let share = (wan_bytes() - before) as f64 / plain as f64;
+        let share = (lab.wan_bytes() - before) as f64 / plain as f64;
         println!("EF {expedited}: {:.1}% of the bytes", 100.0 * share);
         assert!(share < 0.45, "{share}");
         assert_eq!([a.packets("tx"), b.packets("rx")], [packets.len() as u64; 2]);
         assert_eq!(a.metric("drops_total", &[]) + b.metric("drops_total", &[]), 0);
     }
+}
+
+#[test]
+fn the_lab_and_the_link_count_the_same_bytes_on_the_wan() {
+    let lab = Lab::bridged();
+    let (a, _b) = lab.trunk("");
+    let counted = || [lab.wan_ip_bytes(), a.metric("link_wire_bytes_total", &[])].map(|bytes| bytes as f64);
+    let before = counted();
+    assert_all_arrive(&lab, &calls(100, Voice::default(), 1000));
+    let after = counted();
+    // The kernels' neighbour discovery is on the WAN too. Missing Ethernet headers would make it 0.96 or less.
+    let ratio = (after[0] - before[0]) / (after[1] - before[1]);
+    assert!((0.99..1.03).contains(&ratio), "{ratio}");
 }
 
 #[test]
@@ -205,18 +216,17 @@ fn wireshark_reads_the_framing() {
 
 #[test]
 fn a_rate_holds_bulk_back_and_lets_voice_through() {
-    let lab = Lab::new();
+    let lab = Lab::bridged();
     let (a, _b) = lab.trunk("rate = \"1Mbit\"");
     let mut traffic = Traffic::new(3);
     traffic.add(20, phones(0), &Voice { expedited: true, ..Voice::default() });
     traffic.add(10, phones(1), &Imix { interval: Duration::from_millis(3) });
     let packets = traffic.collect(Duration::from_secs(2));
     let (from, to) = lab.taps();
-    let (witness, before, started) =
-        (lab.taps().1, lab.router_a.statistic("wan0", "tx_bytes"), std::time::Instant::now());
+    let (witness, before, started) = (lab.taps().1, lab.wan_bytes_sent()[0], std::time::Instant::now());
     let report = play(&from, &to, &packets);
 
-    let bytes = lab.router_a.statistic("wan0", "tx_bytes") - before;
+    let bytes = lab.wan_bytes_sent()[0] - before;
     assert!((200_000..(125_000.0 * started.elapsed().as_secs_f64()) as u64).contains(&bytes), "{bytes}");
     assert!(report.lost > report.sent / 2);
     assert_eq!((report.wrong, report.reordered, report.lost), (0, 0, a.drops("over_rate")));

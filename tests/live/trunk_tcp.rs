@@ -50,12 +50,12 @@ fn modbus_shrinks_by_vj() {
 
 #[test]
 fn http_shrinks_by_deflate_after_vj() {
-    let lab = without_timestamps(Lab::new());
+    let lab = without_timestamps(Lab::bridged());
     let (_a, b) = lab.trunk(WITH_VJ);
     let response = [&b"HTTP/1.1 200 OK\r\nContent-Type: text/html\r\n\r\n"[..], &text(300_000)].concat();
-    let before = lab.router_b.statistic("wan0", "tx_bytes");
+    let before = lab.wan_bytes_sent()[1];
     lab.host_b.transfer(&lab.host_a, HOST_A[0], &response);
-    let on_the_wan = (lab.router_b.statistic("wan0", "tx_bytes") - before) as f64 / response.len() as f64;
+    let on_the_wan = (lab.wan_bytes_sent()[1] - before) as f64 / response.len() as f64;
     println!("DEFLATE: {:.2} of the bytes; the WAN: {on_the_wan:.2} of the response", share(&b, "ipcomp"));
     assert!(on_the_wan < 0.5 && share(&b, "ipcomp") < 0.4 && share(&b, "vj") < 0.99);
 }

@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use appliance::{Appliance, CURRENT_BINARY};
 pub(crate) use namespace::{Namespace, Process};
+use slimwire_traffic::capture::ETHERNET_HEADER_LEN;
 pub(crate) use tap::{Tap, play};
 
 pub(crate) const HOST_A: [&str; 2] = ["192.0.2.2", "2001:db8:1::2"];
@@ -55,7 +56,7 @@ impl Lab {
         Self::build(None, queues)
     }
 
-    /// The WAN passes through a bridge, where frames can be dropped: AF_XDP skips the routers' own netfilter.
+    /// The WAN passes through a bridge, where frames can be counted and dropped: AF_XDP skips the routers' own netfilter.
     pub(crate) fn bridged() -> Self {
         Self::build(Some(Namespace::new()), 1)
     }
@@ -112,6 +113,28 @@ impl Lab {
         self.sky().sh(&format!(
             "nft 'flush ruleset; table bridge sky {{ chain cross {{ type filter hook forward priority 0; {rule}\n}}\n}}'"
         ));
+    }
+
+    /// The Ethernet bytes, without FCS, that router A and router B have each sent over the WAN of a bridged lab.
+    ///
+    /// The routers' own counters will not do: a veth whose receiving end runs XDP leaves out the Ethernet header.
+    pub(crate) fn wan_bytes_sent(&self) -> [u64; 2] {
+        self.sky_counters("rx_bytes")
+    }
+
+    /// The same for both directions together.
+    pub(crate) fn wan_bytes(&self) -> u64 {
+        self.wan_bytes_sent().iter().sum()
+    }
+
+    /// The same without the Ethernet headers.
+    pub(crate) fn wan_ip_bytes(&self) -> u64 {
+        let frames: u64 = self.sky_counters("rx_packets").iter().sum();
+        self.wan_bytes() - ETHERNET_HEADER_LEN as u64 * frames
+    }
+
+    fn sky_counters(&self, name: &str) -> [u64; 2] {
+        ["a", "b"].map(|side| self.sky().statistic(side, name))
     }
 
     pub(crate) fn sky(&self) -> &Namespace {

@@ -97,7 +97,7 @@ impl Namespace {
         self.sh(&format!("cat /sys/class/net/{interface}/address")).trim().into()
     }
 
-    /// One of the kernel's counters for an interface, such as `tx_bytes`.
+    /// One of the kernel's counters for an interface, such as `rx_packets`. For the WAN's bytes, see `Lab::wan_bytes`.
     pub(crate) fn statistic(&self, interface: &str, name: &str) -> u64 {
         self.sh(&format!("cat /sys/class/net/{interface}/statistics/{name}")).trim().parse().unwrap()
     }
