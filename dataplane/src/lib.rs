@@ -23,7 +23,7 @@ pub use dataplane::Dataplane;
 pub use error::Error;
 pub use host::fitness::check_host;
 pub use nodes::list_nodes;
-pub use port::{MemoryInterface, MemoryPort};
+pub use port::{MemoryInterface, MemoryPort, SerialPort};
 pub use routing::check_links;
 pub use settings::{LinkSpec, Settings};
 pub use slimwire_links::{Codec, CodecTotals, Counters, Direction, Totals, Traffic};

@@ -1,10 +1,13 @@
 //! PPP and CSLIP. Two ends share a line, on which the fuzzer can speak as either.
 
+use std::task::Waker;
+
 use crc::{CRC_16_IBM_SDLC, Crc};
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 use slimwire_links::Path;
-use slimwire_links::serial::{Device, DeviceEnd, Framing, Patch, Serial, Simulated};
+use slimwire_links::serial::{Framing, Serial, SerialLink};
+use slimwire_links::stream::{Connector, Device, DeviceEnd};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::script::{self, Record, START, bit, pick};
@@ -38,10 +41,10 @@ impl Station {
         if settings & NO_ROHC != 0 {
             link.profile.rohc = slimwire_codecs::rohc::Profiles::NONE;
         }
-        let patch = Patch::default();
-        let device = patch.connect();
+        let driver = Connector::new(Waker::noop().clone());
+        let device = driver.connect();
         let path = Path { source: Hosts::EXAMPLE.source, mtu: 1500 };
-        let mut end = End::new(Simulated(link, patch), path, seed);
+        let mut end = End::new(SerialLink { settings: link, driver }, path, seed);
         end.wake(START);
         Self { end, device }
     }

@@ -6,6 +6,7 @@
 //!
 //! This crate serves the `slimwire` binary and promises no stable interface. Embed `slimwire-codecs` instead.
 
+mod class;
 mod counters;
 mod envelope;
 mod fragment;
@@ -16,9 +17,12 @@ pub mod offline;
 mod profile;
 pub mod radio;
 pub mod rohc;
+pub mod scheduler;
 pub mod serial;
+pub mod stream;
 pub mod trunk;
 
+pub use class::Class;
 pub use counters::*;
 pub use envelope::{Datagram, Envelope, IpHeader};
 pub use link::*;

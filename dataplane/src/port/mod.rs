@@ -2,6 +2,7 @@
 
 pub(crate) mod ethtool;
 mod memory;
+mod serial;
 pub(crate) mod sockets;
 pub(crate) mod tun;
 pub(crate) mod xdp;
@@ -10,6 +11,7 @@ pub(crate) mod xsk;
 use std::os::fd::BorrowedFd;
 
 pub use memory::{MemoryInterface, MemoryPort};
+pub use serial::SerialPort;
 
 pub(crate) type Mac = [u8; 6];
 

@@ -1,5 +1,6 @@
 //! What a lane counts. One thread writes, and a scrape sums the lanes without stopping them.
 
+mod classes;
 mod drops;
 mod names;
 mod totals;
@@ -11,6 +12,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use strum::{EnumCount, VariantArray};
 
+use crate::Class;
+pub use classes::{ClassCounters, ClassTotals};
 pub use drops::DropReason;
 pub use names::{Event, Gauge};
 pub use totals::{Codec, CodecTotals, Direction, Totals, Traffic};
@@ -88,6 +91,8 @@ pub struct Counters {
     gauges: ByName<{ Gauge::COUNT }>,
     /// Allocated at the first drop, since most of a hub's thousands of lanes never have one.
     drops: OnceLock<Box<ByName<{ DropReason::COUNT }>>>,
+    /// Allocated when a packet first waits in a queue.
+    classes: OnceLock<Box<[ClassCounters; Class::COUNT]>>,
 }
 
 impl Counters {
@@ -147,6 +152,11 @@ impl Counters {
         self.gauges.entry(gauge as usize).set(value);
     }
 
+    /// The queue's counters for one class.
+    pub(crate) fn class(&self, class: Class) -> &ClassCounters {
+        &self.classes.get_or_init(Box::default)[class as usize]
+    }
+
     /// What has passed through one codec so far.
     pub fn codec_traffic(&self, codec: Codec, direction: Direction) -> Traffic {
         let mut traffic = Traffic::default();
@@ -174,6 +184,10 @@ impl Counters {
         }
         self.events.add_to::<Event>(&mut totals.events);
         self.gauges.add_to::<Gauge>(&mut totals.gauges);
+        for (counters, &class) in self.classes.get().into_iter().flat_map(|it| it.iter()).zip(Class::VARIANTS)
+        {
+            counters.add_to(totals.classes.entry(class).or_default());
+        }
         if let Some(drops) = self.drops.get() {
             drops.add_to::<DropReason>(&mut totals.drops);
         }

@@ -6,6 +6,9 @@ use std::ops::Add;
 
 use strum::{EnumCount, EnumString, IntoStaticStr, VariantArray};
 
+use super::ClassTotals;
+use crate::Class;
+
 /// Which way a packet crosses a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, EnumString, VariantArray)]
 #[strum(serialize_all = "snake_case")]
@@ -40,6 +43,8 @@ pub struct Totals {
     pub drops: BTreeMap<&'static str, u64>,
     pub events: BTreeMap<&'static str, u64>,
     pub gauges: BTreeMap<&'static str, u64>,
+    /// Empty until a packet has waited in a queue.
+    pub classes: BTreeMap<Class, ClassTotals>,
     /// The most contexts in any one compressor.
     pub fullest_table: u64,
 }

@@ -1,13 +1,15 @@
 //! One end of a line in virtual time, for tests.
 
+use std::task::Waker;
 use std::time::Duration;
 
 use slimwire_codecs::Time;
 use slimwire_traffic::synthetic::{Hosts, Pattern, Tcp, TcpRole, Traffic};
 
-use super::{Device, DeviceEnd, Framing, Patch, Serial, Simulated};
+use super::{Framing, Serial, SerialLink};
 use crate::Path;
 use crate::offline::{Endpoint, Event};
+use crate::stream::{Connector, Device, DeviceEnd};
 use crate::{Codec, Direction};
 
 pub(crate) const PATH: Path = Path { source: Hosts::EXAMPLE.source, mtu: 1500 };
@@ -35,7 +37,7 @@ pub(crate) fn recorded(file: &str) -> String {
 
 pub(crate) struct End {
     pub endpoint: Endpoint,
-    pub cable: DeviceEnd,
+    pub device: DeviceEnd,
     pub now: Time,
     pub delivered: Vec<Vec<u8>>,
     pub errors: Vec<Vec<u8>>,
@@ -43,15 +45,16 @@ pub(crate) struct End {
 
 impl End {
     pub(crate) fn new(link: Serial, seed: u64) -> Self {
-        let patch = Patch::default();
-        let (cable, endpoint) = (patch.connect(), Endpoint::new(Simulated(link, patch), PATH, seed));
+        let driver = Connector::new(Waker::noop().clone());
+        let (device, endpoint) =
+            (driver.connect(), Endpoint::new(SerialLink { settings: link, driver }, PATH, seed));
         let mut end =
-            Self { endpoint, cable, now: Time::from_nanos(1), delivered: Vec::new(), errors: Vec::new() };
+            Self { endpoint, device, now: Time::from_nanos(1), delivered: Vec::new(), errors: Vec::new() };
         end.wait(Duration::ZERO);
         end
     }
 
-    /// Two ends that have had their say.
+    /// Two ends that have finished negotiating.
     pub(crate) fn pair(near: Serial, far: Serial) -> (Self, Self) {
         let (mut near, mut far) = (Self::new(near, 1), Self::new(far, 2));
         near.talk_with(&mut far);
@@ -87,8 +90,8 @@ impl End {
     /// All that it will put on the line without waiting.
     pub(crate) fn read(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        while self.cable.is_sending() {
-            while !self.cable.write_to(&mut bytes).unwrap() {}
+        while self.device.is_sending() {
+            while !self.device.write_to(&mut bytes).unwrap() {}
             self.wait(Duration::ZERO);
         }
         bytes
@@ -96,7 +99,7 @@ impl End {
 
     pub(crate) fn write(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            self.cable.read_from(&mut bytes).unwrap();
+            self.device.read_from(&mut bytes).unwrap();
             self.wait(Duration::ZERO);
         }
     }

@@ -3,64 +3,58 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::DropReason;
-use crate::Event;
-use crate::Gauge;
 use slimwire_codecs::packet::Ip;
 use slimwire_codecs::{ContextInfo, Time};
 
-use super::cable::{LaneEnd, Patch};
 use super::ppp::Ppp;
-use super::queue::Queue;
 use super::session::Session;
-use super::settings::{Framing, MAX_MTU, Serial};
+use super::settings::{Framing, Serial};
 use super::slip::Cslip;
-use super::thread;
-use crate::Direction;
 use crate::icmp::{Problem, Reporter};
-use crate::{Lane, Output, Setup, Table, fragment};
+use crate::scheduler::{Queue, Tuning};
+use crate::stream::{Connection, Stream};
+use crate::{Class, Direction, DropReason, Event, Gauge, Lane, Output, Setup, Table, fragment};
 
 /// Small frames leave together, up to this many bytes.
 const BURST: usize = 128;
 /// A paced line is given its next frame this long before it runs dry.
 const LEAD: Duration = Duration::from_millis(5);
-/// A packet waits this long at most, or on a slow line for as long as a few full packets take.
-const MAX_WAIT: Duration = Duration::from_secs(1);
-const MAX_WAIT_PACKETS: usize = 4;
+/// The queue's buffers are freed when no packet has come for this long.
+const IDLE: Duration = Duration::from_secs(5);
 
 pub(super) struct SerialLane {
     link: Serial,
     name: Arc<str>,
     random: fastrand::Rng,
-    patch: Patch,
-    thread: Option<thread::Handle>,
     line: Option<Line>,
+    stream: Stream,
     queue: Queue,
     errors: Reporter,
     /// When the line, at its speed, will be about to run dry.
     next_turn: Time,
     is_paused: bool,
+    release_at: Time,
 }
 
 /// An open device.
 struct Line {
-    cable: LaneEnd,
+    connection: Connection,
     session: Box<dyn Session>,
 }
 
 impl SerialLane {
-    pub(crate) fn new(link: Serial, setup: Setup, patch: Patch, thread: Option<thread::Handle>) -> Self {
+    pub(crate) fn new(link: Serial, setup: Setup, stream: Stream) -> Self {
         Self {
-            queue: Queue::new(MAX_WAIT.max(link.time_for(MAX_WAIT_PACKETS * link.mtu)), setup.seed),
+            queue: Queue::new(Tuning::for_line(link.data_rate(), link.mtu), setup.seed),
             link,
             name: setup.name,
             random: fastrand::Rng::with_seed(setup.seed),
-            patch,
-            thread,
+            stream,
             line: None,
             errors: Reporter::default(),
             next_turn: Time::ZERO,
             is_paused: false,
+            release_at: Time::NEVER,
         }
     }
 
@@ -73,11 +67,15 @@ impl SerialLane {
             .session
             .mtu(packet)
             .ok_or(DropReason::NotNegotiated)?;
+        let class = Class::of(packet);
+        self.release_at = now + IDLE;
         if packet.bytes().len() <= mtu {
-            self.queue.push(now, packet, out.counters());
+            self.queue.push(now, packet, class, (), out.counters());
         } else if fragment::is_allowed(packet) {
             let done = fragment::split(packet, mtu, 0, |piece| {
-                Ip::new(piece).into_iter().for_each(|piece| self.queue.push(now, piece, out.counters()));
+                Ip::new(piece)
+                    .into_iter()
+                    .for_each(|piece| self.queue.push(now, piece, class, (), out.counters()));
             });
             done.then_some(()).ok_or(DropReason::TooBig)?;
             out.counters().event(Event::Fragmented, 1);
@@ -89,17 +87,17 @@ impl SerialLane {
     }
 
     fn follow_device(&mut self, now: Time, out: &mut dyn Output) {
-        if let Some(cable) = self.patch.take() {
+        if let Some(connection) = self.stream.accept() {
             out.counters().event(Event::DeviceOpened, 1);
             let session: Box<dyn Session> = match self.link.framing {
                 Framing::Ppp => Box::new(Ppp::new(now, &self.link, self.name.clone(), self.random.fork())),
                 Framing::Cslip => Box::new(Cslip::new(&self.link)),
             };
-            self.line = Some(Line { cable, session });
+            self.line = Some(Line { connection, session });
         }
-        let Some(Line { cable, session }) = &mut self.line else { return };
-        let is_closed = cable.is_closed();
-        cable.receive(|bytes| {
+        let Some(Line { connection, session }) = &mut self.line else { return };
+        let is_closed = connection.is_closed();
+        connection.receive(|bytes| {
             out.counters().wire(Direction::Rx, bytes.len());
             session.receive(now, bytes, out);
         });
@@ -114,18 +112,20 @@ impl SerialLane {
 
     /// Gives the device more, if it is ready for it.
     fn feed_device(&mut self, now: Time, out: &mut dyn Output) {
-        let Some(Line { cable, session }) = &mut self.line else { return };
+        let Some(Line { connection, session }) = &mut self.line else { return };
         self.is_paused = now < self.next_turn;
-        if cable.is_drained() && !self.is_paused {
-            let mut buffer = [0; MAX_MTU];
+        if connection.is_drained() && !self.is_paused {
             while session.outbox().len() < BURST
-                && let Some(packet) = self.queue.pop(now, &mut buffer, out.counters()).and_then(Ip::new)
+                && let Some(packet) = self.queue.pop(now, out.counters())
             {
-                // PPP may have negotiated anew while the packet waited.
-                match session.mtu(packet) {
-                    Some(mtu) if packet.bytes().len() <= mtu => session.send(now, packet, out),
-                    _ => out.counters().dropped(DropReason::NotNegotiated),
+                let before = session.outbox().len();
+                // PPP may have negotiated again while the packet waited.
+                let fits = |ip: &Ip<'_>| session.mtu(*ip).is_some_and(|mtu| ip.bytes().len() <= mtu);
+                match Ip::new(packet.bytes()).filter(fits) {
+                    Some(ip) => session.send(now, ip, out),
+                    None => out.counters().dropped(DropReason::NotNegotiated),
                 }
+                self.queue.charge(packet, session.outbox().len() - before);
             }
             self.flush(now, out);
         }
@@ -136,9 +136,9 @@ impl SerialLane {
     }
 
     fn flush(&mut self, now: Time, out: &mut dyn Output) {
-        let Some(Line { cable, session }) = &mut self.line else { return };
+        let Some(Line { connection, session }) = &mut self.line else { return };
         let outbox = session.outbox();
-        if outbox.is_empty() || !cable.send(outbox) {
+        if outbox.is_empty() || !connection.send(outbox) {
             return;
         }
         out.counters().wire(Direction::Tx, outbox.len());
@@ -147,7 +147,6 @@ impl SerialLane {
             self.next_turn = self.next_turn.max(earliest) + self.link.time_for(outbox.len());
         }
         outbox.clear();
-        self.thread.iter().for_each(thread::Handle::ring);
     }
 }
 
@@ -165,12 +164,16 @@ impl Lane for SerialLane {
     fn wake(&mut self, now: Time, out: &mut dyn Output) {
         self.follow_device(now, out);
         self.feed_device(now, out);
+        if now >= self.release_at {
+            self.queue.release();
+            self.release_at = if self.queue.is_empty() { Time::NEVER } else { now + IDLE };
+        }
         out.set_up(self.line.as_ref().is_some_and(|line| line.session.is_up()));
     }
 
     fn deadline(&self) -> Time {
         let session = self.line.as_ref().map_or(Time::NEVER, |line| line.session.deadline());
-        if self.is_paused { session.min(self.next_turn) } else { session }
+        session.min(self.release_at).min(if self.is_paused { self.next_turn } else { Time::NEVER })
     }
 
     fn close(&mut self, now: Time, out: &mut dyn Output) {

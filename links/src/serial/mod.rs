@@ -1,52 +1,36 @@
 //! The `serial` link: PPP or CSLIP, on a tty or through a terminal server.
 //!
-//! The lane queues, compresses and frames. A thread of the link's own opens the device and moves bytes, so
-//! that no worker ever waits for it.
+//! The lane queues, compresses and frames packets. A [`Driver`] moves the bytes to and from the device.
 
-mod cable;
 mod compression;
-mod device;
 #[cfg(test)]
 mod harness;
 mod lane;
 mod ppp;
-mod queue;
 mod session;
 mod settings;
 mod slip;
 mod stuffing;
 #[cfg(test)]
 mod tests;
-mod thread;
 
-pub use cable::{DeviceEnd, Patch};
-pub use settings::{DEFAULT_SPEED, Device, FlowControl, Framing, MAX_MTU, Serial};
+pub use settings::{Framing, MAX_MTU, Serial};
 
-use super::{Lane, Link, Setup};
+use crate::stream::Driver;
+use crate::{Lane, Link, Setup};
 
-impl Link for Serial {
+pub struct SerialLink<D> {
+    pub settings: Serial,
+    pub driver: D,
+}
+
+impl<D: Driver + 'static> Link for SerialLink<D> {
     fn kind(&self) -> &'static str {
         "serial"
     }
 
     fn open(&self, setup: Setup) -> Box<dyn Lane> {
-        let patch = Patch::default();
-        let name = setup.name.clone();
-        let thread = thread::spawn(self.clone(), name.clone(), patch.clone(), setup.waker.clone())
-            .inspect_err(|error| tracing::error!(link = %name, "cannot start the line's thread: {error}"));
-        Box::new(lane::SerialLane::new(self.clone(), setup, patch, thread.ok()))
-    }
-}
-
-/// A serial link without a device or a thread, for simulations: whoever holds the [`Patch`] is the line.
-pub struct Simulated(pub Serial, pub Patch);
-
-impl Link for Simulated {
-    fn kind(&self) -> &'static str {
-        self.0.kind()
-    }
-
-    fn open(&self, setup: Setup) -> Box<dyn Lane> {
-        Box::new(lane::SerialLane::new(self.0.clone(), setup, self.1.clone(), None))
+        let stream = self.driver.open(&self.settings.stream(), &setup);
+        Box::new(lane::SerialLane::new(self.settings.clone(), setup, stream))
     }
 }

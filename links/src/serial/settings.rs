@@ -1,72 +1,23 @@
 //! A serial link as it is configured.
 
-use std::fmt;
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
-use std::str::FromStr;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use crate::Profile;
+use crate::stream::{self, DEFAULT_SPEED, Device, FlowControl};
 
-/// The speed of a tty for which none is given, in bits a second.
-pub const DEFAULT_SPEED: u32 = 115_200;
 /// The longest packet that is sent or received.
 pub const MAX_MTU: usize = 1500;
 /// RFC 1055.
 const USUAL_SLIP_MTU: usize = 1006;
 
-/// How packets are marked out on the line.
+/// How packets are framed on the line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
     Ppp,
     Cslip,
-}
-
-/// How each end of the line tells the other to pause.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum FlowControl {
-    #[default]
-    None,
-    RtsCts,
-    /// Only with PPP, which can escape the two characters.
-    XonXoff,
-}
-
-pub(super) const XON: u8 = 0x11;
-pub(super) const XOFF: u8 = 0x13;
-
-/// Where the line is.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Device {
-    Tty(PathBuf),
-    /// The `host:port` of a terminal server that passes bytes unchanged.
-    Tcp(String),
-}
-
-impl FromStr for Device {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let is_port = |port: &str| port.parse::<u16>().is_ok_and(|port| port > 0);
-        match text.strip_prefix("tcp://").map(|address| (address, address.rsplit_once(':'))) {
-            Some((address, Some((host, port)))) if !host.is_empty() && is_port(port) => {
-                Ok(Self::Tcp(address.into()))
-            }
-            None if text.starts_with('/') => Ok(Self::Tty(text.into())),
-            _ => Err("give a path such as /dev/ttyUSB0, or tcp://HOST:PORT"),
-        }
-    }
-}
-
-impl fmt::Display for Device {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tty(path) => path.display().fmt(f),
-            Self::Tcp(address) => write!(f, "tcp://{address}"),
-        }
-    }
 }
 
 /// A serial line.
@@ -106,7 +57,16 @@ impl Serial {
         }
     }
 
-    /// How long the line takes over some bytes, each with its start and stop bit.
+    pub(super) fn stream(&self) -> stream::Settings {
+        stream::Settings { device: self.device.clone(), speed: self.speed, flow_control: self.flow_control }
+    }
+
+    /// Bits a second, without the start and stop bits.
+    pub(super) fn data_rate(&self) -> u64 {
+        u64::from(self.speed.unwrap_or(DEFAULT_SPEED)) * 8 / 10
+    }
+
+    /// How long the line takes to send some bytes, each with its start and stop bit.
     pub(super) fn time_for(&self, bytes: usize) -> Duration {
         Duration::from_secs(10 * bytes as u64) / self.speed.unwrap_or(DEFAULT_SPEED).max(1)
     }

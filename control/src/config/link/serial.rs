@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use slimwire_links::{self as link, serial};
+use slimwire_dataplane::SerialPort;
+use slimwire_links::{self as link, serial, stream};
 use utoipa::ToSchema;
 
 use super::link_type::LinkType;
@@ -47,7 +48,7 @@ pub(crate) struct Serial {
 }
 
 #[derive(Clone, Debug)]
-struct Device(serial::Device);
+struct Device(stream::Device);
 text_value!(Device, "a device", ["/dev/ttyUSB0", "tcp://192.0.2.7:4001"]);
 display_as_inner!(Device);
 
@@ -86,9 +87,9 @@ impl Serial {
         serial::Serial {
             speed: self.speed,
             flow_control: match self.flow_control {
-                FlowControl::None => serial::FlowControl::None,
-                FlowControl::RtsCts => serial::FlowControl::RtsCts,
-                FlowControl::XonXoff => serial::FlowControl::XonXoff,
+                FlowControl::None => stream::FlowControl::None,
+                FlowControl::RtsCts => stream::FlowControl::RtsCts,
+                FlowControl::XonXoff => stream::FlowControl::XonXoff,
             },
             mtu: self.mtu.map_or(usual.mtu, usize::from),
             local: match self.local {
@@ -104,7 +105,7 @@ impl Serial {
     /// Refuses a key that the framing or the device would not heed.
     fn check_use(&self) -> Result<(), Invalid> {
         let is_ppp = self.framing == Framing::Ppp;
-        let is_tty = matches!(self.device.0, serial::Device::Tty(_));
+        let is_tty = matches!(self.device.0, stream::Device::Tty(_));
         let (key, cause) = match self.flow_control {
             _ if !is_ppp && self.local.is_some() => ("local", "CSLIP negotiates no addresses"),
             _ if !is_ppp && self.timeout.is_some() => ("timeout", "CSLIP waits for no answers"),
@@ -156,6 +157,7 @@ impl LinkType for Serial {
     }
 
     fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
-        Arc::new(serial::Serial { profile, ..self.settings() })
+        let settings = serial::Serial { profile, ..self.settings() };
+        Arc::new(serial::SerialLink { settings, driver: SerialPort })
     }
 }

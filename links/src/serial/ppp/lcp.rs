@@ -3,7 +3,8 @@
 use super::automaton::{Options, Verdict};
 use super::hdlc::{Accm, Format};
 use super::packet::{Choice, number, put};
-use crate::serial::settings::{FlowControl, MAX_MTU, Serial, XOFF, XON};
+use crate::serial::settings::{MAX_MTU, Serial};
+use crate::stream::{FlowControl, XOFF, XON};
 
 const MRU: u8 = 1;
 const ACCM: u8 = 2;

@@ -5,7 +5,8 @@ use slimwire_traffic::synthetic::{Hosts, Voice};
 use super::*;
 use crate::Codec;
 use crate::serial::harness::{End, POLLING, link, packets, recorded};
-use crate::serial::settings::{FlowControl, Framing, XOFF, XON};
+use crate::serial::settings::Framing;
+use crate::stream::{FlowControl, XOFF, XON};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const VJ_OPTION: [u8; 6] = [2, 6, 0, 0x2d, 15, 1];
@@ -136,8 +137,11 @@ fn the_peers_slots_and_slot_id_choice_are_obeyed() {
     let mut script = Script::past_lcp(ppp());
     script.agree(number::IPCP, &[2, 6, 0, 0x2d, 0, 0]);
     let polls = packets(2, Hosts::EXAMPLE, &POLLING);
-    [0, 2, 1, 4].into_iter().for_each(|index| script.end.send(&polls[index]));
-    let sent = frames(&script.end.read());
+    let send = |index: usize| {
+        script.end.send(&polls[index]);
+        script.end.read()
+    };
+    let sent = frames(&[0, 2, 1, 4].map(send).concat());
     assert_eq!(sent.iter().map(|frame| frame.0).collect::<Vec<_>>(), [0x2f, 0x2d, 0x2f, 0x2f]);
     assert_eq!((sent[1].1[0] & 0x40, sent[1].1[1]), (0x40, 0));
 }

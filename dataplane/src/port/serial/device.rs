@@ -8,19 +8,18 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
+use slimwire_links::stream::{DEFAULT_SPEED, Device, FlowControl, Settings, XOFF, XON};
 use socket2::{SockRef, TcpKeepalive};
-
-use super::settings::{DEFAULT_SPEED, Device, FlowControl, Serial, XOFF, XON};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE: Duration = Duration::from_secs(5);
 /// A socket is ready for more when it holds less than this, as a tty is.
 const UNSENT_BYTES: u32 = 256;
 
-/// Opens the link's device, not to block.
-pub(super) fn open(link: &Serial) -> io::Result<File> {
-    match &link.device {
-        Device::Tty(path) => open_tty(path, link.speed.unwrap_or(DEFAULT_SPEED), link.flow_control),
+/// Opens a device in non-blocking mode.
+pub(super) fn open(settings: &Settings) -> io::Result<File> {
+    match &settings.device {
+        Device::Tty(path) => open_tty(path, settings.speed.unwrap_or(DEFAULT_SPEED), settings.flow_control),
         Device::Tcp(address) => connect(address),
     }
 }
@@ -37,7 +36,7 @@ fn open_tty(path: &Path, speed: u32, flow_control: FlowControl) -> io::Result<Fi
     // SAFETY: the descriptor is open, and this request writes one `termios2`.
     unsafe { get_attributes(tty.as_raw_fd(), &mut mode) }.map_err(|_| io::Error::other("it is not a tty"))?;
 
-    // Raw 8N1 at any speed, heedless of the carrier, which three wires do not bring.
+    // Raw 8N1 at any speed, ignoring carrier detect, which a three-wire cable lacks.
     mode.c_cflag = libc::CS8 | libc::CREAD | libc::CLOCAL | libc::HUPCL | libc::BOTHER;
     (mode.c_iflag, mode.c_oflag, mode.c_lflag) = (libc::IGNBRK, 0, 0);
     (mode.c_ispeed, mode.c_ospeed) = (speed, speed);

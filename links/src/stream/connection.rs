@@ -1,66 +1,67 @@
-//! The lock-free path between a lane and an open device. Each opening of the device gets a new one.
+//! The lock-free rings between a lane and an open device. Each opening of the device gets a new pair.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::Waker;
 
-use crossbeam::queue::ArrayQueue;
 use rtrb::{Consumer, Producer, RingBuffer};
 
-/// Each way. More than the lane ever sends at once.
+/// The size of each ring. It is more than a lane ever sends at once.
 const CAPACITY: usize = 8192;
 
-/// Where a newly opened device leaves a cable for its lane.
-#[derive(Clone)]
-pub struct Patch(Arc<ArrayQueue<LaneEnd>>);
-
-impl Default for Patch {
-    fn default() -> Self {
-        Self(Arc::new(ArrayQueue::new(1)))
-    }
+struct Flags {
+    drained: AtomicBool,
+    hung_up: AtomicBool,
 }
 
-impl Patch {
-    /// Tells the lane, when it next wakes, that the device is open until the result is dropped.
-    pub fn connect(&self) -> DeviceEnd {
-        let ((to_lane, from_device), (to_device, from_lane)) =
-            (RingBuffer::new(CAPACITY), RingBuffer::new(CAPACITY));
-        let drained = Arc::new(AtomicBool::new(true));
-        self.0.force_push(LaneEnd { from_device, to_device, drained: drained.clone() });
-        DeviceEnd { to_lane, from_lane, drained }
-    }
-
-    pub(super) fn take(&self) -> Option<LaneEnd> {
-        self.0.pop()
-    }
+pub(super) fn pair(driver: Waker) -> (Connection, DeviceEnd) {
+    let ((to_lane, from_device), (to_device, from_lane)) =
+        (RingBuffer::new(CAPACITY), RingBuffer::new(CAPACITY));
+    let flags = Arc::new(Flags { drained: true.into(), hung_up: false.into() });
+    (
+        Connection { from_device, to_device, flags: flags.clone(), driver },
+        DeviceEnd { to_lane, from_lane, flags },
+    )
 }
 
-pub(super) struct LaneEnd {
+/// The lane's end. If the lane drops it, the driver closes the device and opens it again.
+pub struct Connection {
     from_device: Consumer<u8>,
     to_device: Producer<u8>,
-    drained: Arc<AtomicBool>,
+    flags: Arc<Flags>,
+    driver: Waker,
 }
 
-impl LaneEnd {
-    pub(crate) fn is_closed(&self) -> bool {
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.flags.hung_up.store(true, SeqCst);
+        self.driver.wake_by_ref();
+    }
+}
+
+impl Connection {
+    /// Whether the device has gone. Bytes that it sent before may still be waiting.
+    pub fn is_closed(&self) -> bool {
         self.from_device.is_abandoned()
     }
 
-    /// Whether the device has all but sent what it was given. Until then packets stay in the lane's queue,
+    /// Whether the device has nearly finished sending what it was given. Until then packets stay in the lane's queue,
     /// where an urgent one can still go ahead.
-    pub(crate) fn is_drained(&self) -> bool {
-        self.drained.load(SeqCst)
+    pub fn is_drained(&self) -> bool {
+        self.flags.drained.load(SeqCst)
     }
 
     /// Sends all of `bytes` or none.
-    pub(crate) fn send(&mut self, bytes: &[u8]) -> bool {
+    pub fn send(&mut self, bytes: &[u8]) -> bool {
         let sent = self.to_device.push_entire_slice(bytes).is_ok();
-        self.drained.store(false, SeqCst);
+        self.flags.drained.store(false, SeqCst);
+        self.driver.wake_by_ref();
         sent
     }
 
     /// Passes on what has arrived so far.
-    pub(crate) fn receive(&mut self, mut each: impl FnMut(&[u8])) {
+    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) {
         if let Ok(chunk) = self.from_device.read_chunk(self.from_device.slots()) {
             let (first, second) = chunk.as_slices();
             each(first);
@@ -70,20 +71,25 @@ impl LaneEnd {
     }
 }
 
-/// The device's end of the cable.
+/// The driver's end.
 pub struct DeviceEnd {
     to_lane: Producer<u8>,
     from_lane: Consumer<u8>,
-    drained: Arc<AtomicBool>,
+    flags: Arc<Flags>,
 }
 
 impl DeviceEnd {
-    pub(super) fn has_room(&self) -> bool {
+    /// Whether the lane has dropped its end.
+    pub fn is_hung_up(&self) -> bool {
+        self.flags.hung_up.load(SeqCst)
+    }
+
+    pub fn has_room(&self) -> bool {
         !self.to_lane.is_full()
     }
 
-    pub(super) fn is_sending(&self) -> bool {
-        !self.drained.load(SeqCst)
+    pub fn is_sending(&self) -> bool {
+        !self.flags.drained.load(SeqCst)
     }
 
     /// Reads once, for the lane. The count is zero at the end of the device's bytes, or if there is no room.
@@ -103,7 +109,7 @@ impl DeviceEnd {
         }
         let chunk = self.from_lane.read_chunk(self.from_lane.slots()).map_err(io::Error::other)?;
         if chunk.is_empty() {
-            self.drained.store(true, SeqCst);
+            self.flags.drained.store(true, SeqCst);
             return Ok(true);
         }
         let len = device.write(chunk.as_slices().0)?;
