@@ -56,6 +56,8 @@ enum Command {
     Profiles(client::TableArgs),
     /// List or forget what the running daemon remembers of each flow.
     Contexts(client::contexts::Args),
+    /// Show each link's packets and bytes by month or day, for billing.
+    Usage(client::usage::Args),
     /// Have the running daemon load its config file again.
     Reload(client::Daemon),
     /// Generate traffic, or be the sink that checks it.
@@ -86,6 +88,7 @@ impl Command {
             Self::Links(args) => client::links(&args),
             Self::Profiles(args) => client::profiles(&args),
             Self::Contexts(args) => client::contexts::contexts(&args),
+            Self::Usage(args) => client::usage::usage(&args),
             Self::Reload(daemon) => client::reload(&daemon),
             Self::Etcd(args) => etcd::etcd(&args),
             Self::Gen(args) => generate::run(&args),

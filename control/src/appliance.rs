@@ -9,6 +9,7 @@ use slimwire_dataplane::Dataplane;
 
 use crate::access::Access;
 use crate::config::{ApiTable, Config, DataplaneTable, EtcdTable};
+use crate::meter::Meter;
 use crate::refusal::Refusal;
 use crate::registry::{Registry, Writer};
 use crate::store::{self, Store, Update};
@@ -33,9 +34,10 @@ impl Appliance {
         config: Config,
         store: Box<dyn Store>,
         dataplane: Arc<Dataplane>,
+        meter: Arc<Meter>,
     ) -> Result<Self, Refusal> {
         let access = Access::open(&config)?;
-        let registry = Registry::new(dataplane, config.dataplane.group.clone(), store);
+        let registry = Registry::new(dataplane, meter, config.dataplane.group.clone(), store);
         registry.apply_catalog(config.catalog)?;
         Ok(Self {
             registry,

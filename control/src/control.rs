@@ -3,19 +3,26 @@
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
-use slimwire_dataplane::{Dataplane, Finding, Settings};
+use slimwire_dataplane::{Dataplane, Finding, LinkStatus, Settings};
 use tokio::sync::oneshot;
 
 use crate::access::Access;
 use crate::appliance::Appliance;
 use crate::config::{Config, ConfigError};
+use crate::meter::Meter;
 use crate::refusal::{Error, Refusal};
-use crate::server;
-use crate::store;
+use crate::{server, state, store};
 use crate::store::etcd::EtcdStore;
 use crate::token::Token;
+use crate::usage::Usage;
+
+/// How long the start waits for the usage database to open, so that the first requests find it. A large one takes
+/// longer to verify.
+const USAGE_OPEN_WAIT: Duration = Duration::from_secs(2);
 
 /// A running control plane: the API, the metrics and the status page, on a thread of their own.
 ///
@@ -23,7 +30,16 @@ use crate::token::Token;
 pub struct Control {
     appliance: Arc<Appliance>,
     address: SocketAddr,
-    threads: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
+    /// Each thread stops when the first half of its pair is dropped.
+    threads: Vec<(Box<dyn Send + Sync>, JoinHandle<()>)>,
+    /// Declared after `appliance`, so that it is dropped after the dataplane has sent its last bytes.
+    last_count: LastCount,
+}
+
+/// Counts and saves the links' final usage when it is dropped.
+struct LastCount {
+    meter: Arc<Meter>,
+    readers: Vec<Box<dyn FnOnce() -> LinkStatus + Send + Sync>>,
 }
 
 impl Control {
@@ -59,27 +75,51 @@ impl Control {
             None => (store::local(&config.source)?, None),
         };
         let dataplane = dataplane(&config.dataplane.settings())?;
-        let appliance = Arc::new(Appliance::start(config, store, dataplane)?);
+        let meter = Arc::new(Meter::new(Usage::new(config.source.file.is_some().then(state::folder))));
+        let appliance = Arc::new(Appliance::start(config, store, dataplane.clone(), meter.clone())?);
 
-        let mut control = Self { appliance: appliance.clone(), address, threads: Vec::new() };
+        let last_count = LastCount { meter: meter.clone(), readers: Vec::new() };
+        let mut control = Self { appliance: appliance.clone(), address, threads: Vec::new(), last_count };
+        control.start_metering(meter, dataplane).map_err(cannot_serve)?;
         let runtime = server::runtime(listener, appliance.clone()).map_err(cannot_serve)?;
-        control.spawn("api", move |stop| _ = runtime.block_on(stop)).map_err(cannot_serve)?;
+        let (stop, stopped) = oneshot::channel::<()>();
+        control.spawn("api", stop, move || _ = runtime.block_on(stopped)).map_err(cannot_serve)?;
         if let Some(watch) = watch {
-            control
-                .spawn("etcd", move |stop| watch.follow(stop, |update| appliance.catch_up(update)))
-                .map_err(cannot_serve)?;
+            let (stop, stopped) = oneshot::channel();
+            let follow = move || watch.follow(stopped, |update| appliance.catch_up(update));
+            control.spawn("etcd", stop, follow).map_err(cannot_serve)?;
         }
         Ok(control)
     }
 
-    /// Runs `work` on a thread, which must end when its receiver closes.
+    /// Sampling and saving have a thread each, so that a slow disk does not delay the samples.
+    fn start_metering(&mut self, meter: Arc<Meter>, dataplane: Arc<Dataplane>) -> io::Result<()> {
+        let (saver, (opening, opened)) = (meter.clone(), mpsc::channel::<()>());
+        let mut opening = Some(opening);
+        self.repeat("usage", move || {
+            let pause = saver.usage.save();
+            drop(opening.take());
+            pause
+        })?;
+        let _ = opened.recv_timeout(USAGE_OPEN_WAIT);
+        meter.sample(&dataplane);
+        self.repeat("meter", move || meter.sample(&dataplane))
+    }
+
+    /// Calls `step` on a thread until the stop, and pauses after each call for the time that it returns.
+    fn repeat(&mut self, name: &str, mut step: impl FnMut() -> Duration + Send + 'static) -> io::Result<()> {
+        let (stop, stopped) = mpsc::channel::<()>();
+        self.spawn(name, stop, move || while stopped.recv_timeout(step()) == Err(RecvTimeoutError::Timeout) {})
+    }
+
+    /// Runs `work` on a thread, which must end when `stop` is dropped.
     fn spawn(
         &mut self,
         name: &str,
-        work: impl FnOnce(oneshot::Receiver<()>) + Send + 'static,
+        stop: impl Send + Sync + 'static,
+        work: impl FnOnce() + Send + 'static,
     ) -> io::Result<()> {
-        let (stop, stopped) = oneshot::channel();
-        self.threads.push((stop, thread::Builder::new().name(name.into()).spawn(move || work(stopped))?));
+        self.threads.push((Box::new(stop), thread::Builder::new().name(name.into()).spawn(work)?));
         Ok(())
     }
 
@@ -124,9 +164,21 @@ impl Control {
 
 impl Drop for Control {
     fn drop(&mut self) {
-        for (stop, thread) in self.threads.drain(..) {
-            drop(stop);
-            let _ = thread.join();
-        }
+        let (stops, threads): (Vec<_>, Vec<_>) = self.threads.drain(..).unzip();
+        drop(stops);
+        threads.into_iter().for_each(|thread| drop(thread.join()));
+        // Saved here too, since a dataplane with a stalled worker may never finish stopping.
+        let (meter, dataplane) = (&self.last_count.meter, &self.appliance.registry.dataplane);
+        meter.sample(dataplane);
+        meter.usage.save();
+        let readers = meter.readings().links.keys().filter_map(|name| dataplane.link_reader(name)).collect::<Vec<_>>();
+        self.last_count.readers = readers.into_iter().map(|read| Box::new(read) as _).collect();
+    }
+}
+
+impl Drop for LastCount {
+    fn drop(&mut self) {
+        self.meter.retire(self.readers.drain(..).map(|read| read()));
+        self.meter.usage.close();
     }
 }

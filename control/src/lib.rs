@@ -11,6 +11,7 @@ mod client;
 mod config;
 mod control;
 mod log;
+mod meter;
 mod metrics;
 mod refusal;
 mod registry;
@@ -20,6 +21,7 @@ mod store;
 mod text;
 mod tls;
 mod token;
+mod usage;
 pub mod view;
 
 pub use abro_version::keep_radio_versions;

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use crate::config::{ConfigError, Invalid, Name, Section};
+use crate::usage::UsageError;
 
 /// Why the control plane could not do something. The message names the fix.
 #[derive(Debug, thiserror::Error)]
@@ -43,6 +44,10 @@ pub(crate) enum Refusal {
     NotRadio,
     #[error("link \"{0}\" is served by group \"{1}\"; ask a hub of that group")]
     Elsewhere(Name, Name),
+    #[error("link \"{0}\" is disabled; set enabled = true to run it")]
+    Disabled(Name),
+    #[error(transparent)]
+    Usage(#[from] UsageError),
     #[error("etcd is not available ({0}); try again when this hub can reach a majority of its members")]
     StoreUnavailable(String),
     #[error(

@@ -1,5 +1,7 @@
 //! What the API reports, as its server writes it and its clients read it.
 
+pub mod usage;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -18,12 +20,14 @@ pub struct Status {
     pub reload_failed: bool,
     /// Why this hub cannot follow etcd, while it cannot.
     pub store_trouble: Option<String>,
-    /// How many links this hub serves.
+    /// Why usage is not being recorded, or why some of it was lost.
+    pub usage_error: Option<String>,
+    /// How many enabled links this hub serves.
     pub links: usize,
     pub links_up: usize,
-    /// To the far ends of all links.
+    /// To the far ends of all links, including those that have since been deleted.
     pub tx: Traffic,
-    /// From the far ends of all links.
+    /// From the far ends of all links, likewise.
     pub rx: Traffic,
     /// Dropped packets and frames of all links and of none, by reason.
     pub drops: BTreeMap<String, u64>,
@@ -92,7 +96,7 @@ pub struct ProfileStatus {
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct LinkStatus {
     /// `up`, or why it is down: `no_answer`, `no_route` or `no_local_address`. If another group of hubs serves
-    /// it, `elsewhere`.
+    /// it, `elsewhere`; with `enabled = false`, `disabled`.
     #[schema(example = "up")]
     pub state: String,
     /// Its peer, device or gateways.
@@ -193,6 +197,14 @@ pub struct Nodes {
 }
 
 impl Traffic {
+    /// Whether keepalives outweigh the packets so far that `saving` says nothing about compression.
+    pub fn is_nearly_idle(&self) -> bool {
+        /// More than any link's framing adds to one packet.
+        const MAX_OVERHEAD: u64 = 128;
+        self.saving.is_none_or(|saving| saving < 0.0)
+            && self.wire_bytes >= self.plain_bytes + MAX_OVERHEAD * self.packets
+    }
+
     pub(crate) fn sum(parts: impl IntoIterator<Item = dataplane::Traffic>) -> Self {
         let dataplane::Traffic { packets, plain_bytes, wire_bytes } = parts.into_iter().sum();
         let saving = (plain_bytes > 0).then(|| 1.0 - wire_bytes as f64 / plain_bytes as f64);

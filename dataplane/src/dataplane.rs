@@ -145,6 +145,13 @@ impl Dataplane {
         link.map(LinkStatus::gather)
     }
 
+    /// Returns a function that reads a link's counters. It still works after the link has been removed, or the
+    /// dataplane dropped, and then gives their final values.
+    pub fn link_reader(&self, name: &str) -> Option<impl FnOnce() -> LinkStatus + use<>> {
+        let link = self.reconciler.lock().link(name)?;
+        Some(move || LinkStatus::gather(link))
+    }
+
     /// Up to `limit` contexts of a link, from `from` on.
     pub fn contexts(&self, link: &str, from: Option<ContextId>, limit: usize) -> Result<Vec<Context>, Error> {
         let link = self.link(link)?;

@@ -35,7 +35,6 @@ tests:
       - { series: 'slimwire_link_info{instance="active",link="good",far_end="a",state="up"}', values: 1x5 }
       - { series: 'slimwire_link_up{instance="standby",link="good"}', values: 0x5 }
       - { series: 'slimwire_link_info{instance="standby",link="good",far_end="a",state="no_local_address"}', values: 1x5 }
-      - { series: 'slimwire_link_up{instance="active",link="off"}', values: 0x5 }
       - { series: 'slimwire_link_info{instance="active",link="off",far_end="b",state="disabled"}', values: 1x5 }
       - { series: 'slimwire_link_info{instance="active",link="bad",far_end="c",state="no_local_address"}', values: 1x5 }
       - { series: 'slimwire_link_info{instance="standby",link="bad",far_end="c",state="no_local_address"}', values: 1x5 }
@@ -152,3 +151,15 @@ tests:
           - exp_labels: { instance: bad, severity: warning }
             exp_annotations:
               summary: "The hub runs on its last good config, and refuses changes; `slimwire status` says why"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_usage_error{instance="bad"}', values: 1x10 }
+      - { series: 'slimwire_usage_error{instance="good"}', values: 0x10 }
+    alert_rule_test:
+      - alertname: SlimwireUsageNotRecorded
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "Usage cannot be saved, or some was lost; `slimwire status` says why"

@@ -12,7 +12,7 @@ groups:
       - alert: SlimwireLinkDown
         expr: >
           slimwire_link_up == 0
-          unless on (job, instance, link) slimwire_link_info{state=~"no_local_address|disabled"}
+          unless on (job, instance, link) slimwire_link_info{state="no_local_address"}
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -81,6 +81,13 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The hub runs on its last good config, and refuses changes; `slimwire status` says why"
+
+      - alert: SlimwireUsageNotRecorded
+        expr: slimwire_usage_error == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Usage cannot be saved, or some was lost; `slimwire status` says why"
 
       - alert: SlimwireLogLinesDropped
         expr: increase(slimwire_log_lines_dropped_total[10m]) > 0

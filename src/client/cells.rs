@@ -8,11 +8,15 @@ use crate::table::Table;
 use crate::units;
 
 pub(super) fn saving(traffic: Traffic) -> String {
-    traffic.saving.map_or_else(|| "-".to_owned(), |share| format!("{:.1}%", 100.0 * share))
+    match traffic.saving {
+        None => "-".to_owned(),
+        Some(_) if traffic.is_nearly_idle() => "idle".to_owned(),
+        Some(share) => format!("{:.1}%", 100.0 * share),
+    }
 }
 
 pub(super) fn traffic_table(tx: Traffic, rx: Traffic) -> String {
-    let mut table = Table::new(["", ">packets", ">plain", ">on the wire", ">saved"]);
+    let mut table = Table::new(["since the start", ">packets", ">plain", ">on the wire", ">saved"]);
     for (direction, it) in [("sent", tx), ("received", rx)] {
         let [plain, wire] = [it.plain_bytes, it.wire_bytes].map(units::bytes);
         table.row([direction.to_owned(), units::count(it.packets), plain, wire, saving(it)]);
@@ -40,4 +44,9 @@ pub(super) fn counts_table<'a>(
 pub(super) fn age(seconds: f64) -> String {
     let whole = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
     whole.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}
+
+/// Free text without the control characters that would break a table or drive the terminal.
+pub(super) fn one_line(text: &str) -> String {
+    text.replace(char::is_control, " ")
 }

@@ -81,7 +81,7 @@ fn nodes(all: u64, below: Below<'_>) -> anyhow::Result<String> {
 }
 
 fn state(status: &LinkStatus) -> String {
-    if matches!(status.state.as_str(), "up" | "elsewhere") {
+    if matches!(status.state.as_str(), "up" | "elsewhere" | "disabled") {
         status.state.clone()
     } else {
         format!("down: {}", status.state.replace('_', " "))

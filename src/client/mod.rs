@@ -8,6 +8,7 @@ mod output;
 mod profiles;
 pub(crate) mod status;
 mod tables;
+pub(crate) mod usage;
 
 use std::io::{self, Write};
 

@@ -7,6 +7,7 @@ use serde_json::{Map, Value};
 use slimwire_control::view::Table;
 use slimwire_control::{Client, ClientError, Setting};
 
+use super::cells::one_line;
 use super::daemon::Daemon;
 use super::output::Output;
 
@@ -93,7 +94,7 @@ fn settings_table<S>(noun: &str, one: &Table<S>) -> String {
 fn plain(value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),
-        Value::String(text) => text.clone(),
+        Value::String(text) => one_line(text),
         Value::Array(items) if items.is_empty() => "none".to_owned(),
         Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(","),
         Value::Object(fields) => {

@@ -29,4 +29,5 @@ mod soak;
 mod tcp;
 mod trunk;
 mod trunk_tcp;
+mod usage;
 mod walkthrough;

@@ -23,8 +23,9 @@ static SCRAPES: Semaphore = Semaphore::const_new(8);
     responses((status = 200, description = "The status", body = Status)))]
 pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
     blocking(shared, |appliance| {
-        let now = appliance.registry.dataplane.status();
-        let drops = now.links.iter().flat_map(|link| &link.totals.drops).chain(&now.drops);
+        let (now, removed) = appliance.registry.meter.status(&appliance.registry.dataplane);
+        let totals = || now.links.iter().map(|link| &link.totals).chain([&removed]);
+        let drops = totals().flat_map(|totals| &totals.drops).chain(&now.drops);
         let ports = now.ports.iter().map(|port| Port {
             name: port.name.clone(),
             mode: port.mode.to_owned(),
@@ -44,10 +45,11 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
             uptime_seconds: appliance.started.elapsed().as_secs(),
             reload_failed: appliance.reload_failed.load(Ordering::Relaxed),
             store_trouble: appliance.store_trouble(),
+            usage_error: appliance.registry.meter.usage.error(),
             links: now.links.len(),
             links_up: now.links.iter().filter(|link| link.state == LinkState::Up).count(),
-            tx: Traffic::sum(now.links.iter().map(|link| link.totals.tx)),
-            rx: Traffic::sum(now.links.iter().map(|link| link.totals.rx)),
+            tx: Traffic::sum(totals().map(|totals| totals.tx)),
+            rx: Traffic::sum(totals().map(|totals| totals.rx)),
             drops: sum_by_name(drops.map(|(&reason, &count)| (reason, count))),
             ports: ports.collect(),
             workers: workers.collect(),

@@ -102,7 +102,8 @@ impl Resource for Link {
 }
 
 fn status(link: &Link, running: Option<dataplane::LinkStatus>) -> LinkStatus {
-    let (state, totals) = running.map_or(("elsewhere", Totals::default()), |it| (word(it.state), it.totals));
+    let not_running = if link.is_enabled() { "elsewhere" } else { "disabled" };
+    let (state, totals) = running.map_or((not_running, Totals::default()), |it| (word(it.state), it.totals));
     let sent = totals.codecs.iter().filter(|((_, direction), _)| *direction == Direction::Tx);
     let holding = totals.codecs.iter().filter(|(_, codec)| codec.contexts > 0);
     LinkStatus {

@@ -11,6 +11,7 @@ mod page;
 mod problem;
 mod profiles;
 mod table;
+mod usage;
 mod work;
 
 use std::sync::Arc;
@@ -42,6 +43,8 @@ pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
         .route("/api/v1/links/{name}/contexts", get(contexts::list).delete(contexts::flush))
         .route("/api/v1/links/{name}/contexts/{id}", context)
         .route("/api/v1/links/{name}/nodes", get(nodes::list))
+        .route("/api/v1/links/{name}/usage", get(usage::of_link))
+        .route("/api/v1/usage", get(usage::of_month))
         .route("/healthz", get(appliance::healthz))
         .route("/readyz", get(appliance::readyz))
         .route("/metrics", get(appliance::metrics))

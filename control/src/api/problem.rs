@@ -71,6 +71,7 @@ impl From<Refusal> for Problem {
             }
             Refusal::DefaultProfile
             | Refusal::NotRadio
+            | Refusal::Disabled(_)
             | Refusal::StoreInvalid(..)
             | Refusal::EditedByHand(_)
             | Refusal::Config(_) => with_status(StatusCode::CONFLICT),
@@ -81,6 +82,7 @@ impl From<Refusal> for Problem {
             | Refusal::StoreUnavailable(_)
             | Refusal::Unconfirmed(_)
             | Refusal::LostRace
+            | Refusal::Usage(_)
             | Refusal::CannotListen(..) => with_status(StatusCode::SERVICE_UNAVAILABLE),
             Refusal::Dataplane(_) => with_status(StatusCode::CONFLICT),
         }

@@ -98,10 +98,12 @@ pub(crate) fn unknown_profile<'a>(name: &Name, known: impl IntoIterator<Item = &
     Invalid::at("profile", format!("there is no profile \"{name}\""), format!("create it first, or {fix}"))
 }
 
-/// Checks that one hub can run all these links. If two conflict, the error names the later one.
+/// Checks that one hub can run all these links. If two conflict, the error names the later one. Disabled
+/// links conflict with nothing.
 pub(crate) fn check_group<'a>(links: &[(&'a Name, &Link)]) -> Result<(), (&'a Name, Invalid)> {
+    let links: Vec<_> = links.iter().copied().filter(|(_, link)| link.is_enabled()).collect();
     let mut holders = HashMap::new();
-    for &(name, link) in links {
+    for &(name, link) in &links {
         if let Some(holder) = link.device().and_then(|device| holders.insert(device, name)) {
             let cause = format!("link \"{holder}\" uses the same one");
             return Err((name, Invalid::at("device", cause, "give each link a device of its own")));

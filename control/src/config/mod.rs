@@ -26,7 +26,7 @@ pub(crate) use catalog::{Catalog, Changes, Delta, check_group, conflict, unknown
 pub(crate) use dataplane::DataplaneTable;
 pub(crate) use etcd::EtcdTable;
 pub(crate) use invalid::Invalid;
-pub(crate) use link::{GROUP_KEY, Link, TypedLink};
+pub(crate) use link::{DESCRIPTION_KEY, GROUP_KEY, Link, MAX_DESCRIPTION_CHARACTERS, TypedLink};
 pub(crate) use plain::plain;
 pub(crate) use profile::Profile;
 pub(crate) use reader::{Fields, read};

@@ -74,7 +74,13 @@ impl<T: Table> Entry<T> {
         format!("\"{:016x}\"", digest.finish())
     }
 
+    /// Whether the two have the same effect on traffic, however they are spelt and described.
     pub(crate) fn means_the_same_as(&self, other: &Self) -> bool {
-        self.fields == other.fields || self.settings() == other.settings()
+        let effective = |entry: &Self| {
+            let mut settings = entry.settings();
+            settings.retain(|key, _| key != super::DESCRIPTION_KEY && key != "enabled");
+            (settings, entry.fields.get("enabled") != Some(&Value::Bool(false)))
+        };
+        self.fields == other.fields || effective(self) == effective(other)
     }
 }

@@ -41,6 +41,9 @@ fn process(page: &mut Exposition, appliance: &Appliance) {
     page.family("config_reload_failed", "1 if the last reload was refused.", []).add([], failed.into());
     page.family("log_lines_dropped_total", "Log lines that standard error did not take in time.", [])
         .add([], crate::log::dropped_lines());
+    let usage_error = appliance.registry.meter.usage.error().is_some();
+    page.family("usage_error", "1 while usage cannot be saved, or a damaged database awaits removal.", [])
+        .add([], usage_error.into());
     if appliance.uses_etcd() {
         let follows = appliance.store_trouble().is_none();
         page.family("etcd_up", "1 while this hub follows etcd.", []).add([], follows.into());
@@ -80,11 +83,14 @@ fn workers(page: &mut Exposition, workers: &[WorkerStatus]) {
 }
 
 fn links(page: &mut Exposition, links: &[LinkStatus], registry: &Registry) {
+    let running = links.iter().map(|link| (link.name.as_str(), link.kind, word(link.state)));
+    let disabled = registry.links.select(|link| !link.is_enabled() && registry.is_in_our_group(link));
+    let disabled = disabled.iter().map(|(name, link)| (name.as_str(), link.table.kind(), "disabled"));
     page.family("link_info", "Always 1.", ["link", "type", "far_end", "state"]).each(
-        links,
-        |family, link| {
-            let far_end = registry.links.find(link.name.as_str()).map(|entry| entry.table.far_end().1);
-            family.add([&link.name, link.kind, &far_end.unwrap_or_default(), word(link.state)], 1);
+        running.chain(disabled),
+        |family, (name, kind, state)| {
+            let far_end = registry.links.find(name).map(|entry| entry.table.far_end().1);
+            family.add([name, kind, &far_end.unwrap_or_default(), state], 1);
         },
     );
     page.family("link_up", "1 while a link carries traffic.", ["link"])

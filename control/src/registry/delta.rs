@@ -75,7 +75,7 @@ impl Registry {
         }
         let changed = put.len() + remove.len();
         if changed > 0 {
-            self.dataplane.apply(put, &remove)?;
+            self.apply(put, &remove)?;
         }
         self.profiles.apply(profiles);
         self.links.apply(links);

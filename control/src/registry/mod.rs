@@ -14,6 +14,7 @@ pub(crate) use request_info::RequestInfo;
 pub(crate) use writer::{Put, Writer};
 
 use crate::config::{Entry, Link, Name, Profile};
+use crate::meter::Meter;
 use crate::refusal::Refusal;
 use crate::store::Store;
 
@@ -22,14 +23,15 @@ pub(crate) struct Registry {
     pub(crate) profiles: Map<Profile>,
     /// The links of every group. The dataplane runs only those of this hub's group.
     pub(crate) links: Map<Link>,
+    pub(crate) meter: Arc<Meter>,
     group: Name,
     store: Mutex<Box<dyn Store>>,
 }
 
 impl Registry {
     /// An empty registry, which must then `apply_catalog` what its store holds.
-    pub(crate) fn new(dataplane: Arc<Dataplane>, group: Name, store: Box<dyn Store>) -> Self {
-        Self { dataplane, profiles: Map::new(), links: Map::new(), group, store: Mutex::new(store) }
+    pub(crate) fn new(dataplane: Arc<Dataplane>, meter: Arc<Meter>, group: Name, store: Box<dyn Store>) -> Self {
+        Self { dataplane, profiles: Map::new(), links: Map::new(), meter, group, store: Mutex::new(store) }
     }
 
     /// Locks the store. Only the holder of this lock may change the registry.
@@ -37,17 +39,27 @@ impl Registry {
         self.store.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn serves(&self, link: &Link) -> bool {
+    pub(crate) fn is_in_our_group(&self, link: &Link) -> bool {
         *link.group(&self.group) == self.group
+    }
+
+    /// Whether this hub's dataplane runs the link.
+    pub(crate) fn serves(&self, link: &Link) -> bool {
+        link.is_enabled() && self.is_in_our_group(link)
     }
 
     /// A link that runs on this hub.
     pub(crate) fn served(&self, name: &Name) -> Result<Arc<Entry<Link>>, Refusal> {
         let link = self.links.get(name)?;
-        match self.serves(&link.table) {
-            true => Ok(link),
-            false => Err(Refusal::Elsewhere(name.clone(), link.table.group(&self.group).clone())),
+        if !self.is_in_our_group(&link.table) {
+            return Err(Refusal::Elsewhere(name.clone(), link.table.group(&self.group).clone()));
         }
+        if link.table.is_enabled() { Ok(link) } else { Err(Refusal::Disabled(name.clone())) }
+    }
+
+    /// Changes the links in the dataplane, and keeps the final counts of those that it removes.
+    fn apply(&self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Refusal> {
+        Ok(self.meter.while_removing(&self.dataplane, remove, || self.dataplane.apply(put, remove))?)
     }
 
     pub(crate) fn profile_of(&self, link: &Link) -> Option<Arc<Entry<Profile>>> {

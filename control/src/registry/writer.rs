@@ -157,7 +157,7 @@ impl Writer<'_> {
         let mut applied = false;
         let saved = self.store.save(edit, &mut || {
             if !touched.is_empty() {
-                self.registry.dataplane.apply(std::mem::take(&mut put), &remove)?;
+                self.registry.apply(std::mem::take(&mut put), &remove)?;
                 applied = true;
             }
             Ok(())
@@ -177,7 +177,7 @@ impl Writer<'_> {
                 None => remove.push(text),
             }
         }
-        if let Err(cause) = self.registry.dataplane.apply(put, &remove) {
+        if let Err(cause) = self.registry.apply(put, &remove) {
             tracing::error!("cannot undo a change that was not saved: {cause}");
         }
     }

@@ -88,3 +88,25 @@ fn a_watch_follows_changes_and_ends_with_its_reader() {
     drop(counts);
     assert!(watch.wait().unwrap().success());
 }
+
+#[test]
+fn a_disabled_link_keeps_its_settings_and_conflicts_with_nothing() {
+    let daemon = Daemon::with(BRANCH);
+    daemon.cli("links add spare type=trunk peer=198.51.100.2 prefixes=192.0.2.128/25 enabled=false description=42");
+    let spare = daemon.ask("GET links/spare").expect(200);
+    assert_eq!([&spare["status"]["state"], &spare["description"]], ["disabled", "42"]);
+    assert_says(&daemon.fetch("/metrics").text, "state=\"disabled\"");
+    assert_says(&daemon.cli("status"), "0 of 1 link up");
+    assert_says(&daemon.scratch.fail("links set spare enabled=true -c config.toml"), "both have the prefix");
+    daemon.ask("GET links/spare/contexts").expect_problem(409, "", "is disabled");
+    let long = json!({ "description": "x".repeat(1001) });
+    daemon.send("PATCH links/spare", &long).expect_problem(422, "description", "at most 1000");
+
+    daemon.cli("links set branch enabled=false");
+    daemon.cli("links set spare enabled=");
+    assert_eq!(daemon.ask("GET links/spare").expect(200)["status"]["state"], "no_route");
+    assert_eq!(daemon.ask("GET links/branch/usage").expect(200), json!({ "months": [], "days": [] }));
+    daemon.ask("GET links/never/usage").expect(404);
+    daemon.ask("GET usage?month=2026-13").expect_problem(400, "month", "write it as");
+    assert_says(&daemon.cli("usage --month 2026-01"), "no usage");
+}

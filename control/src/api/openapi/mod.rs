@@ -11,7 +11,7 @@ use utoipa::OpenApi;
 use self::schemas::{entries, reference};
 use super::extract::MAX_BODY_BYTES;
 use super::problem::Problem;
-use super::{appliance, contexts, links, nodes, profiles};
+use super::{appliance, contexts, links, nodes, profiles, usage};
 use crate::view::{LinkStatus, ProfileStatus};
 
 #[derive(OpenApi)]
@@ -39,6 +39,8 @@ use crate::view::{LinkStatus, ProfileStatus};
         contexts::put,
         contexts::delete,
         nodes::list,
+        usage::of_link,
+        usage::of_month,
         appliance::healthz,
         appliance::readyz,
         appliance::metrics,
@@ -66,16 +68,16 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
     let has_body = matches!(method, "put" | "patch");
     let too_large = format!("The body is over {MAX_BODY_BYTES} bytes");
     let problems = [
-        (named, "400", "A parameter or the body is malformed"),
+        (named || path.ends_with("usage"), "400", "A parameter or the body is malformed"),
         (guarded, "401", "The token is missing or wrong"),
         (changes, "403", "The token may only read"),
         (named, "404", "There is no such profile, link or context"),
         (has_body, "408", "The body came too slowly"),
-        (changes, "409", "It conflicts with another link or profile, or with the config file"),
+        (changes || path.contains("{name}/"), "409", "It conflicts with another link or profile or with the config file, or the link is disabled"),
         (named && changes, "412", "A condition does not hold"),
         (has_body, "413", &too_large),
         (has_body, "422", "A field is unknown, missing or wrong"),
-        (guarded || path == "/readyz", "503", "A worker has failed, or etcd is unavailable"),
+        (guarded || path == "/readyz", "503", "A thread has failed, or etcd or the usage database is unavailable"),
         (named && changes, "507", "The config file cannot be saved"),
     ];
     for (_, status, description) in problems.into_iter().filter(|(applies, ..)| *applies) {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use slimwire_codecs::rohc;
 
 use crate::api::table::READ_ONLY;
-use crate::config::{GROUP_KEY, Name};
+use crate::config::{DESCRIPTION_KEY, GROUP_KEY, MAX_DESCRIPTION_CHARACTERS, Name};
 
 pub(super) fn complete(schemas: &mut Value) {
     schemas["Name"]["maxLength"] = Name::MAX_CHARACTERS.into();
@@ -34,6 +34,12 @@ fn complete_link(schema: &mut Value, tag: Value) {
     fields[GROUP_KEY] = reference("Name");
     fields[GROUP_KEY]["description"] =
         "The group of hubs that serves it. By default, that of the hub that is asked to create it.".into();
+    let enabled = "Whether the link runs. A disabled link keeps its settings and usage. By default, true.";
+    fields["enabled"] = json!({ "type": "boolean", "description": enabled });
+    fields[DESCRIPTION_KEY] = json!({
+        "type": "string", "maxLength": MAX_DESCRIPTION_CHARACTERS,
+        "description": "Any text, such as a customer or a circuit's number. Changing it does not affect traffic.",
+    });
     // In JSON even a numbered key is text.
     for (_, map) in entries(fields).filter(|(_, field)| field.get("propertyNames").is_some()) {
         map["propertyNames"] = json!({ "pattern": "^[0-9]{1,2}$" });

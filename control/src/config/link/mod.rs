@@ -9,6 +9,7 @@ mod trunk;
 
 use std::ops::Deref;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use slimwire_dataplane::LinkSpec;
@@ -17,20 +18,23 @@ use utoipa::ToSchema;
 use self::link_type::LinkType;
 use super::invalid::Invalid;
 use super::profile::Profile;
-use super::reader::{fields, read};
+use super::reader::{Fields, fields, read};
 use super::rules::{distinct, sized};
 use super::table::{Section, Table};
 use super::values::Name;
 
-/// The key that every type of link has besides `type`.
+/// Keys that every type of link has.
 pub(crate) const GROUP_KEY: &str = "group";
+pub(crate) const DESCRIPTION_KEY: &str = "description";
+pub(crate) const MAX_DESCRIPTION_CHARACTERS: usize = 1000;
 const MAX_PREFIXES: usize = 4096;
 
 macro_rules! link_types {
     ($($variant:ident($table:ty)),* $(,)?) => {
         /// One far end, the prefixes behind it, and how packets are carried there.
-        #[derive(Debug, Serialize, ToSchema)]
+        #[derive(Debug, Serialize, ToSchema, strum::IntoStaticStr)]
         #[serde(tag = "type", rename_all = "lowercase")]
+        #[strum(serialize_all = "lowercase")]
         #[schema(as = Link)]
         pub(crate) enum TypedLink {
             $($variant($table)),*
@@ -75,12 +79,23 @@ pub(crate) struct Link {
     #[serde(flatten)]
     typed: TypedLink,
     group: Option<Name>,
+    enabled: Option<bool>,
+    pub(crate) description: Option<String>,
 }
 
 impl Link {
     /// The group of hubs that serves it.
     pub(crate) fn group<'a>(&'a self, ours: &'a Name) -> &'a Name {
         self.group.as_ref().unwrap_or(ours)
+    }
+
+    /// Its `type`.
+    pub(crate) fn kind(&self) -> &'static str {
+        (&self.typed).into()
+    }
+
+    pub(crate) fn is_enabled(&self) -> bool {
+        self.enabled.unwrap_or(true)
     }
 
     pub(crate) fn spec(&self, name: &Name, profile: Option<&Profile>) -> LinkSpec {
@@ -102,12 +117,22 @@ impl Table for Link {
         let mut rest = fields(value)?.clone();
         let untyped = || Invalid::at("type", "this key is required", "add it, as in type = \"trunk\"");
         let kind = read(&rest.remove("type").ok_or_else(untyped)?).map_err(|fault| fault.under("type"))?;
-        let group =
-            read(&rest.remove(GROUP_KEY).unwrap_or_default()).map_err(|fault| fault.under(GROUP_KEY))?;
-        let link = Self { typed: TypedLink::of_kind(kind, &rest.into())?, group };
+        let group = take(&mut rest, GROUP_KEY)?;
+        let enabled = take(&mut rest, "enabled")?;
+        let description: Option<String> = take(&mut rest, DESCRIPTION_KEY)?;
+        if description.as_ref().is_some_and(|text| text.chars().count() > MAX_DESCRIPTION_CHARACTERS) {
+            let fix = format!("use at most {MAX_DESCRIPTION_CHARACTERS} characters");
+            return Err(Invalid::at(DESCRIPTION_KEY, "it is too long", fix));
+        }
+        let link = Self { typed: TypedLink::of_kind(kind, &rest.into())?, group, enabled, description };
         sized("prefixes", link.prefixes(), MAX_PREFIXES, "networks that lie behind the far end")?;
         distinct("prefixes", link.prefixes())?;
         link.check()?;
         Ok(link)
     }
+}
+
+/// Removes and reads one of the optional keys that every type of link has.
+fn take<T: DeserializeOwned>(fields: &mut Fields, key: &str) -> Result<Option<T>, Invalid> {
+    read(&fields.remove(key).unwrap_or_default()).map_err(|fault| fault.under(key))
 }
