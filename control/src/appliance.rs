@@ -87,7 +87,7 @@ impl Appliance {
         self.set_store_trouble(self.registry.catch_up(self.registry.lock().as_mut(), update).err());
     }
 
-    fn set_store_trouble(&self, trouble: Option<Refusal>) {
+    pub(crate) fn set_store_trouble(&self, trouble: Option<Refusal>) {
         let mut noted = self.store_trouble.write().unwrap_or_else(PoisonError::into_inner);
         match (&*noted, &trouble) {
             (None, Some(cause)) => tracing::warn!("continuing with the last good config: {cause}"),

@@ -15,10 +15,10 @@ use crate::appliance::Appliance;
 use crate::config::{Config, ConfigError};
 use crate::meter::Meter;
 use crate::refusal::{Error, Refusal};
-use crate::{server, state, store};
 use crate::store::etcd::EtcdStore;
 use crate::token::Token;
 use crate::usage::Usage;
+use crate::{server, state, store};
 
 /// How long the start waits for the usage database to open, so that the first requests find it. A large one takes
 /// longer to verify.
@@ -65,10 +65,11 @@ impl Control {
         if let Some(warning) = config.api.cleartext_warning() {
             tracing::warn!("{warning}");
         }
+        let mut store_trouble = None;
         let (store, watch) = match &config.etcd {
             Some(table) => {
                 let mut etcd = EtcdStore::new(&config, table)?;
-                config.catalog = etcd.first_catalog()?;
+                (config.catalog, store_trouble) = etcd.first_catalog()?;
                 let watch = etcd.watch();
                 (Box::new(etcd) as _, Some(watch))
             }
@@ -78,6 +79,7 @@ impl Control {
         let meter = Arc::new(Meter::new(Usage::new(config.source.file.is_some().then(state::folder))));
         let appliance = Arc::new(Appliance::start(config, store, dataplane.clone(), meter.clone())?);
 
+        appliance.set_store_trouble(store_trouble);
         let last_count = LastCount { meter: meter.clone(), readers: Vec::new() };
         let mut control = Self { appliance: appliance.clone(), address, threads: Vec::new(), last_count };
         control.start_metering(meter, dataplane).map_err(cannot_serve)?;
@@ -109,7 +111,11 @@ impl Control {
     /// Calls `step` on a thread until the stop, and pauses after each call for the time that it returns.
     fn repeat(&mut self, name: &str, mut step: impl FnMut() -> Duration + Send + 'static) -> io::Result<()> {
         let (stop, stopped) = mpsc::channel::<()>();
-        self.spawn(name, stop, move || while stopped.recv_timeout(step()) == Err(RecvTimeoutError::Timeout) {})
+        self.spawn(
+            name,
+            stop,
+            move || while stopped.recv_timeout(step()) == Err(RecvTimeoutError::Timeout) {},
+        )
     }
 
     /// Runs `work` on a thread, which must end when `stop` is dropped.
@@ -171,7 +177,8 @@ impl Drop for Control {
         let (meter, dataplane) = (&self.last_count.meter, &self.appliance.registry.dataplane);
         meter.sample(dataplane);
         meter.usage.save();
-        let readers = meter.readings().links.keys().filter_map(|name| dataplane.link_reader(name)).collect::<Vec<_>>();
+        let readers =
+            meter.readings().links.keys().filter_map(|name| dataplane.link_reader(name)).collect::<Vec<_>>();
         self.last_count.readers = readers.into_iter().map(|read| Box::new(read) as _).collect();
     }
 }

@@ -50,7 +50,11 @@ fn render(status: &Status, earlier: Option<&(Instant, Vec<Worker>)>) -> String {
         workers.row([number.to_string(), core, count(worker.packets), load, count(worker.queued as u64)]);
     }
     let stale = "the last reload was refused, so the file is not what runs; `slimwire reload` says why";
-    let troubles = [status.reload_failed.then_some(stale), status.store_trouble.as_deref(), status.usage_error.as_deref()];
+    let troubles = [
+        status.reload_failed.then_some(stale),
+        status.store_trouble.as_deref(),
+        status.usage_error.as_deref(),
+    ];
     let troubles: String = troubles.into_iter().flatten().map(|line| format!("{line}\n")).collect();
     format!(
         "slimwire {}, running for {}; {} of {} up\n{troubles}\n{}\n{ports}\n{workers}{}",

@@ -67,11 +67,16 @@ fn a_full_disk_is_reported_and_loses_neither_traffic_nor_usage() {
     }
     let (lab, disk) = (Lab::new(), Mounted(TempDir::new().unwrap()));
     let (folder, filler) = (disk.0.path().to_str().unwrap(), disk.0.path().join("filler"));
-    let mount = std::process::Command::new("mount").args(["-t", "tmpfs", "-o", "size=4m", "none", folder]).status();
+    let mount =
+        std::process::Command::new("mount").args(["-t", "tmpfs", "-o", "size=4m", "none", folder]).status();
     assert!(mount.unwrap().success(), "this test needs to mount a tmpfs");
     assert!(std::fs::write(&filler, vec![1; 5 << 20]).is_err());
     let start = || {
-        Appliance::start_with(&lab.router_a, &trunk_config(WAN_B[0], &SITE_B, ""), &[("STATE_DIRECTORY", folder)])
+        Appliance::start_with(
+            &lab.router_a,
+            &trunk_config(WAN_B[0], &SITE_B, ""),
+            &[("STATE_DIRECTORY", folder)],
+        )
     };
     let (mut a, b) = (start(), Appliance::start(&lab.router_b, &trunk_config(WAN_A[0], &SITE_A, "")));
     [&a, &b].iter().for_each(|end| end.wait_until_up("far"));

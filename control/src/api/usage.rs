@@ -45,7 +45,10 @@ pub(super) async fn of_link(shared: Shared, Named(name): Named) -> Result<Json<L
 /// Read the usage of all links in one month
 #[utoipa::path(get, path = "/api/v1/usage", operation_id = "getUsage", params(Period),
     responses((status = 200, description = "The usage", body = Statement)))]
-pub(super) async fn of_month(shared: Shared, Query(period): Query<Period>) -> Result<Json<Statement>, Problem> {
+pub(super) async fn of_month(
+    shared: Shared,
+    Query(period): Query<Period>,
+) -> Result<Json<Statement>, Problem> {
     let month = period.month.unwrap_or_else(this_month);
     if humantime::parse_rfc3339(&format!("{month}-01T00:00:00Z")).is_err() || month.len() != "2026-12".len() {
         return Err(bad_parameter(Invalid::at("month", "this is not a month", "write it as 2026-12")));

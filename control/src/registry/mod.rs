@@ -30,7 +30,12 @@ pub(crate) struct Registry {
 
 impl Registry {
     /// An empty registry, which must then `apply_catalog` what its store holds.
-    pub(crate) fn new(dataplane: Arc<Dataplane>, meter: Arc<Meter>, group: Name, store: Box<dyn Store>) -> Self {
+    pub(crate) fn new(
+        dataplane: Arc<Dataplane>,
+        meter: Arc<Meter>,
+        group: Name,
+        store: Box<dyn Store>,
+    ) -> Self {
         Self { dataplane, profiles: Map::new(), links: Map::new(), meter, group, store: Mutex::new(store) }
     }
 

@@ -111,7 +111,11 @@ impl Database {
     }
 }
 
-fn add_row(table: &mut Table<'_, Key<'static>, [u64; 6]>, key: Key<'_>, mut volumes: Volumes) -> Result<(), Error> {
+fn add_row(
+    table: &mut Table<'_, Key<'static>, [u64; 6]>,
+    key: Key<'_>,
+    mut volumes: Volumes,
+) -> Result<(), Error> {
     volumes += table.get(key)?.map(|row| Volumes::from_array(row.value())).unwrap_or_default();
     table.insert(key, volumes.to_array())?;
     Ok(())

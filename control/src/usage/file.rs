@@ -58,7 +58,8 @@ pub(super) fn open(folder: Option<&Path>) -> Result<Database, UsageError> {
 
 /// redb may panic on a page that was damaged after the file was opened.
 pub(super) fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(redb::Error::Corrupted("a page is invalid".into())))
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(redb::Error::Corrupted("a page is invalid".into())))
 }
 
 /// A warning, for as long as a damaged database is in the folder.
@@ -83,7 +84,8 @@ fn create(folder: &Path, path: &Path) -> Result<(), redb::Error> {
 }
 
 fn is_damage(error: &redb::Error) -> bool {
-    let is_bad_data = |error: &io::Error| matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof);
+    let is_bad_data =
+        |error: &io::Error| matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof);
     match error {
         redb::Error::Io(error) => is_bad_data(error),
         other => matches!(other, redb::Error::Corrupted(_) | redb::Error::TableDoesNotExist(_)),
@@ -91,8 +93,12 @@ fn is_damage(error: &redb::Error) -> bool {
 }
 
 fn set_aside(folder: &Path, path: &Path, cause: &redb::Error) -> Result<(), redb::Error> {
-    let aside = folder.join(format!("{DAMAGED_PREFIX}{}", UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()));
+    let aside =
+        folder.join(format!("{DAMAGED_PREFIX}{}", UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()));
     fs::rename(path, &aside)?;
-    tracing::error!("the usage database is damaged ({cause}); moved it to {}, and starting a new one", aside.display());
+    tracing::error!(
+        "the usage database is damaged ({cause}); moved it to {}, and starting a new one",
+        aside.display()
+    );
     Ok(())
 }

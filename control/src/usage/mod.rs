@@ -106,7 +106,9 @@ impl Usage {
     pub(crate) fn of_link(&self, link: &str) -> Result<LinkUsage, UsageError> {
         let periods = self.with_database(|database, storage| {
             let mut periods = database.link(link)?;
-            for (day, volumes) in storage.unsaved.iter().filter_map(|(day, links)| Some((day, links.get(link)?))) {
+            for (day, volumes) in
+                storage.unsaved.iter().filter_map(|(day, links)| Some((day, links.get(link)?)))
+            {
                 *periods.entry(day.clone()).or_default() += *volumes;
             }
             Ok(periods)

@@ -28,7 +28,9 @@ fn summary(usage: &Usage, link: &str) -> String {
 fn days_split_at_utc_midnight_and_expire_into_their_months() {
     let folder = TempDir::new().unwrap();
     let usage = open(&folder);
-    for (time, packets) in [("2024-02-28T12:00:00Z", 1), ("2024-02-29T23:59:59Z", 20), ("2024-03-01T00:00:00Z", 300)] {
+    for (time, packets) in
+        [("2024-02-28T12:00:00Z", 1), ("2024-02-29T23:59:59Z", 20), ("2024-03-01T00:00:00Z", 300)]
+    {
         usage.save_at(at(time));
         usage.tally(at(time)).add("a", sent(packets));
         usage.tally(at(time)).add("ab", sent(5));
@@ -40,7 +42,10 @@ fn days_split_at_utc_midnight_and_expire_into_their_months() {
     let usage = open(&folder);
     assert_eq!(summary(&usage, "a"), "2024-02=21 2024-03=300 2024-02-29=20 2024-03-01=300 ");
     let february = usage.of_month("2024-02").unwrap();
-    assert_eq!([february["a"].to_array(), february["ab"].to_array()], [[21, 1260, 525, 0, 0, 14], [10, 600, 250, 0, 0, 14]]);
+    assert_eq!(
+        [february["a"].to_array(), february["ab"].to_array()],
+        [[21, 1260, 525, 0, 0, 14], [10, 600, 250, 0, 0, 14]]
+    );
 }
 
 #[test]
@@ -77,9 +82,14 @@ fn a_damaged_file_is_kept_reported_and_replaced() {
 
         usage.tally(now).add("QQQ", sent(20));
         usage.save();
-        assert!(usage.error().is_some_and(|error| error.contains("was damaged")), "{number}: {:?}", usage.error());
+        assert!(
+            usage.error().is_some_and(|error| error.contains("was damaged")),
+            "{number}: {:?}",
+            usage.error()
+        );
         assert_eq!(usage.of_month(&this_month()).unwrap(), [("QQQ".to_owned(), sent(20))].into());
-        let kept = fs::read_dir(&folder).unwrap().map(|it| it.unwrap().path()).find(|path| *path != file).unwrap();
+        let kept =
+            fs::read_dir(&folder).unwrap().map(|it| it.unwrap().path()).find(|path| *path != file).unwrap();
         assert_eq!(fs::metadata(&kept).unwrap().len(), bytes.len() as u64);
         fs::remove_file(kept).unwrap();
         usage.save();
@@ -92,7 +102,11 @@ fn a_later_format_is_left_alone() {
     let folder = TempDir::new().unwrap();
     let database = redb::Database::create(folder.path().join("usage.redb")).unwrap();
     let transaction = database.begin_write().unwrap();
-    transaction.open_table(redb::TableDefinition::<&str, u64>::new("meta")).unwrap().insert("format", 2).unwrap();
+    transaction
+        .open_table(redb::TableDefinition::<&str, u64>::new("meta"))
+        .unwrap()
+        .insert("format", 2)
+        .unwrap();
     transaction.commit().unwrap();
     drop(database);
     let usage = open(&folder);
@@ -110,12 +124,13 @@ fn a_save_writes_little_more_than_the_rows_of_today() {
     for (links, limit) in [(1, 64 << 10), (10_000, 2 << 20)] {
         let folder = TempDir::new().unwrap();
         let usage = open(&folder);
-        let costs = ["2026-12-23T00:00:00Z", "2026-12-24T00:00:00Z", "2026-12-24T00:01:00Z"].map(at).map(|now| {
-            (0..links).for_each(|link| usage.tally(now).add(&format!("site-{link}"), sent(1)));
-            let before = written();
-            usage.save_at(now);
-            written() - before
-        });
+        let costs =
+            ["2026-12-23T00:00:00Z", "2026-12-24T00:00:00Z", "2026-12-24T00:01:00Z"].map(at).map(|now| {
+                (0..links).for_each(|link| usage.tally(now).add(&format!("site-{link}"), sent(1)));
+                let before = written();
+                usage.save_at(now);
+                written() - before
+            });
         println!("a save of {links} links writes {} bytes", costs[2]);
         assert!((1..limit).contains(&costs[2]), "{costs:?}");
         let before = written();

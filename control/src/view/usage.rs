@@ -72,8 +72,11 @@ pub struct StatementLine {
 
 impl Volumes {
     pub(crate) fn of(totals: &Totals) -> Self {
-        let [tx, rx] = [totals.tx, totals.rx]
-            .map(|it| Volume { packets: it.packets, plain_bytes: it.plain_bytes, wire_bytes: it.wire_bytes });
+        let [tx, rx] = [totals.tx, totals.rx].map(|it| Volume {
+            packets: it.packets,
+            plain_bytes: it.plain_bytes,
+            wire_bytes: it.wire_bytes,
+        });
         Self { tx, rx }
     }
 
@@ -84,7 +87,11 @@ impl Volumes {
     }
 
     pub(crate) fn from_array(counts: [u64; 6]) -> Self {
-        let volume = |at: usize| Volume { packets: counts[at], plain_bytes: counts[at + 1], wire_bytes: counts[at + 2] };
+        let volume = |at: usize| Volume {
+            packets: counts[at],
+            plain_bytes: counts[at + 1],
+            wire_bytes: counts[at + 2],
+        };
         Self { tx: volume(0), rx: volume(3) }
     }
 

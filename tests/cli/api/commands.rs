@@ -92,7 +92,9 @@ fn a_watch_follows_changes_and_ends_with_its_reader() {
 #[test]
 fn a_disabled_link_keeps_its_settings_and_conflicts_with_nothing() {
     let daemon = Daemon::with(BRANCH);
-    daemon.cli("links add spare type=trunk peer=198.51.100.2 prefixes=192.0.2.128/25 enabled=false description=42");
+    daemon.cli(
+        "links add spare type=trunk peer=198.51.100.2 prefixes=192.0.2.128/25 enabled=false description=42",
+    );
     let spare = daemon.ask("GET links/spare").expect(200);
     assert_eq!([&spare["status"]["state"], &spare["description"]], ["disabled", "42"]);
     assert_says(&daemon.fetch("/metrics").text, "state=\"disabled\"");

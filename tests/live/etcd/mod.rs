@@ -153,6 +153,7 @@ fn a_hub_that_is_cut_off_carries_traffic_refuses_writes_restarts_and_catches_up(
 
     hub.end(Signal::SIGKILL);
     hub.restart();
+    assert!(!follows_etcd(&hub));
     assert_says(&hub.log(), "starting from the last good copy");
     assert_eq!(Vec::from_iter(names(&hub)), ["before", "far"]);
     assert_carries(&hub);

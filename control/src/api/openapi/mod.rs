@@ -73,11 +73,19 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
         (changes, "403", "The token may only read"),
         (named, "404", "There is no such profile, link or context"),
         (has_body, "408", "The body came too slowly"),
-        (changes || path.contains("{name}/"), "409", "It conflicts with another link or profile or with the config file, or the link is disabled"),
+        (
+            changes || path.contains("{name}/"),
+            "409",
+            "It conflicts with another link or profile or with the config file, or the link is disabled",
+        ),
         (named && changes, "412", "A condition does not hold"),
         (has_body, "413", &too_large),
         (has_body, "422", "A field is unknown, missing or wrong"),
-        (guarded || path == "/readyz", "503", "A thread has failed, or etcd or the usage database is unavailable"),
+        (
+            guarded || path == "/readyz",
+            "503",
+            "A thread has failed, or etcd or the usage database is unavailable",
+        ),
         (named && changes, "507", "The config file cannot be saved"),
     ];
     for (_, status, description) in problems.into_iter().filter(|(applies, ..)| *applies) {

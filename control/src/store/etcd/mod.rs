@@ -49,8 +49,8 @@ impl EtcdStore {
         self.fetch_catalog().map(drop)
     }
 
-    /// What to start with: the config in etcd, or else the last good copy of it.
-    pub(crate) fn first_catalog(&mut self) -> Result<Catalog, Refusal> {
+    /// What to start with: the config in etcd, or else the last good copy and the reason for using it.
+    pub(crate) fn first_catalog(&mut self) -> Result<(Catalog, Option<Refusal>), Refusal> {
         let copy = self.read_copy().map(|(snapshot, catalog)| {
             self.has_config = !snapshot.values.is_empty();
             self.mirror.snapshot = snapshot;
@@ -61,11 +61,11 @@ impl EtcdStore {
         match (fetched, copy) {
             (Ok(catalog), _) => {
                 self.mark_applied();
-                Ok(catalog)
+                Ok((catalog, None))
             }
             (Err(cause), Ok(catalog)) => {
                 tracing::warn!("starting from the last good copy, {file}: {cause}");
-                Ok(catalog)
+                Ok((catalog, Some(cause)))
             }
             (Err(cause), Err(why)) => {
                 tracing::warn!("there is no copy to start from in {file}: {why}");
