@@ -82,7 +82,7 @@ impl End {
 
     fn call(&mut self, work: impl FnOnce(&mut Endpoint, &mut dyn FnMut(Time, Event<'_>))) {
         work(&mut self.endpoint, &mut |_, event| match event {
-            Event::Transmitted(packet) => self.transmitted.push(packet.to_vec()),
+            Event::Transmitted(packet) | Event::Bypassed(packet) => self.transmitted.push(packet.to_vec()),
             Event::Delivered(packet) => self.delivered.push(packet.to_vec()),
             Event::GivenToHost(_) => {}
         });

@@ -7,6 +7,22 @@ use slimwire_codecs::packet::{Ip, Udp, ipv4, ipv6, protocol, set_u16, set_u32, u
 
 const HOP_LIMIT: u8 = 64;
 
+/// A link that sends straight over Ethernet exchanges IP packets of this protocol with the dataplane, as every other
+/// link does. The dataplane swaps the IP header for [`ETHERTYPE`] on the way out, and makes one up on the way in.
+pub const ETHERNET_CARRIER: u8 = 254;
+/// IEEE 802's first EtherType for local experiments.
+pub const ETHERTYPE: u16 = 0x88b5;
+
+/// The bytes that a link's packet takes on the wire, after any Ethernet header.
+#[inline]
+pub fn wire_len(packet: &[u8]) -> usize {
+    match Ip::new(packet) {
+        Some(Ip::V4(ip)) if ip.protocol() == ETHERNET_CARRIER => ip.payload().len(),
+        Some(Ip::V6(ip)) if ip.next_header() == ETHERNET_CARRIER => ip.payload().len(),
+        _ => packet.len(),
+    }
+}
+
 /// An IP header of our own. Both addresses are of one version.
 #[derive(Clone, Copy, Debug)]
 pub struct IpHeader {

@@ -7,6 +7,8 @@
 //! This crate serves the `slimwire` binary and promises no stable interface. Embed `slimwire-codecs` instead.
 
 mod class;
+#[allow(dead_code)]
+mod codec_set;
 mod counters;
 mod envelope;
 mod fragment;
@@ -24,6 +26,6 @@ pub mod trunk;
 
 pub use class::Class;
 pub use counters::*;
-pub use envelope::{Datagram, Envelope, IpHeader};
+pub use envelope::{Datagram, ETHERNET_CARRIER, ETHERTYPE, Envelope, IpHeader, wire_len};
 pub use link::*;
-pub use profile::Profile;
+pub use profile::{Hold, Profile};

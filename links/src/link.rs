@@ -4,13 +4,13 @@ use std::any::Any;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, protocol};
-use slimwire_codecs::rohc::FlowHint;
 use slimwire_codecs::{ContextInfo, Time};
 
-use crate::{Codec, Counters, Direction};
+use crate::{Codec, Counters, Direction, Profile};
 
 /// The traffic class of voice: DSCP EF. It, and anything above it, goes first on a shaped link.
 pub const VOICE: u8 = 46 << 2;
@@ -49,7 +49,7 @@ pub trait Link: Any + Send + Sync {
     fn open(&self, setup: Setup) -> Box<dyn Lane>;
 
     /// The lane for a plain packet. A flow must keep to one.
-    fn lane_for_packet(&self, _packet: &[u8]) -> usize {
+    fn lane_for_packet(&self, _packet: Ip<'_>) -> usize {
         0
     }
 
@@ -58,10 +58,20 @@ pub trait Link: Any + Send + Sync {
         0
     }
 
+    /// The compression policy, for the types that follow one.
+    fn profile(&self) -> Option<&Profile> {
+        None
+    }
+
+    /// Describes every setting but the [`profile`](Self::profile), for the types whose profile can change live.
+    fn identity(&self) -> Option<String> {
+        None
+    }
+
     /// Whether this running link can take on the settings of `new`, and so keep its lanes and contexts. If so,
     /// each lane gets [`Lane::reconfigure`], claims come from `new`, and `self` goes on choosing lanes.
-    fn can_reconfigure(&self, _new: &dyn Link) -> bool {
-        false
+    fn can_reconfigure(&self, new: &dyn Link) -> bool {
+        self.identity().is_some_and(|identity| Some(identity) == new.identity())
     }
 }
 
@@ -69,6 +79,28 @@ pub trait Link: Any + Send + Sync {
 pub trait Lane: Any + Send {
     /// Carries a plain IP packet to the far end. Its TTL has already fallen.
     fn send(&mut self, now: Time, packet: &[u8], out: &mut dyn Output);
+
+    /// Carries several checked packets, in order.
+    fn send_batch(&mut self, now: Time, packets: &[Ip<'_>], out: &mut dyn Output) {
+        packets.iter().for_each(|packet| self.send(now, packet.bytes(), out));
+    }
+
+    /// Sends the open bundle now, without waiting for `hold`.
+    fn flush(&mut self, _now: Time, _out: &mut dyn Output) {}
+
+    /// The wire bytes that [`flush`](Self::flush) would send.
+    fn pending_len(&self) -> usize {
+        0
+    }
+
+    /// Keeps wire packets to this length where the link type can, by splitting longer ones.
+    fn set_frame_limit(&mut self, _len: usize) {}
+
+    /// Asks for [`Output::report_path`] this often while the lane sends, where the far end can tell.
+    fn set_report_interval(&mut self, _interval: Option<Duration>) {}
+
+    /// Takes an ICMP error about a wire packet of this link. It goes to the first lane, and is not authenticated.
+    fn path_error(&mut self, _now: Time, _error: PathError, _out: &mut dyn Output) {}
 
     /// Takes a whole IP packet that matched a claim. Its TTL has not fallen.
     fn receive(&mut self, now: Time, arrival: Ip<'_>, out: &mut dyn Output);
@@ -79,15 +111,6 @@ pub trait Lane: Any + Send {
 
     /// When to be woken next, or [`Time::NEVER`]. After `wake` it must lie in the future.
     fn deadline(&self) -> Time;
-
-    /// Starts to look up the flow of a packet that will soon be sent. A worker with many contexts calls this for
-    /// a whole batch, and then [`prefetch_context`](Self::prefetch_context).
-    fn prefetch_flow(&self, _packet: &[u8]) -> FlowHint {
-        FlowHint::default()
-    }
-
-    /// Starts to fetch that flow's context.
-    fn prefetch_context(&self, _flow: FlowHint) {}
 
     /// Takes what another lane of the link passed to [`Output::hand_over`].
     fn take_over(&mut self, _now: Time, _message: &[u8], _out: &mut dyn Output) {}
@@ -127,6 +150,27 @@ pub trait Output {
     /// Counts a restored packet, checks its source, lowers its TTL in place and routes it.
     fn deliver(&mut self, packet: &mut [u8]);
 
+    /// Like [`deliver`](Self::deliver), for several packets that lie in `bytes`.
+    fn deliver_batch(&mut self, bytes: &mut [u8], packets: &[Restored]) {
+        packets.iter().for_each(|packet| self.deliver(&mut bytes[packet.range()]));
+    }
+
+    /// How a plain packet would reach an address behind this link without the link, if [`bypass`](Self::bypass)
+    /// can send it that way.
+    fn plain_route(&mut self, to: IpAddr) -> Option<PlainRoute>;
+
+    /// Sends a packet as it is, by its [`plain_route`](Self::plain_route), and counts its bytes as wire bytes.
+    fn bypass(&mut self, packet: &[u8]) {
+        self.transmit(packet);
+    }
+
+    /// Whether this router forwards plain packets from the link's prefixes that arrive from the peer's direction
+    /// while the link is up. A strict reverse-path filter does not, nor a firewall that sees only part of a flow.
+    fn accepts_plain(&mut self) -> bool;
+
+    /// Passes on what an acknowledgement has shown of the path.
+    fn report_path(&mut self, _report: PathReport) {}
+
     /// Gives a packet to the kernel, unchecked and uncounted, as if it had come in on the link: for the errors
     /// of [`icmp`], and for packets that must not be routed.
     fn give_to_host(&mut self, packet: &[u8]);
@@ -164,6 +208,54 @@ pub struct Path {
     pub source: IpAddr,
     /// The longest IP packet that it takes.
     pub mtu: usize,
+}
+
+/// Where a restored packet lies in a buffer.
+#[derive(Clone, Copy, Debug)]
+pub struct Restored {
+    pub start: u32,
+    pub end: u32,
+    /// A codec has just written its IP header, so its length field and checksum need no check.
+    pub is_checked: bool,
+}
+
+impl Restored {
+    #[inline]
+    pub fn range(self) -> std::ops::Range<usize> {
+        self.start as usize..self.end as usize
+    }
+}
+
+/// The kernel's own route to an address behind a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PlainRoute {
+    /// The link's prefix that holds the address.
+    pub prefix: IpNet,
+    /// Whether the route's gateway is the link's peer.
+    pub is_via_peer: bool,
+    pub mtu: usize,
+}
+
+/// What an ICMP error says of the path to the peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PathError {
+    Unreachable,
+    /// A router cannot pass packets longer than this.
+    TooBig(usize),
+}
+
+/// What the far end has measured of one bundle, and of its lane until then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PathReport {
+    pub round_trip: Duration,
+    /// When the bundle left, by our clock.
+    pub sent_at: Time,
+    /// The lane's wire bytes up to and including that bundle. This and the next two wrap around.
+    pub sent_bytes: u32,
+    /// When it arrived, in microseconds by the far end's clock, whose offset from ours is unknown.
+    pub arrival_micros: u32,
+    /// The wire bytes that the far end had then received on this lane.
+    pub received_bytes: u32,
 }
 
 /// A kind of packet that belongs to a link. Where claims overlap, the longest `sender` wins.

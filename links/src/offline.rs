@@ -9,7 +9,7 @@ use crate::DropReason;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 
-use super::{Lane, Link, Output, Path, Setup};
+use super::{Lane, Link, Output, Path, PlainRoute, Setup, wire_len};
 use crate::{Counters, Direction, Totals};
 
 /// Something that came out of an [`Endpoint`]. Each holds a whole IP packet.
@@ -19,6 +19,8 @@ pub enum Event<'a> {
     Transmitted(&'a [u8]),
     /// Restored. Its source was not checked, and its TTL has not fallen.
     Delivered(&'a [u8]),
+    /// Sent as it is, by the plain route.
+    Bypassed(&'a [u8]),
     /// For the kernel.
     GivenToHost(&'a [u8]),
 }
@@ -64,7 +66,7 @@ impl Endpoint {
     /// Carries a plain packet, whether or not the link is up.
     pub fn send(&mut self, now: Time, packet: &[u8], sink: &mut impl Sink) {
         self.advance(now, sink);
-        let lane = self.link.lane_for_packet(packet);
+        let lane = self.lane_for(packet);
         self.call(now, lane, sink, |lane, out| {
             out.counters().plain(Direction::Tx, packet.len());
             lane.send(now, packet, out);
@@ -79,7 +81,7 @@ impl Endpoint {
         };
         let lane = self.link.lane_for_arrival(arrival);
         self.call(now, lane, sink, |lane, out| {
-            out.counters().wire(Direction::Rx, arrival.bytes().len());
+            out.counters().wire(Direction::Rx, wire_len(arrival.bytes()));
             lane.receive(now, arrival, out);
         });
     }
@@ -133,7 +135,7 @@ impl Endpoint {
 
     /// The lane that would carry a plain packet.
     pub fn lane_for(&self, packet: &[u8]) -> usize {
-        self.link.lane_for_packet(packet)
+        Ip::new(packet).map_or(0, |ip| self.link.lane_for_packet(ip))
     }
 
     pub fn counters(&self, lane: usize) -> &Counters {
@@ -186,7 +188,7 @@ struct Recorder<'a, S> {
 
 impl<S: Sink> Output for Recorder<'_, S> {
     fn transmit(&mut self, packet: &[u8]) {
-        self.counters.wire(Direction::Tx, packet.len());
+        self.counters.wire(Direction::Tx, wire_len(packet));
         (self.sink)(self.now, Event::Transmitted(packet));
     }
 
@@ -205,6 +207,20 @@ impl<S: Sink> Output for Recorder<'_, S> {
 
     fn path(&mut self, _to: IpAddr) -> Option<Path> {
         Some(self.state.path)
+    }
+
+    fn plain_route(&mut self, to: IpAddr) -> Option<PlainRoute> {
+        let prefix = ipnet::IpNet::new(to, 0).ok()?.trunc();
+        Some(PlainRoute { prefix, is_via_peer: true, mtu: self.state.path.mtu })
+    }
+
+    fn bypass(&mut self, packet: &[u8]) {
+        self.counters.wire(Direction::Tx, packet.len());
+        (self.sink)(self.now, Event::Bypassed(packet));
+    }
+
+    fn accepts_plain(&mut self) -> bool {
+        true
     }
 
     fn set_up(&mut self, up: bool) {

@@ -12,10 +12,35 @@ pub struct Profile {
     pub deflate_level: u8,
     /// What is shorter than this is not worth deflating.
     pub deflate_threshold: usize,
-    /// How long a packet may wait for others to share its bundle.
-    pub hold: Duration,
+    pub hold: Hold,
     /// The most ROHC contexts in a lane's compressor.
     pub max_contexts: usize,
+}
+
+/// How long a packet may wait for others to share its bundle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    Fixed(Duration),
+    /// A thirtieth of the round trip, and no wait while no other packet is likely to come.
+    Auto,
+}
+
+impl Hold {
+    const SHORTEST_AUTO: Duration = Duration::from_micros(500);
+    const LONGEST_AUTO: Duration = Duration::from_millis(20);
+
+    /// The longest wait on a link with this round trip.
+    pub fn at(self, round_trip: Duration) -> Duration {
+        match self {
+            Self::Fixed(hold) => hold,
+            Self::Auto => (round_trip / 30).clamp(Self::SHORTEST_AUTO, Self::LONGEST_AUTO),
+        }
+    }
+
+    /// The longest wait on any link.
+    pub fn longest(self) -> Duration {
+        self.at(Duration::MAX)
+    }
 }
 
 impl Default for Profile {
@@ -26,7 +51,7 @@ impl Default for Profile {
             ipcomp: true,
             deflate_level: ipcomp::Level::default().get(),
             deflate_threshold: ipcomp::DEFAULT_THRESHOLD,
-            hold: Duration::from_millis(2),
+            hold: Hold::Fixed(Duration::from_millis(2)),
             max_contexts: usize::from(rohc::MAX_CID) + 1,
         }
     }

@@ -88,7 +88,7 @@ impl Trunk {
     pub(super) fn new(hold: Duration) -> Self {
         let link_from = |side: usize| {
             let mut settings = trunk::Settings::new(IpAddr::V4(ADDRESSES[1 - side]));
-            settings.profile.hold = hold;
+            settings.profile.hold = slimwire_links::Hold::Fixed(hold);
             trunk::Trunk::new(settings)
         };
         let end = |side| {

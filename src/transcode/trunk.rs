@@ -43,7 +43,7 @@ pub(super) struct Compressor {
 impl Flags {
     pub(super) fn compressor(&self) -> Compressor {
         let mut settings = one_way(FAR);
-        settings.profile.hold = self.hold;
+        settings.profile.hold = slimwire_links::Hold::Fixed(self.hold);
         // A fixed seed, so that the same capture gives the same bundles.
         let endpoint = Endpoint::new(Trunk::new(settings), Path { source: NEAR, mtu: MTU }, 0);
         Compressor { endpoint, hold: self.hold, latest: Time::ZERO }

@@ -48,7 +48,7 @@ impl Default for Profile {
             ipcomp: usual.ipcomp,
             deflate_level: usual.deflate_level,
             deflate_threshold: usual.deflate_threshold as u16,
-            hold: Interval(usual.hold),
+            hold: Interval(usual.hold.longest()),
             max_contexts: usual.max_contexts as u16,
         }
     }
@@ -62,7 +62,7 @@ impl Profile {
             ipcomp: self.ipcomp,
             deflate_level: self.deflate_level,
             deflate_threshold: self.deflate_threshold.into(),
-            hold: self.hold.0,
+            hold: link::Hold::Fixed(self.hold.0),
             max_contexts: self.max_contexts.into(),
         }
     }

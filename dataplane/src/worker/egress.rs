@@ -48,7 +48,12 @@ impl Egress {
         match (link, frame) {
             (Some(link), _) if may_hop && !verdict.is_protected => {
                 take_hop(packet);
-                self.hand_over(link, link.opener.lane_for_packet(packet), Task::Send, packet);
+                self.hand_over(
+                    link,
+                    Ip::new(packet).map_or(0, |ip| link.opener.lane_for_packet(ip)),
+                    Task::Send,
+                    packet,
+                );
             }
             (None, Some((port, macs))) if may_hop => {
                 take_hop(packet);

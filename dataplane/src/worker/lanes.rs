@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_codecs::rohc::FlowHint;
 use slimwire_links::DropReason;
 use slimwire_links::Gauge;
 
@@ -17,7 +16,7 @@ use crate::port::BATCH;
 use crate::routing::{RunningLink, Tables};
 use crate::shaper::Queues;
 use crate::{Codec, Counters, Direction};
-use slimwire_links::{CACHED_CONTEXTS, Lane, Output};
+use slimwire_links::{Lane, Output};
 
 const ABSENT: u32 = u32::MAX;
 
@@ -52,8 +51,6 @@ pub(super) struct Lanes {
     timers: Timers,
     /// How many the ROHC compressors hold.
     contexts: u64,
-    /// The seats and flows of this batch, between the two steps of prefetching.
-    hints: Vec<(u32, FlowHint)>,
     overload: Option<Overload>,
 }
 
@@ -66,7 +63,6 @@ impl Lanes {
             touched: Vec::new(),
             timers: Timers::new(),
             contexts: 0,
-            hints: Vec::with_capacity(2 * BATCH),
             overload: None,
         }
     }
@@ -133,26 +129,6 @@ impl Lanes {
 
     pub(super) fn end_overload(&mut self) {
         self.overload = None;
-    }
-
-    /// Whether a batch's contexts should be fetched before its first packet is compressed.
-    pub(super) fn outgrow_cache(&self) -> bool {
-        self.contexts > CACHED_CONTEXTS as u64
-    }
-
-    #[inline]
-    pub(super) fn prefetch_flow(&mut self, id: LaneId, packet: &[u8]) {
-        if let Some(index) = self.find(id)
-            && let Some(seat) = &self.seats[index as usize]
-        {
-            self.hints.push((index, seat.lane.prefetch_flow(packet)));
-        }
-    }
-
-    pub(super) fn prefetch_contexts(&mut self) {
-        for (index, flow) in self.hints.drain(..) {
-            self.seats[index as usize].iter().for_each(|seat| seat.lane.prefetch_context(flow));
-        }
     }
 
     /// Has a lane do a task, and says whether the lane is here.

@@ -105,6 +105,24 @@ impl Output for LaneOutput<'_> {
         }
     }
 
+    fn plain_route(&mut self, to: IpAddr) -> Option<slimwire_links::PlainRoute> {
+        let Wire { tables, egress, link, .. } = &mut self.wire;
+        let hop = egress.cache.look_up(tables, to).hop.filter(|hop| hop.frame.is_some())?;
+        let to_peer = egress.cache.look_up(tables, link.peer?).hop?;
+        let prefix = *link.spec.prefixes.iter().find(|prefix| prefix.contains(&to))?;
+        let is_on_link =
+            |(_, route)| matches!(route, crate::host::Route::Via(next) if next.gateway.is_none());
+        let is_via_peer = hop.frame == to_peer.frame && tables.host.route(link.peer?).is_some_and(is_on_link);
+        Some(slimwire_links::PlainRoute { prefix, is_via_peer, mtu: hop.path.mtu })
+    }
+
+    fn accepts_plain(&mut self) -> bool {
+        let Wire { tables, egress, link, .. } = &mut self.wire;
+        let hop = link.peer.and_then(|peer| egress.cache.look_up(tables, peer).hop);
+        hop.and_then(|hop| tables.host.interfaces.get(&hop.interface))
+            .is_some_and(|it| !it.has_strict_rp_filter)
+    }
+
     fn set_up(&mut self, up: bool) {
         let answers = &self.wire.link.answers;
         if answers.load(Ordering::Relaxed) != up {

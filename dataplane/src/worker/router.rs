@@ -25,35 +25,13 @@ impl Router<'_> {
     /// Takes a port's batch.
     pub(super) fn take_frames(&mut self, receiver: &mut dyn Receiver) {
         self.lanes.begin_batch(&self.egress.shared, receiver.has_backlog());
-        if self.lanes.outgrow_cache() {
-            receiver.for_each(&mut |bytes| self.preview_frame(bytes));
-            self.lanes.prefetch_contexts();
-        }
         receiver.for_each(&mut |bytes| self.take_frame(bytes));
     }
 
     /// Takes the mailbox's batch.
     pub(super) fn take_messages(&mut self, messages: &mut Batch<Message>, has_backlog: bool) {
         self.lanes.begin_batch(&self.egress.shared, has_backlog);
-        if self.lanes.outgrow_cache() {
-            messages.for_each(|message, bytes| {
-                if let Message::Lane(id, Task::Send) = message {
-                    self.lanes.prefetch_flow(id, bytes);
-                }
-            });
-            self.lanes.prefetch_contexts();
-        }
         messages.for_each(|message, bytes| self.take_message(message, bytes));
-    }
-
-    #[inline]
-    fn preview_frame(&mut self, bytes: &[u8]) {
-        if let Some(ip) = Ip::new(bytes)
-            && let Some(slot) = self.egress.cache.look_up(self.tables, ip.destination()).link
-            && let Some(link) = self.tables.links.get(slot)
-        {
-            self.lanes.prefetch_flow(LaneId::new(link, link.opener.lane_for_packet(bytes)), bytes);
-        }
     }
 
     #[inline]
@@ -127,7 +105,12 @@ impl Router<'_> {
 
     #[inline(always)]
     fn send(&mut self, link: &RunningLink, packet: &[u8]) {
-        self.dispatch(link, link.opener.lane_for_packet(packet), Task::Send, packet);
+        self.dispatch(
+            link,
+            Ip::new(packet).map_or(0, |ip| link.opener.lane_for_packet(ip)),
+            Task::Send,
+            packet,
+        );
     }
 
     #[inline(always)]

@@ -35,7 +35,7 @@ fn fragmentable(mut packet: Vec<u8>) -> Vec<u8> {
 fn send(near: &mut Endpoint, packet: &[u8]) -> (Vec<Vec<u8>>, Vec<Vec<u8>>) {
     let (mut wire, mut errors) = (Vec::new(), Vec::new());
     near.send(Time::ZERO, packet, &mut |_, event: Event<'_>| match event {
-        Event::Transmitted(packet) => wire.push(packet.to_vec()),
+        Event::Transmitted(packet) | Event::Bypassed(packet) => wire.push(packet.to_vec()),
         Event::GivenToHost(packet) => errors.push(packet.to_vec()),
         Event::Delivered(_) => unreachable!(),
     });

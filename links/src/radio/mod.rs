@@ -58,8 +58,8 @@ impl Link for Radio {
         Box::new(RadioLane::new(self, &setup))
     }
 
-    fn lane_for_packet(&self, packet: &[u8]) -> usize {
-        Ipv6::new(packet).map_or(0, |ip| Key::from(ip.destination()).lane(self.lanes()))
+    fn lane_for_packet(&self, packet: Ip<'_>) -> usize {
+        Ipv6::new(packet.bytes()).map_or(0, |ip| Key::from(ip.destination()).lane(self.lanes()))
     }
 
     fn lane_for_arrival(&self, arrival: Ip<'_>) -> usize {

@@ -3,18 +3,15 @@
 #[cfg(test)]
 mod tests;
 
-use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use crate::DropReason;
-use crate::Event;
 use slimwire_codecs::packet::Ip;
-use slimwire_codecs::rohc::{self, Compressor, Decompressor};
-use slimwire_codecs::{ContextInfo, Time};
+use slimwire_codecs::{ContextInfo, Time, rohc};
 
 use super::{Datagram, Envelope, IngressMatch, Lane, Link, Output, Profile, Setup, Table, grown};
-use crate::{Codec, Counters, Direction};
+use crate::codec_set::{Arrival, CodecSet, Form, Selection};
+use crate::{Counters, Direction, DropReason};
 
 /// How long feedback waits for a packet to ride on, before it goes alone.
 const FEEDBACK_HOLD: Duration = Duration::from_millis(10);
@@ -70,8 +67,7 @@ impl Link for Rohc {
             peer: self.peer,
             port: self.port,
             sends_feedback: self.feedback,
-            compressor: Compressor::new(&config),
-            decompressor: Decompressor::new(&config),
+            codecs: CodecSet::with_rohc(&config),
             feedback_due: Time::NEVER,
             expiry_due: Time::NEVER,
             next_id: 0,
@@ -81,9 +77,12 @@ impl Link for Rohc {
         Box::new(lane)
     }
 
-    fn can_reconfigure(&self, new: &dyn Link) -> bool {
-        let new = (new as &dyn Any).downcast_ref::<Self>();
-        new.is_some_and(|new| *self == Self { profile: self.profile.clone(), ..new.clone() })
+    fn profile(&self) -> Option<&Profile> {
+        Some(&self.profile)
+    }
+
+    fn identity(&self) -> Option<String> {
+        Some(format!("{:?}", Self { profile: Profile::default(), ..self.clone() }))
     }
 }
 
@@ -91,9 +90,7 @@ struct Channels {
     peer: SocketAddr,
     port: u16,
     sends_feedback: bool,
-    compressor: Compressor,
-    /// Its contexts never expire, since the far end may rely on them for ever (RFC 5795 §5.1.3).
-    decompressor: Decompressor,
+    codecs: CodecSet,
     feedback_due: Time,
     expiry_due: Time,
     next_id: u16,
@@ -103,8 +100,10 @@ struct Channels {
 
 impl Channels {
     fn follow(&mut self, profile: &Profile) {
-        self.compressor.set_profiles(profile.rohc);
-        self.compressor.set_max_cid(profile.max_cid());
+        if let Some(compressor) = &mut self.codecs.rohc_tx {
+            compressor.set_profiles(profile.rohc);
+            compressor.set_max_cid(profile.max_cid());
+        }
     }
 
     /// Sends a datagram of any waiting feedback, and then `packet`, if there is one.
@@ -128,13 +127,17 @@ impl Channels {
         let has_room =
             Envelope::len_for(path.source) + FEEDBACK_ROOM + plain.len() <= path.mtu || packet.is_none();
         if self.feedback_due != Time::NEVER && has_room {
-            len = self.decompressor.take_feedback(now, &mut payload[..FEEDBACK_ROOM]);
-            out.counters().event(Event::FeedbackSent, u64::from(len > 0));
+            len = self.codecs.take_feedback(now, &mut payload[..FEEDBACK_ROOM], out.counters());
         }
         if packet.is_some() {
-            let compressed_len = self.compressor.compress(now, plain, &mut payload[len..])?;
-            out.counters().coded(Codec::Rohc, Direction::Tx, plain.len(), compressed_len);
-            len += compressed_len;
+            let selection = Selection { rohc: true, ..Selection::default() };
+            let compressed =
+                self.codecs.compress(now, plain, &selection, &mut payload[len..], out.counters());
+            // The uncompressed profile takes any packet, unless the far end has rejected its context.
+            if !compressed.has_rohc {
+                return Err(DropReason::Rejected);
+            }
+            len += compressed.len;
         }
         if len > 0 {
             self.next_id = self.next_id.wrapping_add(1);
@@ -157,15 +160,19 @@ impl Channels {
         }
         let feedback = rohc::leading_feedback(datagram.payload);
         if !feedback.is_empty() {
-            let is_good = self.compressor.feedback(now, feedback).is_ok();
-            out.counters().event(if is_good { Event::FeedbackReceived } else { Event::FeedbackIgnored }, 1);
+            self.codecs.receive_feedback(now, feedback, out.counters());
         }
-        let buffer = grown(&mut self.buffer, datagram.payload.len() + rohc::MAX_HEADER_LEN);
-        let restored = self.decompressor.decompress(now, datagram.payload, buffer)?;
-        if restored.len > 0 {
-            let compressed_len = datagram.payload.len() - restored.feedback.end;
-            out.counters().coded(Codec::Rohc, Direction::Rx, restored.len, compressed_len);
-            out.deliver(&mut buffer[..restored.len]);
+        // Padding may come before the feedback, and belongs to neither.
+        let feedback_end =
+            feedback.as_ptr_range().end.addr().saturating_sub(datagram.payload.as_ptr().addr());
+        let packet = if feedback.is_empty() { datagram.payload } else { &datagram.payload[feedback_end..] };
+        if packet.is_empty() && !feedback.is_empty() {
+            return Ok(());
+        }
+        let buffer = grown(&mut self.buffer, packet.len() + rohc::MAX_HEADER_LEN);
+        let arrival = Arrival { now, is_late: false, counters: out.counters() };
+        if let len @ 1.. = self.codecs.restore(arrival, Form::Rohc, packet, buffer).result?.len {
+            out.deliver(&mut buffer[..len]);
         }
         Ok(())
     }
@@ -173,11 +180,11 @@ impl Channels {
     /// Sets the timers and the gauges after any work.
     fn settle(&mut self, now: Time, counters: &Counters) {
         let when = |is_needed: bool, due: Time| if is_needed { due } else { Time::NEVER };
-        let has_feedback = self.sends_feedback && self.decompressor.has_feedback();
+        let has_feedback = self.sends_feedback && self.codecs.has_feedback();
         self.feedback_due = when(has_feedback, self.feedback_due.min(now + FEEDBACK_HOLD));
-        self.expiry_due = when(!self.compressor.is_empty(), self.expiry_due.min(now + EXPIRY_INTERVAL));
-        counters.set_contexts(Codec::Rohc, Direction::Tx, self.compressor.len());
-        counters.set_contexts(Codec::Rohc, Direction::Rx, self.decompressor.len());
+        self.expiry_due =
+            when(self.codecs.rohc_contexts(Direction::Tx) > 0, self.expiry_due.min(now + EXPIRY_INTERVAL));
+        self.codecs.count_contexts(counters);
     }
 }
 
@@ -202,11 +209,11 @@ impl Lane for Channels {
         // Bare ROHC has no keepalives, so the link is up whenever there is a path to its peer.
         out.set_up(true);
         if self.feedback_due <= now {
-            while self.decompressor.has_feedback() && self.transmit(now, None, out).is_ok() {}
+            while self.codecs.has_feedback() && self.transmit(now, None, out).is_ok() {}
             self.feedback_due = Time::NEVER;
         }
         if self.expiry_due <= now {
-            self.compressor.expire(now);
+            self.codecs.expire_compressor(now);
             self.expiry_due = Time::NEVER;
         }
         self.settle(now, out.counters());
@@ -217,30 +224,22 @@ impl Lane for Channels {
     }
 
     fn reconfigure(&mut self, now: Time, new: &dyn Link, out: &mut dyn Output) {
-        if let Some(new) = (new as &dyn Any).downcast_ref::<Rohc>() {
-            self.follow(&new.profile);
+        if let Some(profile) = new.profile() {
+            self.follow(profile);
             self.settle(now, out.counters());
         }
     }
 
     fn contexts(&self, table: Table, from: u32, limit: usize) -> Vec<ContextInfo> {
-        match (table.codec, table.direction, u16::try_from(from)) {
-            (Codec::Rohc, Direction::Tx, Ok(cid)) => self.compressor.contexts(cid).take(limit).collect(),
-            (Codec::Rohc, Direction::Rx, Ok(cid)) => self.decompressor.contexts(cid).take(limit).collect(),
-            _ => Vec::new(),
-        }
+        self.codecs.contexts(table, from, limit)
     }
 
     fn remove_context(&mut self, table: Table, id: u32) -> bool {
-        match (table.codec, table.direction, u16::try_from(id)) {
-            (Codec::Rohc, Direction::Tx, Ok(cid)) => self.compressor.remove(cid),
-            (Codec::Rohc, Direction::Rx, Ok(cid)) => self.decompressor.remove(cid),
-            _ => false,
-        }
+        self.codecs.remove_context(table, id)
     }
 
     fn flush_contexts(&mut self) {
-        self.compressor.reset();
-        self.decompressor.reset();
+        self.codecs.reset_compressors();
+        self.codecs.reset_decompressors();
     }
 }

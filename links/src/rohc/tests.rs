@@ -1,7 +1,10 @@
 use slimwire_traffic::capture::Timed;
 use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
 
+use slimwire_codecs::rohc::Decompressor;
+
 use super::*;
+use crate::Codec;
 use crate::Path;
 use crate::offline::{Endpoint, Event};
 
@@ -24,7 +27,10 @@ fn call() -> Vec<Timed> {
 fn output(work: impl FnOnce(&mut &mut dyn FnMut(Time, Event<'_>))) -> Vec<Vec<u8>> {
     let mut packets = Vec::new();
     let mut sink: &mut dyn FnMut(Time, Event<'_>) = &mut |_, event| {
-        let (Event::Transmitted(packet) | Event::Delivered(packet) | Event::GivenToHost(packet)) = event;
+        let (Event::Transmitted(packet)
+        | Event::Bypassed(packet)
+        | Event::Delivered(packet)
+        | Event::GivenToHost(packet)) = event;
         packets.push(packet.to_vec());
     };
     work(&mut sink);

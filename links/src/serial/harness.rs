@@ -65,7 +65,7 @@ impl End {
         let mut sink = |_: Time, event: Event<'_>| match event {
             Event::Delivered(packet) => self.delivered.push(packet.to_vec()),
             Event::GivenToHost(packet) => self.errors.push(packet.to_vec()),
-            Event::Transmitted(_) => unreachable!(),
+            Event::Transmitted(_) | Event::Bypassed(_) => unreachable!(),
         };
         work(&mut self.endpoint, self.now, &mut (&mut sink as _));
     }

@@ -1,6 +1,5 @@
 //! One lane of a trunk, in both directions. Feedback for a lane rides the same lane back.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -8,7 +7,6 @@ use std::time::Duration;
 use crate::DropReason;
 use crate::Event;
 use slimwire_codecs::packet::Ip;
-use slimwire_codecs::rohc::FlowHint;
 use slimwire_codecs::{ContextInfo, Time, vj};
 
 use super::Trunk;
@@ -139,14 +137,6 @@ impl Lane for TrunkLane {
         self.sender.send(now, packet, out);
     }
 
-    fn prefetch_flow(&self, packet: &[u8]) -> FlowHint {
-        self.sender.rohc.prefetch_flow(packet)
-    }
-
-    fn prefetch_context(&self, flow: FlowHint) {
-        self.sender.rohc.prefetch_context(flow);
-    }
-
     fn receive(&mut self, now: Time, arrival: Ip<'_>, out: &mut dyn Output) {
         let bundle = Datagram::open(arrival)
             .ok_or(DropReason::ShortFrame)
@@ -197,8 +187,8 @@ impl Lane for TrunkLane {
     }
 
     fn reconfigure(&mut self, _now: Time, new: &dyn Link, _out: &mut dyn Output) {
-        if let Some(new) = (new as &dyn Any).downcast_ref::<Trunk>() {
-            self.sender.set_profile(new.settings.profile.clone());
+        if let Some(profile) = new.profile() {
+            self.sender.set_profile(profile.clone());
         }
     }
 

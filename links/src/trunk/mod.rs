@@ -13,7 +13,6 @@ mod sequence;
 #[cfg(test)]
 mod tests;
 
-use std::any::Any;
 use std::hash::BuildHasher;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -134,9 +133,11 @@ impl Link for Trunk {
         Box::new(TrunkLane::new(session, self, sender, Receiver::new(&config), keepalives))
     }
 
-    fn lane_for_packet(&self, packet: &[u8]) -> usize {
+    fn lane_for_packet(&self, ip: Ip<'_>) -> usize {
         let lanes = self.settings.lanes.min(self.peer.terms.load().lanes.into());
-        let Some(ip) = Ip::new(packet).filter(|_| lanes > 1) else { return 0 };
+        if lanes <= 1 {
+            return 0;
+        }
         let first = usize::from(is_voice(ip));
         match (lanes - first).div_ceil(2) {
             1 => first,
@@ -157,9 +158,11 @@ impl Link for Trunk {
         lane.filter(|&lane| lane < self.settings.lanes).unwrap_or(0)
     }
 
-    fn can_reconfigure(&self, new: &dyn Link) -> bool {
-        let but_for_profile =
-            |new: &Self| Settings { profile: self.settings.profile.clone(), ..new.settings } == self.settings;
-        (new as &dyn Any).downcast_ref().is_some_and(but_for_profile)
+    fn profile(&self) -> Option<&Profile> {
+        Some(&self.settings.profile)
+    }
+
+    fn identity(&self) -> Option<String> {
+        Some(format!("{:?}", Settings { profile: Profile::default(), ..self.settings.clone() }))
     }
 }

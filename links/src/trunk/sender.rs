@@ -106,7 +106,7 @@ impl Sender {
         self.rohc.set_max_cid(profile.max_cid().min(terms.max_cid));
         self.rohc
             .set_repetitions(REPETITIONS.saturating_add(terms.burst.saturating_mul(2)).min(MOST_REPETITIONS));
-        self.bundler.hold = profile.hold;
+        self.bundler.hold = profile.hold.longest();
         self.bundler.packets_per_digest = if is_lossy { LOSSY_PACKETS_PER_DIGEST } else { MAX_PACKETS };
         let has_rohc_tcp = rohc_profiles.contains(rohc::Profile::Tcp);
         let level = ipcomp::Level::try_from(profile.deflate_level).unwrap_or_default();

@@ -89,7 +89,7 @@ struct Seen {
 impl Seen {
     fn sink(&mut self) -> impl Sink {
         |now, event: Event| match event {
-            Event::Transmitted(packet) => self.wire.push((now, packet.to_vec())),
+            Event::Transmitted(packet) | Event::Bypassed(packet) => self.wire.push((now, packet.to_vec())),
             Event::Delivered(packet) => self.delivered.push(packet.to_vec()),
             Event::GivenToHost(packet) => self.for_host.push(packet.to_vec()),
         }

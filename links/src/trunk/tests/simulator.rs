@@ -192,7 +192,7 @@ impl Sky {
     fn take(&mut self, now: Time, from: usize, weather: &Weather, event: Event<'_>) {
         match event {
             Event::Transmitted(frame) => self.carry(now, from, weather, frame),
-            Event::Delivered(packet) | Event::GivenToHost(packet) => {
+            Event::Delivered(packet) | Event::GivenToHost(packet) | Event::Bypassed(packet) => {
                 let hash = hash(packet);
                 match self.awaited.iter_mut().filter_map(|awaited| awaited.get_mut(&hash)).max() {
                     None => self.outcome.wrong += 1,

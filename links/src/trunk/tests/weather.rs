@@ -44,7 +44,7 @@ fn storm(seed: u64, spells: usize, longest: Duration) -> Outcome {
     let mut random = Rng::with_seed(seed);
     let mut profile = if seed.is_multiple_of(2) { Profile::default() } else { without_rohc_tcp() };
     // With no hold, an outage lasts for more bundles than Ns counts. A small table has its CIDs reused.
-    profile.hold *= random.choice([0, 1, 1, 5]).unwrap();
+    profile.hold = crate::Hold::Fixed(profile.hold.longest() * random.choice([0, 1, 1, 5]).unwrap());
     profile.max_contexts = random.choice([100, 16_384]).unwrap();
     let delay = Duration::from_millis(random.u64(..=600));
     let mut simulator = Simulator::connected(seed, profile, Weather { delay, ..Weather::default() });

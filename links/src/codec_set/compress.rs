@@ -1,0 +1,113 @@
+//! Chooses a packet's codecs, and compresses it.
+
+use std::cell::RefCell;
+
+use slimwire_codecs::packet::{Flow, Ip, protocol::TCP};
+use slimwire_codecs::{Time, ipcomp, rohc, vj};
+
+use super::{CodecSet, Form, MAX_COMPRESSED_LEN};
+use crate::{Codec, Counters, Direction, Event};
+
+/// DEFLATE is not worth its CPU time on a flow whose packets shrink by less than one part in this many.
+const WORTHWHILE: usize = 32;
+
+thread_local! {
+    /// DEFLATE's input and output. One pair serves all the lanes of a worker.
+    static SCRATCH: RefCell<[Vec<u8>; 2]> = RefCell::new([(); 2].map(|()| vec![0; MAX_COMPRESSED_LEN]));
+}
+
+/// Which of a set's codecs may take a packet.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Selection {
+    pub(crate) rohc: bool,
+    /// Whether TCP over IPv4 takes VJ in place of ROHC.
+    pub(crate) vj: bool,
+    /// The level of DEFLATE, and the length from which it is tried.
+    pub(crate) deflate: Option<(ipcomp::Level, usize)>,
+}
+
+/// What [`CodecSet::compress`] wrote.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Compressed {
+    pub(crate) form: Form,
+    pub(crate) len: usize,
+    /// Whether ROHC compressed the headers, whether or not the result was then deflated.
+    pub(crate) has_rohc: bool,
+}
+
+impl CodecSet {
+    /// Writes the packet in its best form, and counts it. `out` is [`rohc::MAX_EXPANSION`] bytes longer than `packet`.
+    #[inline(always)]
+    pub(crate) fn compress(
+        &mut self,
+        now: Time,
+        packet: &[u8],
+        selection: &Selection,
+        out: &mut [u8],
+        counters: &Counters,
+    ) -> Compressed {
+        let (form, len) = self.compress_headers(now, packet, selection, out, counters);
+        let has_rohc = form == Form::Rohc;
+        if let Some((level, threshold)) = selection.deflate
+            && len >= threshold
+            && let Some(deflated_len) = self.deflate(packet, level, form, &mut out[..len])
+        {
+            if form != Form::Plain {
+                counters.coded(form.codec(), Direction::Tx, packet.len(), len);
+            }
+            counters.coded(Codec::Ipcomp, Direction::Tx, len, deflated_len);
+            return Compressed { form: Form::Deflated, len: deflated_len, has_rohc };
+        }
+        counters.coded(form.codec(), Direction::Tx, packet.len(), len);
+        Compressed { form, len, has_rohc }
+    }
+
+    #[inline(always)]
+    fn compress_headers(
+        &mut self,
+        now: Time,
+        packet: &[u8],
+        selection: &Selection,
+        out: &mut [u8],
+        counters: &Counters,
+    ) -> (Form, usize) {
+        if selection.vj && matches!(Ip::new(packet), Some(Ip::V4(ip)) if ip.protocol() == TCP) {
+            match self.vj_tx.as_mut().map(|vj| vj.compress(now, packet, out)) {
+                Some(Ok((vj::Kind::Compressed, len))) => return (Form::VjCompressed, len),
+                Some(Ok((vj::Kind::Uncompressed, len))) => return (Form::VjUncompressed, len),
+                _ => {}
+            }
+        } else if let Some(rohc) = self.rohc_tx.as_mut().filter(|_| selection.rohc) {
+            match rohc.compress(now, packet, out) {
+                Ok(len) => return (Form::Rohc, len),
+                Err(rohc::Refusal::TableFull) => counters.event(Event::TableFull, 1),
+                Err(_) => {}
+            }
+        }
+        out[..packet.len()].copy_from_slice(packet);
+        (Form::Plain, packet.len())
+    }
+
+    /// Deflates `content` in place, and returns the new length, unless its flow has not been shrinking.
+    #[inline(never)]
+    fn deflate(
+        &mut self,
+        packet: &[u8],
+        level: ipcomp::Level,
+        form: Form,
+        content: &mut [u8],
+    ) -> Option<usize> {
+        let flow = Flow::of(Ip::new(packet)?);
+        if !self.backoff.should_try(flow) {
+            return None;
+        }
+        let len = SCRATCH.with_borrow_mut(|[input, output]| {
+            input[0] = form.ppp_protocol(content);
+            input[1..][..content.len()].copy_from_slice(content);
+            let len = ipcomp::deflate(level, &input[..1 + content.len()], output)?;
+            (len < content.len()).then(|| content[..len].copy_from_slice(&output[..len])).map(|()| len)
+        });
+        self.backoff.record(flow, len.is_some_and(|len| content.len() - len >= content.len() / WORTHWHILE));
+        len
+    }
+}

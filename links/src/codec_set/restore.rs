@@ -1,0 +1,123 @@
+//! Restores a packet from the form that it crossed in.
+
+use std::cell::RefCell;
+
+use slimwire_codecs::{Time, ipcomp, vj};
+
+use super::{CodecSet, Form, MAX_COMPRESSED_LEN};
+use crate::{Codec, Counters, Direction, DropReason};
+
+thread_local! {
+    /// Room to inflate a packet. One buffer serves all the lanes of a worker.
+    static INFLATED: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_COMPRESSED_LEN]);
+}
+
+/// How a frame arrived.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival<'a> {
+    pub(crate) now: Time,
+    /// Later frames have been read, so this one must change no context.
+    pub(crate) is_late: bool,
+    pub(crate) counters: &'a Counters,
+}
+
+/// What came of a packet.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Outcome {
+    /// The form of its headers, which is [`Form::Deflated`] only if it could not be inflated.
+    pub(crate) form: Form,
+    pub(crate) result: Result<Unpacked, DropReason>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Unpacked {
+    /// Zero for a ROHC packet that holds only feedback.
+    pub(crate) len: usize,
+    /// The other fields are ROHC's: see [`slimwire_codecs::rohc::Restored`].
+    pub(crate) cid: u16,
+    pub(crate) is_ir: bool,
+    pub(crate) is_ir_cr: bool,
+}
+
+impl CodecSet {
+    /// Restores a packet to the start of `out`. It counts the codecs' work, but leaves a drop for the caller to count.
+    #[inline(always)]
+    pub(crate) fn restore(
+        &mut self,
+        arrival: Arrival<'_>,
+        form: Form,
+        content: &[u8],
+        out: &mut [u8],
+    ) -> Outcome {
+        let result = match form {
+            Form::Rohc => self.restore_rohc(arrival, content, out),
+            Form::Deflated => return self.inflate(arrival, content, out),
+            _ => self.restore_other(arrival, form, content, out),
+        };
+        if let Ok(Unpacked { len: len @ 1.., .. }) = result {
+            arrival.counters.coded(form.codec(), Direction::Rx, len, content.len());
+        }
+        Outcome { form, result }
+    }
+
+    #[inline(always)]
+    fn restore_rohc(
+        &mut self,
+        arrival: Arrival<'_>,
+        content: &[u8],
+        out: &mut [u8],
+    ) -> Result<Unpacked, DropReason> {
+        let rohc = self.rohc_rx.as_mut().ok_or(DropReason::NotNegotiated)?;
+        let restored = match arrival.is_late {
+            false => rohc.decompress(arrival.now, content, out),
+            true => rohc.decompress_late(arrival.now, content, out),
+        }?;
+        Ok(Unpacked {
+            len: restored.len,
+            cid: restored.cid,
+            is_ir: restored.is_ir,
+            is_ir_cr: restored.is_ir_cr,
+        })
+    }
+
+    #[inline(never)]
+    fn restore_other(
+        &mut self,
+        arrival: Arrival<'_>,
+        form: Form,
+        content: &[u8],
+        out: &mut [u8],
+    ) -> Result<Unpacked, DropReason> {
+        let kind = match form {
+            Form::VjCompressed => vj::Kind::Compressed,
+            Form::VjUncompressed => vj::Kind::Uncompressed,
+            _ => {
+                out.get_mut(..content.len()).ok_or(DropReason::TooBig)?.copy_from_slice(content);
+                return Ok(Unpacked { len: content.len(), ..Unpacked::default() });
+            }
+        };
+        // Each VJ header builds on the one before it.
+        if arrival.is_late {
+            return Err(DropReason::LateBundle);
+        }
+        let vj = self.vj_rx.as_mut().ok_or(DropReason::NotNegotiated)?;
+        Ok(Unpacked { len: vj.decompress(arrival.now, kind, content, out)?, ..Unpacked::default() })
+    }
+
+    #[inline(never)]
+    fn inflate(&mut self, arrival: Arrival<'_>, deflated: &[u8], out: &mut [u8]) -> Outcome {
+        let outcome = INFLATED.with_borrow_mut(|inflated| {
+            let len = ipcomp::inflate(deflated, inflated)?;
+            let (&protocol, content) = inflated[..len].split_first().ok_or(DropReason::MalformedBundle)?;
+            arrival.counters.coded(Codec::Ipcomp, Direction::Rx, content.len(), deflated.len());
+            match Form::from_ppp_protocol(protocol) {
+                None | Some(Form::Deflated) => Err(DropReason::UnknownProtocol),
+                Some(form @ Form::Plain) => {
+                    Ok(Outcome { form, result: self.restore_other(arrival, form, content, out) })
+                }
+                Some(form) => Ok(self.restore(arrival, form, content, out)),
+            }
+        });
+        outcome.unwrap_or_else(|reason| Outcome { form: Form::Deflated, result: Err(reason) })
+    }
+}
