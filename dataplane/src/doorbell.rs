@@ -8,9 +8,21 @@ use crossbeam::utils::CachePadded;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use slimwire_links::Counter;
 
-use crate::port::Pollable;
+/// Something that a thread can sleep on.
+pub(crate) trait Pollable {
+    /// Becomes readable when there is work, once armed.
+    fn fd(&self) -> BorrowedFd<'_>;
 
-/// Costs no system call while the thread is awake.
+    /// Prepares for sleep, and says whether there is still no work.
+    fn arm(&self) -> bool {
+        true
+    }
+
+    /// Undoes [`arm`](Self::arm).
+    fn disarm(&self) {}
+}
+
+/// Wakes one thread. Ringing it costs no system call while that thread is awake.
 pub(crate) struct Doorbell {
     event: EventFd,
     armed: CachePadded<AtomicBool>,

@@ -2,9 +2,11 @@
 //!
 //! This crate serves the `slimwire` binary and promises no stable interface. Embed `slimwire-codecs` instead.
 
+mod batch;
 mod dataplane;
 mod doorbell;
 mod error;
+mod gather;
 mod host;
 mod mailbox;
 mod nodes;

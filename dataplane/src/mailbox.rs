@@ -1,165 +1,267 @@
-//! A bounded lock-free queue of packets between threads, whose reader can sleep.
+//! A bounded queue of packets from one thread to another, with no lock.
 //!
-//! Packets travel in parcels, since each item that crosses between cores costs more than compressing a packet.
+//! Packets cross in chunks, because each item that moves between cores costs more than compressing a packet. One
+//! single-producer ring carries full chunks, and a second brings them back. The sender reuses the chunk that came
+//! back last, so a short queue stays within a few chunks that are warm in the cache.
 
-use std::io;
-use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
-use crossbeam::queue::ArrayQueue;
 use crossbeam::utils::CachePadded;
+use rtrb::{Consumer, Producer, RingBuffer};
 
+use crate::batch::{BATCH, Batch, is_backlog};
 use crate::doorbell::Doorbell;
-use crate::port::{BATCH, Pollable, is_backlog};
 
-/// In packets. The last parcel may pass it.
+/// In packets. The last chunk may exceed it.
 const CAPACITY: usize = 2048;
-const PARCEL_PACKETS: usize = 32;
-/// A longer packet grows its parcel, once.
-const PARCEL_BYTES: usize = 2048;
+/// A longer packet travels alone, and grows its chunk.
+const CHUNK_BYTES: usize = 4096;
+/// How many chunks a sender allocates when it has none to reuse.
+const GROWTH: usize = 8;
+
+/// Makes a mailbox, whose sender rings `doorbell` to wake the receiving thread.
+pub(crate) fn mailbox<Label>(doorbell: Arc<Doorbell>) -> (Sender<Label>, Receiver<Label>) {
+    let ((full_in, full_out), (empty_in, empty_out)) = (RingBuffer::new(CAPACITY), RingBuffer::new(CAPACITY));
+    let depth = Arc::<Depth>::default();
+    let sender = Sender {
+        full: full_in,
+        empty: empty_out,
+        open: None,
+        spare: Vec::new(),
+        depth: depth.clone(),
+        doorbell,
+    };
+    (sender, Receiver { full: full_out, empty: empty_in, depth })
+}
 
 /// Packets laid end to end.
-struct Parcel<Label> {
+struct Chunk<Label> {
     /// Each packet's label and length.
-    index: Vec<(Label, u32)>,
+    index: Batch<(Label, u32)>,
     bytes: Vec<u8>,
 }
 
-/// The parcel that a writer is filling for one mailbox, if any.
-pub(crate) struct Draft<Label>(Option<Parcel<Label>>);
+/// How many packets wait in a mailbox. Each end writes one of the counts.
+#[derive(Default)]
+pub(crate) struct Depth {
+    sent: CachePadded<AtomicUsize>,
+    taken: CachePadded<AtomicUsize>,
+}
 
-impl<Label> Default for Draft<Label> {
-    fn default() -> Self {
-        Self(None)
+impl Depth {
+    pub(crate) fn get(&self) -> usize {
+        // In this order, `sent` is never behind `taken`.
+        let taken = self.taken.load(Acquire);
+        self.sent.load(Acquire).wrapping_sub(taken)
     }
 }
 
-/// The parcels that a reader has taken from one mailbox.
-pub(crate) struct Batch<Label>(Vec<Parcel<Label>>);
-
-impl<Label> Default for Batch<Label> {
-    fn default() -> Self {
-        Self(Vec::with_capacity(BATCH))
-    }
+pub(crate) struct Sender<Label> {
+    full: Producer<Box<Chunk<Label>>>,
+    empty: Consumer<Box<Chunk<Label>>>,
+    /// The chunk that is being filled. It holds at least one packet.
+    open: Option<Box<Chunk<Label>>>,
+    spare: Vec<Box<Chunk<Label>>>,
+    depth: Arc<Depth>,
+    doorbell: Arc<Doorbell>,
 }
 
-impl<Label: Copy> Batch<Label> {
+impl<Label> Sender<Label> {
+    /// Queues a copy of a packet, and says whether there was room. It may wait for the next [`flush`](Self::flush).
     #[inline]
-    pub(crate) fn for_each(&mut self, mut each: impl FnMut(Label, &mut [u8])) {
-        for Parcel { index, bytes } in &mut self.0 {
-            let mut rest = &mut bytes[..];
-            for &(label, len) in &*index {
+    pub(crate) fn push(&mut self, label: Label, packet: &[u8]) -> bool {
+        let chunk = match &mut self.open {
+            Some(chunk) if !chunk.index.is_full() && chunk.bytes.len() + packet.len() <= CHUNK_BYTES => chunk,
+            _ => match self.open_chunk() {
+                Some(chunk) => chunk,
+                None => return false,
+            },
+        };
+        chunk.index.push((label, packet.len() as u32));
+        chunk.bytes.extend_from_slice(packet);
+        true
+    }
+
+    /// Lets the receiver see every packet pushed so far.
+    #[inline]
+    pub(crate) fn flush(&mut self) {
+        if let Some(chunk) = self.open.take() {
+            let sent = &self.depth.sent;
+            sent.store(sent.load(Acquire).wrapping_add(chunk.index.len()), Release);
+            // A chunk is opened only while fewer packets wait than the ring has places, so this cannot fail.
+            let _ = self.full.push(chunk);
+            self.doorbell.ring();
+        }
+    }
+
+    #[inline(never)]
+    fn open_chunk(&mut self) -> Option<&mut Box<Chunk<Label>>> {
+        self.flush();
+        if self.depth.get() >= CAPACITY {
+            return None;
+        }
+        self.spare.extend(std::iter::from_fn(|| self.empty.pop().ok()));
+        if self.spare.is_empty() {
+            let chunk = || Box::new(Chunk { index: Batch::new(), bytes: Vec::with_capacity(CHUNK_BYTES) });
+            self.spare.resize_with(GROWTH, chunk);
+        }
+        let chunk = self.open.insert(self.spare.pop()?);
+        chunk.index.clear();
+        chunk.bytes.clear();
+        Some(chunk)
+    }
+}
+
+pub(crate) struct Receiver<Label> {
+    full: Consumer<Box<Chunk<Label>>>,
+    empty: Producer<Box<Chunk<Label>>>,
+    depth: Arc<Depth>,
+}
+
+impl<Label> Receiver<Label> {
+    /// Moves up to a batch of packets into `mail`, which must be empty, and returns their number.
+    #[inline]
+    pub(crate) fn take(&mut self, mail: &mut Mail<Label>) -> usize {
+        let mut count = 0;
+        while self.full.peek().is_ok_and(|chunk| count + chunk.index.len() <= BATCH)
+            && let Ok(chunk) = self.full.pop()
+        {
+            count += chunk.index.len();
+            mail.0.push(chunk);
+        }
+        if count > 0 {
+            let taken = &self.depth.taken;
+            taken.store(taken.load(Acquire).wrapping_add(count), Release);
+        }
+        count
+    }
+
+    /// Empties `mail`, and returns its memory to the sender.
+    pub(crate) fn release(&mut self, mail: &mut Mail<Label>) {
+        for chunk in mail.0.drain(..) {
+            // If the ring is full, the sender has chunks enough, and this one is freed.
+            let _ = self.empty.push(chunk);
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.full.is_empty()
+    }
+
+    pub(crate) fn has_backlog(&self) -> bool {
+        is_backlog(self.depth.get(), CAPACITY)
+    }
+
+    pub(crate) fn depth(&self) -> Arc<Depth> {
+        self.depth.clone()
+    }
+}
+
+/// The packets that have been taken from a mailbox, and not yet released.
+pub(crate) struct Mail<Label>(Batch<Box<Chunk<Label>>>);
+
+impl<Label> Default for Mail<Label> {
+    fn default() -> Self {
+        Self(Batch::new())
+    }
+}
+
+impl<Label: Copy> Mail<Label> {
+    #[inline(always)]
+    pub(crate) fn for_each<'a>(&'a mut self, mut each: impl FnMut(Label, &'a mut [u8])) {
+        for chunk in &mut self.0 {
+            let mut rest = &mut chunk.bytes[..];
+            for &(label, len) in &chunk.index {
                 each(label, rest.split_off_mut(..len as usize).unwrap_or_default());
             }
         }
     }
 }
 
-/// Packets, each with a label. Parcels go round, so nothing is allocated.
-pub(crate) struct Mailbox<Label> {
-    full: ArrayQueue<Parcel<Label>>,
-    empty: ArrayQueue<Parcel<Label>>,
-    /// The packets in `full`.
-    len: CachePadded<AtomicUsize>,
-    pub(crate) doorbell: Doorbell,
-}
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
 
-impl<Label> Mailbox<Label> {
-    pub(crate) fn new() -> io::Result<Self> {
-        let empty = ArrayQueue::new(CAPACITY);
-        let parcel =
-            || Parcel { index: Vec::with_capacity(PARCEL_PACKETS), bytes: Vec::with_capacity(PARCEL_BYTES) };
-        while empty.push(parcel()).is_ok() {}
-        Ok(Self {
-            full: ArrayQueue::new(CAPACITY),
-            empty,
-            len: Default::default(),
-            doorbell: Doorbell::new()?,
-        })
+    use nix::poll::{PollFd, PollFlags, poll};
+
+    use super::*;
+    use crate::doorbell::Pollable;
+
+    fn ends() -> (Sender<usize>, Receiver<usize>, Arc<Doorbell>) {
+        let doorbell = Arc::new(Doorbell::new().unwrap());
+        let (sender, receiver) = mailbox(doorbell.clone());
+        (sender, receiver, doorbell)
     }
 
-    /// Queues a copy of a lone packet, and says whether there was room. Ring the doorbell after a batch.
-    pub(crate) fn put(&self, label: Label, packet: &[u8]) -> bool {
-        let mut draft = Draft::default();
-        let has_room = self.add(&mut draft, label, packet);
-        self.seal(&mut draft);
-        has_room
-    }
-
-    /// Adds a copy of `packet` to a draft, which must be [sent](Self::send), and says whether there was room.
-    #[inline]
-    pub(crate) fn add(&self, draft: &mut Draft<Label>, label: Label, packet: &[u8]) -> bool {
-        let has_room = |parcel: &Parcel<Label>| {
-            parcel.index.len() < PARCEL_PACKETS && parcel.bytes.len() + packet.len() <= PARCEL_BYTES
-        };
-        if !draft.0.as_ref().is_some_and(has_room) {
-            self.seal(draft);
-            draft.0 = if self.len() < CAPACITY { self.empty.pop() } else { None };
-        }
-        let Some(parcel) = &mut draft.0 else { return false };
-        parcel.index.push((label, packet.len() as u32));
-        parcel.bytes.extend_from_slice(packet);
-        true
-    }
-
-    /// Ends a writer's batch.
-    pub(crate) fn send(&self, draft: &mut Draft<Label>) {
-        self.seal(draft);
-        self.doorbell.ring();
-    }
-
-    fn seal(&self, draft: &mut Draft<Label>) {
-        if let Some(parcel) = draft.0.take() {
-            self.len.fetch_add(parcel.index.len(), Relaxed);
-            // There are as many places as parcels.
-            let _ = self.full.push(parcel);
-        }
-    }
-
-    /// Replaces a batch with the next, and returns the number of its packets.
-    pub(crate) fn refill(&self, batch: &mut Batch<Label>) -> usize {
-        self.give_back(batch);
-        let mut count = 0;
-        while count < BATCH
-            && let Some(parcel) = self.full.pop()
-        {
-            count += parcel.index.len();
-            batch.0.push(parcel);
-        }
-        if count > 0 {
-            self.len.fetch_sub(count, Relaxed);
-        }
+    fn take(receiver: &mut Receiver<usize>, each: impl FnMut(usize, &mut [u8])) -> usize {
+        let mut mail = Mail::default();
+        let count = receiver.take(&mut mail);
+        mail.for_each(each);
+        receiver.release(&mut mail);
         count
     }
 
-    pub(crate) fn give_back(&self, batch: &mut Batch<Label>) {
-        for mut parcel in batch.0.drain(..) {
-            parcel.index.clear();
-            parcel.bytes.clear();
-            let _ = self.empty.push(parcel);
+    #[test]
+    fn a_full_mailbox_refuses_packets_until_some_are_taken() {
+        for (len, flush_every) in [(60, 1), (60, 64), (1500, 64)] {
+            let (mut sender, mut receiver, _) = ends();
+            let mut sent = 0;
+            while sender.push(sent, &vec![0; len]) {
+                sent += 1;
+                if sent % flush_every == 0 {
+                    sender.flush();
+                }
+            }
+            assert_eq!((sent, receiver.depth().get(), receiver.has_backlog()), (CAPACITY, CAPACITY, true));
+            assert_eq!(take(&mut receiver, |_, _| {}), BATCH);
+            assert!(sender.push(0, &[]));
         }
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.len.load(Relaxed)
+    #[test]
+    fn a_short_queue_reuses_one_buffer() {
+        let (mut sender, mut receiver, _) = ends();
+        let mut buffers = HashSet::new();
+        for number in 0..100 {
+            sender.push(number, &[0; 60]);
+            sender.flush();
+            take(&mut receiver, |_, packet| _ = buffers.insert(packet.as_ptr()));
+        }
+        assert_eq!(buffers.len(), 1);
     }
 
-    pub(crate) fn has_backlog(&self) -> bool {
-        is_backlog(self.len(), CAPACITY)
-    }
-}
-
-impl<Label> Pollable for Mailbox<Label> {
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.doorbell.fd()
-    }
-
-    fn arm(&self) -> bool {
-        self.doorbell.arm() && self.full.is_empty()
-    }
-
-    fn disarm(&self) {
-        self.doorbell.disarm();
+    #[test]
+    fn packets_of_any_length_reach_a_sleeping_thread_in_order() {
+        const PACKETS: usize = 10_000;
+        let packet = |number: usize| vec![number as u8; [0, 60, 60, 1500, 60, 9000, 60][number % 7]];
+        let (mut sender, mut receiver, doorbell) = ends();
+        let sending = std::thread::spawn(move || {
+            let mut random = fastrand::Rng::with_seed(1);
+            for number in 0..PACKETS {
+                while !sender.push(number, &packet(number)) {
+                    std::thread::yield_now();
+                }
+                if random.u8(..10) == 0 {
+                    sender.flush();
+                }
+            }
+            sender.flush();
+        });
+        let mut next = 0;
+        while next < PACKETS {
+            if doorbell.arm() && receiver.is_empty() {
+                let woken = poll(&mut [PollFd::new(doorbell.fd(), PollFlags::POLLIN)], 60_000u16);
+                assert_eq!(woken, Ok(1), "the wake-up for packet {next} was lost");
+            }
+            doorbell.disarm();
+            take(&mut receiver, |label, bytes| {
+                assert_eq!((label, &*bytes), (next, &packet(next)[..]));
+                next += 1;
+            });
+        }
+        sending.join().unwrap();
+        assert_eq!(receiver.depth().get(), 0);
     }
 }

@@ -1,18 +1,21 @@
 //! The thread that reads what the kernel has for us, so that workers need make no system call to find out.
 
+use std::hash::BuildHasher;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use foldhash::fast::RandomState;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use slimwire_codecs::packet::{Flow, Ip};
+use slimwire_links::{DropReason, Envelope};
 
-use crate::doorbell::Doorbell;
+use crate::batch::BATCH;
+use crate::doorbell::{Doorbell, Pollable};
+use crate::mailbox::Sender;
 use crate::port::sockets::Sockets;
-use crate::port::{BATCH, Pollable};
 use crate::worker::{Message, Shared};
-use slimwire_links::DropReason;
-use slimwire_links::Envelope;
 
 const BUFFER_LEN: usize = Envelope::HEADROOM + u16::MAX as usize;
 
@@ -32,15 +35,10 @@ impl Listeners {
         self.doorbell.ring();
     }
 
-    /// Runs until the dataplane stops. All goes to the first worker, which keeps it in order.
+    /// Runs until the dataplane stops.
     pub(crate) fn run(&self, shared: &Shared) {
         let Some(mut tun) = shared.tun.as_ref() else { return };
-        let mailbox = &shared.workers[0].mailbox;
-        let pass_on = |message, packet: &[u8]| {
-            if !mailbox.put(message, packet) {
-                shared.counters.dropped(DropReason::QueueFull);
-            }
-        };
+        let mut workers = Distributor::new(shared);
         let mut buffer = vec![0; BUFFER_LEN];
         while self.doorbell.arm() && !shared.stopping.load(Ordering::Relaxed) {
             let sockets = self.sockets.lock().unwrap_or_else(PoisonError::into_inner).clone();
@@ -54,19 +52,72 @@ impl Listeners {
             for (socket, _) in sockets.listeners().zip(&set).filter(|(_, entry)| entry.any() == Some(true)) {
                 for _ in 0..BATCH {
                     let Ok(packet) = socket.receive(&mut buffer) else { break };
-                    pass_on(Message::FromSocket, packet);
+                    workers.push(Message::FromSocket, packet);
                 }
             }
             for _ in 0..BATCH {
                 match tun.read(&mut buffer) {
-                    Ok(len) => pass_on(Message::FromTun, &buffer[..len]),
+                    Ok(len) => workers.push(Message::FromTun, &buffer[..len]),
                     Err(error) if error.raw_os_error() == Some(libc::EBADFD) => {
                         return tracing::error!("the slow path's TUN device has been deleted");
                     }
                     Err(_) => break,
                 }
             }
-            mailbox.doorbell.ring();
+            workers.flush();
         }
+    }
+}
+
+/// Spreads packets over the workers by flow, as a NIC's RSS does, so that each flow stays in order.
+struct Distributor<'a> {
+    shared: &'a Shared,
+    /// By worker.
+    mailboxes: Vec<Sender<Message>>,
+    hasher: RandomState,
+}
+
+impl<'a> Distributor<'a> {
+    fn new(shared: &'a Shared) -> Self {
+        let mailboxes = (0..shared.workers.len()).map(|worker| shared.connect(worker)).collect();
+        Self { shared, mailboxes, hasher: RandomState::default() }
+    }
+
+    fn push(&mut self, message: Message, packet: &[u8]) {
+        let hash = Ip::new(packet).map_or(0, |ip| self.hasher.hash_one(Flow::of(ip)));
+        let worker = hash as usize % self.mailboxes.len();
+        if !self.mailboxes[worker].push(message, packet) {
+            self.shared.counters.dropped(DropReason::QueueFull);
+        }
+    }
+
+    fn flush(&mut self) {
+        self.mailboxes.iter_mut().for_each(Sender::flush);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
+
+    use super::*;
+
+    /// How many packets of some calls each of three workers is sent.
+    fn spread(calls: usize) -> Vec<usize> {
+        let shared = Shared::new(&[None; 3], None).unwrap();
+        let mut workers = Distributor::new(&shared);
+        let packets =
+            Traffic::new(1).add(calls, Hosts::EXAMPLE, &Voice::default()).collect(Duration::from_millis(100));
+        packets.iter().for_each(|(_, packet)| workers.push(Message::FromTun, packet));
+        workers.flush();
+        shared.workers.iter().map(|worker| worker.queued()).collect()
+    }
+
+    #[test]
+    fn flows_are_spread_over_the_workers_and_each_keeps_to_one() {
+        assert!(spread(300).iter().all(|&packets| packets > 200));
+        assert_eq!(spread(1).iter().filter(|&&packets| packets > 0).count(), 1);
     }
 }

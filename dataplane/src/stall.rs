@@ -50,7 +50,7 @@ impl StallDetector {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::port::Pollable;
+    use crate::doorbell::Pollable;
 
     #[test]
     fn only_a_thread_that_stops_looping_is_stalled() {

@@ -41,6 +41,7 @@ impl Queues {
             Event::Transmitted(packet) => self.for_gateways.push_back(packet.to_vec()),
             Event::Delivered(packet) => self.arrived.push(packet.to_vec()),
             Event::GivenToHost(packet) => panic!("an error went to the host: {packet:02x?}"),
+            Event::Bypassed(_) => panic!("a radio link has no plain route"),
         }
     }
 }

@@ -104,7 +104,9 @@ fn delays(load: f64, packets: &[Vec<u8>]) -> Result<(Vec<Duration>, f64)> {
         sky.receive(|bundle| {
             if slimwire_codecs::packet::Ip::new(bundle).is_some_and(|ip| ip.destination() == probe_peer) {
                 delays.extend(
-                    under_way.take().map(|sent| sent.elapsed().saturating_sub(Profile::default().hold)),
+                    under_way
+                        .take()
+                        .map(|sent| sent.elapsed().saturating_sub(Profile::default().hold.longest())),
                 );
             }
         });

@@ -2,14 +2,16 @@
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::{BATCH, Macs, Pollable, Queue, Receiver, Transmitter};
-use crate::mailbox::{Batch, Draft, Mailbox};
+use super::{Macs, Queue, Receiver, Transmitter};
+use crate::batch::{BATCH, Batch};
+use crate::doorbell::{Doorbell, Pollable};
+use crate::mailbox::{self, Mail, mailbox};
 
 /// An interface of a router that exists only in memory.
 pub struct MemoryInterface {
@@ -19,15 +21,15 @@ pub struct MemoryInterface {
     /// What else is reached through it.
     pub routes: Vec<IpNet>,
     pub mtu: usize,
-    /// They are dealt to the workers in turn.
+    /// They are assigned to workers round-robin.
     pub queues: Vec<MemoryPort>,
 }
 
 /// One end of a cable that carries IP packets. A clone is the same end.
 #[derive(Clone)]
 pub struct MemoryPort {
-    incoming: Arc<Mailbox<()>>,
-    outgoing: Arc<Mailbox<()>>,
+    incoming: Arc<Wire>,
+    outgoing: Arc<Wire>,
     /// Packets that arrive over and over, as fast as they are taken.
     tape: Option<Arc<[Vec<u8>]>>,
 }
@@ -38,7 +40,7 @@ impl MemoryPort {
     /// # Panics
     /// If the process has no file descriptor left.
     pub fn pair() -> (Self, Self) {
-        let [one, other] = [(); 2].map(|()| Arc::new(Mailbox::new().expect("an eventfd")));
+        let [one, other] = [(); 2].map(|()| Arc::new(Wire::new()));
         (
             Self { incoming: one.clone(), outgoing: other.clone(), tape: None },
             Self { incoming: other, outgoing: one, tape: None },
@@ -57,18 +59,18 @@ impl MemoryPort {
 
     /// Sends packets until there is no room, and returns their number.
     pub fn send_batch<'a>(&mut self, packets: impl IntoIterator<Item = &'a [u8]>) -> usize {
-        let mut draft = Draft::default();
-        let sent = packets.into_iter().take_while(|packet| self.outgoing.add(&mut draft, (), packet)).count();
-        self.outgoing.send(&mut draft);
+        let mut sender = self.outgoing.sender();
+        let sent = packets.into_iter().take_while(|packet| sender.push((), packet)).count();
+        sender.flush();
         sent
     }
 
     /// Passes a batch of the packets that have arrived to `each`, and returns their number.
     pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> usize {
-        let mut batch = Batch::default();
-        let count = self.incoming.refill(&mut batch);
-        batch.for_each(|(), packet| each(packet));
-        self.incoming.give_back(&mut batch);
+        let mut mail = Mail::default();
+        let count = self.incoming.receiver().take(&mut mail);
+        mail.for_each(|(), packet| each(packet));
+        self.incoming.receiver().release(&mut mail);
         count
     }
 
@@ -86,18 +88,60 @@ impl MemoryPort {
         let Self { incoming, outgoing, tape } = self;
         match tape {
             Some(packets) => Queue {
-                receiver: Box::new(Tape { silence: incoming, packets, batch: 0..0, frame: Vec::new() }),
-                transmitter: Box::new(Bin(Vec::new())),
+                receiver: Box::new(Tape {
+                    silence: incoming,
+                    packets,
+                    batch: 0..0,
+                    frames: [const { Vec::new() }; BATCH],
+                }),
+                transmitter: Box::new(Sink(Vec::new())),
             },
             None => Queue {
-                receiver: Box::new(Inlet(incoming, Batch::default())),
-                transmitter: Box::new(Outlet(outgoing, Draft::default())),
+                receiver: Box::new(Inlet(incoming, Mail::default())),
+                transmitter: Box::new(Outlet(outgoing)),
             },
         }
     }
 }
 
-struct Inlet(Arc<Mailbox<()>>, Batch<()>);
+/// One direction of a cable. Its ends are locked, since the clones of a port share them.
+struct Wire {
+    sender: Mutex<mailbox::Sender<()>>,
+    receiver: Mutex<mailbox::Receiver<()>>,
+    doorbell: Arc<Doorbell>,
+}
+
+impl Wire {
+    fn new() -> Self {
+        let doorbell = Arc::new(Doorbell::new().expect("an eventfd"));
+        let (sender, receiver) = mailbox(doorbell.clone());
+        Self { sender: sender.into(), receiver: receiver.into(), doorbell }
+    }
+
+    fn sender(&self) -> MutexGuard<'_, mailbox::Sender<()>> {
+        self.sender.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn receiver(&self) -> MutexGuard<'_, mailbox::Receiver<()>> {
+        self.receiver.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Pollable for Wire {
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.doorbell.fd()
+    }
+
+    fn arm(&self) -> bool {
+        self.doorbell.arm() && self.receiver().is_empty()
+    }
+
+    fn disarm(&self) {
+        self.doorbell.disarm();
+    }
+}
+
+struct Inlet(Arc<Wire>, Mail<()>);
 
 impl Pollable for Inlet {
     fn fd(&self) -> BorrowedFd<'_> {
@@ -115,38 +159,40 @@ impl Pollable for Inlet {
 
 impl Receiver for Inlet {
     fn refill(&mut self) -> usize {
-        self.0.refill(&mut self.1)
+        let mut receiver = self.0.receiver();
+        receiver.release(&mut self.1);
+        receiver.take(&mut self.1)
     }
 
-    fn for_each(&mut self, each: &mut dyn FnMut(&mut [u8])) {
-        self.1.for_each(|(), packet| each(packet));
+    fn packets<'a>(&'a mut self, batch: &mut Batch<&'a mut [u8]>) {
+        self.1.for_each(|(), packet| batch.push(packet));
     }
 
     fn has_backlog(&mut self) -> bool {
-        self.0.has_backlog()
+        self.0.receiver().has_backlog()
     }
 }
 
-struct Outlet(Arc<Mailbox<()>>, Draft<()>);
+struct Outlet(Arc<Wire>);
 
 impl Transmitter for Outlet {
     fn send(&mut self, _macs: &Macs, packet: &[u8]) -> bool {
-        self.0.add(&mut self.1, (), packet)
+        self.0.sender().push((), packet)
     }
 
     fn flush(&mut self) -> bool {
-        self.0.send(&mut self.1);
+        self.0.sender().flush();
         true
     }
 }
 
 struct Tape {
     /// What to sleep on if there are no packets.
-    silence: Arc<Mailbox<()>>,
+    silence: Arc<Wire>,
     packets: Arc<[Vec<u8>]>,
     batch: Range<usize>,
-    /// Stands for the frame that a NIC would write.
-    frame: Vec<u8>,
+    /// These stand for the frames that a NIC would write.
+    frames: [Vec<u8>; BATCH],
 }
 
 impl Pollable for Tape {
@@ -162,10 +208,10 @@ impl Receiver for Tape {
         self.batch.len()
     }
 
-    fn for_each(&mut self, each: &mut dyn FnMut(&mut [u8])) {
-        for packet in &self.packets[self.batch.clone()] {
-            self.frame.clone_from(packet);
-            each(&mut self.frame);
+    fn packets<'a>(&'a mut self, batch: &mut Batch<&'a mut [u8]>) {
+        for (frame, packet) in self.frames.iter_mut().zip(&self.packets[self.batch.clone()]) {
+            frame.clone_from(packet);
+            batch.push(frame);
         }
     }
 
@@ -175,9 +221,9 @@ impl Receiver for Tape {
 }
 
 /// Stands for the frame that a NIC would read.
-struct Bin(Vec<u8>);
+struct Sink(Vec<u8>);
 
-impl Transmitter for Bin {
+impl Transmitter for Sink {
     fn send(&mut self, _macs: &Macs, packet: &[u8]) -> bool {
         packet.clone_into(&mut self.0);
         true

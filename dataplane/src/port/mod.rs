@@ -8,10 +8,11 @@ pub(crate) mod tun;
 pub(crate) mod xdp;
 pub(crate) mod xsk;
 
-use std::os::fd::BorrowedFd;
-
 pub use memory::{MemoryInterface, MemoryPort};
 pub use serial::SerialPort;
+
+use crate::batch::Batch;
+use crate::doorbell::Pollable;
 
 pub(crate) type Mac = [u8; 6];
 
@@ -19,8 +20,6 @@ pub(crate) const ETHERNET_HEADER_LEN: usize = 14;
 /// What a UMEM chunk of 2 kB holds, after the kernel's headroom. Longer frames take the slow path.
 pub(crate) const MAX_FRAME: usize = 2048 - 256;
 pub(crate) const MAX_PACKET: usize = MAX_FRAME - ETHERNET_HEADER_LEN;
-/// About the most packets that a worker takes from one source before it turns to the next.
-pub(crate) const BATCH: usize = 64;
 
 /// The start of an Ethernet header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,35 +28,16 @@ pub(crate) struct Macs {
     pub(crate) source: Mac,
 }
 
-/// Something that a worker can sleep on.
-pub(crate) trait Pollable {
-    /// Becomes readable when there is work, once armed.
-    fn fd(&self) -> BorrowedFd<'_>;
-
-    /// Prepares for sleep, and says whether there is still no work.
-    fn arm(&self) -> bool {
-        true
-    }
-
-    /// Undoes [`arm`](Self::arm).
-    fn disarm(&self) {}
-}
-
 /// The receiving half of one queue of a port.
 pub(crate) trait Receiver: Pollable + Send {
     /// Gives up the last batch, takes the next, and returns the number of its packets.
     fn refill(&mut self) -> usize;
 
-    /// Passes the batch's IP packets, with any link padding, to `each`.
-    fn for_each(&mut self, each: &mut dyn FnMut(&mut [u8]));
+    /// Adds the batch's IP packets, with any link padding, to `batch`.
+    fn packets<'a>(&'a mut self, batch: &mut Batch<&'a mut [u8]>);
 
     /// Whether so much more waits that packets will soon be lost.
     fn has_backlog(&mut self) -> bool;
-}
-
-/// Whether a queue that holds `capacity` is about to overflow.
-pub(crate) fn is_backlog(waiting: usize, capacity: usize) -> bool {
-    waiting > capacity / 4 * 3
 }
 
 /// The transmitting half of one queue of a port.

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::{
-    BATCH, ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Pollable, Queue, Receiver, Transmitter, is_backlog,
-};
+use super::{ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Queue, Receiver, Transmitter};
+use crate::batch::{BATCH, Batch, is_backlog};
+use crate::doorbell::Pollable;
 use crate::error::os_error;
 
 /// For each direction.
@@ -129,11 +129,12 @@ impl Receiver for XskReceiver {
         self.count
     }
 
-    fn for_each(&mut self, each: &mut dyn FnMut(&mut [u8])) {
+    fn packets<'a>(&'a mut self, batch: &mut Batch<&'a mut [u8]>) {
         for frame in &mut self.batch[..self.count] {
-            // SAFETY: the frame is ours until `refill` puts it back on the fill ring.
-            let mut data = unsafe { self.umem.data_mut(frame) };
-            each(data.contents_mut().get_mut(ETHERNET_HEADER_LEN..).unwrap_or_default());
+            // SAFETY: the frame is ours until `refill` puts it back on the fill ring, which cannot happen while
+            // `self` is borrowed. No two descriptors name the same frame.
+            let data = unsafe { &mut *std::ptr::from_mut(self.umem.data_mut(frame).contents_mut()) };
+            batch.push(data.get_mut(ETHERNET_HEADER_LEN..).unwrap_or_default());
         }
     }
 

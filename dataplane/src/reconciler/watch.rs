@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::Reconciler;
+use crate::doorbell::Pollable;
 use crate::host::mirror::{Change, Events, News};
-use crate::port::Pollable;
 use crate::worker::Shared;
 
 const TICK: Duration = Duration::from_millis(250);

@@ -88,12 +88,15 @@ impl LinkTable {
         self.far_ends.contains_key(&address.into())
     }
 
+    /// Whether a packet could have a [`claimant`](Self::claimant) at all.
+    #[inline(always)]
+    pub(crate) fn may_claim(&self, is_for_this_router: bool) -> bool {
+        is_for_this_router || self.claims_transit
+    }
+
     /// The link whose far end sent `packet`, if there is one.
     #[inline(always)]
     pub(crate) fn claimant(&self, packet: Ip<'_>, is_for_this_router: bool) -> Option<&Arc<RunningLink>> {
-        if !is_for_this_router && !self.claims_transit {
-            return None;
-        }
         let transport = packet.transport();
         let udp = Udp::new(transport.bytes).filter(|_| transport.protocol == protocol::UDP);
         let senders = self.claims.get(&(transport.protocol, udp.map_or(0, Udp::destination_port)))?;

@@ -1,11 +1,19 @@
-//! A worker: one pinned thread that polls its queues and runs its lanes.
+//! A worker: one pinned thread that polls its queues, and takes each batch through the stages.
+//!
+//! The stages are, in a packet's order: [`parse`], [`route`], [`dispatch`], [`lanes`], then [`output`] for wire
+//! packets or [`deliver`] for restored ones, and [`egress`].
 
+mod deliver;
+mod dispatch;
 mod egress;
+mod forwarder;
 mod lanes;
 mod output;
 mod overload;
-mod router;
+mod parse;
+mod route;
 mod shared;
+mod stages;
 mod timers;
 
 use std::os::fd::AsRawFd;
@@ -13,23 +21,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use slimwire_codecs::Time;
+use slimwire_links::{Lane, Output};
 
 pub(crate) use shared::{LaneId, LaneWaker, Message, Shared};
 
-use crate::mailbox::Batch;
-use crate::port::{Pollable, Queue, Receiver};
+use crate::batch::Batch;
+use crate::doorbell::Pollable;
+use crate::mailbox::{self, Mail};
+use crate::port::{Queue, Receiver};
 use crate::routing::{RunningLink, Tables};
 use egress::Egress;
+use forwarder::Forwarder;
 use lanes::Lanes;
-use router::Router;
-use slimwire_links::{Lane, Output};
+use route::Origin;
 
 /// How long a worker spins after its last packet before it sleeps.
 const SPIN: Duration = Duration::from_micros(20);
-/// It wakes at least this often, to show that it lives.
+/// It wakes at least this often, so that the reconciler can tell sleep from a stall.
 const LONGEST_SLEEP: Duration = Duration::from_millis(200);
 /// How soon it tries again to send frames that a driver did not take.
 const RETRY: Duration = Duration::from_micros(500);
+/// The most batches that a turn takes from one mailbox. It takes one from each port, so work that another thread
+/// has begun is finished before new work is accepted.
+const MAILBOX_BATCHES: usize = 4;
 
 /// A change to the lanes of one worker.
 pub(crate) enum LaneChange {
@@ -39,12 +53,13 @@ pub(crate) enum LaneChange {
 }
 
 pub(crate) struct Worker {
-    tables: Arc<Tables>,
+    me: usize,
     /// Each with its port.
     receivers: Vec<(usize, Box<dyn Receiver>)>,
-    messages: Batch<Message>,
+    /// One from each thread that sends to this worker.
+    mailboxes: Vec<mailbox::Receiver<Message>>,
     lanes: Lanes,
-    egress: Egress,
+    forwarder: Forwarder,
     poll_set: Vec<libc::pollfd>,
     stopped: bool,
 }
@@ -52,11 +67,11 @@ pub(crate) struct Worker {
 impl Worker {
     pub(crate) fn new(me: usize, shared: Arc<Shared>) -> Self {
         Self {
-            tables: Arc::default(),
+            me,
             receivers: Vec::new(),
-            messages: Batch::default(),
+            mailboxes: Vec::new(),
             lanes: Lanes::new(),
-            egress: Egress::new(me, shared),
+            forwarder: Forwarder::new(Egress::new(me, shared)),
             poll_set: Vec::with_capacity(1),
             stopped: false,
         }
@@ -89,46 +104,56 @@ impl Worker {
         }
     }
 
-    /// One batch from each source. Returns the number of packets, and when there is next something to do.
+    /// Polls each source once. Returns the number of packets, and when there is next something to do.
     pub(crate) fn turn(&mut self, now: Time, shared: &Shared) -> (usize, Time) {
-        let handle = &shared.workers[self.egress.me];
+        let handle = &shared.workers[self.me];
         if let Some(command) = handle.commands.pop() {
             command(self, now);
         }
-        let Self { tables, receivers, messages, lanes, egress, .. } = self;
-        let mut router = Router { now, tables, lanes, egress, unowned: &shared.counters };
-        let mut packets = handle.mailbox.refill(messages);
-        if packets > 0 {
-            router.take_messages(messages, handle.mailbox.has_backlog());
-        }
-        for (port, receiver) in receivers {
-            if let count @ 1.. = receiver.refill() {
-                router.take_frames(receiver.as_mut());
-                handle.meter.rx_frames[*port].add(count as u64);
+        let Self { receivers, mailboxes, lanes, forwarder, .. } = self;
+        let (mut packets, mut mail) = (0, Mail::default());
+        for mailbox in mailboxes {
+            for _ in 0..MAILBOX_BATCHES {
+                let count @ 1.. = mailbox.take(&mut mail) else { break };
+                lanes.begin_batch(shared, mailbox.has_backlog());
+                stages::process_mail(now, &mut mail, lanes, forwarder);
+                mailbox.release(&mut mail);
                 packets += count;
             }
+        }
+        for (port, receiver) in receivers {
+            let count @ 1.. = receiver.refill() else { continue };
+            lanes.begin_batch(shared, receiver.has_backlog());
+            let mut received = Batch::new();
+            receiver.packets(&mut received);
+            stages::process(now, Origin::Port, &mut received, lanes, forwarder);
+            handle.meter.rx_frames[*port].add(count as u64);
+            packets += count;
         }
         if packets == 0 {
             lanes.end_overload();
         }
-        let deadline = lanes.settle(now, tables, egress);
-        (packets, if egress.flush() { deadline } else { deadline.min(now + RETRY) })
+        let deadline = lanes.run_timers(now, forwarder);
+        (packets, if forwarder.egress.flush() { deadline } else { deadline.min(now + RETRY) })
     }
 
     /// Runs every command and timer that waits, but takes no packet.
     pub(crate) fn catch_up(&mut self, now: Time) {
-        while let Some(command) = self.egress.shared.workers[self.egress.me].commands.pop() {
+        while let Some(command) = self.forwarder.egress.shared.workers[self.me].commands.pop() {
             command(self, now);
         }
-        while self.lanes.settle(now, &self.tables, &mut self.egress) <= now {}
-        self.egress.flush();
+        while self.lanes.run_timers(now, &mut self.forwarder) <= now {}
+        self.forwarder.egress.flush();
     }
 
     fn sleep(&mut self, shared: &Shared, timeout: Duration) {
-        let handle = &shared.workers[self.egress.me];
+        let handle = &shared.workers[self.me];
         let receivers = self.receivers.iter().map(|(_, receiver)| receiver.as_ref() as &dyn Pollable);
-        let sources = receivers.chain([&handle.mailbox as &dyn Pollable]);
-        if sources.clone().all(Pollable::arm) && handle.commands.is_empty() {
+        let sources = receivers.chain([handle.doorbell.as_ref() as &dyn Pollable]);
+        if sources.clone().all(Pollable::arm)
+            && handle.commands.is_empty()
+            && self.mailboxes.iter().all(mailbox::Receiver::is_empty)
+        {
             let entry = |source: &dyn Pollable| libc::pollfd {
                 fd: source.fd().as_raw_fd(),
                 events: libc::POLLIN,
@@ -155,16 +180,15 @@ impl Worker {
         // A closing lane says goodbye by the old tables, which still have its socket.
         for change in &changes {
             if let LaneChange::Close(id) = change {
-                self.lanes.close(now, &self.tables, &mut self.egress, *id);
+                self.lanes.close(now, *id, &mut self.forwarder);
             }
         }
-        self.tables = tables;
-        self.egress.cache.clear();
+        self.forwarder.set_tables(tables);
         for change in changes {
             match change {
                 LaneChange::Open(link, number, lane) => self.lanes.add(link, number, lane),
                 LaneChange::Reconfigure(link, number) => {
-                    self.lanes.reconfigure(now, &self.tables, &mut self.egress, &link, number)
+                    self.lanes.reconfigure(now, &link, number, &mut self.forwarder)
                 }
                 LaneChange::Close(_) => {}
             }
@@ -173,28 +197,28 @@ impl Worker {
 
     /// Replaces this worker's queues of a port.
     pub(crate) fn set_queues(&mut self, port: usize, queues: Vec<Queue>) {
-        let transmitters = &mut self.egress.transmitters;
-        transmitters.resize_with(transmitters.len().max(port + 1), || None);
-        transmitters[port] = None;
         self.receivers.retain(|(of_port, _)| *of_port != port);
+        let mut first_transmitter = None;
         for Queue { receiver, transmitter } in queues {
             self.receivers.push((port, receiver));
-            transmitters[port].get_or_insert(transmitter);
+            first_transmitter.get_or_insert(transmitter);
         }
+        self.forwarder.egress.set_transmitter(port, first_transmitter);
         self.poll_set.reserve(self.receivers.len() + 1);
     }
 
+    /// Runs `work` on a lane, if this worker has it.
     pub(crate) fn with_lane<R>(
         &mut self,
         id: LaneId,
         work: impl FnOnce(&mut dyn Lane, &mut dyn Output) -> R,
     ) -> Option<R> {
-        self.lanes.with_lane(&self.tables, &mut self.egress, id, work)
+        self.lanes.visit(self.lanes.find(id)?, &mut self.forwarder, |lane, out| work(lane.as_mut(), out))
     }
 
     /// Lets every lane send what still waits.
     pub(crate) fn close_lanes(&mut self, now: Time) {
-        self.lanes.close_all(now, &self.tables, &mut self.egress);
+        self.lanes.close_all(now, &mut self.forwarder);
     }
 
     /// Makes this turn the last.

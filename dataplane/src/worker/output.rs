@@ -1,64 +1,121 @@
-//! A worker's side of [`Output`].
+//! Stage 5, towards the far end: route a lane's wire packets. This is the worker's side of [`Output`].
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_links::DropReason;
+use slimwire_links::{Counters, Direction, DropReason, Gauge, Lane, Output, Path, PlainRoute, Restored};
 
-use super::egress::{self, Egress};
-use super::shared::Task;
-use crate::routing::{RunningLink, Tables};
+use super::deliver::deliver;
+use super::forwarder::Forwarder;
+use super::parse::Packet;
+use super::shared::{LaneId, Task};
+use crate::host::Route;
+use crate::routing::{Hop, RunningLink};
 use crate::shaper::Queues;
-use crate::{Counters, Direction};
-use slimwire_links::{Output, Path};
+
+/// What the worker keeps beside each lane.
+pub(super) struct LaneState {
+    pub(super) link: Arc<RunningLink>,
+    number: usize,
+    counters: Arc<Counters>,
+    /// The last destination of a wire packet, the generation of the tables, and its next hop by those tables.
+    /// Most lanes send to one address only.
+    last_hop: Option<(IpAddr, u64, Option<Hop>)>,
+    queues: Queues,
+}
+
+impl LaneState {
+    pub(super) fn new(link: Arc<RunningLink>, number: usize) -> Self {
+        let counters = link.counters[number].clone();
+        Self { link, number, counters, last_hop: None, queues: Queues::default() }
+    }
+
+    pub(super) fn id(&self) -> LaneId {
+        LaneId::new(&self.link, self.number)
+    }
+}
 
 pub(super) struct LaneOutput<'a> {
-    pub(super) wire: Wire<'a>,
-    pub(super) queues: &'a mut Queues,
+    pub(super) state: &'a mut LaneState,
+    pub(super) forwarder: &'a mut Forwarder,
 }
 
-/// The way out for a lane, past the shaper.
-pub(super) struct Wire<'a> {
-    pub(super) tables: &'a Tables,
-    pub(super) egress: &'a mut Egress,
-    pub(super) link: &'a RunningLink,
-    pub(super) counters: &'a Counters,
-}
-
-impl Wire<'_> {
-    /// If it cannot, each plain packet that `packet` has `carried` is a drop.
-    pub(super) fn send(&mut self, packet: &[u8], carried: u16) {
-        let counters = self.counters;
-        let drop = |reason| counters.dropped_many(reason, carried.into());
-        let Some(ip) = Ip::new(packet) else { return drop(DropReason::MalformedIp) };
-        let Some(hop) = self.egress.cache.look_up(self.tables, ip.destination()).hop else {
-            return drop(DropReason::NoRoute);
-        };
-        let sent = match hop.frame.filter(|_| packet.len() <= hop.path.mtu) {
-            Some((port, macs)) => self.egress.transmit(self.tables, (port, &macs), packet, carried, counters),
-            None => {
-                let outcome = self.tables.sockets.send(ip, hop.interface);
-                let is_too_big = |error: std::io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
-                let reason = outcome.err().map(|error| {
-                    if is_too_big(error) { DropReason::TooBig } else { DropReason::KernelRefused }
-                });
-                reason.map(drop).is_none()
-            }
-        };
-        if sent {
-            self.counters.wire(Direction::Tx, packet.len());
+impl LaneOutput<'_> {
+    #[inline]
+    fn next_hop(&mut self, to: IpAddr) -> Option<Hop> {
+        let Forwarder { tables, generation, routes, .. } = self.forwarder;
+        match self.state.last_hop {
+            Some((address, cached_in, hop)) if address == to && cached_in == *generation => hop,
+            _ => self.state.last_hop.insert((to, *generation, routes.look_up(tables, to).hop)).2,
         }
     }
 
-    /// Whether the far end may send packets from `source`.
+    fn send(&mut self, packet: &[u8], carried: u16) {
+        let outcome = self.try_send(packet, carried);
+        self.count_sent(packet, carried, outcome);
+    }
+
+    /// If a wire packet could not be sent, each plain packet that it `carried` counts as a drop.
     #[inline]
-    fn accepts(&mut self, source: IpAddr) -> bool {
-        let verdict = self.egress.cache.look_up(self.tables, source);
-        verdict.link == Some(self.link.slot)
-            || !verdict.is_local
-                && (self.link.peer == Some(source)
-                    || self.link.spec.prefixes.iter().any(|prefix| prefix.contains(&source)))
+    fn count_sent(&self, packet: &[u8], carried: u16, outcome: Result<(), DropReason>) {
+        match outcome {
+            Ok(()) => self.state.counters.wire(Direction::Tx, packet.len()),
+            Err(reason) => self.state.counters.dropped_many(reason, carried.into()),
+        }
+    }
+
+    #[inline(always)]
+    fn try_send(&mut self, packet: &[u8], carried: u16) -> Result<(), DropReason> {
+        let ip = Ip::new(packet).ok_or(DropReason::MalformedIp)?;
+        let hop = self.next_hop(ip.destination()).ok_or(DropReason::NoRoute)?;
+        let Forwarder { tables, egress, .. } = self.forwarder;
+        match hop.frame.filter(|_| packet.len() <= hop.path.mtu) {
+            Some((port, macs)) => egress.transmit(tables, (port, &macs), packet, carried),
+            None => tables.sockets.send(ip, hop.interface).map_err(|error| match error.raw_os_error() {
+                Some(libc::EMSGSIZE) => DropReason::TooBig,
+                _ => DropReason::KernelRefused,
+            }),
+        }
+    }
+
+    /// Gives a lane those of its packets for which the shaper has room.
+    pub(super) fn send_shaped(&mut self, now: Time, lane: &mut dyn Lane, packets: &[Ip<'_>]) {
+        for packet in packets {
+            let LaneState { link, counters, queues, .. } = &self.state;
+            if link.bucket.as_ref().is_some_and(|bucket| !queues.admit(bucket, packet.bytes())) {
+                // It does not count as carried, or an overloaded link would seem to save more.
+                counters.dropped(DropReason::OverRate);
+            } else {
+                counters.plain(Direction::Tx, packet.bytes().len());
+                lane.send_batch(now, std::slice::from_ref(packet), self);
+            }
+        }
+    }
+
+    /// Sends the wire packets whose turn has come, and returns when the next one's comes.
+    #[inline]
+    pub(super) fn run_shaper(&mut self, now: Time) -> Time {
+        if self.state.link.bucket.is_none() && self.state.queues.len() == 0 {
+            return Time::NEVER;
+        }
+        let (link, mut queues) = (self.state.link.clone(), std::mem::take(&mut self.state.queues));
+        while let Some((packet, carried)) = queues.pop(link.bucket.as_ref(), now) {
+            self.send(packet, carried);
+        }
+        self.state.counters.set_gauge(Gauge::QueuedBytes, queues.len() as u64);
+        self.state.queues = queues;
+        link.bucket.as_ref().map_or(Time::NEVER, |bucket| self.state.queues.deadline(bucket))
+    }
+
+    /// Sends every wire packet that waits, whatever the rate.
+    pub(super) fn drain_shaper(&mut self, now: Time) {
+        let mut queues = std::mem::take(&mut self.state.queues);
+        while let Some((packet, carried)) = queues.pop(None, now) {
+            self.send(packet, carried);
+        }
     }
 }
 
@@ -68,72 +125,95 @@ impl Output for LaneOutput<'_> {
     }
 
     fn transmit_bundle(&mut self, packet: &[u8], carried: u16) {
-        match &self.wire.link.bucket {
-            None => self.wire.send(packet, carried),
-            Some(bucket) if self.queues.push(bucket, packet, carried) => {}
-            Some(_) => self.wire.counters.dropped_many(DropReason::OverRate, carried.into()),
+        let LaneState { link, counters, queues, .. } = self.state;
+        match &link.bucket {
+            None => self.send(packet, carried),
+            Some(bucket) if queues.push(bucket, packet, carried) => {}
+            Some(_) => counters.dropped_many(DropReason::OverRate, carried.into()),
         }
     }
 
     fn deliver(&mut self, packet: &mut [u8]) {
-        let wire = &mut self.wire;
-        wire.counters.plain(Direction::Rx, packet.len());
-        let ip = match egress::check(packet) {
-            Ok(ip) if wire.accepts(ip.source()) => ip,
-            Ok(_) => return wire.counters.dropped(DropReason::ForeignSource),
-            Err(reason) => return wire.counters.dropped(reason),
-        };
-        let verdict = *wire.egress.cache.look_up(wire.tables, ip.destination());
-        let (len, may_hop) = (ip.bytes().len(), egress::may_hop(ip));
-        wire.egress.forward(wire.tables, verdict, &mut packet[..len], may_hop, wire.counters);
+        self.deliver_batch(packet, &[Restored { start: 0, end: packet.len() as u32, is_checked: false }]);
+    }
+
+    fn deliver_batch(&mut self, bytes: &mut [u8], packets: &[Restored]) {
+        let (link, counters, mut total_len) = (&*self.state.link, &*self.state.counters, 0);
+        let Forwarder { tables, routes, deliveries, egress, .. } = &mut *self.forwarder;
+        for restored in packets {
+            let bytes = &mut bytes[restored.range()];
+            total_len += bytes.len();
+            let packet = if restored.is_checked { Packet::rebuilt(bytes) } else { Packet::parse(bytes) };
+            let outcome = match packet {
+                Ok(mut packet) => deliver(&mut packet, link, tables, routes, deliveries, egress),
+                Err(reason) => Err(reason),
+            };
+            outcome.unwrap_or_else(|reason| counters.dropped(reason));
+        }
+        counters.plain_batch(Direction::Rx, packets.len(), total_len);
     }
 
     fn give_to_host(&mut self, packet: &[u8]) {
-        self.wire.egress.give_to_kernel(packet, self.wire.counters);
+        let outcome = self.forwarder.egress.give_to_kernel(packet);
+        outcome.unwrap_or_else(|reason| self.state.counters.dropped(reason));
     }
 
     fn hand_over(&mut self, lane: usize, message: &[u8]) {
-        self.wire.egress.hand_over(self.wire.link, lane, Task::TakeOver, message);
+        let Forwarder { tables, egress, .. } = self.forwarder;
+        egress.hand_over(tables, LaneId::new(&self.state.link, lane), Task::TakeOver, [message]);
     }
 
     fn path(&mut self, to: IpAddr) -> Option<Path> {
-        let Wire { tables, egress, link, .. } = &mut self.wire;
-        let path = egress.cache.look_up(tables, to).hop?.path;
-        match link.spec.local.filter(|local| local.is_ipv4() == to.is_ipv4()) {
-            Some(source) => egress.cache.look_up(tables, source).is_local.then_some(Path { source, ..path }),
+        let path = self.next_hop(to)?.path;
+        let Forwarder { tables, routes, .. } = self.forwarder;
+        match self.state.link.spec.local.filter(|local| local.is_ipv4() == to.is_ipv4()) {
+            Some(source) => routes.look_up(tables, source).is_local.then_some(Path { source, ..path }),
             None => Some(path),
         }
     }
 
-    fn plain_route(&mut self, to: IpAddr) -> Option<slimwire_links::PlainRoute> {
-        let Wire { tables, egress, link, .. } = &mut self.wire;
-        let hop = egress.cache.look_up(tables, to).hop.filter(|hop| hop.frame.is_some())?;
-        let to_peer = egress.cache.look_up(tables, link.peer?).hop?;
-        let prefix = *link.spec.prefixes.iter().find(|prefix| prefix.contains(&to))?;
-        let is_on_link =
-            |(_, route)| matches!(route, crate::host::Route::Via(next) if next.gateway.is_none());
-        let is_via_peer = hop.frame == to_peer.frame && tables.host.route(link.peer?).is_some_and(is_on_link);
-        Some(slimwire_links::PlainRoute { prefix, is_via_peer, mtu: hop.path.mtu })
+    fn plain_route(&mut self, to: IpAddr) -> Option<PlainRoute> {
+        let peer = self.state.link.peer?;
+        let to_peer = self.next_hop(peer)?;
+        let Forwarder { tables, routes, .. } = self.forwarder;
+        let hop = routes.look_up(tables, to).hop.filter(|hop| hop.frame.is_some())?;
+        let prefix = *self.state.link.spec.prefixes.iter().find(|prefix| prefix.contains(&to))?;
+        let is_on_link = |(_, route)| matches!(route, Route::Via(next) if next.gateway.is_none());
+        let is_via_peer = hop.frame == to_peer.frame && tables.host.route(peer).is_some_and(is_on_link);
+        Some(PlainRoute { prefix, is_via_peer, mtu: hop.path.mtu })
+    }
+
+    fn bypass(&mut self, packet: &[u8]) {
+        let Forwarder { tables, routes, egress, .. } = self.forwarder;
+        let hop = Ip::new(packet).and_then(|ip| routes.look_up(tables, ip.destination()).hop);
+        let outcome = match hop.and_then(|hop| Some((hop.frame?, hop.path.mtu))) {
+            Some(((port, macs), mtu)) if packet.len() <= mtu => {
+                egress.transmit(tables, (port, &macs), packet, 1)
+            }
+            Some(_) => Err(DropReason::TooBig),
+            None => Err(DropReason::NoRoute),
+        };
+        self.count_sent(packet, 1, outcome);
     }
 
     fn accepts_plain(&mut self) -> bool {
-        let Wire { tables, egress, link, .. } = &mut self.wire;
-        let hop = link.peer.and_then(|peer| egress.cache.look_up(tables, peer).hop);
-        hop.and_then(|hop| tables.host.interfaces.get(&hop.interface))
-            .is_some_and(|it| !it.has_strict_rp_filter)
+        let hop = self.state.link.peer.and_then(|peer| self.next_hop(peer));
+        hop.and_then(|hop| self.forwarder.tables.host.interfaces.get(&hop.interface))
+            .is_some_and(|interface| !interface.has_strict_rp_filter)
     }
 
     fn set_up(&mut self, up: bool) {
-        let answers = &self.wire.link.answers;
+        let answers = &self.state.link.answers;
         if answers.load(Ordering::Relaxed) != up {
             answers.store(up, Ordering::Relaxed);
-            let shared = &self.wire.egress.shared;
+            let shared = &self.forwarder.egress.shared;
             shared.links_changed.store(true, Ordering::Release);
             shared.reconciler.ring();
         }
     }
 
+    #[inline]
     fn counters(&self) -> &Counters {
-        self.wire.counters
+        &self.state.counters
     }
 }

@@ -1,28 +1,29 @@
 //! Keeps one link's overload from starving the others.
 //!
-//! A full ring drops whatever comes next, whoever sent it. So a worker that falls far behind times its lanes, and
-//! until it has caught up, drops unread the packets of any that takes more than its share.
+//! A full ring drops whatever comes next, whoever sent it. So a worker that falls far behind times its lanes. Until
+//! it has caught up, it drops the packets of any lane that takes more than its share, without compressing them.
 
 use slimwire_codecs::Time;
 
-/// Each link may have one part in this many of a worker's time, split among its lanes.
+/// Each link's share is 1/`SHARES` of a worker's time, split among its lanes.
 const SHARES: u64 = 4;
-/// How far a lane may run ahead of its share, in nanoseconds as all these are.
+/// How far a lane may run ahead of its share. All times in this file are in nanoseconds.
 const CREDIT: u64 = 80_000_000;
-/// How much work a turn holds before greedy lanes must wait, since the rings go on filling meanwhile.
+/// Once a batch has taken this long, lanes over their share are refused, since the rings go on filling meanwhile.
 const TURN: u64 = 1_000_000;
-/// A packet that seems to take longer was interrupted.
-const MOST_COST: u64 = 500_000;
-/// Reading the clock would slow cheaper packets, so only one in `SAMPLING` of them is timed.
+/// If a packet seems to take longer than this, the thread was preempted.
+const MAX_COST: u64 = 500_000;
+/// Packets that cost less are served in runs, and only one run in `SAMPLING` packets is timed.
 const CHEAP: u64 = 2_000;
 const SAMPLING: u8 = 16;
 
-/// What a lane has taken of an overloaded worker.
+/// How much of an overloaded worker's time a lane has used.
 pub(super) struct Account {
-    /// The lane's share is one part in this many.
+    /// The lane's share is 1/`parts`.
     parts: u64,
     /// When its share will have paid for its work.
     paid_at: u64,
+    /// For one packet.
     last_cost: u64,
     untimed_left: u8,
 }
@@ -30,6 +31,11 @@ pub(super) struct Account {
 impl Account {
     pub(super) fn new(lanes_of_link: usize) -> Self {
         Self { parts: SHARES * lanes_of_link as u64, paid_at: 0, last_cost: 0, untimed_left: 0 }
+    }
+
+    /// Whether the lane's packets are so quick that a whole batch of them may be served at once.
+    pub(super) fn is_cheap(&self) -> bool {
+        (1..CHEAP).contains(&self.last_cost)
     }
 }
 
@@ -47,11 +53,12 @@ impl Overload {
         Self { has_backlog, began: now.as_nanos(), spent: 0 }
     }
 
-    /// Does a packet's `work` and says so, unless its lane must give way.
+    /// Does the `work` for some `packets` and returns true, unless their lane is over its share.
     #[inline]
     pub(super) fn serve(
         &mut self,
         account: &mut Account,
+        packets: usize,
         clock: impl Fn() -> Time,
         work: impl FnOnce(),
     ) -> bool {
@@ -62,14 +69,15 @@ impl Overload {
         let started = (account.untimed_left == 0).then(&clock);
         work();
         if let Some(started) = started {
-            account.last_cost = clock().as_nanos().saturating_sub(started.as_nanos()).min(MOST_COST);
+            let cost = clock().as_nanos().saturating_sub(started.as_nanos());
+            account.last_cost = (cost / packets as u64).min(MAX_COST);
             account.untimed_left = if account.last_cost < CHEAP { SAMPLING } else { 1 };
         }
-        account.untimed_left -= 1;
-        self.spent += account.last_cost;
-        // Time that nobody else wanted is not held against it for long.
-        account.paid_at =
-            (account.paid_at.max(self.began) + account.last_cost * account.parts).min(limit + CREDIT);
+        account.untimed_left = account.untimed_left.saturating_sub(packets as u8);
+        let cost = account.last_cost * packets as u64;
+        self.spent += cost;
+        // The debt is capped, so that a lane is not penalised for long for time that no other lane wanted.
+        account.paid_at = (account.paid_at.max(self.began) + cost * account.parts).min(limit + CREDIT);
         true
     }
 }
@@ -80,7 +88,7 @@ mod tests {
     use std::collections::VecDeque;
 
     use super::*;
-    use crate::port::{BATCH, is_backlog};
+    use crate::batch::{BATCH, is_backlog};
 
     const RING: usize = 2048;
     const COST_TO_DROP: u64 = 20;
@@ -109,7 +117,7 @@ mod tests {
                 };
                 if !is_overloaded {
                     work();
-                } else if !overload.serve(&mut accounts[lane], now, work) {
+                } else if !overload.serve(&mut accounts[lane], 1, now, work) {
                     clock.set(clock.get() + COST_TO_DROP);
                 }
             }

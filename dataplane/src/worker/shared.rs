@@ -2,36 +2,46 @@
 
 use std::fs::File;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::Wake;
 use std::time::Instant;
 
 use crossbeam::queue::SegQueue;
 use crossbeam::utils::CachePadded;
 use slimwire_codecs::Time;
+use slimwire_links::{Counter, Counters};
 
 use super::Worker;
-use crate::Counters;
 use crate::doorbell::Doorbell;
-use crate::mailbox::Mailbox;
+use crate::mailbox::{Depth, Sender, mailbox};
 use crate::port::Macs;
 use crate::port::xdp::MAX_PORTS;
 use crate::routing::RunningLink;
-use slimwire_links::Counter;
 
-/// Names a lane across threads.
+/// Names a lane across threads: its link's serial number and slot, and its own number, packed into one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct LaneId {
-    pub(crate) slot: u32,
-    pub(crate) serial: u32,
-    pub(crate) lane: u16,
-}
+pub(crate) struct LaneId(u64);
 
 impl LaneId {
     #[inline]
     pub(crate) fn new(link: &RunningLink, lane: usize) -> Self {
-        Self { slot: link.slot, serial: link.serial, lane: lane as u16 }
+        Self(u64::from(link.serial) << 32 | u64::from(link.slot) << 8 | u64::from(lane as u8))
+    }
+
+    #[inline]
+    pub(crate) fn serial(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    #[inline]
+    pub(crate) fn slot(self) -> u32 {
+        self.0 as u32 >> 8
+    }
+
+    #[inline]
+    pub(crate) fn lane(self) -> usize {
+        usize::from(self.0 as u8)
     }
 }
 
@@ -47,7 +57,7 @@ pub(crate) enum Task {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Message {
     Lane(LaneId, Task),
-    /// From a worker that has no queue of this port. The last number is of the packets in the frame.
+    /// A frame from a worker that has no queue on this port, with the number of plain packets that it carries.
     Transmit(u8, Macs, u16),
     /// The kernel routed it to the slow path.
     FromTun,
@@ -57,16 +67,25 @@ pub(crate) enum Message {
 
 type Command = Box<dyn FnOnce(&mut Worker, Time) + Send>;
 
-/// The face of one worker.
+/// The handle through which other threads reach a worker.
 pub(crate) struct WorkerHandle {
     pub(crate) core: Option<usize>,
-    pub(crate) mailbox: Mailbox<Message>,
+    pub(super) doorbell: Arc<Doorbell>,
+    mailboxes: Mutex<Vec<Arc<Depth>>>,
     pub(super) commands: SegQueue<Command>,
     pub(crate) meter: CachePadded<Meter>,
 }
 
+impl WorkerHandle {
+    /// The number of packets in the worker's mailboxes.
+    pub(crate) fn queued(&self) -> usize {
+        self.mailboxes.lock().unwrap_or_else(PoisonError::into_inner).iter().map(|depth| depth.get()).sum()
+    }
+}
+
+/// What a worker counts of its own work.
 pub(crate) struct Meter {
-    /// It grows for as long as the worker lives, even when idle.
+    /// It grows for as long as the worker runs, even when idle.
     pub(crate) turns: Counter,
     pub(crate) packets: Counter,
     pub(crate) busy_nanos: Counter,
@@ -109,7 +128,8 @@ impl Shared {
             };
             Ok(WorkerHandle {
                 core,
-                mailbox: Mailbox::new()?,
+                doorbell: Doorbell::new()?.into(),
+                mailboxes: Mutex::default(),
                 commands: SegQueue::new(),
                 meter: meter.into(),
             })
@@ -140,7 +160,7 @@ impl Shared {
     pub(crate) fn owner(&self, id: LaneId) -> usize {
         match self.workers.len() {
             1 => 0,
-            workers => ((id.slot + u32::from(id.lane)) % workers as u32) as usize,
+            workers => ((id.slot() + id.lane() as u32) % workers as u32) as usize,
         }
     }
 
@@ -148,13 +168,22 @@ impl Shared {
     pub(crate) fn command(&self, worker: usize, command: impl FnOnce(&mut Worker, Time) + Send + 'static) {
         let handle = &self.workers[worker];
         handle.commands.push(Box::new(command));
-        handle.mailbox.doorbell.ring();
+        handle.doorbell.ring();
+    }
+
+    /// Gives a worker a new mailbox, and returns its sending end. Each thread that sends to a worker needs its own.
+    pub(crate) fn connect(&self, worker: usize) -> Sender<Message> {
+        let handle = &self.workers[worker];
+        let (sender, receiver) = mailbox(handle.doorbell.clone());
+        handle.mailboxes.lock().unwrap_or_else(PoisonError::into_inner).push(receiver.depth());
+        self.command(worker, move |worker, _| worker.mailboxes.push(receiver));
+        sender
     }
 }
 
 /// Wakes a lane from any thread. At most one call is on its way at a time.
 pub(crate) struct LaneWaker {
-    /// Weak, since commands that hold lanes may be left in it.
+    /// A weak reference, since `Shared` may be left holding commands that hold lanes, which hold their wakers.
     shared: std::sync::Weak<Shared>,
     id: LaneId,
     pending: AtomicBool,

@@ -99,9 +99,15 @@ impl Counters {
     /// Counts a plain packet that was given to the lane or restored by it. The worker does this.
     #[inline]
     pub fn plain(&self, direction: Direction, len: usize) {
+        self.plain_batch(direction, 1, len);
+    }
+
+    /// Like [`plain`](Self::plain), for several packets and the sum of their lengths.
+    #[inline]
+    pub fn plain_batch(&self, direction: Direction, packets: usize, bytes: usize) {
         let volume = &self.link[direction as usize];
-        volume.packets.add(1);
-        volume.plain_bytes.add(len as u64);
+        volume.packets.add(packets as u64);
+        volume.plain_bytes.add(bytes as u64);
     }
 
     /// Counts bytes on the wire. The worker does this for IP packets; a lane with a line of its own must.

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{LinkState, LinkStatus, PortStatus, Status, WorkerStatus};
-use crate::Totals;
+use slimwire_links::Totals;
+
 use crate::routing::RunningLink;
+use crate::status::{LinkState, LinkStatus, PortStatus, Status, WorkerStatus};
 use crate::worker::Shared;
 
 impl Status {
@@ -25,7 +26,7 @@ impl Status {
                 core: handle.core,
                 packets: handle.meter.packets.get(),
                 busy,
-                queued: handle.mailbox.len(),
+                queued: handle.queued(),
             });
         }
         let mut unowned = Totals::default();

@@ -1,7 +1,5 @@
 //! What the dataplane reports about itself.
 
-mod gather;
-
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;

@@ -1,0 +1,131 @@
+//! Stage 3: group a batch by lane, and give each lane its packets, on this worker or on the one that owns it.
+
+use slimwire_codecs::Time;
+use slimwire_codecs::packet::Ip;
+use slimwire_links::DropReason;
+
+use super::forwarder::Forwarder;
+use super::lanes::{LaneIndex, Lanes};
+use super::shared::{LaneId, Task};
+use crate::batch::{BATCH, Batch};
+
+/// The packets of a batch that belong to links.
+#[derive(Default)]
+pub(super) struct Routed<'a> {
+    /// Packets to compress, with their TTLs decremented.
+    plain: Batch<Ip<'a>>,
+    /// The lane of each of those.
+    lanes: Batch<LaneId>,
+    /// Packets from the far ends of links.
+    pub(super) arrivals: Batch<(LaneId, Ip<'a>)>,
+}
+
+impl<'a> Routed<'a> {
+    #[inline(always)]
+    pub(super) fn add_plain(&mut self, lane: LaneId, packet: Ip<'a>) {
+        self.plain.push(packet);
+        self.lanes.push(lane);
+    }
+}
+
+/// A set of a batch's packets, with a bit for each.
+type Selection = u64;
+const _: () = assert!(BATCH <= Selection::BITS as usize);
+
+/// Calls each lane once for all its plain packets, in their order, and once for each arrival.
+pub(super) fn dispatch(now: Time, routed: &Routed<'_>, lanes: &mut Lanes, forwarder: &mut Forwarder) {
+    let (mut groups, mut start) = (Groups::new(), 0);
+    for run in routed.lanes.chunk_by(|one, next| one == next) {
+        match lanes.find(run[0]) {
+            Some(lane) => {
+                groups.add(lane, (Selection::MAX >> (Selection::BITS as usize - run.len())) << start)
+            }
+            None => hand_over(forwarder, run[0], Task::Send, &routed.plain[start..][..run.len()]),
+        }
+        start += run.len();
+    }
+    for &(lane, selection) in &groups.groups {
+        let (first, count) = (selection.trailing_zeros(), selection.count_ones());
+        if (selection >> first).trailing_ones() == count {
+            lanes.send(now, lane, &routed.plain[first as usize..][..count as usize], forwarder);
+        } else {
+            let mut packets = Batch::new();
+            packets.extend(members(selection).map(|position| routed.plain[position]));
+            lanes.send(now, lane, &packets, forwarder);
+        }
+    }
+    for &(id, arrival) in &routed.arrivals {
+        match lanes.find(id) {
+            Some(lane) => lanes.receive(now, lane, arrival, forwarder),
+            None => hand_over(forwarder, id, Task::Receive, &[arrival]),
+        }
+    }
+}
+
+/// Passes packets to a lane that is not on this worker.
+#[inline]
+fn hand_over(Forwarder { tables, egress, .. }: &mut Forwarder, lane: LaneId, task: Task, packets: &[Ip<'_>]) {
+    if egress.shared.owner(lane) == egress.me {
+        // The link changed while the packets were on their way here.
+        return egress.shared.counters.dropped_many(DropReason::LinkChanged, packets.len() as u64);
+    }
+    egress.hand_over(tables, lane, task, packets.iter().map(|packet| packet.bytes()));
+}
+
+fn members(mut selection: Selection) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let position = std::num::NonZero::new(selection)?.trailing_zeros();
+        selection &= selection - 1;
+        Some(position as usize)
+    })
+}
+
+/// The packets of each lane that a batch has any for.
+struct Groups {
+    groups: Batch<(LaneIndex, Selection)>,
+    /// A hash table of positions in `groups`, with linear probing. It is never more than half full.
+    positions: [u8; 2 * BATCH],
+}
+
+impl Groups {
+    fn new() -> Self {
+        Self { groups: Batch::new(), positions: [u8::MAX; 2 * BATCH] }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, lane: LaneIndex, packets: Selection) {
+        // A multiplicative hash, since lanes in use are often evenly spaced.
+        let mut bucket = (lane.wrapping_mul(0x9e37_79b9) >> 24) as usize;
+        loop {
+            let position = &mut self.positions[bucket % (2 * BATCH)];
+            match self.groups.get_mut(usize::from(*position)) {
+                Some((owner, selection)) if *owner == lane => return *selection |= packets,
+                Some(_) => bucket += 1,
+                None => {
+                    *position = self.groups.len() as u8;
+                    return self.groups.push((lane, packets));
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_lane_gets_one_group_with_its_packets_in_order() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for lanes in (0..200).map(|round| 1 << (round % 16)) {
+            let batch: Vec<LaneIndex> = (0..BATCH).map(|_| random.u32(..lanes)).collect();
+            let mut groups = Groups::new();
+            batch.iter().enumerate().for_each(|(position, &lane)| groups.add(lane, 1 << position));
+            for &(lane, selection) in &groups.groups {
+                assert!(members(selection).eq((0..BATCH).filter(|&position| batch[position] == lane)));
+            }
+            let grouped: u32 = groups.groups.iter().map(|(_, selection)| selection.count_ones()).sum();
+            assert_eq!(grouped as usize, BATCH);
+        }
+    }
+}

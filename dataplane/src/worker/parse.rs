@@ -1,0 +1,174 @@
+//! Stage 1: check each packet's IP header, once, and make its descriptor.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use slimwire_codecs::packet::protocol::HOP_BY_HOP;
+use slimwire_codecs::packet::{Ip, checksum, get, get_u16, ipv4, ipv6, set_u16};
+use slimwire_links::{Counters, DropReason};
+
+use crate::batch::Batch;
+
+/// Adds a descriptor to `packets` for each valid packet, and counts the others as drops.
+pub(super) fn parse<'a>(
+    received: &mut Batch<&'a mut [u8]>,
+    packets: &mut Batch<Packet<'a>>,
+    drops: &Counters,
+) {
+    for bytes in received {
+        match Packet::parse(std::mem::take(bytes)) {
+            Ok(packet) => packets.push(packet),
+            Err(reason) => drops.dropped(reason),
+        }
+    }
+}
+
+/// The descriptor of a valid IP packet. Later stages trust it, and check nothing again.
+pub(super) struct Packet<'a> {
+    /// The whole packet, without link padding.
+    bytes: &'a mut [u8],
+    pub(super) is_ipv4: bool,
+    /// False if only the kernel can handle the packet: its TTL would expire, it has options that a router must
+    /// read, or its source may not be forwarded (RFC 1812 §5.3.7, RFC 4291 §2.5.6).
+    pub(super) is_forwardable: bool,
+}
+
+impl<'a> Packet<'a> {
+    /// Validates the packet at the start of `bytes`, as RFC 1812 §5.2.2 requires.
+    #[inline(always)]
+    pub(super) fn parse(bytes: &'a mut [u8]) -> Result<Self, DropReason> {
+        if let Some(header @ [ipv4::NO_OPTIONS, ..]) = bytes.first_chunk::<{ ipv4::HEADER_LEN }>()
+            && let len = usize::from(get_u16(header, ipv4::TOTAL_LEN))
+            && (ipv4::HEADER_LEN..=bytes.len()).contains(&len)
+            && checksum::of(header) == 0
+        {
+            return Ok(Self::ipv4_without_options(&mut bytes[..len]));
+        }
+        Self::parse_any(bytes)
+    }
+
+    /// Like [`parse`](Self::parse), for a packet whose length and checksum a decompressor has just written.
+    #[inline(always)]
+    pub(super) fn rebuilt(bytes: &'a mut [u8]) -> Result<Self, DropReason> {
+        match bytes.first_chunk::<{ ipv4::HEADER_LEN }>() {
+            Some([ipv4::NO_OPTIONS, ..]) => Ok(Self::ipv4_without_options(bytes)),
+            _ => Self::parse_any(bytes),
+        }
+    }
+
+    #[inline(always)]
+    fn ipv4_without_options(bytes: &'a mut [u8]) -> Self {
+        let is_forwardable = is_forwardable_v4(get(bytes, ipv4::SOURCE).into()) && bytes[ipv4::TTL] > 1;
+        Self { bytes, is_ipv4: true, is_forwardable }
+    }
+
+    #[inline(always)]
+    fn parse_any(bytes: &'a mut [u8]) -> Result<Self, DropReason> {
+        let (len, is_ipv4, is_forwardable) = examine(bytes)?;
+        Ok(Self { bytes: &mut bytes[..len], is_ipv4, is_forwardable })
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes(&self) -> &[u8] {
+        self.bytes
+    }
+
+    #[inline(always)]
+    pub(super) fn destination(&self) -> IpAddr {
+        match self.is_ipv4 {
+            true => get::<4>(self.bytes, ipv4::DESTINATION).into(),
+            false => get::<16>(self.bytes, ipv6::DESTINATION).into(),
+        }
+    }
+
+    /// Decrements the TTL or hop limit of a forwardable packet.
+    #[inline(always)]
+    pub(super) fn decrement_ttl(&mut self) {
+        /// The TTL is the high byte of its 16-bit word.
+        const ONE_HOP: u16 = 0x100;
+        if self.is_ipv4 {
+            let sum = checksum::update(get_u16(self.bytes, ipv4::CHECKSUM), ONE_HOP, 0);
+            set_u16(self.bytes, ipv4::CHECKSUM, sum);
+            self.bytes[ipv4::TTL] -= 1;
+        } else {
+            self.bytes[ipv6::HOP_LIMIT] -= 1;
+        }
+    }
+
+    /// The view of the packet that links take.
+    #[inline(always)]
+    pub(super) fn ip(&self) -> Ip<'_> {
+        Ip::new(self.bytes).expect("a descriptor holds a whole IP header")
+    }
+}
+
+/// The general case: a packet's length, whether it is IPv4, and whether it is forwardable.
+#[inline(never)]
+fn examine(bytes: &[u8]) -> Result<(usize, bool, bool), DropReason> {
+    match Ip::trimmed(bytes).ok_or(DropReason::MalformedIp)? {
+        Ip::V4(ip) if checksum::of(ip.header()) != 0 => Err(DropReason::BadIpChecksum),
+        Ip::V4(ip) => {
+            let has_options = ip.header_len() > ipv4::HEADER_LEN;
+            Ok((ip.bytes().len(), true, ip.ttl() > 1 && !has_options && is_forwardable_v4(ip.source())))
+        }
+        Ip::V6(ip) => {
+            let has_options = ip.next_header() == HOP_BY_HOP;
+            Ok((
+                ip.bytes().len(),
+                false,
+                ip.hop_limit() > 1 && !has_options && is_forwardable_v6(ip.source()),
+            ))
+        }
+    }
+}
+
+#[inline(always)]
+fn is_forwardable_v4(source: Ipv4Addr) -> bool {
+    !matches!(source.octets()[0], 0 | 127 | 224..)
+}
+
+#[inline(always)]
+fn is_forwardable_v6(source: Ipv6Addr) -> bool {
+    !(source.is_unicast_link_local()
+        || source.is_multicast()
+        || source.is_unspecified()
+        || source.is_loopback())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Mostly a valid IPv4 packet, sometimes with options, padding, a wrong length or a wrong checksum.
+    fn random_ipv4(random: &mut fastrand::Rng) -> Vec<u8> {
+        let mut bytes: Vec<u8> = (0..random.usize(24..64)).map(|_| random.u8(..)).collect();
+        let header_len = if random.u8(..8) == 0 { 24 } else { 20 };
+        bytes[ipv4::VERSION_IHL] = 0x40 | (header_len as u8 / 4);
+        bytes[ipv4::TTL] >>= random.u8(..8);
+        let len = random.u16(16..bytes.len() as u16 + 4);
+        set_u16(&mut bytes, ipv4::TOTAL_LEN, len);
+        ipv4::fill_checksum(&mut bytes[..header_len]);
+        bytes[ipv4::TOS] ^= u8::from(random.u8(..8) == 0);
+        bytes
+    }
+
+    #[test]
+    fn the_fast_path_agrees_with_the_general_code_and_keeps_the_checksum_exact() {
+        let (mut random, mut forwarded) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let mut bytes = random_ipv4(&mut random);
+            let (expected, mut recomputed) = (examine(&bytes), bytes.clone());
+            let packet = Packet::parse(&mut bytes);
+            let found =
+                packet.as_ref().map(|packet| (packet.bytes.len(), packet.is_ipv4, packet.is_forwardable));
+            assert_eq!(found.map_err(|reason| *reason), expected);
+            if let Ok(mut packet @ Packet { is_forwardable: true, .. }) = packet {
+                packet.decrement_ttl();
+                recomputed[ipv4::TTL] -= 1;
+                ipv4::fill_checksum(&mut recomputed[..ipv4::HEADER_LEN]);
+                assert_eq!(bytes, recomputed);
+                forwarded += 1;
+            }
+        }
+        assert!(forwarded > 5000, "{forwarded}");
+    }
+}

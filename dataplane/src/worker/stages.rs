@@ -1,0 +1,68 @@
+//! Takes a batch through the stages, from a port or from a mailbox.
+
+use slimwire_codecs::Time;
+use slimwire_codecs::packet::Ip;
+use slimwire_links::DropReason;
+
+use super::dispatch::{Routed, dispatch};
+use super::forwarder::Forwarder;
+use super::lanes::Lanes;
+use super::parse::parse;
+use super::route::{Origin, route};
+use super::shared::{Message, Task};
+use crate::batch::Batch;
+use crate::mailbox::Mail;
+
+/// Runs every stage on packets that have just entered the dataplane.
+pub(super) fn process(
+    now: Time,
+    origin: Origin,
+    received: &mut Batch<&mut [u8]>,
+    lanes: &mut Lanes,
+    forwarder: &mut Forwarder,
+) {
+    let mut packets = Batch::new();
+    parse(received, &mut packets, &forwarder.egress.shared.counters);
+    let mut routed = Routed::default();
+    route(origin, &mut packets, forwarder, &mut routed);
+    dispatch(now, &routed, lanes, forwarder);
+}
+
+/// Runs the stages that remain for packets from another thread. A worker has parsed and routed what it hands over.
+pub(super) fn process_mail(
+    now: Time,
+    mail: &mut Mail<Message>,
+    lanes: &mut Lanes,
+    forwarder: &mut Forwarder,
+) {
+    let (mut routed, mut from_tun, mut from_sockets) = (Routed::default(), Batch::new(), Batch::new());
+    mail.for_each(|message, bytes| {
+        let outcome = match message {
+            Message::Lane(id, Task::Send) => {
+                Ip::new(bytes).map(|packet| routed.add_plain(id, packet)).ok_or(DropReason::MalformedIp)
+            }
+            Message::Lane(id, Task::Receive) => Ip::new(bytes)
+                .map(|arrival| routed.arrivals.push((id, arrival)))
+                .ok_or(DropReason::MalformedIp),
+            Message::Lane(id, Task::TakeOver) => lanes
+                .find(id)
+                .and_then(|lane| lanes.visit(lane, forwarder, |lane, out| lane.take_over(now, bytes, out)))
+                .ok_or(DropReason::LinkChanged),
+            Message::Transmit(port, macs, carried) => {
+                let Forwarder { tables, egress, .. } = &mut *forwarder;
+                let outcome = egress.transmit(tables, (port, &macs), bytes, carried);
+                return outcome
+                    .unwrap_or_else(|reason| egress.shared.counters.dropped_many(reason, carried.into()));
+            }
+            Message::FromTun => return from_tun.push(bytes),
+            Message::FromSocket => return from_sockets.push(bytes),
+        };
+        outcome.unwrap_or_else(|reason| forwarder.egress.shared.counters.dropped(reason));
+    });
+    dispatch(now, &routed, lanes, forwarder);
+    for (origin, received) in [(Origin::Tun, &mut from_tun), (Origin::Socket, &mut from_sockets)] {
+        if !received.is_empty() {
+            process(now, origin, received, lanes, forwarder);
+        }
+    }
+}
