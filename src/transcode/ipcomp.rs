@@ -74,6 +74,10 @@ impl Decompress for ipcomp::Decompressor {
             Err(reason @ Error::NotTunnelled) => out.skip(reason),
             Err(reason) => out.reject(reason),
         }
+        while let Some(fragment) = self.take_released() {
+            out.room()[..fragment.len()].copy_from_slice(&fragment);
+            out.commit(frame.time, fragment.len());
+        }
     }
 
     fn finish(&mut self, out: &mut Output) {

@@ -1,11 +1,44 @@
 //! The `ipcomp` codec of `compress` and `decompress`.
 
+use std::path::Path;
+
+use slimwire_codecs::packet::{Ip, Udp, protocol};
+use slimwire_traffic::synthetic::fill_transport_checksum;
+
 use crate::support::{Scratch, assert_matches_linux, assert_says, expect_exit};
 
 #[test]
 fn agrees_with_linux() {
     assert_matches_linux("ipcomp-transport-v6", "--codec ipcomp");
     assert_matches_linux("ipcomp-v4-in-v6", "--codec ipcomp --cpi 0x2 --tunnel 2001:db8:1::1,2001:db8:1::2");
+}
+
+fn with_faults() -> Scratch {
+    let (scratch, folder) =
+        (Scratch::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/faults/ipcomp"));
+    std::os::unix::fs::symlink(folder, scratch.path("faults")).unwrap();
+    scratch
+}
+
+#[test]
+fn other_hosts_ipcomp_crosses_transport_mode_unchanged() {
+    let scratch = with_faults();
+    scratch.run("compress --codec ipcomp faults/foreign-ipcomp.pcap wire");
+    scratch.run("decompress --codec ipcomp wire restored");
+    assert_eq!(scratch.ip_packets("restored"), scratch.ip_packets("faults/foreign-ipcomp.pcap"));
+}
+
+#[test]
+fn a_datagram_with_options_after_its_fragment_header_is_restored() {
+    let scratch = with_faults();
+    scratch.run("decompress --codec ipcomp faults/ipcomp-fragment-then-options.pcap restored");
+    let [(_, packet)] = &scratch.ip_packets("restored")[..] else { panic!("expected one packet") };
+    let transport = Ip::new(packet).unwrap().transport();
+    assert_eq!((packet[6], transport.protocol), (protocol::DESTINATION_OPTIONS, protocol::UDP));
+    assert_eq!(Udp::new(transport.bytes).unwrap().length(), transport.bytes.len());
+    let mut checked = packet.clone();
+    fill_transport_checksum(&mut checked);
+    assert_eq!(checked, *packet);
 }
 
 #[test]

@@ -66,13 +66,15 @@ impl Compressor {
 
     fn compress_in_place(&mut self, ip: Ip<'_>, out: &mut [u8]) -> Result<usize, Error> {
         let (packet, fragment, transport) = (ip.bytes(), Fragment::of(ip), ip.transport());
-        if transport.protocol == protocol::IPCOMP {
-            let start =
-                fragment.map_or(Some(transport.bytes), |piece| piece.is_first().then_some(piece.data));
-            let is_ours = start.is_some_and(|payload| layout::parse(payload, self.cpi).is_ok());
-            return if is_ours { Err(Error::AlreadyCompressed) } else { copy(packet, out) };
+        let is_ipcomp = transport.protocol == protocol::IPCOMP;
+        let has_our_cpi = match fragment {
+            Some(fragment) => fragment.starts_datagram_of(self.cpi),
+            None => is_ipcomp && layout::parse(transport.bytes, self.cpi).is_ok(),
+        };
+        if has_our_cpi {
+            return Err(Error::AlreadyCompressed);
         }
-        if fragment.is_some() {
+        if is_ipcomp || fragment.is_some() {
             return copy(packet, out);
         }
         let split = Split::after_routing(ip);

@@ -22,17 +22,15 @@ impl Decompressor {
 
     /// Restores a packet to `out`, and returns its length, or `None` for a fragment that waits for others.
     ///
+    /// In transport mode, a packet that is not IPComp with this CPI is copied unchanged. After such a packet, call
+    /// [`take_released`](Self::take_released).
+    ///
     /// Inflation stops at the end of `out`, so make that no longer than the path allows.
     ///
     /// # Errors
-    /// If the packet is damaged, too big, or of another association.
+    /// If the packet is damaged or too big, or in tunnel mode belongs to another association.
     pub fn decompress(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Result<Option<usize>, Error> {
-        let ours = Ip::new(packet).filter(|ip| match ip.transport().protocol {
-            protocol::IPCOMP => true,
-            protocol::IPV4 | protocol::IPV6 => self.mode == Mode::Tunnel,
-            _ => false,
-        });
-        let (len, wire_len) = match ours {
+        let (len, wire_len) = match Ip::new(packet).filter(|&ip| self.may_be_ours(now, ip)) {
             None if self.mode == Mode::Tunnel => return Err(Error::NotTunnelled),
             None => (copy(packet, out)?, packet.len()),
             Some(ip) if !layout::is_exact(ip) => return Err(Error::BadHeader),
@@ -47,6 +45,29 @@ impl Decompressor {
         };
         self.usage.get_or_insert(Usage::new(now)).record(now, len, wire_len);
         Ok(Some(len))
+    }
+
+    /// Gives the next fragment that was held until the first fragment of its datagram showed it to be another
+    /// host's. Forward it unchanged. One that is not taken counts as an incomplete datagram.
+    pub fn take_released(&mut self) -> Option<Vec<u8>> {
+        self.reassembler.take_released()
+    }
+
+    fn may_be_ours(&mut self, now: Time, ip: Ip<'_>) -> bool {
+        let (transport, fragment) = (ip.transport(), Fragment::of(ip));
+        match (self.mode, fragment) {
+            (Mode::Tunnel, _) => {
+                matches!(transport.protocol, protocol::IPCOMP | protocol::IPV4 | protocol::IPV6)
+                    || fragment.is_some_and(Fragment::may_be_ipcomp)
+            }
+            (Mode::Transport, Some(fragment)) => {
+                fragment.may_be_ipcomp() && !self.reassembler.is_foreign(now, fragment, self.cpi)
+            }
+            (Mode::Transport, None) => {
+                transport.protocol == protocol::IPCOMP
+                    && layout::parse(transport.bytes, self.cpi) != Err(Error::UnknownCpi)
+            }
+        }
     }
 
     fn restore(&self, ip: Ip<'_>, out: &mut [u8]) -> Result<usize, Error> {

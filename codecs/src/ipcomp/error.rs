@@ -24,7 +24,7 @@ pub enum Error {
     /// An IP or IPComp header is cut short, or has a wrong length or checksum.
     #[error("a header is damaged")]
     BadHeader,
-    /// The packet belongs to another association.
+    /// A tunnelled packet belongs to another association.
     #[error("the CPI is unknown: the sender's outgoing CPI must be the receiver's incoming one")]
     UnknownCpi,
     /// The payload is not a whole DEFLATE stream.

@@ -5,13 +5,17 @@ use std::net::IpAddr;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Error;
-use super::layout::Split;
+use super::layout::{self, Split};
+use super::{Cpi, Error};
 use crate::Time;
-use crate::packet::{Ip, get_u16, ipv4, protocol, set_u16};
+use crate::packet::{Ip, Transport, get_u16, ipv4, protocol, set_u16, skip_extensions};
 
 pub(super) const MAX_DATAGRAMS: usize = 32;
 const MAX_FRAGMENTS: usize = 128;
+/// The room for each held fragment's own headers, on average.
+const HEADER_ALLOWANCE: usize = 64;
+/// How many datagrams of other hosts are remembered, so that their later fragments pass at once.
+const MAX_FOREIGN: usize = 128;
 /// Short, so that a 16-bit IPv4 id is unlikely to come round while its last datagram still waits.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -26,11 +30,11 @@ struct Key {
 #[derive(Clone, Copy)]
 pub(super) struct Fragment<'a> {
     key: Key,
-    headers: &'a [u8],
+    packet: &'a [u8],
     split: Split,
     offset: usize,
     is_last: bool,
-    pub data: &'a [u8],
+    data: &'a [u8],
 }
 
 impl<'a> Fragment<'a> {
@@ -57,11 +61,28 @@ impl<'a> Fragment<'a> {
             _ => return None,
         };
         let key = Key { source: ip.source(), destination: ip.destination(), protocol, id };
-        Some(Self { key, headers, split, offset: offset.into(), is_last: !more, data })
+        Some(Self { key, packet: ip.bytes(), split, offset: offset.into(), is_last: !more, data })
     }
 
     pub(super) fn is_first(self) -> bool {
         self.offset == 0
+    }
+
+    /// Whether its datagram could be IPComp. In IPv6, other headers may follow the Fragment header (RFC 3173 §3.2).
+    pub(super) fn may_be_ipcomp(self) -> bool {
+        match self.key.protocol {
+            protocol::ROUTING | protocol::DESTINATION_OPTIONS => self.key.source.is_ipv6(),
+            other => other == protocol::IPCOMP,
+        }
+    }
+
+    /// Whether it is the first fragment of an IPComp datagram with this CPI.
+    pub(super) fn starts_datagram_of(self, cpi: Cpi) -> bool {
+        let Transport { protocol, bytes } = skip_extensions(self.key.protocol, self.data);
+        self.is_first()
+            && self.may_be_ipcomp()
+            && protocol == protocol::IPCOMP
+            && layout::parse(bytes, cpi).is_ok()
     }
 }
 
@@ -70,9 +91,39 @@ pub(super) struct Reassembler {
     /// Oldest first.
     waiting: VecDeque<Datagram>,
     abandoned: usize,
+    /// The datagrams whose first fragment showed that they are not ours, and when to forget them. Oldest first.
+    foreign: VecDeque<(Key, Time)>,
+    /// The fragments of such a datagram that came before its first.
+    released: VecDeque<Vec<u8>>,
 }
 
 impl Reassembler {
+    /// Whether a fragment is known to belong to a datagram that is not IPComp with this CPI. Only the first fragment
+    /// can show that, and it then releases any that were held.
+    pub(super) fn is_foreign(&mut self, now: Time, fragment: Fragment<'_>, cpi: Cpi) -> bool {
+        if !fragment.is_first() {
+            return self.foreign.iter().any(|&(key, deadline)| key == fragment.key && now < deadline);
+        }
+        self.foreign.retain(|&(key, _)| key != fragment.key);
+        if fragment.starts_datagram_of(cpi) {
+            return false;
+        }
+        if self.foreign.len() == MAX_FOREIGN {
+            self.foreign.pop_front();
+        }
+        self.foreign.push_back((fragment.key, now + TIMEOUT));
+        let held = self.waiting.iter().position(|datagram| datagram.key == fragment.key);
+        if let Some(datagram) = held.and_then(|index| self.waiting.remove(index)) {
+            self.abandoned += usize::from(!self.released.is_empty());
+            self.released = datagram.early.into();
+        }
+        true
+    }
+
+    pub(super) fn take_released(&mut self) -> Option<Vec<u8>> {
+        self.released.pop_front()
+    }
+
     /// Returns the whole packet if this fragment completes it. Its payload may be `limit` bytes at most.
     pub(super) fn add(
         &mut self,
@@ -119,6 +170,8 @@ struct Datagram {
     deadline: Time,
     /// Those of the first fragment.
     headers: Option<(Vec<u8>, Split)>,
+    /// Until the first fragment comes, the others as they arrived.
+    early: Vec<Vec<u8>>,
     payload: Vec<u8>,
     pieces: Vec<Range<usize>>,
     has_last: bool,
@@ -126,7 +179,15 @@ struct Datagram {
 
 impl Datagram {
     fn new(key: Key, deadline: Time) -> Self {
-        Self { key, deadline, headers: None, payload: Vec::new(), pieces: Vec::new(), has_last: false }
+        Self {
+            key,
+            deadline,
+            headers: None,
+            early: Vec::new(),
+            payload: Vec::new(),
+            pieces: Vec::new(),
+            has_last: false,
+        }
     }
 
     fn add(&mut self, fragment: Fragment<'_>, limit: usize) -> Result<(), Error> {
@@ -145,7 +206,13 @@ impl Datagram {
             return Err(Error::BadFragment);
         }
         if fragment.is_first() {
-            self.headers = Some((fragment.headers.to_vec(), fragment.split));
+            self.headers = Some((fragment.packet[..fragment.split.len].to_vec(), fragment.split));
+            self.early = Vec::new();
+        } else if self.headers.is_none() {
+            self.early.push(fragment.packet.to_vec());
+            if self.early.iter().map(Vec::len).sum::<usize>() > limit + MAX_FRAGMENTS * HEADER_ALLOWANCE {
+                return Err(Error::TooBig);
+            }
         }
         self.has_last |= fragment.is_last;
         self.payload.resize(piece.end.max(self.payload.len()), 0);

@@ -118,7 +118,6 @@ fn tunnels_carry_either_version_and_small_packets_as_plain_ip_in_ip() {
 #[test]
 fn the_header_follows_the_extensions_that_routers_read() {
     use protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, IPCOMP, ROUTING, UDP};
-    let extension = |next_header| [next_header, 0, 1, 4, 0, 0, 0, 0];
     let chain = [DESTINATION_OPTIONS, ROUTING, DESTINATION_OPTIONS, UDP].map(extension).concat();
     let wire = cross(None, &v6(HOP_BY_HOP, &[chain, text(300)].concat()));
     assert_eq!(wire[40..64], [DESTINATION_OPTIONS, ROUTING, IPCOMP].map(extension).concat());
@@ -151,7 +150,8 @@ fn bad_input_is_named() {
     let wire = cross(None, &v4(protocol::UDP, &text(300)));
     let refused = |payload: &[u8]| feed(&mut transport(), &v4(protocol::IPCOMP, payload)).unwrap_err();
     assert_eq!(refused(&wire[20..23]), Error::BadHeader);
-    assert_eq!(refused(&[&[protocol::UDP, 0, 1, 2], &wire[24..]].concat()), Error::UnknownCpi);
+    let other_cpi = v4(protocol::IPCOMP, &[&[protocol::IPV4, 0, 1, 2], &wire[24..]].concat());
+    assert_eq!(feed(&mut Decompressor::new(Cpi::DEFLATE, Mode::Tunnel), &other_cpi), Err(Error::UnknownCpi));
     assert_eq!(refused(&wire[20..wire.len() - 2]), Error::BadDeflate);
     assert_eq!(refused(&compress(None, &v4(protocol::UDP, &[0; 1481])).unwrap()[20..]), Error::TooBig);
     assert_eq!(feed(&mut Decompressor::new(Cpi::DEFLATE, Mode::Tunnel), &wire), Err(Error::NotTunnelled));
@@ -178,9 +178,66 @@ fn fragments_are_reassembled_in_any_order_and_with_repeats() {
     }
 }
 
+/// An empty IPv6 extension header.
+fn extension(next_header: u8) -> Vec<u8> {
+    vec![next_header, 0, 1, 4, 0, 0, 0, 0]
+}
+
+/// The three fragments of `packet`, in every order.
+fn fragment_orders(packet: &[u8]) -> [[Vec<u8>; 3]; 6] {
+    let end = packet.len() - if packet[0] >> 4 == 4 { 20 } else { 40 };
+    let ranges = [0..32, 32..64, 64..end];
+    [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]]
+        .map(|order| order.map(|index| fragment(packet, 7, ranges[index].clone())))
+}
+
+#[test]
+fn what_is_not_ours_crosses_transport_mode_unchanged_whole_or_in_fragments() {
+    let foreign = [vec![protocol::TCP, 0, 0x40, 0], noise(200)].concat();
+    let packets = [
+        v4(protocol::IPCOMP, &foreign),
+        v6(protocol::IPCOMP, &foreign),
+        v6(protocol::DESTINATION_OPTIONS, &[extension(protocol::IPCOMP), foreign].concat()),
+        v6(protocol::DESTINATION_OPTIONS, &[extension(protocol::UDP), noise(200)].concat()),
+    ];
+    for packet in packets {
+        assert_eq!(cross(None, &packet), packet);
+        for mut fragments in fragment_orders(&packet) {
+            let (mut decompressor, mut delivered) = (transport(), Vec::new());
+            for fragment in &fragments {
+                delivered.extend(feed(&mut decompressor, &compress(None, fragment).unwrap()).unwrap());
+                delivered.extend(std::iter::from_fn(|| decompressor.take_released()));
+            }
+            delivered.sort();
+            fragments.sort();
+            assert_eq!(delivered, fragments);
+            assert_eq!(decompressor.expire(Time::NEVER), 0);
+        }
+    }
+}
+
+#[test]
+fn the_header_is_found_behind_extension_headers_that_follow_a_fragment_header() {
+    use protocol::{DESTINATION_OPTIONS, IPCOMP, ROUTING, UDP};
+    let payload = [noise(100), text(500)].concat();
+    let compressed = cross(None, &v6(UDP, &payload)).split_off(40);
+    for (first, middle) in [(DESTINATION_OPTIONS, vec![]), (ROUTING, extension(DESTINATION_OPTIONS))] {
+        let plain = v6(first, &[&middle[..], &extension(UDP), &payload].concat());
+        for fragments in fragment_orders(&v6(first, &[&middle[..], &extension(IPCOMP), &compressed].concat()))
+        {
+            let mut decompressor = transport();
+            let restored = fragments.each_ref().map(|fragment| feed(&mut decompressor, fragment).unwrap());
+            assert_eq!(restored, [None, None, Some(plain.clone())]);
+            // The far end would inflate it, so a compressor must not let it through.
+            assert_eq!(fragments.iter().filter(|fragment| compress(None, fragment).is_err()).count(), 1);
+        }
+    }
+}
+
 #[test]
 fn reassembly_refuses_overlaps_and_is_bounded() {
-    let (wire, mut decompressor) = (v4(protocol::IPCOMP, &noise(4000)), transport());
+    let (wire, mut decompressor) =
+        (v4(protocol::IPCOMP, &[vec![protocol::UDP, 0, 0, 2], noise(4000)].concat()), transport());
     assert_eq!(feed(&mut decompressor, &fragment(&wire, 1, 0..96)), Ok(None));
     assert_eq!(feed(&mut decompressor, &fragment(&wire, 1, 88..104)), Err(Error::BadFragment));
     assert_eq!(feed(&mut decompressor, &fragment(&wire, 1, 3000..4000)), Err(Error::TooBig));

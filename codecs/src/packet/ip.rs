@@ -98,7 +98,8 @@ impl<'a> Ip<'a> {
     }
 }
 
-fn skip_extensions(mut protocol: u8, mut bytes: &[u8]) -> Transport<'_> {
+/// Skips any IPv6 options and routing headers at the start of `bytes`, whose first header is `protocol`.
+pub(crate) fn skip_extensions(mut protocol: u8, mut bytes: &[u8]) -> Transport<'_> {
     while matches!(protocol, protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION_OPTIONS)
         && let Some((extension, rest)) = ipv6::split_extension(bytes)
     {

@@ -13,6 +13,7 @@ pub mod tcp;
 pub mod udp;
 
 pub use flow::Flow;
+pub(crate) use ip::skip_extensions;
 pub use ip::{Ip, Transport};
 pub use ipv4::Ipv4;
 pub use ipv6::Ipv6;

@@ -27,6 +27,9 @@ pub enum Event {
     Fragmented,
     FragmentsHeld,
 
+    // IPComp.
+    ForeignIpcomp,
+
     // Serial lines.
     DeviceOpened,
     EchoTimeouts,

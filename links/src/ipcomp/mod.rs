@@ -66,7 +66,15 @@ impl Link for Ipcomp {
                 .map(|it| IngressMatch::tunnel(*peer, it))
                 .into(),
             FarEnd::Hosts(networks) => {
-                networks.iter().map(|&it| IngressMatch::transit(it, protocol::IPCOMP)).collect()
+                // A Fragment header names only the next header, which may be one that precedes IPComp's.
+                let protocols = |network: &IpNet| match network {
+                    IpNet::V4(_) => &[protocol::IPCOMP][..],
+                    IpNet::V6(_) => &[protocol::IPCOMP, protocol::DESTINATION_OPTIONS, protocol::ROUTING],
+                };
+                let matches = |it: &IpNet| {
+                    Vec::from_iter(protocols(it).iter().map(|&next| IngressMatch::transit(*it, next)))
+                };
+                networks.iter().flat_map(matches).collect()
             }
         }
     }
@@ -128,7 +136,9 @@ impl Association {
             self.errors.report(now, Problem::TooBig(fitting.try_into().unwrap_or(u16::MAX)), plain, out);
             return Err(DropReason::TooBig);
         }
-        count(out.counters(), Direction::Tx, packet.len(), wire);
+        let is_compressed = wire.transport().protocol == protocol::IPCOMP && wire.bytes() != packet;
+        let codec = if is_compressed { Codec::Ipcomp } else { Codec::Plain };
+        out.counters().coded(codec, Direction::Tx, packet.len(), len);
         Ok(())
     }
 
@@ -159,8 +169,16 @@ impl Lane for Association {
     fn receive(&mut self, now: Time, arrival: Ip<'_>, out: &mut dyn Output) {
         let room = grown(&mut self.buffer, self.max_inflated);
         match self.decompressor.decompress(now, arrival.bytes(), room) {
+            Ok(Some(len)) if room[..len] == *arrival.bytes() => {
+                forward_unchanged(&mut room[..len], out);
+                while let Some(mut fragment) = self.decompressor.take_released() {
+                    forward_unchanged(&mut fragment, out);
+                }
+            }
             Ok(Some(len)) => {
-                count(out.counters(), Direction::Rx, len, arrival);
+                let is_plain_tunnel = matches!(arrival.transport().protocol, protocol::IPV4 | protocol::IPV6);
+                let codec = if is_plain_tunnel { Codec::Plain } else { Codec::Ipcomp };
+                out.counters().coded(codec, Direction::Rx, len, arrival.bytes().len());
                 out.deliver(&mut room[..len]);
             }
             Ok(None) => out.counters().event(Event::FragmentsHeld, 1),
@@ -201,7 +219,11 @@ impl Lane for Association {
     }
 }
 
-fn count(counters: &Counters, direction: Direction, plain_len: usize, wire: Ip<'_>) {
-    let codec = if wire.transport().protocol == protocol::IPCOMP { Codec::Ipcomp } else { Codec::Plain };
-    counters.coded(codec, direction, plain_len, wire.bytes().len());
+/// Delivers a packet in transit that is not this link's to inflate.
+fn forward_unchanged(packet: &mut [u8], out: &mut dyn Output) {
+    if Ip::new(packet).is_some_and(|ip| ip.transport().protocol == protocol::IPCOMP) {
+        out.counters().event(Event::ForeignIpcomp, 1);
+    }
+    out.counters().coded(Codec::Plain, Direction::Rx, packet.len(), packet.len());
+    out.deliver(packet);
 }

@@ -112,3 +112,25 @@ fn bombs_and_lone_fragments_are_counted_drops() {
     far.advance(Time::ZERO + Duration::from_secs(60), &mut |_, _: Event<'_>| ());
     assert_eq!(far.totals().drops, [("too_big", 1), ("incomplete_datagram", 1)].into());
 }
+
+#[test]
+fn another_hosts_ipcomp_crosses_transport_mode_unchanged_and_is_counted() {
+    let mut foreign = fragmentable(packet(Hosts::EXAMPLE, 2000, 2000));
+    foreign[ipv4::PROTOCOL] = protocol::IPCOMP;
+    foreign[ipv4::HEADER_LEN..][..4].copy_from_slice(&[protocol::TCP, 0, 0x40, 0]);
+    ipv4::fill_checksum(&mut foreign[..ipv4::HEADER_LEN]);
+    let [mut near, mut far] = [(); 2].map(|()| endpoint(None, Hosts::EXAMPLE.source));
+    let (wire, _) = send(&mut near, &foreign);
+    let arrivals = [wire[1].clone(), wire[0].clone(), foreign.clone()];
+    assert_eq!(receive(&mut far, &arrivals), [wire[0].clone(), wire[1].clone(), foreign]);
+    assert_eq!((far.totals().events["foreign_ipcomp"], far.totals().drops.len()), (3, 0));
+}
+
+#[test]
+fn transport_mode_takes_ipv6_fragments_whose_ipcomp_header_is_behind_another() {
+    let network: IpNet = "2001:db8::/48".parse().unwrap();
+    let claims = Ipcomp::new(FarEnd::Hosts(vec![network])).claims();
+    for next_header in [protocol::IPCOMP, protocol::DESTINATION_OPTIONS, protocol::ROUTING] {
+        assert!(claims.contains(&IngressMatch::transit(network, next_header)));
+    }
+}
