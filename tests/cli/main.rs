@@ -15,5 +15,6 @@ mod licences;
 mod limits;
 mod lowpan;
 mod release;
+mod rohc;
 mod support;
 mod vj;

@@ -40,3 +40,13 @@ impl Decompress for Decompressor {
         elements
     }
 }
+
+/// What became of the packets that were not lost on the link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Outcome {
+    pub right: usize,
+    pub wrong: usize,
+    pub discarded: usize,
+    pub feedback_accepted: usize,
+    pub feedback_refused: usize,
+}

@@ -7,9 +7,9 @@ use slimwire_codecs::packet::{ipv4, ipv6, protocol, set_u16, set_u32, udp};
 use slimwire_codecs::rohc::{Compressor, Config, Decompressor, Profiles};
 use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
 
-use super::ends::{Compress, Decompress};
+use super::ends::{Compress, Decompress, Outcome};
 use super::librohc::{self, Library};
-use super::path::{Outcome, Path};
+use super::path::Path;
 
 /// The profiles that librohc has in full.
 const PROFILES: &str = "udp,esp,ip";

@@ -17,6 +17,7 @@ pub(super) const VARIABLE: &str = "SLIMWIRE_LIBROHC";
 pub(super) const UNCOMPRESSED: u16 = 0x0000;
 pub(super) const V1_RTP: u16 = 0x0001;
 pub(super) const V2_UDP: u16 = 0x0102;
+pub(super) const V2_ESP: u16 = 0x0103;
 
 const STATUS_OK: c_int = 0;
 const U_MODE: c_int = 1;

@@ -6,6 +6,7 @@ mod ends;
 mod interop;
 mod librohc;
 mod loss;
+#[cfg(test)]
 mod path;
 mod scale;
 mod speed;

@@ -5,17 +5,7 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 
-use super::ends::{Compress, Decompress};
-
-/// What became of the packets that were not lost on the link.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Outcome {
-    pub right: usize,
-    pub wrong: usize,
-    pub discarded: usize,
-    pub feedback_accepted: usize,
-    pub feedback_refused: usize,
-}
+use super::ends::{Compress, Decompress, Outcome};
 
 pub(super) struct Path<C, D> {
     pub compressor: C,

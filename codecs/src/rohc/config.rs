@@ -16,9 +16,12 @@ pub struct Config {
     pub reorder_ratio: ReorderRatio,
     /// How many frames carry each change, so that a flow survives losing one fewer in a row. Default: 3.
     pub repetitions: u8,
-    /// How often a context is sent whole, which bounds recovery where no feedback comes. A context that has had
-    /// feedback is refreshed a twelfth as often. Default: 5 s.
+    /// How often a context is refreshed with an IR, which bounds recovery without feedback. Once a context has had
+    /// feedback, the interval is 12 times as long. Default: 5 s.
     pub refresh_interval: Duration,
+    /// Whether a context that has had no feedback is also refreshed every 512 packets, so that a fast flow recovers
+    /// sooner. The count grows in proportion to a `refresh_interval` above the default. Default: on.
+    pub refresh_by_count: bool,
     /// How long a flow may be silent before its context can go to another. Default: 30 s.
     pub idle_timeout: Duration,
     /// Keys the flow hash and picks first sequence numbers. Make it random where others choose the traffic.
@@ -39,6 +42,11 @@ pub struct Config {
     /// The decompressor's clock resolution in milliseconds, announced to invite timer-based timestamps. They are
     /// decoded either way. Default: 0, which declines them.
     pub clock_resolution: u8,
+    /// Whether correct UDP and TCP checksums are left out of compressed headers and recomputed, which saves two bytes
+    /// a packet. Wrong and zero checksums still cross unchanged. **This is not standard ROHC.** A header that is
+    /// restored wrongly gets a valid checksum, so use it only where the link layer verifies restored packets.
+    /// A decompressor with this setting also restores standard streams. Default: off.
+    pub omit_checksums: bool,
 }
 
 impl Default for Config {
@@ -50,6 +58,7 @@ impl Default for Config {
             reorder_ratio: ReorderRatio::None,
             repetitions: 3,
             refresh_interval: Duration::from_secs(5),
+            refresh_by_count: true,
             idle_timeout: Duration::from_secs(30),
             seed: 0,
             uncompressed_fallback: true,
@@ -58,6 +67,7 @@ impl Default for Config {
             feedback_interval: Duration::from_millis(200),
             guarded: true,
             clock_resolution: 0,
+            omit_checksums: false,
         }
     }
 }

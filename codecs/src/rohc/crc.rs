@@ -33,13 +33,47 @@ impl HeaderCrc {
             Self::Seven(crc) => agrees(crc, crc7(header)),
         }
     }
+}
 
-    /// Like [`matches`](Self::matches), for a header in little-endian words.
+/// The CRC input of a header of `LEN` bytes, to which fields can be added in any order. Each bit keeps its distance
+/// from the header's end, modulo 14.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct PartialCrc<const LEN: usize>(u64);
+
+impl<const LEN: usize> PartialCrc<LEN> {
     #[inline(always)]
-    pub(super) fn matches_words(self, header: &[u32]) -> bool {
-        match self {
-            Self::Three(crc) => agrees(crc, finish_crc3(fold_words(header, ONES_3))),
-            Self::Seven(crc) => agrees(crc, finish_crc7(fold_words(header, ONES_7))),
+    pub(super) fn of(header: &[u8; LEN]) -> Self {
+        Self(fold(header, 0) as u64 & 0x3fff)
+    }
+
+    /// The 14 bits that hold it.
+    #[inline(always)]
+    pub(super) fn stored(self) -> u16 {
+        fold_56_bits(self.0) as u16 & 0x3fff
+    }
+
+    #[inline(always)]
+    pub(super) fn from_stored(bits: u16) -> Self {
+        Self(bits.into())
+    }
+
+    /// Adds a little-endian word at byte `place`, where the header was zero.
+    #[inline(always)]
+    pub(super) fn add(&mut self, place: usize, word: u32) {
+        self.0 ^= u64::from(word) << ((14 - 8 * (LEN - place) % 14) % 14);
+    }
+
+    #[inline(always)]
+    pub(super) fn matches(mut self, crc: HeaderCrc) -> bool {
+        match crc {
+            HeaderCrc::Three(crc) => {
+                self.add(0, ONES_3.into());
+                agrees(crc, finish_crc3(fold_56_bits(self.0)))
+            }
+            HeaderCrc::Seven(crc) => {
+                self.add(0, ONES_7.into());
+                agrees(crc, finish_crc7(fold_56_bits(self.0)))
+            }
         }
     }
 }
@@ -112,17 +146,6 @@ fn fold(header: &[u8], initial: u8) -> usize {
     fold_56_bits(sum >> 8)
 }
 
-/// Like [`fold`]. Each bit keeps its distance from the header's end, modulo 14.
-#[inline(always)]
-fn fold_words(header: &[u32], initial: u8) -> usize {
-    let shift = |index: usize| (14 - 32 * (header.len() - index) % 14) % 14;
-    let mut sum = u64::from(initial) << shift(0);
-    for (index, &word) in header.iter().enumerate() {
-        sum ^= u64::from(word) << shift(index);
-    }
-    fold_56_bits(sum)
-}
-
 #[inline(always)]
 fn fold_56_bits(sum: u64) -> usize {
     let sum = (sum ^ sum >> 28) as usize;
@@ -170,13 +193,17 @@ mod tests {
     }
 
     #[test]
-    fn words_have_the_crcs_of_their_bytes() {
+    fn a_field_can_be_added_at_any_place() {
         let mut random = fastrand::Rng::with_seed(1);
-        for len in 2..100 {
-            let words: Vec<u32> = (0..len).map(|_| random.u32(..)).collect();
-            let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
+        for place in 0..=56 {
+            let mut header: [u8; 60] = std::array::from_fn(|_| random.u8(..));
+            header[place..][..4].fill(0);
+            let (mut partial, word) =
+                (PartialCrc::<60>::from_stored(PartialCrc::of(&header).stored()), random.u32(..));
+            partial.add(place, word);
+            header[place..][..4].copy_from_slice(&word.to_le_bytes());
             for crc in (0..8).map(HeaderCrc::Three).chain((0..128).map(HeaderCrc::Seven)) {
-                assert_eq!(crc.matches_words(&words), crc.matches(&bytes));
+                assert_eq!(partial.matches(crc), crc.matches(&header));
             }
         }
     }

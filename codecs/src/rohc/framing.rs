@@ -54,6 +54,22 @@ impl Cid {
         }
     }
 
+    /// Writes a one-octet base header with this CID at the start of `room`, and gives their length.
+    #[inline(always)]
+    pub(super) fn write_with(self, base: u8, room: &mut [u8; 8]) -> usize {
+        let [high, low] = self.encoded().to_be_bytes();
+        let mut write = |octets: &[u8]| {
+            room[..octets.len()].copy_from_slice(octets);
+            octets.len()
+        };
+        match (self.is_large, self.value) {
+            (true, 0x80..) => write(&[base, high, low]),
+            (true, _) => write(&[base, low]),
+            (false, 1..) => write(&[low, base]),
+            (false, 0) => write(&[base]),
+        }
+    }
+
     /// Like [`insert`](Self::insert), for a header of up to six octets.
     #[inline(always)]
     pub(super) fn added_to(self, header: Short) -> Short {
@@ -123,6 +139,19 @@ impl<'a> Packet<'a> {
             cid = read_large_cid(&mut reader)?;
         }
         Ok(Self { cid, first, rest: reader.rest(), whole })
+    }
+
+    /// Like [`parse`](Self::parse), but it leaves the caller to reject a `first` octet that is not a base header's.
+    #[inline(always)]
+    pub(super) fn parse_compressed(whole: &'a [u8], large_cids: bool) -> Option<Self> {
+        let mut reader = Reader::new(whole);
+        let (mut first, mut cid) = (reader.u8().ok()?, 0);
+        if large_cids {
+            cid = read_large_cid(&mut reader).ok()?;
+        } else if let Some(added) = added_cid(first) {
+            (first, cid) = (reader.u8().ok()?, added);
+        }
+        Some(Self { cid, first, rest: reader.rest(), whole })
     }
 
     #[inline]

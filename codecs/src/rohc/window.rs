@@ -10,6 +10,10 @@ use super::lsb::Spread;
 const CLOSED_BUCKETS: usize = 3;
 pub(super) const BUCKETS: usize = CLOSED_BUCKETS + 1;
 
+/// After a wrong checksum, a flow sends its checksums for this many frames before it may omit them again. Each switch
+/// costs several dynamic chains.
+pub(super) const CHECKSUM_HOLD_OFF: u8 = u8::MAX;
+
 /// Where a packet falls in its flow's window.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Turn {
@@ -109,6 +113,12 @@ impl<const N: usize> Pending<N> {
 }
 
 impl Pending<16> {
+    /// Whether `change` will be pending after [`advance`](Self::advance).
+    #[inline(always)]
+    pub(super) fn will_have(&self, change: impl Into<usize>, turn: Turn) -> bool {
+        self.0[change.into()] > turn.opens_frame.into()
+    }
+
     /// Whether `change`, or any numbered after it, will be pending after [`advance`](Self::advance).
     #[inline(always)]
     pub(super) fn outlasts(&self, change: impl Into<usize>, turn: Turn) -> bool {

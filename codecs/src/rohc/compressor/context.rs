@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::rohc::feedback::{Feedback, Kind};
 use crate::rohc::framing::{self, Cid};
-use crate::rohc::v2::{self, Header};
+use crate::rohc::v2::{self, Header, require};
 use crate::rohc::window::{Cadence, Demand, Pending, Turn};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Config, MAX_EXPANSION, Profile, crc, lsb, tcp};
@@ -13,6 +13,14 @@ use crate::{ContextInfo, Time};
 
 /// Refreshes are this much rarer once the decompressor has shown that it can ask for them.
 const FEEDBACK_REFRESH_FACTOR: u32 = 12;
+
+/// At the default refresh interval, a flow without feedback is refreshed when a whole block of this many packets has
+/// passed without an IR. A call of 50 packets a second never gets that far.
+const REFRESH_BLOCK: u64 = 256;
+const DEFAULT_REFRESH_SECONDS: u64 = 5;
+
+/// The value of [`Pace::frame`] while the caller does not mark frames. It differs from every frame number.
+const NO_FRAME: u32 = u32::MAX;
 
 /// The state of a context's profile.
 #[derive(Debug)]
@@ -41,12 +49,15 @@ pub(super) fn ticks(nanos: u64) -> u32 {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Pace {
     pub repetitions: u8,
-    /// The current frame's number, once the caller marks frames.
-    pub frame: Option<u16>,
+    pub omits_checksums: bool,
+    /// The current frame's 16-bit number, or [`NO_FRAME`].
+    frame: u32,
     /// How many more bytes that frame is sure to take.
     pub frame_room: usize,
-    /// In [`ticks`], without feedback and with it.
-    refresh_intervals: [u32; 2],
+    /// In [`ticks`], for each [`Mode`].
+    refresh_intervals: [u32; 3],
+    /// One less than the number of packets in a block: see [`REFRESH_BLOCK`].
+    block_mask: u64,
     idle_nanos: u64,
 }
 
@@ -54,14 +65,35 @@ impl Pace {
     pub(super) fn new(config: &Config) -> Self {
         let nanos = |span: Duration| (Time::ZERO + span).as_nanos();
         let refresh = ticks(nanos(config.refresh_interval).min(u64::from(u32::MAX) << 20));
+        let block =
+            config.refresh_interval.as_secs().min(u32::MAX.into()) * REFRESH_BLOCK / DEFAULT_REFRESH_SECONDS;
         Self {
             repetitions: config.repetitions.max(1),
-            frame: None,
+            omits_checksums: config.omit_checksums,
+            frame: NO_FRAME,
             frame_room: 0,
-            refresh_intervals: [refresh, refresh.saturating_mul(FEEDBACK_REFRESH_FACTOR)],
+            refresh_intervals: [refresh, refresh, refresh.saturating_mul(FEEDBACK_REFRESH_FACTOR)],
+            block_mask: if config.refresh_by_count {
+                block.max(REFRESH_BLOCK).next_power_of_two() - 1
+            } else {
+                u64::MAX
+            },
             idle_nanos: nanos(config.idle_timeout),
         }
     }
+
+    #[inline]
+    pub(super) fn start_frame(&mut self) {
+        self.frame = (self.frame as u16).wrapping_add(1).into();
+    }
+}
+
+/// Whether a context has had feedback, and if not, whether it was refreshed in the current block of packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Mode {
+    Refreshed,
+    NotRefreshed,
+    Bidirectional,
 }
 
 #[derive(Debug)]
@@ -76,7 +108,7 @@ pub(super) struct Context {
     demands: Pending<2>,
     /// Asked for since the last packet.
     requested: Demand,
-    has_feedback: bool,
+    mode: Mode,
     /// The decompressor has no room for the flow.
     pub is_rejected: bool,
 }
@@ -92,7 +124,7 @@ impl Context {
             cadence: Cadence::default(),
             demands: Pending::default(),
             requested: Demand::Ir,
-            has_feedback: false,
+            mode: Mode::Refreshed,
             is_rejected: false,
         }
     }
@@ -131,20 +163,26 @@ impl Context {
 
     #[inline(always)]
     fn is_refresh_due(&self, now: Time, pace: &Pace) -> bool {
-        let interval = pace.refresh_intervals[usize::from(self.has_feedback)];
+        let interval = pace.refresh_intervals[self.mode as usize];
         // A capture's clock can step back a little.
         i64::from(ticks(now.as_nanos()).wrapping_sub(self.refreshed) as i32).abs() >= interval.into()
     }
 
+    /// Whether the next packet starts a block, in a flow that is refreshed by its packet count.
+    #[inline(always)]
+    fn starts_block(&self, pace: &Pace) -> bool {
+        self.usage.packets & pace.block_mask == 0 && self.mode != Mode::Bidirectional
+    }
+
     #[inline(always)]
     fn turn(&self, pace: &Pace) -> Turn {
-        self.cadence.turn(pace.frame != Some(self.frame) || self.usage.packets == 0, pace.repetitions)
+        self.cadence.turn(pace.frame != self.frame.into() || self.usage.packets == 0, pace.repetitions)
     }
 
     #[inline(always)]
     fn count(&mut self, now: Time, pace: &Pace, turn: Turn, plain_len: usize, compressed_len: usize) {
         self.cadence.take(turn);
-        self.frame = pace.frame.unwrap_or(0);
+        self.frame = pace.frame as u16;
         self.usage.record(now, plain_len, compressed_len);
     }
 
@@ -158,7 +196,12 @@ impl Context {
             Demand::Nothing => {}
             requested => self.demands.start(requested, turn.repetitions),
         }
-        if self.demands.has(Demand::Ir) || self.is_refresh_due(now, pace) {
+        let is_count_due = self.starts_block(pace)
+            && std::mem::replace(&mut self.mode, Mode::NotRefreshed) == Mode::NotRefreshed;
+        if self.demands.has(Demand::Ir) || is_count_due || self.is_refresh_due(now, pace) {
+            if self.mode == Mode::NotRefreshed {
+                self.mode = Mode::Refreshed;
+            }
             self.refreshed = ticks(now.as_nanos());
             Demand::Ir
         } else if self.demands.has(Demand::DynamicChain) {
@@ -166,6 +209,43 @@ impl Context {
         } else {
             Demand::Nothing
         }
+    }
+
+    /// Like [`compress`](Self::compress) for a packet that is exactly as predicted. It need not be of this context's
+    /// flow, nor be well-formed: for any other packet, this changes nothing.
+    #[inline(always)]
+    pub(super) fn compress_predicted<const IP: usize, const LEN: usize>(
+        &mut self,
+        now: Time,
+        pace: &Pace,
+        cid: Cid,
+        shape: v2::Shape<IP, LEN>,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Option<usize> {
+        // Feedback, new settings and the general code all end a streak, so nothing is demanded during one.
+        let Body::V2(sender) = &mut self.body else { return None };
+        require!(sender.is_predicting(shape));
+        require!(self.usage.packets & pace.block_mask != 0 || self.mode == Mode::Bidirectional);
+        require!(now.as_nanos().wrapping_sub(self.usage.last_used.as_nanos()) <= pace.idle_nanos);
+        require!(
+            ticks(now.as_nanos()).wrapping_sub(self.refreshed) < pace.refresh_intervals[self.mode as usize]
+        );
+        require!(pace.frame != self.frame.into());
+        let (header, payload) = packet.split_first_chunk()?;
+        let out = out.get_mut(..packet.len())?;
+        let room = out.first_chunk_mut()?;
+        let (base, checksum) = sender.compress_predicted(shape, header, payload)?;
+        let mut header_len = cid.write_with(base, room);
+        if let Some(checksum) = checksum {
+            room[header_len..][..checksum.len()].copy_from_slice(&checksum);
+            header_len += checksum.len();
+        }
+        let len = header_len + payload.len();
+        self.frame = pace.frame as u16;
+        self.usage.record(now, packet.len(), len);
+        v2::copy_payload(payload, &mut out[header_len..][..payload.len()]);
+        Some(len)
     }
 
     /// Like [`compress`](Self::compress) for a steady packet. For any other, it changes nothing.
@@ -180,17 +260,20 @@ impl Context {
         out: &mut [u8],
     ) -> Option<usize> {
         let has_demand = self.requested != Demand::Nothing || !self.demands.is_empty();
-        if has_demand || self.is_rejected || self.is_idle(now, pace) || self.is_refresh_due(now, pace) {
+        let is_due = self.starts_block(pace) || self.is_idle(now, pace) || self.is_refresh_due(now, pace);
+        if has_demand || is_due || self.is_rejected {
             return None;
         }
         let turn = self.turn(pace);
         let Body::V2(sender) = &mut self.body else { return None };
         let (header, payload) = packet.split_first_chunk()?;
         let room = out.first_chunk_mut()?;
-        let header_len = cid.added_to(sender.compress_steady(shape, header, turn)?).store(room);
+        let may_omit_checksum = pace.omits_checksums.then(|| shape.has_right_checksum(header, payload));
+        let header_len =
+            cid.added_to(sender.compress_steady(shape, header, may_omit_checksum, turn)?).store(room);
         let len = header_len + payload.len();
         self.count(now, pace, turn, packet.len(), len);
-        out[header_len..len].copy_from_slice(payload);
+        v2::copy_payload(payload, &mut out[header_len..len]);
         Some(len)
     }
 
@@ -209,13 +292,21 @@ impl Context {
         let mut writer = Writer::new(&mut out[cid.len()..]);
         let header_len = match (&mut self.body, parsed) {
             (Body::V2(sender), Parsed::V2(header)) => {
-                sender.compress(header, packet.len() - header.bytes.len(), turn, demand, &mut writer);
+                let may_omit_checksum = pace.omits_checksums
+                    && header.profile().has_udp()
+                    && header.layout.network.transport_checksum(packet) == 0;
+                let payload_len = packet.len() - header.bytes.len();
+                sender.compress(header, payload_len, may_omit_checksum, turn, demand, &mut writer);
                 header.bytes.len()
             }
             (Body::Tcp(sender), Parsed::Tcp(header, base)) => {
                 let follows = !turn.opens_frame && packet.len() + MAX_EXPANSION <= pace.frame_room;
                 let has_stalled = now > self.usage.last_used + tcp::STALL;
-                let occasion = tcp::Occasion { turn, demand, follows, has_stalled, base };
+                // 0xffff can verify, but a sender computes zero in its place.
+                let may_omit_checksum = pace.omits_checksums
+                    && header.checksum() != 0xffff
+                    && header.network.transport_checksum(packet) == 0;
+                let occasion = tcp::Occasion { turn, demand, follows, has_stalled, may_omit_checksum, base };
                 sender.compress(header, packet.len() - header.bytes.len(), occasion, &mut writer);
                 header.bytes.len()
             }
@@ -243,10 +334,16 @@ impl Context {
         len
     }
 
+    /// Makes the next packet take the path that checks everything. Gives the length of the streak.
+    pub(super) fn end_streak(&mut self) -> u8 {
+        if let Body::V2(sender) = &mut self.body { sender.end_streak() } else { 0 }
+    }
+
     /// RFC 5225 §6.2 and §6.9, and RFC 6846 §5.2.2. Says what follows for replication: that this context can now be
     /// a base, or that the base of its pair of hosts is in doubt.
     pub(super) fn take_feedback(&mut self, feedback: Feedback) -> Option<bool> {
-        self.has_feedback = true;
+        self.mode = Mode::Bidirectional;
+        self.end_streak();
         if matches!(self.body, Body::Uncompressed) {
             // The uncompressed profile has only ACKs, but a decompressor without the context cannot know that.
             if feedback.kind != Kind::Ack {
@@ -287,7 +384,7 @@ impl Context {
             () if self.is_rejected => "rejected",
             () if self.requested == Demand::Ir || self.demands.has(Demand::Ir) => "initializing",
             () if self.requested != Demand::Nothing || !self.demands.is_empty() => "repairing",
-            () if self.has_feedback => "bidirectional",
+            () if self.mode == Mode::Bidirectional => "bidirectional",
             () => "unidirectional",
         };
         let flow = match &self.body {

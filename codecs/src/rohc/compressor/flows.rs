@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::context::{Body, Context, Pace, Parsed};
 use super::index::Index;
 use crate::Time;
-use crate::packet::get;
+use crate::packet::{get, ipv6};
 use crate::rohc::headers::ip;
 use crate::rohc::table::Table;
-use crate::rohc::v2::Header;
+use crate::rohc::v2::Shape;
 use crate::rohc::wire::Writer;
 use crate::rohc::{MAX_EXPANSION, MAX_HEADER_LEN, Profile};
 
@@ -32,34 +32,57 @@ impl Hasher {
     pub(super) fn flow(&self, parsed: Parsed<'_>) -> u32 {
         match parsed {
             Parsed::Uncompressed => 0,
-            Parsed::V2(header) if header.layout.network.is_plain(header.bytes) => self.plain_flow(header),
+            Parsed::V2(header) if header.layout.network.is_plain(header.bytes) => {
+                // Only the IP-only profile serves more than one protocol.
+                let rest = if header.profile() == Profile::Ip {
+                    header.layout.network.protocol.into()
+                } else {
+                    header.transport_key()
+                };
+                self.plain(header.bytes, header.profile(), rest)
+            }
             Parsed::V2(header) => self.chain(|out| header.write_static_chain(out)) as u32,
             Parsed::Tcp(header, _) if header.network.is_plain(header.bytes) => {
-                self.plain(header.bytes, Profile::Tcp as u8, header.ports().into())
+                self.plain(header.bytes, Profile::Tcp, header.ports().into())
             }
             Parsed::Tcp(header, _) => self.chain(|out| header.write_static_chain(out)) as u32,
         }
     }
 
-    /// The hash of a flow with one IP header and no extension header.
+    /// The hash of a flow that has a [`Shape`]. It equals [`flow`](Self::flow).
     #[inline(always)]
-    pub(super) fn plain_flow(&self, header: Header<'_>) -> u32 {
-        self.plain(header.bytes, header.profile() as u8, header.transport_key())
+    pub(super) fn shaped_flow<const IP: usize, const LEN: usize>(
+        &self,
+        shape: Shape<IP, LEN>,
+        bytes: &[u8; LEN],
+    ) -> u32 {
+        let header = shape.header(bytes);
+        match IP {
+            ipv6::HEADER_LEN => self.plain_v6(bytes, header.profile(), header.transport_key()),
+            _ => self.plain_v4(bytes, header.profile(), header.transport_key()),
+        }
     }
 
-    /// The hash of an IP header's static fields, a profile and eight bytes more.
+    /// The hash of one IP header's static fields, a profile and eight more bytes.
     #[inline(always)]
-    pub(super) fn plain(&self, ip: &[u8], profile: u8, rest: u64) -> u32 {
-        let addresses = ip::addresses(ip);
-        let word = |at: usize| u64::from_le_bytes(get(addresses, at..at + 8));
-        let addresses = if ip::is_v6(ip) {
-            self.mix(self.mix(self.mix(word(0), word(8)), word(16)), word(24))
-        } else {
-            word(0)
-        };
-        let small_fields =
-            u64::from(ip::flow_label(ip)) << 16 | u64::from(ip::protocol(ip)) << 8 | u64::from(profile);
-        fold_multiply(self.mix(addresses, rest) ^ self.0[2], small_fields ^ self.0[3]) as u32
+    fn plain(&self, ip: &[u8], profile: Profile, rest: u64) -> u32 {
+        if ip::is_v6(ip) { self.plain_v6(ip, profile, rest) } else { self.plain_v4(ip, profile, rest) }
+    }
+
+    #[inline(always)]
+    fn plain_v4(&self, ip: &[u8], profile: Profile, rest: u64) -> u32 {
+        self.finish(u64::from_le_bytes(get(ip, ip::V4_ADDRESSES)), profile, rest)
+    }
+
+    #[inline(always)]
+    fn plain_v6(&self, ip: &[u8], profile: Profile, rest: u64) -> u32 {
+        let words = ip[ip::V6_ADDRESSES].as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+        self.finish(words.fold(ip::flow_label(ip).into(), |hash, word| self.mix(hash, word)), profile, rest)
+    }
+
+    #[inline(always)]
+    fn finish(&self, network: u64, profile: Profile, rest: u64) -> u32 {
+        (fold_multiply(network ^ self.0[2], rest ^ self.0[3]) as u32).wrapping_add(profile as u32)
     }
 
     /// The hash of the static chain that `write` writes.

@@ -19,7 +19,7 @@ pub(super) struct Index {
 /// What an entry keeps of a hash. It is never zero.
 #[inline(always)]
 fn tag(hash: u32) -> u32 {
-    (hash & u32::MAX >> CID_BITS).max(1)
+    (hash | 1 << (u32::BITS - CID_BITS - 1)) & u32::MAX >> CID_BITS
 }
 
 impl Index {

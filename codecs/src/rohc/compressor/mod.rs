@@ -112,7 +112,7 @@ impl Compressor {
     /// Says that the packets from now until the next call will arrive together, or be lost together.
     #[inline]
     pub fn start_frame(&mut self) {
-        self.pace.frame = Some(self.pace.frame.unwrap_or(0).wrapping_add(1));
+        self.pace.start_frame();
     }
 
     /// Says that the next ROHC packet will be in the current frame if it is no longer than `bytes`. A TCP header that
@@ -151,7 +151,16 @@ impl Compressor {
 
     /// Changes [`Config::repetitions`]. A higher number holds in full once each flow has sent that many frames.
     pub fn set_repetitions(&mut self, repetitions: u8) {
-        self.pace.repetitions = repetitions.max(1);
+        if std::mem::replace(&mut self.pace.repetitions, repetitions.max(1)) != repetitions.max(1) {
+            self.end_streaks();
+        }
+    }
+
+    /// Changes [`Config::omit_checksums`]. Each flow announces the change in its next few packets.
+    pub fn set_omit_checksums(&mut self, omit_checksums: bool) {
+        if std::mem::replace(&mut self.pace.omits_checksums, omit_checksums) != omit_checksums {
+            self.end_streaks();
+        }
     }
 
     /// Changes [`Config::profiles`], and drops the contexts of those that are gone.

@@ -12,6 +12,9 @@ use crate::rohc::{Profile, Refusal};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FlowHint(u32);
 
+/// A `Result<usize, Refusal>` in a form that is returned in registers.
+type Outcome = (usize, Option<Refusal>);
+
 impl Compressor {
     #[inline(always)]
     pub(super) fn compress_by_shape(
@@ -22,7 +25,9 @@ impl Compressor {
     ) -> Result<usize, Refusal> {
         match self.outline(packet) {
             Some(Outline { is_v6, has_rtp }) => {
-                for_shape!(is_v6, has_rtp, shape => self.compress_as(shape, now, packet, out))
+                let (len, refusal) =
+                    for_shape!(is_v6, has_rtp, shape => self.compress_as(shape, now, packet, out));
+                refusal.map_or(Ok(len), Err)
             }
             None => self.compress_in_general(now, packet, out),
         }
@@ -35,7 +40,7 @@ impl Compressor {
     #[inline]
     pub fn prefetch_flow(&self, packet: &[u8]) -> FlowHint {
         let hash = self.outline(packet).and_then(|Outline { is_v6, has_rtp }| {
-            for_shape!(is_v6, has_rtp, shape => Some(self.hasher.plain_flow(shape.header(packet.first_chunk()?))))
+            for_shape!(is_v6, has_rtp, shape => Some(self.hasher.shaped_flow(shape, packet.first_chunk()?)))
         });
         FlowHint(hash.inspect(|&hash| self.flows.index.prefetch(hash)).unwrap_or(0))
     }
@@ -51,9 +56,42 @@ impl Compressor {
         Outline::of(packet, self.config.profiles.contains(Profile::Rtp))
     }
 
-    // Apart, each shape keeps its values in registers.
+    // Each shape is a function of its own, so that it keeps its values in registers.
     #[inline(never)]
     fn compress_as<const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Outcome {
+        // The first context with this hash is nearly always the flow's, and only that one can have predicted it.
+        if let Some(bytes) = packet.first_chunk()
+            && let Some(value) = self.flows.index.find(self.hasher.shaped_flow(shape, bytes), |_| true)
+            && let Some(context) = self.flows.table.get_mut(value)
+            && let cid = (Cid { value, is_large: self.config.large_cids })
+            && let Some(len) = context.compress_predicted(now, &self.pace, cid, shape, packet, out)
+        {
+            self.last_cid = value;
+            return (len, None);
+        }
+        self.compress_unpredicted(shape, now, packet, out)
+    }
+
+    #[inline(never)]
+    fn compress_unpredicted<const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Outcome {
+        self.compress_in_context(shape, now, packet, out)
+            .map_or_else(|refusal| (0, Some(refusal)), |len| (len, None))
+    }
+
+    #[inline(always)]
+    fn compress_in_context<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         now: Time,
@@ -88,7 +126,7 @@ impl Compressor {
             return None;
         }
         self.flows.find(
-            self.hasher.plain_flow(header),
+            self.hasher.shaped_flow(shape, bytes),
             #[inline(always)]
             |context| context.serves_shape(shape, bytes),
         )
@@ -102,22 +140,18 @@ impl Compressor {
             && let Some(cid) = for_shape!(is_v6, false, shape => self.find_as(shape, packet))
             && self.flows.table.get(cid).is_some_and(|udp| !admission::probes_for_rtp(udp.usage.packets))
         {
-            return for_shape!(is_v6, false, shape => self.compress_as(shape, now, packet, out));
+            let (len, refusal) = for_shape!(is_v6, false, shape => self.compress_as(shape, now, packet, out));
+            return refusal.map_or(Ok(len), Err);
         }
         self.compress_in_general(now, packet, out)
     }
 }
 
-#[cfg(test)]
 impl Compressor {
     /// Brings every context to the state that the general code would have left, and gives the longest streak.
     pub(in crate::rohc) fn end_streaks(&mut self) -> u8 {
-        let streaks = (0..self.flows.table.end()).map(|cid| match self.flows.table.get_mut(cid) {
-            Some(super::context::Context { body: super::context::Body::V2(sender), .. }) => {
-                sender.end_streak()
-            }
-            _ => 0,
-        });
+        let table = &mut self.flows.table;
+        let streaks = (0..table.end()).filter_map(|cid| Some(table.get_mut(cid)?.end_streak()));
         streaks.max().unwrap_or(0)
     }
 }

@@ -1,9 +1,12 @@
 //! One CID at the decompressor, and its three states (RFC 5225 §5.2.1).
 
+use std::time::Duration;
+
 use crate::rohc::feedback::{Feedback, Kind, Objection};
 use crate::rohc::framing::{self, Packet};
 use crate::rohc::headers::append_payload;
-use crate::rohc::v2::{self, Arrival, Policy};
+use crate::rohc::v2::{self, Arrival, Policy, Reading};
+use crate::rohc::window::Serial;
 use crate::rohc::wire::well_formed;
 use crate::rohc::{Config, Error, Profile, tcp};
 use crate::usage::Usage;
@@ -13,6 +16,8 @@ use crate::{ContextInfo, Time};
 const FAILURES_TO_REPAIR: u32 = 2;
 /// Its static part is damaged too once this many headers with a strong CRC then failed.
 const FAILURES_TO_GIVE_UP: u32 = 3;
+/// How long after a failed CRC or a long loss a flow counts as one that loses packets.
+const LOSS_MEMORY: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -33,19 +38,17 @@ pub(super) enum Body {
     Tcp(Box<tcp::Receiver>),
 }
 
-/// What came of a packet that is no IR.
+/// The result of restoring a packet that is not an IR.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Outcome {
     pub len: usize,
-    /// It took a guess at what was lost.
-    pub is_repaired: bool,
-    /// So many packets are missing before it that a change may have gone with them.
-    pub follows_gap: bool,
+    /// So many packets were lost before it that a change may have been lost with all its repetitions.
+    pub needs_repair: bool,
 }
 
 impl Outcome {
     pub(super) fn of(len: usize) -> Self {
-        Self { len, is_repaired: false, follows_gap: false }
+        Self { len, needs_repair: false }
     }
 }
 
@@ -63,6 +66,8 @@ pub(super) struct Context {
     pub objection: Option<Objection>,
     /// No NACK or STATIC-NACK is sent before this.
     pub quiet_until: Time,
+    /// Until this time, the flow counts as one that loses packets.
+    pub lossy_until: Time,
 }
 
 impl Context {
@@ -75,6 +80,7 @@ impl Context {
             owed: None,
             objection: None,
             quiet_until: Time::ZERO,
+            lossy_until: Time::ZERO,
         }
     }
 
@@ -93,26 +99,18 @@ impl Context {
             elapsed,
             is_late,
             needs_crc7: self.state == State::RepairContext,
-            follows_failure: self.failures & 1 == 1,
+            had_recent_loss: now < self.lossy_until,
             ..Arrival::default()
         }
     }
 
-    /// Like [`restore`](Self::restore) and [`succeed`](Self::succeed) for a steady packet. For any other, it changes
-    /// nothing.
-    #[inline(always)]
-    pub(super) fn restore_steady(
-        &mut self,
-        now: Time,
-        packet: &Packet<'_>,
-        is_guarded: bool,
-        out: &mut [u8],
-    ) -> Option<usize> {
-        let elapsed = is_guarded.then(|| self.arrival(now, false).elapsed);
-        let (State::FullContext, Body::V2(receiver)) = (self.state, &mut self.body) else { return None };
-        let len = receiver.restore_steady(packet.first, packet.rest, elapsed, out)?;
-        self.succeed(now, len, packet.whole.len());
-        Some(len)
+    pub(super) fn note_loss(&mut self, now: Time) {
+        self.lossy_until = now + LOSS_MEMORY;
+    }
+
+    /// Whether a packet that could not be restored seems to be a late one, which says nothing about the context.
+    pub(super) fn was_overtaken(&self, now: Time, packet: &Packet<'_>) -> bool {
+        matches!(&self.body, Body::V2(receiver) if receiver.overtaken_by(packet, self.arrival(now, false)).is_some())
     }
 
     /// Restores a packet that is no IR, and updates the context unless it `is_late`.
@@ -137,12 +135,15 @@ impl Context {
             }
             Body::Tcp(receiver) => receiver.restore(packet, arrival, policy, out).map(Outcome::of),
             Body::V2(receiver) => {
+                let old_msn = receiver.msn();
                 let verdict = receiver.restore(packet, arrival, policy, out)?;
-                Ok(Outcome {
-                    len: verdict.decoded.len,
-                    is_repaired: verdict.is_repaired,
-                    follows_gap: verdict.follows_gap,
-                })
+                let is_repaired = verdict.reading == Reading::Repaired;
+                if is_repaired {
+                    self.note_loss(now);
+                }
+                let follows_gap = verdict.decoded.control.msn.distance_from(old_msn) > policy.covered_steps();
+                let has_loss = policy.is_guarded && (is_repaired || arrival.had_recent_loss);
+                Ok(Outcome { len: verdict.decoded.len, needs_repair: follows_gap && has_loss })
             }
         }
     }

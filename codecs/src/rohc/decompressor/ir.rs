@@ -7,7 +7,7 @@ use crate::rohc::feedback::{Kind, Objection};
 use crate::rohc::framing::{self, Packet};
 use crate::rohc::headers::append_payload;
 use crate::rohc::wire::{Reader, well_formed};
-use crate::rohc::{Error, Profile, crc, v2};
+use crate::rohc::{Error, Profile, crc, tcp, v2};
 use crate::usage::Usage;
 
 impl Decompressor {
@@ -34,11 +34,11 @@ impl Decompressor {
             return Ok(len);
         }
 
-        let profile = Profile::from_octet(profile).ok_or(Error::UnsupportedProfile)?;
-        if profile == Profile::Tcp {
+        if profile == Profile::Tcp as u8 || profile == tcp::OMITTING_PROFILE && self.config.omit_checksums {
             return self.receive_tcp_ir(now, packet, is_late, out);
         }
-        let ir = v2::read_ir(profile, packet, out)?;
+        let profile = Profile::from_octet(profile).ok_or(Error::UnsupportedProfile)?;
+        let ir = v2::read_ir(profile, packet, self.policy(), out)?;
         self.require(profile, packet.cid, is_late)?;
         if !is_late {
             let policy = self.policy();
@@ -78,7 +78,8 @@ impl Decompressor {
         self.known += usize::from(!context.is_known());
         let is_new_flow = update(&mut context.body);
         if is_new_flow {
-            (context.usage, context.quiet_until) = (Usage::new(now), Time::ZERO);
+            (context.usage, context.quiet_until, context.lossy_until) =
+                (Usage::new(now), Time::ZERO, Time::ZERO);
         }
         context.enter(State::FullContext);
         context.succeed(now, len, packet.whole.len());

@@ -1,11 +1,11 @@
 mod context;
 mod ir;
 mod requests;
+mod steady;
 mod tcp;
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::time::Duration;
 
 use context::{Context, Outcome};
 
@@ -15,9 +15,6 @@ use super::table::{self, Table};
 use super::v2::Policy;
 use super::{Config, Error, ReorderRatio};
 use crate::{ContextInfo, Time};
-
-/// How long after a sign of loss the guard refuses what it cannot confirm.
-const WARINESS: Duration = Duration::from_secs(60);
 
 const MAX_REORDER_DEPTH: usize = 16;
 
@@ -48,43 +45,26 @@ pub struct Decompressor {
     owing: VecDeque<u16>,
     /// When the last packet came.
     now: Time,
-    /// Until then, the channel counts as one that loses packets.
-    wary_until: Time,
 }
 
 impl Decompressor {
     /// A decompressor without contexts. It allocates nothing until it has a flow.
     pub fn new(config: &Config) -> Self {
         let config = Config { max_cid: config.max_cid.min(super::MAX_CID), ..config.clone() };
-        Self {
-            config,
-            table: Table::default(),
-            known: 0,
-            owing: VecDeque::new(),
-            now: Time::ZERO,
-            wary_until: Time::ZERO,
-        }
+        Self { config, table: Table::default(), known: 0, owing: VecDeque::new(), now: Time::ZERO }
     }
 
     /// Restores the IP packet in a ROHC packet to the start of `out`.
     ///
     /// `out` must also hold the context's last header, which may be longer than this packet.
     /// An `out` that is [`MAX_HEADER_LEN`](super::MAX_HEADER_LEN) bytes longer than `rohc` is always enough.
+    #[inline]
     pub fn decompress(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Result<Restored, Error> {
         self.now = now;
         match self.decompress_steady(now, rohc, out) {
             Some(restored) => Ok(restored),
             None => self.receive(now, rohc, false, out),
         }
-    }
-
-    /// The fast path, for a packet without padding or feedback: see [`Shape`](super::v2::Shape).
-    #[inline(always)]
-    fn decompress_steady(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Option<Restored> {
-        let packet =
-            Packet::parse(rohc, self.config.large_cids).ok().filter(|_| self.policy().reorder_depth == 0)?;
-        let len = self.table.get_mut(packet.cid)?.restore_steady(now, &packet, self.config.guarded, out)?;
-        Some(Restored { len, cid: packet.cid, ..Restored::default() })
     }
 
     /// Starts to fetch the context of a packet that will be restored soon. Call it for a whole batch.
@@ -101,10 +81,10 @@ impl Decompressor {
 
     #[inline]
     fn policy(&self) -> Policy {
-        let Config { guarded, reorder_ratio, repetitions, .. } = self.config;
+        let Config { guarded, reorder_ratio, repetitions, omit_checksums, .. } = self.config;
         let reorders = guarded && reorder_ratio != ReorderRatio::None;
         let reorder_depth = if reorders { usize::from(repetitions).clamp(4, MAX_REORDER_DEPTH) } else { 0 };
-        Policy { is_guarded: guarded, is_wary: self.now < self.wary_until, reorder_depth }
+        Policy { is_guarded: guarded, repetitions, reorder_depth, allows_omitted_checksums: omit_checksums }
     }
 
     /// Like [`decompress`](Self::decompress), for a packet that the link layer knows was overtaken. It changes no
@@ -142,7 +122,7 @@ impl Decompressor {
             }
             Err(error) if is_late || error == Error::TooLong => Err(error),
             Err(error) => {
-                self.fail(packet.cid, error);
+                self.fail(&packet, error);
                 Err(error)
             }
         }
@@ -159,17 +139,14 @@ impl Decompressor {
         let policy = self.policy();
         let context = self.table.get_mut(packet.cid).ok_or(Error::NoContext)?;
         let was_timer_based = context.is_timer_based();
-        let Outcome { len, is_repaired, follows_gap } = context.restore(now, packet, is_late, policy, out)?;
+        let Outcome { len, needs_repair } = context.restore(now, packet, is_late, policy, out)?;
         if !is_late {
             context.succeed(now, len, packet.whole.len());
             if context.is_timer_based() && !was_timer_based && self.config.clock_resolution == 0 {
                 self.owe(packet.cid, Kind::Ack);
             }
-            if is_repaired {
-                self.wary_until = now + WARINESS;
-            }
             // A change of TTL that was missed would pass the 3-bit CRC either never or always.
-            if follows_gap && (is_repaired || policy.is_wary) {
+            if needs_repair {
                 self.owe(packet.cid, Kind::Nack);
             }
         }
@@ -180,6 +157,11 @@ impl Decompressor {
     /// Contexts stay.
     pub fn set_large_cids(&mut self, large_cids: bool) {
         self.config.large_cids = large_cids;
+    }
+
+    /// Changes [`Config::omit_checksums`]. Turning it off rejects only the dynamic chains from now on.
+    pub fn set_omit_checksums(&mut self, omit_checksums: bool) {
+        self.config.omit_checksums = omit_checksums;
     }
 
     /// How many contexts there are.

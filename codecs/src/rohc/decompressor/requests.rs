@@ -1,17 +1,24 @@
 //! The feedback that the decompressor owes, and how often it is sent.
 
+use super::Decompressor;
 use super::context::{Context, State};
-use super::{Decompressor, WARINESS};
 use crate::Time;
 use crate::rohc::Error;
 use crate::rohc::feedback::{self, Kind, Objection};
-use crate::rohc::framing::Cid;
+use crate::rohc::framing::{Cid, Packet};
 
 impl Decompressor {
     #[cold]
-    pub(super) fn fail(&mut self, cid: u16, error: Error) {
-        if matches!(error, Error::BadCrc | Error::Unconfirmed) {
-            self.wary_until = self.now + WARINESS;
+    pub(super) fn fail(&mut self, packet: &Packet<'_>, error: Error) {
+        let cid = packet.cid;
+        if let Some(context) = self.table.get_mut(cid) {
+            if error == Error::BadCrc {
+                context.note_loss(self.now);
+            }
+            if matches!(error, Error::BadCrc | Error::Unconfirmed) && context.was_overtaken(self.now, packet)
+            {
+                return;
+            }
         }
         if error == Error::HeadersTooLong {
             self.object(cid, Objection::ContextMemory);

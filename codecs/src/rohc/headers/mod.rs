@@ -13,6 +13,7 @@ use extension::Extension;
 
 use super::wire::{Reader, Writer, well_formed};
 use super::{Error, MAX_HEADER_LEN};
+use crate::packet::checksum::Sum;
 use crate::packet::{Flow, Ip, Udp, protocol};
 
 pub(super) const MAX_IP_HEADERS: usize = 16;
@@ -206,6 +207,15 @@ impl Network {
             remaining -= item.len();
         }
         Ok(())
+    }
+
+    /// The checksum of the UDP datagram or TCP segment in `packet`, with its pseudo-header. The result is zero if the
+    /// checksum field is correct, and is the value for that field if the field is zero.
+    pub(super) fn transport_checksum(self, packet: &[u8]) -> u16 {
+        let segment = &packet[self.len()..];
+        let [high, low] = (segment.len() as u16).to_be_bytes();
+        let addresses = ip::addresses(&packet[self.innermost()..]);
+        Sum::default().bytes(addresses).bytes(&[0, self.protocol, high, low]).bytes(segment).finish()
     }
 
     /// The innermost addresses, and the ports if `header` goes on to them.

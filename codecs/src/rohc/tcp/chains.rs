@@ -129,7 +129,9 @@ pub(super) fn write_irregular(
     if control.ecn_used {
         out.u8(header.ecn_bits());
     }
-    out.u16(header.checksum());
+    if !control.omits_checksum {
+        out.u16(header.checksum());
+    }
 }
 
 #[inline]
@@ -148,6 +150,10 @@ pub(super) fn read_irregular(
         let bits = reader.u8()?;
         draft.set_tos(IP_ECN, bits >> 6);
         draft.set_tcp_ecn_bits(bits);
+    }
+    if control.omits_checksum {
+        set_u16(draft.tcp(), tcp::CHECKSUM, 0);
+        return Ok(());
     }
     reader.field(draft.tcp(), tcp::CHECKSUM)
 }

@@ -15,6 +15,8 @@ pub struct Content(pub u8);
 pub enum Change {
     /// The flow is new. This is no change, but it lasts as long as one.
     Start = 2 * INDEXES as isize,
+    /// A wrong checksum ended the omission of checksums. No header carries this: it only delays the next attempt.
+    ChecksumHoldOff,
     /// The payload's length, or the sequence number's residue.
     SequenceScale,
     /// The stride or the residue of the acknowledgement number.

@@ -8,13 +8,13 @@ use crate::packet::tcp;
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip;
 use crate::rohc::wire::Writer;
-use crate::rohc::{Profile, crc, framing};
+use crate::rohc::{crc, framing};
 
 impl Plan<'_> {
     /// The CRC is left zero.
     #[inline(never)]
     pub(super) fn write_ir(&self, out: &mut Writer<'_>) {
-        out.bytes(&[framing::IR, Profile::Tcp as u8, 0]);
+        out.bytes(&[framing::IR, self.control.profile_octet(), 0]);
         self.header.write_static_chain(out);
         chains::write_dynamic(self.header, self.control, out);
     }
@@ -22,7 +22,7 @@ impl Plan<'_> {
     /// The CRC is left zero.
     #[inline(never)]
     pub(super) fn write_ir_dyn(&self, out: &mut Writer<'_>) {
-        out.bytes(&[framing::IR_DYN, Profile::Tcp as u8, 0]);
+        out.bytes(&[framing::IR_DYN, self.control.profile_octet(), 0]);
         chains::write_dynamic(self.header, self.control, out);
     }
 

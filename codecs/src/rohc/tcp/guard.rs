@@ -4,14 +4,11 @@
 //! eight. So where there is a sign of loss, the TCP checksum must agree too, if the flow's checksums have been right.
 
 use super::decoded::Decoded;
-use crate::packet::checksum::Sum;
-use crate::packet::{Ip, ipv4, protocol, set_u16};
+use crate::packet::{ipv4, set_u16};
 use crate::rohc::crc::HeaderCrc;
 use crate::rohc::headers::ip;
 use crate::rohc::v2::Policy;
 
-/// A compressor is trusted to bridge steps of the MSN this long, as its usual three repetitions do.
-const BRIDGED_STEPS: i64 = 3;
 /// How far ahead an IP-ID may truly be, if the four bits of the MSN wrapped during the loss.
 const MSN_LAPS: [u16; 3] = [16, 32, 48];
 
@@ -24,27 +21,27 @@ pub(super) struct Guard {
 impl Guard {
     /// Whether to believe a header that passed its CRC, and whose MSN moved by `step`. `packet` is left as it was.
     #[inline]
-    pub(super) fn admits(&mut self, decoded: &Decoded, step: i64, policy: Policy, packet: &mut [u8]) -> bool {
+    pub(super) fn admits(
+        &mut self,
+        decoded: &Decoded,
+        step: i64,
+        policy: Policy,
+        had_recent_loss: bool,
+        packet: &mut [u8],
+    ) -> bool {
         let Some(crc @ HeaderCrc::Three(_)) = decoded.crc else {
             self.has_checksums = has_right_checksum(decoded, packet);
             return true;
         };
-        let follows_gap = !(0..=BRIDGED_STEPS).contains(&step);
-        !(follows_gap || policy.is_wary)
+        let follows_gap = !(0..=policy.covered_steps()).contains(&step);
+        !(follows_gap || had_recent_loss)
             || (!self.has_checksums || has_right_checksum(decoded, packet))
                 && !(follows_gap && has_rival_id(decoded, crc, packet))
     }
 }
 
 fn has_right_checksum(decoded: &Decoded, packet: &[u8]) -> bool {
-    let header = decoded.header(packet);
-    let segment = &packet[header.network.len()..decoded.len];
-    Ip::new(&packet[header.network.innermost()..]).is_some_and(|ip| {
-        Sum::pseudo_header(ip.source(), ip.destination(), protocol::TCP, segment.len())
-            .bytes(segment)
-            .finish()
-            == 0
-    })
+    decoded.network.transport_checksum(&packet[..decoded.len]) == 0
 }
 
 /// Whether another IP-ID that the loss could have led to passes the CRC as well. No checksum covers it.

@@ -1,7 +1,9 @@
 //! The headers that ROHC-TCP compresses, and the control fields that go with them (RFC 6846 §6.1).
 
+use super::OMITTING_PROFILE;
 use super::options::{List, Options};
 use crate::packet::{Flow, Tcp, get_u16, get_u32, ipv4, protocol, tcp};
+use crate::rohc::Profile;
 use crate::rohc::headers::ip::{self, IdBehavior};
 use crate::rohc::headers::{Kind, Network, ip_items};
 use crate::rohc::wire::flag;
@@ -158,9 +160,16 @@ pub(crate) struct Control {
     pub ack_stride: u16,
     /// A bit for each index whose generic option was declared never to change.
     pub static_options: u16,
+    /// The decompressor computes the checksum of CO packets.
+    pub omits_checksum: bool,
 }
 
 impl Control {
+    /// The profile octet of an IR, IR-DYN or IR-CR.
+    pub(crate) fn profile_octet(&self) -> u8 {
+        if self.omits_checksum { OMITTING_PROFILE } else { Profile::Tcp as u8 }
+    }
+
     #[inline]
     pub(crate) fn id_behavior_of(&self, kind: Kind) -> IdBehavior {
         ip_items::id_behavior(kind, self.id_behavior, self.random_outer_ids)

@@ -23,3 +23,8 @@ pub(super) use occasion::{Occasion, STALL};
 pub(super) use receiver::{Receiver, read_ir};
 pub(super) use replicate::{Base, base_cid};
 pub(super) use sender::Sender;
+
+/// The profile octet with which an IR, IR-DYN or IR-CR says that the flow's CO packets leave out the TCP checksum: see
+/// [`Config::omit_checksums`](super::Config::omit_checksums). The dynamic chain has no spare bit, and a standard
+/// decompressor rejects this unassigned profile.
+pub(super) const OMITTING_PROFILE: u8 = 0x80 | super::Profile::Tcp as u8;

@@ -16,6 +16,8 @@ pub(crate) struct Occasion {
     pub follows: bool,
     /// The flow has been silent for longer than [`STALL`].
     pub has_stalled: bool,
+    /// The channel omits correct checksums, and this packet's is the one that the decompressor would compute.
+    pub may_omit_checksum: bool,
     /// A context that an IR may be replicated from.
     pub base: Option<Base>,
 }

@@ -5,7 +5,7 @@ use super::formats::{self, Format};
 use super::guard::Guard;
 use super::header::{Control, Draft, Header, IMPLIED_FLAGS, RESERVED, Reference};
 use super::options::{self, Known, List, Retired, SentList};
-use super::{chains, co_common, replicate};
+use super::{OMITTING_PROFILE, chains, co_common, replicate};
 use crate::packet::{get_u32, ipv4, set_u16, set_u32, tcp};
 use crate::rohc::crc::{self, HeaderCrc};
 use crate::rohc::framing::{self, Packet};
@@ -73,7 +73,7 @@ impl Receiver {
 
     /// Makes an IR of the context's flow the reference.
     pub(crate) fn take_ir(&mut self, ir: &Decoded, policy: Policy, packet: &mut [u8]) {
-        self.take(ir, policy, packet);
+        self.take(ir, policy, false, packet);
     }
 
     /// Restores a CO or IR-DYN packet into `out`, and makes it the reference unless it is late. Gives its length.
@@ -85,18 +85,25 @@ impl Receiver {
         policy: Policy,
         out: &mut [u8],
     ) -> Result<usize, Error> {
+        let announces_omission =
+            packet.first == framing::IR_DYN && packet.rest.first() == Some(&OMITTING_PROFILE);
+        well_formed(!announces_omission || policy.allows_omitted_checksums)?;
         if arrival.is_late {
             return self.restore_late(packet, out);
         }
         let decoded = self.state.decode(packet, arrival.needs_crc7, out)?;
-        if self.take(&decoded, policy, out) { Ok(decoded.len) } else { Err(Error::Unconfirmed) }
+        if self.take(&decoded, policy, arrival.had_recent_loss, out) {
+            Ok(decoded.len)
+        } else {
+            Err(Error::Unconfirmed)
+        }
     }
 
     /// Makes a packet the reference, unless the guard objects.
     #[inline]
-    fn take(&mut self, decoded: &Decoded, policy: Policy, packet: &mut [u8]) -> bool {
+    fn take(&mut self, decoded: &Decoded, policy: Policy, had_recent_loss: bool, packet: &mut [u8]) -> bool {
         let step = decoded.control.msn.distance_from(self.msn());
-        if policy.is_guarded && !self.guard.admits(decoded, step, policy, packet) {
+        if policy.is_guarded && !self.guard.admits(decoded, step, policy, had_recent_loss, packet) {
             return false;
         }
         if step > 1 {
@@ -181,7 +188,9 @@ impl State {
             co_common::read(packet.first, &mut draft, &self.reference, &mut reader)?
         } else {
             let [profile, _crc] = reader.array()?;
-            well_formed(packet.first == framing::IR_DYN && profile == Profile::Tcp as u8)?;
+            well_formed(
+                packet.first == framing::IR_DYN && [Profile::Tcp as u8, OMITTING_PROFILE].contains(&profile),
+            )?;
             let list = chains::read_dynamic(&mut draft, &mut reader)?;
             return draft.finish_ir(packet, Some(list), Known::default(), reader);
         };
@@ -200,6 +209,10 @@ impl State {
             );
         }
         let decoded = Decoded { crc: Some(base.crc), ..draft.finish(list, header_len, payload)? };
+        if control.omits_checksum {
+            let checksum = old.network.transport_checksum(&out[..decoded.len]);
+            set_u16(&mut out[old.network.len()..], tcp::CHECKSUM, checksum);
+        }
         let header = &mut out[..header_len];
         if base.crc.matches(header) {
             return Ok(decoded);
@@ -207,7 +220,7 @@ impl State {
         // librohc keeps the reference's flags in place of the implied ones. No CRC can pass both readings.
         let flags = &mut header[old.network.len() + tcp::FLAGS];
         *flags = *flags & !IMPLIED_FLAGS | old.tcp()[tcp::FLAGS] & IMPLIED_FLAGS;
-        if !co_common::starts_with(packet.first) && base.crc.matches(header) {
+        if !co_common::starts_with(packet.first) && !control.omits_checksum && base.crc.matches(header) {
             Ok(decoded)
         } else {
             Err(Error::BadCrc)
@@ -308,6 +321,7 @@ impl Draft<'_> {
         if !crc::agrees(header[packet.ir_crc_place()], crc::crc8_around(header, packet.ir_crc_place())) {
             return Err(Error::BadCrc);
         }
+        self.control.omits_checksum = packet.rest.first() == Some(&OMITTING_PROFILE);
         let (list, header_len) = self.add_options(sent, known, None)?;
         self.finish(list, header_len, reader.rest())
     }

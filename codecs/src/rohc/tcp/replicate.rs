@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::header::{Control, Draft, Header, Reference};
 use super::options::{self, SentList};
 use crate::packet::{get_u16, ipv6, set_u16, set_u32, tcp};
+use crate::rohc::Error;
 use crate::rohc::crc::{self, HeaderCrc};
 use crate::rohc::framing::{self, Cid, Packet};
 use crate::rohc::headers::ip::{self, IdBehavior};
@@ -13,7 +14,6 @@ use crate::rohc::lsb::Lsb;
 use crate::rohc::lsb::Spread;
 use crate::rohc::window::Serial;
 use crate::rohc::wire::{Reader, Writer, flag};
-use crate::rohc::{Error, Profile};
 
 /// Before the 7-bit CRC.
 const HAS_BASE_CID: u8 = 0x80;
@@ -74,7 +74,7 @@ pub(super) fn can_derive(header: Header<'_>, base: Header<'_>) -> bool {
 
 /// Writes an IR-CR for a header that [`can_derive`] allows. The 8-bit CRC is left zero.
 pub(super) fn write(header: Header<'_>, control: &Control, base: Base, out: &mut Writer<'_>) {
-    out.bytes(&[framing::IR_CR, Profile::Tcp as u8, 0, HAS_BASE_CID | crc::crc7(header.bytes)]);
+    out.bytes(&[framing::IR_CR, control.profile_octet(), 0, HAS_BASE_CID | crc::crc7(header.bytes)]);
     if base.cid.is_large {
         base.cid.write(out)
     } else {

@@ -13,7 +13,7 @@ use crate::packet::tcp;
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip::{self, IdBehavior};
 use crate::rohc::lsb::{self, Lsb, Spread};
-use crate::rohc::window::{Demand, History};
+use crate::rohc::window::{CHECKSUM_HOLD_OFF, Demand, History};
 use crate::rohc::wire::Writer;
 
 #[derive(Clone, Debug)]
@@ -126,6 +126,13 @@ impl Sender {
             true => Reach::Short,
             false => self.observer.observe_outer(&step, &mut control, &mut news),
         };
+        let omits_checksum = occasion.may_omit_checksum && !self.changes.has(Change::ChecksumHoldOff);
+        if std::mem::replace(&mut control.omits_checksum, omits_checksum) != omits_checksum {
+            news.note(Change::DynamicChain, true);
+            if !omits_checksum {
+                self.changes.start(Change::ChecksumHoldOff, CHECKSUM_HOLD_OFF);
+            }
+        }
         if is_first {
             // The IRs say it all, and no earlier reference exists.
             news = News::new(turn.repetitions);

@@ -1,5 +1,7 @@
 //! The decompressor's states, and what each end does with feedback.
 
+use std::time::Duration;
+
 use super::Channel;
 use super::flows::Flow;
 use crate::packet::protocol;
@@ -193,6 +195,21 @@ fn refreshes_grow_rare_after_feedback_but_never_cease() {
             channel.cross(&flow.next_packet())[0] == IR
         });
         assert_eq!(irs.count(), refreshes);
+    }
+}
+
+#[test]
+fn a_fast_flow_is_refreshed_by_its_packet_count_until_feedback_comes() {
+    let cases = [
+        (Config::default(), vec![], 8),
+        (Config::default(), vec![0xf1, 0xf2], 0),
+        (Config { refresh_interval: Duration::from_secs(20), ..Config::default() }, vec![], 2),
+        (Config { refresh_by_count: false, ..Config::default() }, vec![], 0),
+    ];
+    for (config, feedback, refreshes) in cases {
+        let (mut channel, mut flow) = call(&config);
+        channel.compressor.feedback(channel.now, &feedback).unwrap();
+        assert_eq!((0..4096).filter(|_| channel.cross(&flow.next_packet())[0] == IR).count(), refreshes);
     }
 }
 

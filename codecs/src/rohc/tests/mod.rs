@@ -1,3 +1,4 @@
+mod checksums;
 mod contexts;
 mod feedback;
 mod flows;

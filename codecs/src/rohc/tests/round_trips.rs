@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use slimwire_traffic::synthetic::fill_transport_checksum;
 
 use super::Channel;
 use super::flows::Flow;
@@ -17,6 +18,7 @@ pub(super) fn any_config(random: &mut Rng) -> Config {
         repetitions: random.choice([1, 2, 3, 3, 3, 4, 7, 16]).unwrap(),
         guarded: random.bool(),
         seed: random.u64(..),
+        omit_checksums: random.bool(),
         ..Config::default()
     }
 }
@@ -117,6 +119,13 @@ fn the_fast_paths_do_what_the_general_code_does() {
                 fast.compressor.start_frame();
                 general.compressor.start_frame();
             }
+            if random.u8(..200) == 0 {
+                let (repetitions, omits) = (random.u8(1..6), config.omit_checksums && random.bool());
+                for compressor in [&mut fast.compressor, &mut general.compressor] {
+                    compressor.set_repetitions(repetitions);
+                    compressor.set_omit_checksums(omits);
+                }
+            }
             let flow = &mut flows[number % 2];
             if random.u8(..25) == 0 {
                 flow.change_anything();
@@ -126,6 +135,9 @@ fn the_fast_paths_do_what_the_general_code_does() {
                 // Some payloads start like RTP.
                 let payload = packet.len() - flow.payload_len;
                 random.fill(&mut packet[payload..]);
+                if flow.has_checksum {
+                    fill_transport_checksum(&mut packet);
+                }
             }
             if random.u8(..50) == 0 {
                 *random.choice(&mut packet).unwrap() ^= 1 << random.u8(..8);
@@ -152,6 +164,8 @@ fn the_fast_paths_do_what_the_general_code_does() {
             let len = restored.map_or(0, |restored| restored.len);
             assert_eq!(one[..len], other[..len], "seed {seed}, packet {number}");
         }
+        fast.decompressor.clear_stale_fields();
+        general.decompressor.clear_stale_fields();
         // Nothing is left different that could tell later.
         assert_eq!(format!("{:?}", fast.decompressor), format!("{:?}", general.decompressor), "seed {seed}");
     }

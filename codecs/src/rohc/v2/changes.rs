@@ -3,6 +3,8 @@ use crate::rohc::window::Pending;
 /// A way in which a header is not what its reference predicts.
 #[derive(Clone, Copy, Debug)]
 pub enum Change {
+    /// A wrong checksum ended the omission of checksums. No header carries this: it only delays the next attempt.
+    ChecksumHoldOff,
     IdOffset,
     /// The timestamp did not follow the sequence number.
     Timestamp,

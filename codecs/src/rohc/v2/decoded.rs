@@ -12,19 +12,26 @@ pub(crate) struct Decoded {
     pub csrc_indexes: Option<[u8; 15]>,
 }
 
-/// What the guard made of a packet.
+/// A restored packet, and how its header was read.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Verdict {
     pub decoded: Decoded,
-    /// A guess was needed.
-    pub is_repaired: bool,
-    /// More packets are missing than may have repeated a change.
-    pub follows_gap: bool,
+    pub reading: Reading,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reading {
+    /// As RFC 5225 prescribes.
+    Standard,
+    /// With a correction for a long loss.
+    Repaired,
+    /// As a packet that later ones overtook. It does not become the reference.
+    Overtaken,
 }
 
 impl Verdict {
     #[inline]
-    pub(crate) fn plain(decoded: Decoded) -> Self {
-        Self { decoded, is_repaired: false, follows_gap: false }
+    pub(crate) fn standard(decoded: Decoded) -> Self {
+        Self { decoded, reading: Reading::Standard }
     }
 }

@@ -1,69 +1,123 @@
-//! What a bare channel learns of a flow, with which to [repair](super::repair) its headers after a loss.
+//! The statistics that a bare channel keeps of each flow, with which to [repair](super::repair) headers after a loss.
 
 use super::reference::Header;
-use crate::packet::checksum::Sum;
-use crate::packet::{Ip, protocol};
-use crate::rohc::Profile;
+use crate::rohc::window::Serial;
+use crate::rohc::{Profile, lsb};
 
-/// A compressor is trusted to bridge steps this long, as its usual three repetitions do.
-pub(super) const BRIDGED_STEPS: i64 = 3;
-/// The pace is trusted after this many steps.
-const LESSONS: u8 = 8;
-/// A mean drift is kept in sixteenths.
+/// A packet may be this many intervals early or late from jitter alone.
+pub(super) const JITTER_STEPS: i64 = 3;
+/// The mean drift of the IP-ID is kept in sixteenths.
 pub(super) const DRIFT_SCALE: i64 = 16;
+/// The shortest headers carry four bits of the MSN, which wrap after this many packets.
+pub(super) const MSN_WRAP: i64 = 16;
 
-/// What a flow has been like.
+/// The mean interval is used once it rests on this many samples.
+const MIN_SAMPLES: u8 = 8;
+/// A flow counts as periodic only after this many.
+const MIN_PERIODIC_SAMPLES: u8 = 24;
+/// For how many packets a delay may still turn out to have been a loss.
+const DELAY_LIFETIME: i64 = 32;
+
+/// How a flow has behaved so far. Times are in units of 1,024 ns.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Guard {
-    /// The mean time from one packet to the next, in units of 1,024 ns.
+    /// The mean time from one packet to the next.
     interval: u32,
+    /// The mean deviation from that.
+    jitter: u32,
     /// The mean change in the IP-ID's offset from one packet to the next.
     pub(super) id_drift: u16,
-    lessons: u8,
-    /// The RTP timestamp has left the sequence number behind, as after a silence.
-    pub(super) has_paused: bool,
-    /// The UDP checksum of the last IR was right, and it covers the MSN.
+    samples: u8,
+    /// After a pause or a stall, how many more packets must arrive before the flow counts as periodic again.
+    hold_off: u8,
+    /// The RTP timestamp has jumped ahead of the sequence number, as it does after a silence.
+    pub(super) has_silences: bool,
+    /// The UDP checksum covers the MSN, and was correct in the last packet that had a dynamic chain.
     pub(super) has_checksums: bool,
+    /// The MSN that followed the last gap, and a bit for each MSN before it that was skipped, the nearest lowest.
+    gaps: (u16, u16),
+    /// The MSN of the last packet that came far too late for a periodic flow, and by how many intervals.
+    delay: (u16, u16),
 }
 
 impl Guard {
-    /// Whether too little time has passed for a loss that the compressor did not bridge.
+    /// Whether too little time has passed for a long loss.
     #[inline]
-    pub(super) fn is_on_time(self, elapsed: u64) -> bool {
-        self.lessons < LESSONS
-            || elapsed >> 10 <= u64::from(self.interval) * (2 * BRIDGED_STEPS as u64 + 1) / 2
+    pub(super) fn is_on_time(&self, elapsed: u64) -> bool {
+        elapsed >> 10 <= u64::from(self.interval) * (2 * JITTER_STEPS as u64 + 1) / 2
+            || self.samples < MIN_SAMPLES
     }
 
-    /// Learns from a packet that came right after its reference.
-    #[inline(always)]
-    pub(super) fn learn_step(&mut self, elapsed: u64, id_drift: i64) {
-        let (old, new) = (i64::from(self.interval), (elapsed >> 10).min(u32::MAX.into()) as i64);
-        // One stall must not spoil the mean, but a slower pace must get through.
-        let interval = if self.lessons == 0 { new } else { old + ((new.min(2 * old + 16) - old) >> 4) };
-        let drift = i64::from(self.id_drift);
-        self.interval = interval as u32;
-        self.id_drift = (drift + ((id_drift.abs().min(255) * DRIFT_SCALE - drift) >> 3)) as u16;
-        self.lessons = self.lessons.saturating_add(1);
+    /// Whether packets have come so regularly that elapsed time tells how many were sent.
+    pub(super) fn is_periodic(&self) -> bool {
+        self.samples >= MIN_PERIODIC_SAMPLES
+            && self.hold_off == 0
+            && !self.has_silences
+            && self.jitter <= self.interval / 2
     }
 
-    pub(super) fn learn_ir(&mut self, header: Header<'_>, packet: &[u8]) {
-        self.has_checksums = header.profile() == Profile::Rtp && has_right_checksum(header, packet);
-    }
-
-    /// How many steps the clock says were taken, once the pace is known.
-    pub(super) fn steps_in(self, elapsed: u64) -> Option<i64> {
+    /// How many intervals fit in `elapsed` nanoseconds, once the interval is known.
+    pub(super) fn steps_in(&self, elapsed: u64) -> Option<i64> {
         let interval = u64::from(self.interval);
         let steps = ((elapsed >> 10) + interval / 2).checked_div(interval)?;
-        (self.lessons >= LESSONS).then_some(steps.min(u16::MAX.into()) as i64)
+        (self.samples >= MIN_SAMPLES).then_some(steps.min(u16::MAX.into()) as i64)
     }
-}
 
-pub(super) fn has_right_checksum(header: Header<'_>, packet: &[u8]) -> bool {
-    let datagram = &packet[header.layout.network.len()..];
-    Ip::new(header.ip()).is_some_and(|ip| {
-        Sum::pseudo_header(ip.source(), ip.destination(), protocol::UDP, datagram.len())
-            .bytes(datagram)
-            .finish()
-            == 0
-    })
+    /// Learns from a packet that directly follows its reference.
+    #[inline(always)]
+    pub(super) fn learn_step(&mut self, elapsed: u64, id_drift: i64) {
+        let average = |mean: i64, sample: i64, shift: u32| mean + ((sample - mean) >> shift);
+        let (interval, mut sample) = (i64::from(self.interval), (elapsed >> 10).min(u32::MAX.into()) as i64);
+        // The first samples weigh more. Later, one stall must not spoil the mean, but a lower rate must get through.
+        let mut shift = 5;
+        if self.samples < 1 << shift {
+            self.samples += 1;
+            shift = self.samples.ilog2();
+        }
+        if self.samples > MIN_SAMPLES {
+            sample = sample.min(4 * interval + 32);
+        }
+        self.interval = average(interval, sample, shift) as u32;
+        self.jitter = average(self.jitter.into(), (sample - i64::from(self.interval)).abs(), shift) as u32;
+        self.id_drift = average(self.id_drift.into(), id_drift.abs().min(255) * DRIFT_SCALE, 3) as u16;
+        self.hold_off = self.hold_off.saturating_sub(1);
+    }
+
+    pub(super) fn learn_checksum(&mut self, header: Header<'_>, packet: &[u8]) {
+        self.has_checksums =
+            header.profile() == Profile::Rtp && header.layout.network.transport_checksum(packet) == 0;
+    }
+
+    /// Notes that the `skipped` MSNs before `msn` did not arrive.
+    pub(super) fn learn_gap(&mut self, msn: u16, skipped: i64) {
+        let (last, bits) = self.gaps;
+        let earlier = bits.checked_shl(msn.wrapping_sub(last).into()).unwrap_or(0);
+        self.gaps = (msn, earlier | lsb::mask(skipped.min(u16::BITS.into()) as u8) as u16);
+    }
+
+    /// Whether `msn` was skipped recently.
+    pub(super) fn is_missing(&self, msn: u16) -> bool {
+        let (last, bits) = self.gaps;
+        bits.checked_shr(last.wrapping_sub(msn).wrapping_sub(1).into()).is_some_and(|bits| bits & 1 == 1)
+    }
+
+    /// Notes that packet `msn` came this many intervals later than its sequence number explains.
+    pub(super) fn learn_delay(&mut self, msn: u16, steps: i64) {
+        if self.is_periodic() && steps >= MSN_WRAP - JITTER_STEPS {
+            self.delay = (msn, steps as u16);
+        }
+        self.hold_off = u8::MAX;
+    }
+
+    /// The delay shortly before packet `msn`, if there was one that a loss of whole wraps of the MSN could explain.
+    pub(super) fn recent_delay(&self, msn: u16) -> Option<i64> {
+        let (at, steps) = self.delay;
+        (steps > 0 && (0..DELAY_LIFETIME).contains(&msn.distance_from(at))).then_some(steps.into())
+    }
+
+    pub(super) fn forget_delay(&mut self) {
+        if std::mem::take(&mut self.delay).1 > 0 {
+            self.hold_off = 0;
+        }
+    }
 }

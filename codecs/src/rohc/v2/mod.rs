@@ -21,11 +21,12 @@ mod steady;
 mod transport_items;
 
 pub(super) use arrival::{Arrival, Policy};
+pub(super) use decoded::Reading;
 pub(super) use receiver::{Receiver, read_ir};
 pub(super) use reference::{Header, Layout};
 pub(super) use sender::Sender;
-pub(super) use steady::for_shape;
-pub(super) use steady::{Outline, Shape};
+pub(super) use steady::{Outline, Shape, copy_payload};
+pub(super) use steady::{for_shape, require};
 
 const CO_COMMON: u8 = 0xfa;
 const CO_REPAIR: u8 = 0xfb;

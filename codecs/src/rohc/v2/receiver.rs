@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 
 use super::arrival::{Arrival, Policy};
-use super::decoded::{Decoded, Verdict};
+use super::decoded::{Decoded, Reading, Verdict};
 use super::formats::{self, Base, Id, Timestamp};
 use super::guard::Guard;
-use super::reference::{Control, Draft, Header, Reference, esp};
+use super::reference::{Checksum, Control, Draft, Header, Reference, esp};
+use super::steady::Template;
 use super::{CO_COMMON, CO_REPAIR, chains, co_common, csrc, transport_items};
 use crate::packet::{ipv4, rtp, set_u16, set_u32};
 use crate::rohc::crc::{self, HeaderCrc};
@@ -18,7 +19,12 @@ use crate::rohc::wire::{Reader, flag, well_formed};
 use crate::rohc::{Error, Profile, ReorderRatio, lsb};
 
 /// Restores an IR of a ROHCv2 profile.
-pub(crate) fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> Result<Decoded, Error> {
+pub(crate) fn read_ir(
+    profile: Profile,
+    packet: &Packet<'_>,
+    policy: Policy,
+    out: &mut [u8],
+) -> Result<Decoded, Error> {
     well_formed(packet.first == framing::IR)?;
     let mut read = |trailing: fn(Extension) -> bool| {
         let mut reader = Reader::new(packet.rest);
@@ -29,13 +35,20 @@ pub(crate) fn read_ir(profile: Profile, packet: &Packet<'_>, out: &mut [u8]) -> 
         if !crc::agrees(crc, crc::crc8_around(header, packet.ir_crc_place())) {
             return Err(Error::BadCrc);
         }
-        draft.finish(None, reader.rest())
+        draft.finish(None, reader.rest()).and_then(|decoded| check_omission(decoded, policy))
     };
     // Nothing marks the end of an IP-only chain, and librohc ends it before AH, GRE and MINE.
     read(|_| true).or_else(|error| match profile {
         Profile::Ip => read(Extension::is_ipv6_only).map_err(|_| error),
         _ => Err(error),
     })
+}
+
+/// Rejects a dynamic chain that announces omitted checksums on a standard channel, where that bit is reserved.
+#[inline]
+fn check_omission(decoded: Decoded, policy: Policy) -> Result<Decoded, Error> {
+    let announces = decoded.base.is_none() && decoded.control.checksum == Checksum::Omitted;
+    well_formed(!announces || policy.allows_omitted_checksums).map(|()| decoded)
 }
 
 /// The references before the current one, newest first.
@@ -45,6 +58,8 @@ pub(super) struct Earlier(pub VecDeque<Reference>);
 #[derive(Clone, Debug)]
 pub(crate) struct Receiver {
     pub(super) reference: Reference,
+    /// Present if the fast path can use the reference.
+    pub(super) template: Option<Template>,
     csrcs: Option<Box<csrc::Table>>,
     pub(super) guard: Guard,
     pub(super) earlier: Option<Box<Earlier>>,
@@ -54,8 +69,10 @@ impl Receiver {
     /// A context for the flow whose IR was restored into `packet`.
     pub(crate) fn new(ir: &Decoded, packet: &[u8], policy: Policy) -> Self {
         let reference = Reference::new(Header::new(ir.layout, packet), ir.control);
-        let mut receiver = Self { reference, csrcs: None, guard: Guard::default(), earlier: None };
-        receiver.take_ir(ir, packet, Policy { reorder_depth: 0, ..policy });
+        let mut receiver =
+            Self { reference, template: None, csrcs: None, guard: Guard::default(), earlier: None };
+        receiver.take_ir(ir, packet, policy);
+        receiver.earlier = None;
         receiver
     }
 
@@ -69,7 +86,7 @@ impl Receiver {
             (self.guard, self.earlier) = (Guard::default(), None);
         }
         if policy.is_guarded {
-            self.guard.learn_ir(header, &packet[..ir.len]);
+            self.guard.learn_checksum(header, &packet[..ir.len]);
         }
         is_new_flow
     }
@@ -84,15 +101,18 @@ impl Receiver {
         out: &mut [u8],
     ) -> Result<Verdict, Error> {
         let verdict = if let Some(decoded) = self.decode_late(packet, arrival, out) {
-            Verdict::plain(decoded)
+            Verdict::standard(decoded)
         } else if policy.is_guarded && !arrival.is_late {
-            let verdict = self.decode_guarded(packet, arrival, policy.is_wary, out)?;
-            self.learn(&verdict.decoded, arrival.elapsed, out);
+            let verdict = self.decode_guarded(packet, arrival, policy, out)?;
+            if verdict.reading != Reading::Overtaken {
+                self.learn(&verdict, arrival.elapsed, out);
+            }
             verdict
         } else {
-            Verdict::plain(self.decode(packet, arrival, out)?)
+            Verdict::standard(self.decode(packet, arrival, out)?)
         };
-        if !arrival.is_late {
+        check_omission(verdict.decoded, policy)?;
+        if !arrival.is_late && verdict.reading != Reading::Overtaken {
             self.commit(&verdict.decoded, out, policy);
         }
         Ok(verdict)
@@ -121,6 +141,8 @@ impl Receiver {
         let header = Header::new(decoded.layout, packet);
         self.reference.control = decoded.control;
         self.reference.set_header(header);
+        // The fast path keeps no earlier references.
+        self.template = Template::of(header).filter(|_| policy.reorder_depth == 0);
         if let Some(indexes) = &decoded.csrc_indexes {
             self.csrcs.get_or_insert_default().learn(indexes, header.csrcs());
         }
@@ -186,7 +208,7 @@ impl Draft<'_> {
         // A packet that is known to be late is as likely behind its reference as ahead of it.
         let ratio = if arrival.is_late { ReorderRatio::Half } else { self.control.reorder_ratio };
         let sequence = base.sequence.decode(
-            reference.sequence().wrapping_add(arrival.guess.skipped),
+            reference.sequence().wrapping_add_signed(arrival.guess.skipped),
             ratio.offset(base.sequence.bits),
         );
         let msn = sequence as u16;
@@ -245,6 +267,9 @@ impl Draft<'_> {
         let packet = append_payload(self.out, layout.len(), payload)?;
         layout.network.infer(packet)?;
         transport_items::infer(layout.profile, &control, &mut packet[layout.network.len()..]);
+        if control.checksum == Checksum::Omitted && base.is_some() {
+            transport_items::compute_checksum(layout.network, packet);
+        }
         Ok(Decoded { len: packet.len(), layout, control, base, csrc_indexes })
     }
 }

@@ -1,6 +1,6 @@
 //! What both ends remember of a flow: its last header as plain bytes, and the control fields (RFC 5225 §6.3).
 
-use crate::packet::{Rtp, Udp, get_u16, get_u32, protocol, rtp, udp};
+use crate::packet::{Rtp, Udp, get, get_u16, get_u32, protocol, rtp, udp};
 use crate::rohc::headers::ip::{self, IdBehavior};
 use crate::rohc::headers::{Kind, MAX_IP_HEADERS, Network, ip_items};
 use crate::rohc::wire::Writer;
@@ -146,9 +146,10 @@ impl<'a> Header<'a> {
     /// The static fields after the IP and extension headers: the ports or the SPI, then the SSRC.
     #[inline(always)]
     pub(crate) fn transport_key(self) -> u64 {
-        let ports = if self.profile() == Profile::Ip { 0 } else { get_u32(self.transport(), esp::SPI) };
-        let ssrc = if self.profile().has_rtp() { get_u32(self.rtp(), rtp::SSRC) } else { 0 };
-        u64::from(ports) << 32 | u64::from(ssrc)
+        let word = |bytes, field| u64::from(u32::from_ne_bytes(get(bytes, field)));
+        let ports = if self.profile() == Profile::Ip { 0 } else { word(self.transport(), esp::SPI) };
+        let ssrc = if self.profile().has_rtp() { word(self.rtp(), rtp::SSRC) } else { 0 };
+        ssrc << 32 | ports
     }
 
     /// Whether both would have the same static chain.
@@ -170,6 +171,18 @@ pub(crate) enum Coverage {
     Irregular,
 }
 
+/// How the UDP checksum crosses the channel: `checksum_used`, with a third value of our own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Checksum {
+    /// It is zero.
+    #[default]
+    Unused,
+    /// It is in the irregular chain.
+    Sent,
+    /// The decompressor computes it: see [`Config::omit_checksums`](crate::rohc::Config::omit_checksums).
+    Omitted,
+}
+
 /// The fields that steer decompression, but are in no header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Control {
@@ -179,7 +192,7 @@ pub(crate) struct Control {
     pub id_behavior: IdBehavior,
     /// A bit for each outer IP header whose ID is random. The others' are zero.
     pub random_outer_ids: u16,
-    pub checksum_used: bool,
+    pub checksum: Checksum,
     pub coverage: Coverage,
     pub ts_stride: u32,
     pub time_stride: u32,
@@ -257,11 +270,6 @@ impl Reference {
             Stored::Inline(_) => self.stored = Stored::Spilled(header.bytes.to_vec()),
             Stored::Spilled(bytes) => header.bytes.clone_into(bytes),
         }
-    }
-
-    #[inline]
-    pub(super) fn starts_with_ipv6(&self) -> bool {
-        matches!(&self.stored, Stored::Inline(bytes) if ip::is_v6(bytes))
     }
 
     /// The MSN, which ESP extends to 32 bits.

@@ -1,106 +1,199 @@
-//! The defences of a bare channel against long losses.
+//! How a bare channel copes with long losses and reordering.
 //!
-//! After more losses than its bits can count, a header decodes wrongly, and a 3-bit CRC passes one such in eight. The
-//! guard knows a flow's pace, so it can tell how many packets went missing. It tries the headers that the clock
-//! suggests, and asks the UDP checksum, if that has been right so far, which of them is true.
+//! After more losses than its bits can count, or after being overtaken, a header decodes wrongly, and a 3-bit CRC
+//! passes one such header in eight. The decompressor then tries other readings of the sequence number. A reading must
+//! pass the CRC, and be confirmed by the UDP checksum or, for a periodic flow, by the arrival time.
 //!
-//! It refuses a header that passes its CRC only on a channel that has lately lost packets. So where nothing is lost,
-//! pauses and wrong checksums cost nothing.
+//! A header that passes its CRC in the standard reading is overruled in only two cases:
+//!
+//! - The flow's UDP checksums have been correct, and this one is not.
+//! - The header skips more packets than the compressor's repetitions cover, and this flow has recently failed a CRC
+//!   or needed a repair.
+//!
+//! Nothing here depends on what other flows have lost.
 
-use super::arrival::{Arrival, Guess};
-use super::decoded::{Decoded, Verdict};
-use super::formats::Id;
-use super::guard::{BRIDGED_STEPS, DRIFT_SCALE, has_right_checksum};
+use super::arrival::{Arrival, Guess, Policy};
+use super::decoded::{Decoded, Reading, Verdict};
+use super::formats::{self, Id};
+use super::guard::{DRIFT_SCALE, JITTER_STEPS, MSN_WRAP};
 use super::receiver::Receiver;
-use super::reference::Header;
+use super::reference::{Checksum, Header};
+use crate::rohc::crc::HeaderCrc;
 use crate::rohc::framing::Packet;
 use crate::rohc::headers::ip;
 use crate::rohc::window::Serial;
+use crate::rohc::wire::Reader;
 use crate::rohc::{Error, lsb};
 
-/// How many steps the clock may be off, from jitter alone.
-const JITTER: i64 = 3;
-/// The most wraps of the sequence number's bits that are tried.
+/// The most wraps of the sequence number's bits that are tried against a checksum.
 const MAX_WRAPS: i64 = 16;
+/// Over more intervals than this, the clock's error could reach half a wrap.
+const MAX_CLOCK_STEPS: i64 = 128;
+/// A packet can be recognised if at most this many overtook it.
+const MAX_OVERTAKEN: i64 = 8;
+/// Moves the interpretation interval to just behind where it normally starts.
+const OVERTAKEN: Guess = Guess { skipped: -MSN_WRAP as i32, strides: None };
 
 /// How far a header moved from its reference.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Motion {
     steps: i64,
-    /// Of the RTP timestamp, if it has a stride; else the same as `steps`.
+    /// Of the RTP timestamp, if it has a stride; otherwise the same as `steps`.
     strides: i64,
     id_drift: i64,
 }
 
 impl Receiver {
-    /// Restores a CO packet into `out`, with the guard's help. `is_wary` if the channel has lately lost packets.
-    pub(crate) fn decode_guarded(
+    /// Restores a CO packet into `out`, and corrects for loss or reordering where there is evidence of it.
+    pub(super) fn decode_guarded(
         &self,
         packet: &Packet<'_>,
         arrival: Arrival,
-        is_wary: bool,
+        policy: Policy,
         out: &mut [u8],
     ) -> Result<Verdict, Error> {
-        let plain = self.decode(packet, arrival, out);
-        let verdict = |decoded: Decoded, is_repaired: bool| {
-            let follows_gap = decoded.control.msn.distance_from(self.msn()) > BRIDGED_STEPS;
-            Verdict { decoded, is_repaired, follows_gap }
-        };
-        let clock_steps = self.guard.steps_in(arrival.elapsed).filter(|&steps| steps > BRIDGED_STEPS);
-        let (Some(clock_steps), Ok(_) | Err(Error::BadCrc)) = (clock_steps, plain) else {
-            return plain.map(|decoded| verdict(decoded, false));
-        };
-        let is_near_clock = |steps: i64| (steps - clock_steps).abs() <= JITTER + clock_steps / 32;
-        let is_checked = self.guard.has_checksums && self.reference.control.checksum_used;
-        let is_confirmed = |decoded: &Decoded, out: &[u8]| {
-            if is_checked {
-                has_right_checksum(Header::new(decoded.layout, out), &out[..decoded.len])
-            } else {
-                is_near_clock(self.motion(decoded, out).strides)
+        let decoded = match self.decode(packet, arrival, out) {
+            Ok(decoded) => decoded,
+            Err(Error::BadCrc) => {
+                let overtaken = self.decode_overtaken(packet, arrival, out);
+                return overtaken.or_else(|| self.repair(packet, arrival, true, out)).ok_or(Error::BadCrc);
             }
+            Err(error) => return Err(error),
         };
+        let motion = self.motion(&decoded, out);
+        let is_routine = motion.steps == 1 && self.guard.is_on_time(arrival.elapsed);
+        // A dynamic chain carries every field whole.
+        let Some(base) = decoded.base.filter(|_| !is_routine) else { return Ok(Verdict::standard(decoded)) };
 
-        // A dynamic chain says everything, and a packet right after its reference needs no more excuse than a stall.
-        let mut is_plausible = false;
-        if let Ok(decoded) = plain {
+        // The compressor would have used more bits for a step this long, had it come so soon after the missing packet.
+        let must_be_late = motion.steps > 0
+            && self.overtaken_by(packet, arrival).is_some_and(|count| count <= policy.repetitions.into());
+        let standard = |out: &mut [u8]| self.decode(packet, arrival, out).map(Verdict::standard);
+
+        if self.can_use_checksum() && !has_right_checksum(&decoded, out) {
+            let overtaken = self.decode_overtaken(packet, arrival, out);
+            return match overtaken.or_else(|| self.repair(packet, arrival, false, out)) {
+                Some(verdict) => Ok(verdict),
+                None if arrival.had_recent_loss || must_be_late => Err(Error::Unconfirmed),
+                // The packet may have had a wrong checksum when it was compressed.
+                None => standard(out),
+            };
+        }
+
+        // A long step alone proves nothing: packets may have been lost before the compressor.
+        let has_strong_crc = matches!(base.crc, HeaderCrc::Seven(_)) && !arrival.needs_crc7;
+        if (1..=policy.covered_steps()).contains(&motion.steps) || has_strong_crc || !arrival.had_recent_loss
+        {
+            return Ok(Verdict::standard(decoded));
+        }
+        if !self.can_use_checksum() {
+            if must_be_late {
+                return self.decode_overtaken(packet, arrival, out).ok_or(Error::Unconfirmed);
+            }
+            if self.clock_steps(arrival).is_some_and(|clock| !is_near(motion.strides, clock))
+                && let Some(verdict) = self.repair(packet, arrival, false, out)
+            {
+                return Ok(verdict);
+            }
+        }
+        if self.is_id_reliable(&decoded, motion) { standard(out) } else { Err(Error::Unconfirmed) }
+    }
+
+    /// By how many packets this one was overtaken, if its sequence number bits are those of a packet that is missing.
+    pub(crate) fn overtaken_by(&self, packet: &Packet<'_>, arrival: Arrival) -> Option<i64> {
+        let control = self.reference.control;
+        let formats = formats::of(self.reference.layout.profile, control.id_behavior);
+        let format = formats.iter().find(|format| format.starts_with(packet.first))?;
+        let bits = format.read(packet.first, &mut Reader::new(packet.rest)).ok()?.sequence;
+        let msn = bits.decode(control.msn.into(), MAX_OVERTAKEN as u32) as u16;
+        let count = control.msn.distance_from(msn);
+        (count > 0 && self.guard.is_missing(msn) && self.guard.is_on_time(arrival.elapsed)).then_some(count)
+    }
+
+    fn decode_overtaken(&self, packet: &Packet<'_>, arrival: Arrival, out: &mut [u8]) -> Option<Verdict> {
+        // Without a checksum, only a packet that is known to be missing may be taken for a late one.
+        if !self.can_use_checksum() {
+            self.overtaken_by(packet, arrival)?;
+        }
+        let decoded = self.decode(packet, Arrival { guess: OVERTAKEN, ..arrival }, out).ok()?;
+        let motion = self.motion(&decoded, out);
+        let is_confirmed = !self.can_use_checksum() || has_right_checksum(&decoded, out);
+        (motion.steps < 0 && is_confirmed && self.is_id_reliable(&decoded, motion))
+            .then_some(Verdict { decoded, reading: Reading::Overtaken })
+    }
+
+    /// Restores a packet as one that follows a long loss, if exactly one such reading is confirmed.
+    /// `has_failed` says that the standard reading failed its CRC, which justifies a wider search.
+    fn repair(
+        &self,
+        packet: &Packet<'_>,
+        arrival: Arrival,
+        has_failed: bool,
+        out: &mut [u8],
+    ) -> Option<Verdict> {
+        let (clock, can_use_checksum) = (self.clock_steps(arrival), self.can_use_checksum());
+        let by_clock = clock.into_iter().flat_map(guesses_by_clock);
+        let may_have_silence = can_use_checksum && (has_failed || self.guard.has_silences);
+        let with_silence = clock.filter(|_| may_have_silence).into_iter().flat_map(guesses_with_silence);
+        let by_wraps = (1..=if can_use_checksum && has_failed { MAX_WRAPS } else { 0 })
+            .map(|wraps| Guess { skipped: (wraps * MSN_WRAP) as i32, strides: None });
+
+        let mut confirmed = by_clock.chain(with_silence).chain(by_wraps).filter_map(|guess| {
+            let decoded = self.decode(packet, Arrival { guess, ..arrival }, out).ok()?;
             let motion = self.motion(&decoded, out);
-            let is_id_sure = !is_wary || self.is_id_sure(&decoded, motion.steps);
-            if decoded.base.is_none() || is_confirmed(&decoded, out) && is_id_sure {
-                return Ok(verdict(decoded, false));
-            }
-            is_plausible = !is_wary
-                || is_id_sure
-                    && (is_near_clock(motion.strides) || motion.steps == 1 && !arrival.follows_failure);
-            // Only a checksum may overrule a plausible header.
-            if is_plausible && !is_checked {
-                return Ok(verdict(decoded, false));
-            }
+            let is_confirmed = if can_use_checksum {
+                has_right_checksum(&decoded, out)
+            } else {
+                is_near(motion.strides, clock?)
+            };
+            (is_confirmed && self.is_id_reliable(&decoded, motion)).then_some((guess, motion))
+        });
+        let (guess, motion) = confirmed.next()?;
+        // Errors in the sequence number and the timestamp can cancel in the checksum.
+        if confirmed.any(|(_, other)| other != motion) {
+            return None;
         }
+        let decoded = self.decode(packet, Arrival { guess, ..arrival }, out).ok()?;
+        Some(Verdict { decoded, reading: Reading::Repaired })
+    }
 
-        // Without a checksum, the clock tells the sequence number only of a flow that never pauses.
-        if is_checked || !self.guard.has_paused {
-            for guess in guesses(clock_steps, is_checked && self.guard.has_paused) {
-                if let Ok(decoded) = self.decode(packet, Arrival { guess, ..arrival }, out)
-                    && is_confirmed(&decoded, out)
-                    && self.is_id_sure(&decoded, self.motion(&decoded, out).steps)
-                {
-                    return Ok(verdict(decoded, true));
-                }
-            }
+    /// How many packets the clock says were sent since the reference, if that is a long gap and the clock is usable:
+    /// either a checksum will test each guess, or the flow is periodic.
+    fn clock_steps(&self, arrival: Arrival) -> Option<i64> {
+        let steps = self.guard.steps_in(arrival.elapsed)?;
+        if self.can_use_checksum() {
+            return (steps > JITTER_STEPS).then_some(steps);
         }
-        match plain {
-            Ok(_) if is_plausible => self.decode(packet, arrival, out).map(|decoded| verdict(decoded, false)),
-            Ok(_) => Err(Error::Unconfirmed),
-            Err(error) => Err(error),
-        }
+        // The reference itself is wrong if an earlier header passed its CRC by chance after a long loss.
+        let delay = self.guard.recent_delay(self.msn()).or(self.guard.is_periodic().then_some(0))?;
+        Some(steps + delay).filter(|steps| (JITTER_STEPS + 1..=MAX_CLOCK_STEPS).contains(steps))
+    }
+
+    fn can_use_checksum(&self) -> bool {
+        self.guard.has_checksums && self.reference.control.checksum == Checksum::Sent
     }
 
     /// Learns from a packet that is about to become the reference.
-    pub(crate) fn learn(&mut self, decoded: &Decoded, elapsed: u64, packet: &[u8]) {
-        let motion = self.motion(decoded, packet);
-        self.guard.has_paused |= motion.strides != motion.steps;
+    pub(super) fn learn(&mut self, verdict: &Verdict, elapsed: u64, packet: &[u8]) {
+        let decoded = &verdict.decoded;
+        let (motion, msn) = (self.motion(decoded, packet), decoded.control.msn);
+        if decoded.base.is_none() {
+            self.guard.learn_checksum(Header::new(decoded.layout, packet), &packet[..decoded.len]);
+        }
+        self.guard.has_silences |= motion.strides != motion.steps;
+        if verdict.reading == Reading::Repaired {
+            self.guard.forget_delay();
+        } else if !self.guard.is_on_time(elapsed)
+            && let Some(clock) = self.guard.steps_in(elapsed)
+            && clock > motion.strides
+            && !is_near(motion.strides, clock)
+        {
+            self.guard.learn_delay(msn, clock - motion.strides.max(0));
+        }
         if (motion.steps, motion.strides) == (1, 1) {
             self.guard.learn_step(elapsed, motion.id_drift);
+        } else if motion.steps > 1 {
+            self.guard.learn_gap(msn, motion.steps - 1);
         }
     }
 
@@ -119,29 +212,43 @@ impl Receiver {
         }
     }
 
-    /// Whether a header's IP-ID bits reach as far as the ID is likely to have drifted. No checksum covers it.
-    fn is_id_sure(&self, decoded: &Decoded, steps: i64) -> bool {
+    /// Whether a header's IP-ID bits reach as far as the ID has probably drifted. No transport checksum covers the ID.
+    fn is_id_reliable(&self, decoded: &Decoded, motion: Motion) -> bool {
         let reach = match decoded.base.map(|base| base.id) {
-            _ if steps <= BRIDGED_STEPS || !decoded.control.id_behavior.is_sequential() => return true,
+            _ if !decoded.control.id_behavior.is_sequential() => return true,
             None | Some(Id::Whole(_)) => return true,
             Some(Id::Offset(bits)) => lsb::mask(bits.bits) - lsb::quarter(bits.bits),
             Some(Id::Inferred) => 0,
         };
-        steps * i64::from(self.guard.id_drift) <= i64::from(reach) * DRIFT_SCALE
+        // An earlier packet cannot have a later ID, unless the bits have wrapped.
+        let has_wrapped = motion.steps < 0 && motion.steps + motion.id_drift > 0;
+        !has_wrapped
+            && motion.steps.abs() * i64::from(self.guard.id_drift) < i64::from(reach + 1) * DRIFT_SCALE
     }
 }
 
-/// What may have gone missing in `clock_steps`: all of them, or, if the flow `pauses`, fewer and a silence.
-fn guesses(clock_steps: i64, pauses: bool) -> impl Iterator<Item = Guess> {
-    // The shortest sequence number bits reach at least four ahead, and wrap at 16.
-    let by_clock = [JITTER, 4 * JITTER]
-        .map(|slack| Guess { skipped: (clock_steps - slack).max(0) as u32, strides: None });
-    let wraps = 0..if pauses { (clock_steps / 16 + 1).min(MAX_WRAPS) } else { 0 };
-    let with_silence = wraps.flat_map(move |wraps| {
-        (-JITTER..=JITTER).map(move |error| Guess {
-            skipped: 16 * wraps as u32,
-            strides: Some((clock_steps + error) as u32),
+fn has_right_checksum(decoded: &Decoded, packet: &[u8]) -> bool {
+    decoded.layout.network.transport_checksum(&packet[..decoded.len]) == 0
+}
+
+/// Whether `steps` agrees with the clock, allowing for jitter and for error in the mean interval.
+fn is_near(steps: i64, clock: i64) -> bool {
+    (steps - clock).abs() <= JITTER_STEPS + clock / 32
+}
+
+/// The guesses that a packet was sent in each of `clock` intervals.
+fn guesses_by_clock(clock: i64) -> [Guess; 2] {
+    // Whatever the reorder ratio, the shortest sequence number reaches at least four ahead.
+    [JITTER_STEPS, 4 * JITTER_STEPS]
+        .map(|slack| Guess { skipped: (clock - slack).max(0) as i32, strides: None })
+}
+
+/// The guesses that fewer packets were sent in `clock` intervals, and the rest was silence.
+fn guesses_with_silence(clock: i64) -> impl Iterator<Item = Guess> {
+    (0..(clock / MSN_WRAP + 1).min(MAX_WRAPS)).flat_map(move |wraps| {
+        (-JITTER_STEPS..=JITTER_STEPS).map(move |error| Guess {
+            skipped: (wraps * MSN_WRAP) as i32,
+            strides: Some((clock + error) as u32),
         })
-    });
-    by_clock.into_iter().chain(with_silence)
+    })
 }

@@ -4,13 +4,13 @@ use super::changes::{Change, Changes};
 use super::csrc;
 use super::learn::{CoverageLearner, StrideLearner};
 use super::plan::Plan;
-use super::reference::{Control, Coverage, DEFAULT_TS_STRIDE, Header, Reference};
+use super::reference::{Checksum, Control, Coverage, DEFAULT_TS_STRIDE, Header, Reference};
 use crate::packet::{get_u16, rtp, udp};
 use crate::rohc::headers::extension::{Odometer, Reach};
 use crate::rohc::headers::ip::{self, IdBehavior, IdLearner};
 use crate::rohc::headers::outer::OuterChanges;
 use crate::rohc::lsb::Spread;
-use crate::rohc::window::{Demand, History, Serial, Turn};
+use crate::rohc::window::{CHECKSUM_HOLD_OFF, Demand, History, Serial, Turn};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, ReorderRatio};
 
@@ -37,7 +37,8 @@ pub(crate) struct Sender {
     coverage_learner: CoverageLearner,
     /// Packets sent, up to two: the second is the first evidence of how the flow behaves.
     age: u8,
-    /// How many packets in a row were just as predicted, and had a bucket of the histories to themselves.
+    /// How many packets in a row were exactly as predicted, each in a bucket of its own. Once that is a whole window,
+    /// it holds the length of the flow's header instead: see [`Self::is_predicting`].
     pub(super) streak: u8,
     rare: Option<Box<Rare>>,
 }
@@ -91,10 +92,12 @@ impl Sender {
     }
 
     /// Writes the ROHC header for `header`, which `payload_len` bytes follow. An IR's CRC is left zero.
+    /// `may_omit_checksum` says that the channel omits correct UDP checksums, and that this packet's verifies.
     pub(crate) fn compress(
         &mut self,
         header: Header<'_>,
         payload_len: usize,
+        may_omit_checksum: bool,
         turn: Turn,
         demand: Demand,
         out: &mut Writer<'_>,
@@ -109,7 +112,11 @@ impl Sender {
 
         let reach = self.observe_outer_headers(header, &mut control, turn);
         self.observe_ip(header, &mut control, msn_step, turn);
-        self.observe_udp(header, &mut control, payload_len, turn);
+        if header.profile().has_udp() {
+            self.observe_checksum(header, &mut control, may_omit_checksum, turn);
+        } else if header.profile().has_udp_lite() {
+            self.observe_coverage(header, &mut control, payload_len, turn);
+        }
         if header.profile().has_rtp() {
             self.observe_rtp(header, &mut control, msn_step, turn);
         }
@@ -190,26 +197,41 @@ impl Sender {
     }
 
     #[inline]
-    fn observe_udp(&mut self, header: Header<'_>, control: &mut Control, payload_len: usize, turn: Turn) {
-        let mut note = noting(&mut self.changes, turn);
-        if header.profile().has_udp() {
+    fn observe_checksum(&mut self, header: Header<'_>, control: &mut Control, may_omit: bool, turn: Turn) {
+        let checksum = if get_u16(header.transport(), udp::CHECKSUM) == 0 {
             // A zero could go in the irregular chain, but librohc would take that for the end of checksums.
-            let checksum_used = get_u16(header.transport(), udp::CHECKSUM) != 0;
-            note(Change::DynamicChain, checksum_used != control.checksum_used);
-            control.checksum_used = checksum_used;
-        } else if header.profile().has_udp_lite() {
-            let covered = get_u16(header.transport(), udp::LENGTH);
-            let is_length = usize::from(covered) == header.transport().len() + payload_len;
-            let is_unchanged = covered == get_u16(self.reference.header().transport(), udp::LENGTH);
-            let coverage = match self.age {
-                0 if !is_length => Coverage::Static,
-                _ => self.coverage_learner.observe(control.coverage, is_length, is_unchanged),
-            };
-            // `co_common` could name the static behaviour, but not the value.
-            let change = if coverage == Coverage::Static { Change::DynamicChain } else { Change::Coverage };
-            note(change, coverage != control.coverage);
-            control.coverage = coverage;
+            Checksum::Unused
+        } else if may_omit && !self.changes.has(Change::ChecksumHoldOff) {
+            Checksum::Omitted
+        } else {
+            Checksum::Sent
+        };
+        if (control.checksum, checksum) == (Checksum::Omitted, Checksum::Sent) {
+            self.changes.start(Change::ChecksumHoldOff, CHECKSUM_HOLD_OFF);
         }
+        noting(&mut self.changes, turn)(Change::DynamicChain, checksum != control.checksum);
+        control.checksum = checksum;
+    }
+
+    #[inline]
+    fn observe_coverage(
+        &mut self,
+        header: Header<'_>,
+        control: &mut Control,
+        payload_len: usize,
+        turn: Turn,
+    ) {
+        let covered = get_u16(header.transport(), udp::LENGTH);
+        let is_length = usize::from(covered) == header.transport().len() + payload_len;
+        let is_unchanged = covered == get_u16(self.reference.header().transport(), udp::LENGTH);
+        let coverage = match self.age {
+            0 if !is_length => Coverage::Static,
+            _ => self.coverage_learner.observe(control.coverage, is_length, is_unchanged),
+        };
+        // `co_common` could name the static behaviour, but not the value.
+        let change = if coverage == Coverage::Static { Change::DynamicChain } else { Change::Coverage };
+        noting(&mut self.changes, turn)(change, coverage != control.coverage);
+        control.coverage = coverage;
     }
 
     #[inline]

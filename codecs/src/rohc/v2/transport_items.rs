@@ -1,16 +1,20 @@
 //! The chain items of UDP, UDP-Lite, ESP and RTP (RFC 5225 §6.8.2.4, `udp`, `udp_lite`, `esp` and `rtp`).
 
 use super::csrc;
-use super::reference::{Control, Coverage, DEFAULT_TS_STRIDE, Draft, Header, esp};
+use super::reference::{Checksum, Control, Coverage, DEFAULT_TS_STRIDE, Draft, Header, esp};
 use crate::packet::{get_u16, get_u32, rtp, set_u16, udp};
-use crate::rohc::headers::Builder;
-use crate::rohc::wire::{Reader, Writer, flag};
+use crate::rohc::headers::{Builder, Network};
+use crate::rohc::wire::{Reader, Writer, flag, well_formed};
 use crate::rohc::{Error, Profile, ReorderRatio, lsb};
 
 /// UDP's ports, or ESP's SPI.
 const FIRST_WORD: std::ops::Range<usize> = esp::SPI;
 /// The marker, payload type, sequence number and timestamp.
 const RTP_DYNAMIC_FIELDS: std::ops::Range<usize> = rtp::MARKER_TYPE..rtp::TIMESTAMP.end;
+
+/// Marks [`Checksum::Omitted`]. RFC 5225 reserves this bit in the last octet of `udp_endpoint_dynamic` and in the first
+/// of `rtp_dynamic`, so a standard decompressor rejects such a chain.
+const OMITS_CHECKSUM: u8 = 0x80;
 
 // The first octet of `rtp_dynamic`.
 const REORDER_RATIO_SHIFT: u8 = 5;
@@ -65,7 +69,7 @@ pub(super) fn write_dynamic(
         Profile::Udp => {
             out.bytes(&transport[udp::CHECKSUM]);
             out.u16(control.msn);
-            out.u8(reorder_ratio);
+            out.u8(flag(control.checksum == Checksum::Omitted, OMITS_CHECKSUM) | reorder_ratio);
         }
         Profile::Rtp => out.bytes(&transport[udp::CHECKSUM]),
         Profile::Esp => {
@@ -95,10 +99,14 @@ pub(super) fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Re
     match profile {
         Profile::Udp | Profile::Rtp => {
             reader.field(transport, udp::CHECKSUM)?;
-            control.checksum_used = get_u16(transport, udp::CHECKSUM) != 0;
+            if get_u16(transport, udp::CHECKSUM) != 0 {
+                control.checksum = Checksum::Sent;
+            }
             if !profile.has_rtp() {
                 control.msn = reader.u16()?;
-                control.reorder_ratio = ReorderRatio::from_bits(reader.flags(0xfc)?);
+                let flags = reader.flags(0x7c)?;
+                control.reorder_ratio = ReorderRatio::from_bits(flags);
+                read_omission(flags, control)?;
             }
         }
         Profile::Esp => {
@@ -125,6 +133,14 @@ pub(super) fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Re
     if profile.has_rtp() { read_rtp_dynamic(draft, reader) } else { Ok(()) }
 }
 
+fn read_omission(flags: u8, control: &mut Control) -> Result<(), Error> {
+    if flags & OMITS_CHECKSUM != 0 {
+        well_formed(control.checksum == Checksum::Sent)?;
+        control.checksum = Checksum::Omitted;
+    }
+    Ok(())
+}
+
 fn write_rtp_dynamic(
     header: Header<'_>,
     control: &Control,
@@ -135,6 +151,7 @@ fn write_rtp_dynamic(
     let csrcs = csrcs.filter(|_| header.layout.csrc_count > 0);
     let has_stride = control.ts_stride != DEFAULT_TS_STRIDE;
     out.u8((control.reorder_ratio as u8) << REORDER_RATIO_SHIFT
+        | flag(control.checksum == Checksum::Omitted, OMITS_CHECKSUM)
         | flag(csrcs.is_some(), LIST_PRESENT)
         | flag(has_stride, TSS_INDICATOR)
         | flag(rtp[rtp::FLAGS] & rtp::PADDING != 0, PAD_BIT)
@@ -149,7 +166,8 @@ fn write_rtp_dynamic(
 }
 
 fn read_rtp_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
-    let flags = reader.flags(0x80)?;
+    let flags = reader.u8()?;
+    read_omission(flags, &mut draft.control)?;
     draft.layout.csrc_count = 0;
     draft.set_rtp_flags(flags & PAD_BIT != 0, flags & EXTENSION != 0);
     reader.field(draft.rtp(), RTP_DYNAMIC_FIELDS)?;
@@ -171,7 +189,7 @@ pub(super) fn write_irregular(header: Header<'_>, control: &Control, out: &mut W
     if control.coverage == Coverage::Irregular {
         out.bytes(&header.transport()[udp::LENGTH]);
     }
-    if control.checksum_used || header.profile().has_udp_lite() {
+    if control.checksum == Checksum::Sent || header.profile().has_udp_lite() {
         out.bytes(&header.transport()[udp::CHECKSUM]);
     }
 }
@@ -181,7 +199,7 @@ pub(super) fn read_irregular(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> 
     if draft.control.coverage == Coverage::Irregular {
         reader.field(draft.transport(), udp::LENGTH)?;
     }
-    if draft.control.checksum_used || draft.layout.profile.has_udp_lite() {
+    if draft.control.checksum == Checksum::Sent || draft.layout.profile.has_udp_lite() {
         reader.field(draft.transport(), udp::CHECKSUM)?;
     }
     Ok(())
@@ -193,4 +211,12 @@ pub(super) fn infer(profile: Profile, control: &Control, datagram: &mut [u8]) {
     if profile.has_udp() || profile.has_udp_lite() && control.coverage == Coverage::Inferred {
         set_u16(datagram, udp::LENGTH, datagram.len() as u16);
     }
+}
+
+/// Fills in the UDP checksum of a `packet` that is otherwise complete.
+pub(super) fn compute_checksum(network: Network, packet: &mut [u8]) {
+    set_u16(&mut packet[network.len()..], udp::CHECKSUM, 0);
+    let checksum = network.transport_checksum(packet);
+    // RFC 768: zero would mean that there is no checksum.
+    set_u16(&mut packet[network.len()..], udp::CHECKSUM, if checksum == 0 { 0xffff } else { checksum });
 }

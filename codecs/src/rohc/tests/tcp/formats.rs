@@ -70,6 +70,8 @@ fn each_change_is_sent_three_times() {
 #[test]
 fn only_a_flows_first_packet_in_a_frame_pays_for_the_frames_before() {
     let (mut channel, mut connection) = settled(|_| {});
+    // Without feedback, the 512th packet would be a refresh.
+    super::answer(&mut channel);
     let frames = [(); 5].map(|()| {
         channel.compressor.start_frame();
         channel.compressor.set_frame_room(1400);

@@ -5,8 +5,9 @@ use std::collections::{HashMap, HashSet};
 use fastrand::Rng;
 
 use super::{Channel, Connection, answer};
+use crate::packet::tcp;
 use crate::rohc::tests::round_trips::{any_config, seeds};
-use crate::rohc::{Config, MAX_HEADER_LEN};
+use crate::rohc::{Config, Error, MAX_HEADER_LEN};
 
 /// Compresses a frame of packets. Most are sure to fit it.
 fn frame(
@@ -195,5 +196,45 @@ fn on_a_bare_channel_twenty_losses_in_a_row_restore_nothing_wrongly() {
             answer(&mut channel);
         }
         assert!(discarded <= 2, "seed {seed}: {discarded} discarded");
+    }
+}
+
+#[test]
+fn correct_checksums_can_be_omitted_and_wrong_ones_still_cross() {
+    let config = Config { omit_checksums: true, ..Config::default() };
+    let last_len = |channel: &mut Channel, connection: &mut Connection, count| {
+        connection.cross(channel, count)[count - 1]
+    };
+    let standard = last_len(&mut Channel::new(&Config::default()), &mut Connection::acks(1), 40);
+    let (mut channel, mut connection) = (Channel::new(&config), Connection::acks(1));
+    assert_eq!(last_len(&mut channel, &mut connection, 40), standard - 2);
+
+    let mut wrong = connection.next_packet();
+    wrong[20 + tcp::CHECKSUM.start] ^= 1;
+    channel.cross(&wrong);
+    assert_eq!(
+        [200, 100].map(|count| last_len(&mut channel, &mut connection, count)),
+        [standard, standard - 2]
+    );
+
+    let ir = channel.compress(&Connection::acks(2).next_packet());
+    assert_eq!(Channel::new(&Config::default()).decompress(&ir), Err(Error::UnsupportedProfile));
+}
+
+#[test]
+fn on_a_bare_channel_short_losses_cost_nothing_else() {
+    for seed in seeds(150) {
+        let random = &mut Rng::with_seed(seed);
+        let config = Config { guarded: true, ..any_config(random) };
+        let (mut channel, mut connection) = (Channel::new(&config), Connection::any(1, random));
+        let mut lost_in_a_row = HashMap::new();
+        for number in 0..200 {
+            let Sent { rohc, packet, cid } = frame(&mut channel, &mut connection, 1, 30, random).remove(0);
+            let lost = lost_in_a_row.entry(cid).or_insert(0);
+            *lost = if random.u8(..4) > 0 && *lost + 1 < config.repetitions { *lost + 1 } else { 0 };
+            if *lost == 0 {
+                assert_eq!(channel.decompress(&rohc), Ok(packet), "seed {seed}, packet {number}");
+            }
+        }
     }
 }

@@ -3,14 +3,19 @@
 //! Each is a special case in front of the general code. It either does exactly what that would, or changes nothing
 //! and declines. A property test holds the two equal.
 
+mod payload;
 mod receive;
 mod send;
-mod words;
+mod template;
 
 use std::ops::Range;
 
+pub(crate) use payload::copy as copy_payload;
+pub(super) use template::Template;
+
+use self::payload::WordSum;
 use super::reference::{Header, INLINE_LEN, Layout, Reference, Stored};
-use crate::packet::{Rtp, checksum, get_u16, ipv4, ipv6, protocol, rtp, udp};
+use crate::packet::{get_u16, ipv4, ipv6, protocol, rtp, udp};
 use crate::rohc::Profile;
 use crate::rohc::headers::{Network, ip};
 
@@ -31,6 +36,17 @@ macro_rules! for_shape {
 }
 pub(in crate::rohc) use for_shape;
 
+/// Leaves a fast path unless the condition holds. The hint keeps each test a plain compare and branch.
+macro_rules! require {
+    ($condition:expr) => {
+        if !$condition {
+            std::hint::cold_path();
+            return None;
+        }
+    };
+}
+pub(in crate::rohc) use require;
+
 /// A header of `LEN` bytes, of which the first `IP` are the IP header. Every offset in it is a constant.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Shape<const IP: usize, const LEN: usize>;
@@ -39,6 +55,10 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     const IS_V6: bool = IP == ipv6::HEADER_LEN;
     const RTP: usize = IP + udp::HEADER_LEN;
     const HAS_RTP: bool = LEN > Self::RTP;
+    /// Where the addresses start. The UDP checksum covers everything from there on.
+    const ADDRESSES: usize = if Self::IS_V6 { ipv6::SOURCE.start } else { ipv4::SOURCE.start };
+    /// The protocol in the pseudo-header, as a little-endian word.
+    const PROTOCOL_WORD: u64 = (protocol::UDP as u64) << 8;
     const PROFILE: Profile = if Self::HAS_RTP { Profile::Rtp } else { Profile::Udp };
     const LAYOUT: Layout =
         Layout { profile: Self::PROFILE, network: Network::plain(IP, protocol::UDP), csrc_count: 0 };
@@ -83,16 +103,35 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     /// Whether a packet of this outline and length would be restored bit for bit.
     #[inline(always)]
     pub(crate) fn is_restorable(self, bytes: &[u8; LEN], packet_len: usize) -> bool {
-        let is_sound = if Self::IS_V6 {
-            ip::is_v6(bytes) && usize::from(get_u16(bytes, ipv6::PAYLOAD_LEN)) == packet_len - IP
+        let has_plain_ip = if Self::IS_V6 {
+            ip::is_v6(bytes)
         } else {
             bytes[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS
-                && usize::from(get_u16(bytes, ipv4::TOTAL_LEN)) == packet_len
                 && get_u16(bytes, ipv4::FLAGS_OFFSET) & !ipv4::DONT_FRAGMENT == 0
-                && get_u16(bytes, ipv4::CHECKSUM) != 0xffff
-                && checksum::of(&bytes[..IP]) == 0
         };
-        is_sound && usize::from(get_u16(&bytes[IP..], udp::LENGTH)) == packet_len - IP
+        has_plain_ip && self.check_inferred_fields(bytes, packet_len).is_some()
+    }
+
+    /// Checks that the lengths and the IPv4 header checksum are those that the decompressor would compute.
+    #[inline(always)]
+    fn check_inferred_fields(self, bytes: &[u8; LEN], packet_len: usize) -> Option<()> {
+        require!(usize::from(get_u16(&bytes[IP..], udp::LENGTH)) + IP == packet_len);
+        if Self::IS_V6 {
+            require!(usize::from(get_u16(bytes, ipv6::PAYLOAD_LEN)) + IP == packet_len);
+        } else {
+            require!(usize::from(get_u16(bytes, ipv4::TOTAL_LEN)) == packet_len);
+            require!(get_u16(bytes, ipv4::CHECKSUM) != 0xffff);
+            require!(WordSum::default().words(&bytes[..IP]).verifies());
+        }
+        Some(())
+    }
+
+    /// Whether the UDP checksum of a packet with correct lengths verifies.
+    #[inline(always)]
+    pub(crate) fn has_right_checksum(self, bytes: &[u8; LEN], payload: &[u8]) -> bool {
+        let rest_of_pseudo_header =
+            u64::from(get_u16(&bytes[IP..], udp::LENGTH).swap_bytes()) + Self::PROTOCOL_WORD;
+        payload::sum(payload).words(&bytes[Self::ADDRESSES..]).add(rest_of_pseudo_header).verifies()
     }
 
     /// Whether `bytes` belong to the flow of `reference`.
@@ -124,11 +163,22 @@ pub(crate) struct Outline {
 }
 
 impl Outline {
+    /// The shape of a context's header, if it has one.
+    #[inline]
+    pub(crate) fn of_header(header: Header<'_>) -> Option<Self> {
+        let Layout { profile, network, csrc_count } = header.layout;
+        (profile.has_udp() && csrc_count == 0 && network.is_plain(header.bytes))
+            .then(|| Self { is_v6: ip::is_v6(header.bytes), has_rtp: profile.has_rtp() })
+    }
+
     #[inline(always)]
     pub(crate) fn of(packet: &[u8], may_have_rtp: bool) -> Option<Self> {
         let start = packet.first_chunk::<{ ipv4::HEADER_LEN }>()?;
         let has_rtp = |ip_len: usize| {
-            may_have_rtp && packet.get(ip_len + udp::HEADER_LEN..).and_then(Rtp::new).is_some()
+            let flags = packet
+                .get(..ip_len + udp::HEADER_LEN + rtp::HEADER_LEN)
+                .map(|it| it[ip_len + udp::HEADER_LEN]);
+            flags.is_some_and(|flags| flags >> 6 == rtp::VERSION_2 >> 6) && may_have_rtp
         };
         if start[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS {
             (start[ipv4::PROTOCOL] == protocol::UDP)

@@ -1,63 +1,71 @@
-use super::words::Words;
-use super::{Shape, for_shape};
-use crate::packet::{get_u16, get_u32, ipv4, ipv6, protocol, rtp, udp};
-use crate::rohc::Profile;
-use crate::rohc::headers::Network;
+//! The decompressor's fast path.
+
+use std::num::NonZeroU16;
+
+use super::template::{HeaderWriter, Template};
+use super::{Outline, Shape, for_shape, payload, require};
+use crate::packet::{get_u16, get_u32, ipv4, ipv6, rtp, set_u16, set_u32, udp};
 use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::v2::formats::{self, Format, Id};
 use crate::rohc::v2::receiver::Receiver;
+use crate::rohc::v2::reference::Checksum;
 use crate::rohc::window::Serial;
 use crate::rohc::wire::Reader;
 
 impl Receiver {
-    /// Restores and commits a packet of up to two base header bytes without timestamp bits, and gives its length.
-    /// A guarded channel gives the time `elapsed`, and then only the very next packet is taken, if it is on time.
+    /// Restores and commits a packet whose base header has at most two bytes and no timestamp bits, and gives its
+    /// length. A `GUARDED` channel takes only the very next packet, and only if the time `elapsed` is short.
     #[inline(always)]
-    pub(crate) fn restore_steady(
+    pub(crate) fn restore_steady<const GUARDED: bool>(
         &mut self,
         first: u8,
         rest: &[u8],
-        elapsed: Option<u64>,
         out: &mut [u8],
-    ) -> Option<usize> {
-        let layout = self.reference.layout;
-        let is_v6 = layout.network == Network::plain(ipv6::HEADER_LEN, protocol::UDP)
-            && self.reference.starts_with_ipv6();
-        if !is_v6 && layout.network != Network::plain(ipv4::HEADER_LEN, protocol::UDP)
-            || layout.csrc_count > 0
-        {
-            return None;
+        elapsed: u64,
+    ) -> Option<NonZeroU16> {
+        let Outline { is_v6, has_rtp } = self.template.as_ref()?.outline;
+        if formats::PT_0_CRC3.starts_with(first) {
+            for_shape!(is_v6, has_rtp, shape => self.restore_one_byte::<GUARDED, _, _>(shape, first, rest, out, elapsed))
+        } else {
+            let elapsed = GUARDED.then_some(elapsed);
+            for_shape!(is_v6, has_rtp, shape => self.restore_two_bytes(shape, first, rest, out, elapsed))
         }
-        let has_rtp = match layout.profile {
-            Profile::Rtp => true,
-            Profile::Udp => false,
-            _ => return None,
-        };
-        for_shape!(is_v6, has_rtp, shape => self.restore_shape(shape, first, rest, elapsed, out))
     }
 
-    // Apart, each shape keeps its values in registers.
+    // Each shape is a function of its own, so that it keeps its values in registers.
     #[inline(never)]
-    fn restore_shape<const IP: usize, const LEN: usize>(
+    fn restore_one_byte<const GUARDED: bool, const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         first: u8,
         rest: &[u8],
-        elapsed: Option<u64>,
         out: &mut [u8],
-    ) -> Option<usize> {
+        elapsed: u64,
+    ) -> Option<NonZeroU16> {
+        self.restore_as(shape, &formats::PT_0_CRC3, first, rest, out, GUARDED.then_some(elapsed))
+    }
+
+    #[inline(never)]
+    fn restore_two_bytes<const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        first: u8,
+        rest: &[u8],
+        out: &mut [u8],
+        elapsed: Option<u64>,
+    ) -> Option<NonZeroU16> {
         let (pt_0_crc7, pt_1_seq_id) = formats::two_byte_formats(Shape::<IP, LEN>::HAS_RTP);
-        if formats::PT_0_CRC3.starts_with(first) {
-            self.restore_as(shape, &formats::PT_0_CRC3, first, rest, elapsed, out)
-        } else if pt_1_seq_id.starts_with(first) && self.reference.control.id_behavior.is_sequential() {
-            self.restore_as(shape, pt_1_seq_id, first, rest, elapsed, out)
+        if pt_1_seq_id.starts_with(first) && self.reference.control.id_behavior.is_sequential() {
+            self.restore_as(shape, pt_1_seq_id, first, rest, out, elapsed)
         } else if pt_0_crc7.starts_with(first) {
-            self.restore_as(shape, pt_0_crc7, first, rest, elapsed, out)
+            self.restore_as(shape, pt_0_crc7, first, rest, out, elapsed)
         } else {
             None
         }
     }
 
+    /// Of the reference, it updates only the counters. The general code never reads the lengths, the checksums or the
+    /// marker there.
     #[inline(always)]
     fn restore_as<const IP: usize, const LEN: usize>(
         &mut self,
@@ -65,69 +73,85 @@ impl Receiver {
         format: &Format,
         first: u8,
         rest: &[u8],
-        elapsed: Option<u64>,
         out: &mut [u8],
-    ) -> Option<usize> {
+        elapsed: Option<u64>,
+    ) -> Option<NonZeroU16> {
+        let template: &Template = self.template.as_ref()?;
         let (old, control) = (shape.stored(&mut self.reference.stored)?, &mut self.reference.control);
         let mut reader = Reader::new(rest);
         let base = format.read(first, &mut reader).ok()?;
         let msn =
             base.sequence.decode(control.msn.into(), control.reorder_ratio.offset(format.msn.bits)) as u16;
         let step = msn.distance_from(control.msn);
-        if elapsed.is_some_and(|elapsed| step != 1 || !self.guard.is_on_time(elapsed)) {
-            return None;
-        }
+        require!(elapsed.is_none_or(|elapsed| step == 1 && self.guard.is_on_time(elapsed)));
 
-        let mut new = Words::load(old);
         let mut id_drift = 0;
-        if !Shape::<IP, LEN>::IS_V6 {
-            let behavior = control.id_behavior;
+        let mut sequential_id = |behavior: IdBehavior| {
             let old_offset = behavior.offset(get_u16(old, ipv4::ID), control.msn);
-            let id = match (behavior, base.id) {
-                (IdBehavior::Random, _) => reader.u16().ok()?,
-                (IdBehavior::Zero, _) => 0,
-                (_, Id::Offset(bits)) => {
-                    let offset = bits.decode_near(old_offset.into()) as u16;
-                    id_drift = offset.distance_from(old_offset);
-                    behavior.id(offset, msn)
-                }
-                _ => behavior.id(old_offset, msn),
-            };
-            new.set(0, ipv4::ID, id);
-        }
-        if control.checksum_used {
-            new.set(IP, udp::CHECKSUM, reader.u16().ok()?);
-        }
-        if Shape::<IP, LEN>::HAS_RTP {
-            let (start, old) = (Shape::<IP, LEN>::RTP, &old[Shape::<IP, LEN>::RTP..]);
-            let timestamp =
-                get_u32(old, rtp::TIMESTAMP).wrapping_add((step as u32).wrapping_mul(control.ts_stride));
-            new.set(start, rtp::MARKER_TYPE..rtp::MARKER_TYPE + 1, old[rtp::MARKER_TYPE] & !rtp::MARKER);
-            new.set(start, rtp::SEQUENCE, msn);
-            new.set(start, rtp::TIMESTAMP, timestamp);
-        }
-
+            let Id::Offset(bits) = base.id else { return behavior.id(old_offset, msn) };
+            let offset = bits.decode_near(old_offset.into()) as u16;
+            id_drift = offset.distance_from(old_offset);
+            behavior.id(offset, msn)
+        };
+        let id = match control.id_behavior {
+            _ if Shape::<IP, LEN>::IS_V6 => 0,
+            IdBehavior::Sequential => sequential_id(IdBehavior::Sequential),
+            IdBehavior::Swapped => sequential_id(IdBehavior::Swapped),
+            IdBehavior::Random => reader.u16().ok()?,
+            IdBehavior::Zero => 0,
+        };
+        let sent_checksum = if control.checksum == Checksum::Sent { reader.u16().ok()? } else { 0 };
         let payload = reader.rest();
         let len = u16::try_from(LEN + payload.len()).ok()?;
-        new.set(IP, udp::LENGTH, len - IP as u16);
+        let (header, room) = out.get_mut(..LEN + payload.len())?.split_first_chunk_mut()?;
+
+        let mut new = HeaderWriter::<IP, LEN>::new(*template, old, header);
         if Shape::<IP, LEN>::IS_V6 {
             new.set(0, ipv6::PAYLOAD_LEN, len - IP as u16);
         } else {
-            new.set(0, ipv4::TOTAL_LEN, len);
-            new.set(0, ipv4::CHECKSUM, 0u16);
-            new.set(0, ipv4::CHECKSUM, new.checksum(IP));
+            new.set_ipv4(*template, len, id);
         }
-        let (header, room) = out.get_mut(..len.into())?.split_first_chunk_mut::<LEN>()?;
-        if !new.has_crc(base.crc) {
-            return None;
+        new.set_udp_length(len - IP as u16);
+        let mut timestamp = 0;
+        if Shape::<IP, LEN>::HAS_RTP {
+            let ticks = (step as u32).wrapping_mul(control.ts_stride);
+            timestamp = get_u32(&old[Shape::<IP, LEN>::RTP..], rtp::TIMESTAMP).wrapping_add(ticks);
+            new.set_rtp(msn, timestamp);
         }
-        new.store(header);
-        new.store(old);
+        let checksum = match control.checksum {
+            Checksum::Omitted => payload::sum(payload).add(new.udp_sum).udp_checksum(),
+            _ => sent_checksum,
+        };
+        new.set(IP, udp::CHECKSUM, checksum);
+        require!(new.crc.matches(base.crc));
+
         control.msn = msn;
+        if !Shape::<IP, LEN>::IS_V6 {
+            set_u16(old, ipv4::ID, id);
+        }
+        if Shape::<IP, LEN>::HAS_RTP {
+            set_u16(&mut old[Shape::<IP, LEN>::RTP..], rtp::SEQUENCE, msn);
+            set_u32(&mut old[Shape::<IP, LEN>::RTP..], rtp::TIMESTAMP, timestamp);
+        }
         if let Some(elapsed) = elapsed {
             self.guard.learn_step(elapsed, id_drift);
         }
-        room.copy_from_slice(payload);
-        Some(len.into())
+        payload::copy(payload, room);
+        NonZeroU16::new(len)
+    }
+
+    /// Clears the fields of the reference that the fast path leaves stale, so that two contexts can be compared.
+    #[cfg(test)]
+    pub(crate) fn clear_stale_fields(&mut self) {
+        let Some(Template { outline: Outline { is_v6, has_rtp }, .. }) = self.template else { return };
+        let mut bytes = self.header().bytes.to_vec();
+        let transport = &mut bytes[self.reference.layout.network.len()..];
+        transport[udp::LENGTH.start..udp::CHECKSUM.end].fill(0);
+        if has_rtp {
+            transport[udp::HEADER_LEN + rtp::MARKER_TYPE] &= !rtp::MARKER;
+        }
+        let ip_fields = if is_v6 { [ipv6::PAYLOAD_LEN, 0..0] } else { [ipv4::TOTAL_LEN, ipv4::CHECKSUM] };
+        ip_fields.into_iter().for_each(|field| bytes[field].fill(0));
+        self.reference.set_header(super::Header::new(self.reference.layout, &bytes));
     }
 }

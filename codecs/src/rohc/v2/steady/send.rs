@@ -1,17 +1,19 @@
-use super::{Shape, agree};
-use crate::packet::{get_u16, get_u32, ipv4, rtp, udp};
+//! The compressor's fast paths.
+
+use super::{Shape, require};
+use crate::packet::{get, get_u16, get_u32, ipv4, ipv6, rtp, udp};
 use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::v2::changes::Change;
 use crate::rohc::v2::formats::{self, Format};
 use crate::rohc::v2::learn::StrideLearner;
+use crate::rohc::v2::reference::{Checksum, Control};
 use crate::rohc::v2::sender::Sender;
 use crate::rohc::window::{BUCKETS, History, Turn};
 use crate::rohc::wire::Short;
-use crate::rohc::{ReorderRatio, lsb};
+use crate::rohc::{ReorderRatio, crc, lsb};
 
-/// After this long a streak, the histories hold nothing that the reference does not imply. The flow then cruises:
-/// its packets go as `pt_0_crc3` unweighed, and the histories are left alone until one breaks the streak.
-const CRUISING: u8 = BUCKETS as u8;
+/// After a streak of this many packets, the histories hold nothing that the reference does not imply.
+const FULL_STREAK: u8 = BUCKETS as u8;
 
 impl Sender {
     #[inline(always)]
@@ -23,29 +25,66 @@ impl Sender {
         shape.is_same_flow(&self.reference, new)
     }
 
-    /// The ROHC header for the next header of the flow, if its base has two bytes at most and no timestamp bits.
+    /// Whether the flow has this shape and a full streak. `streak` then holds the header's length.
+    #[inline(always)]
+    pub(crate) fn is_predicting<const IP: usize, const LEN: usize>(&self, _: Shape<IP, LEN>) -> bool {
+        usize::from(self.streak) == LEN
+    }
+
+    /// The `pt_0_crc3` octet for a packet that continues a full streak in a new frame, and its checksum if that must
+    /// be sent. No format is selected and no history is updated: [`end_streak`](Self::end_streak) rebuilds them.
+    #[inline(always)]
+    pub(crate) fn compress_predicted<const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        new: &[u8; LEN],
+        payload: &[u8],
+    ) -> Option<(u8, Option<[u8; 2]>)> {
+        let (old, control) = (shape.stored(&mut self.reference.stored)?, &mut self.reference.control);
+        let checksum = get(&new[IP..], udp::CHECKSUM);
+        if control.checksum == Checksum::Omitted {
+            require!(checksum != [0; 2]);
+            require!(shape.has_right_checksum(new, payload));
+        } else {
+            require!((checksum == [0; 2]) == (control.checksum == Checksum::Unused));
+        }
+        shape.check_inferred_fields(new, LEN + payload.len())?;
+        shape.check_follows(old, new, control)?;
+        if !Shape::<IP, LEN>::IS_V6 {
+            // During a streak, the ID either counts by one or is zero.
+            let step = u16::from(control.id_behavior == IdBehavior::Sequential);
+            require!(get_u16(new, ipv4::ID) == get_u16(old, ipv4::ID).wrapping_add(step));
+        }
+        *old = *new;
+        control.msn = control.msn.wrapping_add(1);
+        let base = formats::PT_0_CRC3.msn.put(control.msn.into()) as u8 | crc::crc3(new);
+        Some((base, (control.checksum == Checksum::Sent).then_some(checksum)))
+    }
+
+    /// The ROHC header for the flow's next header, if its base has at most two bytes and no timestamp bits.
+    /// On a channel that omits checksums, `may_omit_checksum` says whether this packet's verifies.
     #[inline(always)]
     pub(crate) fn compress_steady<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         new: &[u8; LEN],
+        may_omit_checksum: Option<bool>,
         turn: Turn,
     ) -> Option<Short> {
         let is_v6 = Shape::<IP, LEN>::IS_V6;
         let (old, control) = (shape.stored(&mut self.reference.stored)?, &self.reference.control);
         let (msn, checksum) = (control.msn.wrapping_add(1), get_u16(&new[IP..], udp::CHECKSUM));
-        if !agree(old, new, &Shape::<IP, LEN>::STEADY) || (checksum != 0) != control.checksum_used {
-            return None;
-        }
-        if Shape::<IP, LEN>::HAS_RTP {
-            let (old, new) = (&old[Shape::<IP, LEN>::RTP..], &new[Shape::<IP, LEN>::RTP..]);
-            let timestamp = get_u32(old, rtp::TIMESTAMP).checked_add(control.ts_stride)?;
-            if (get_u16(new, rtp::SEQUENCE), get_u32(new, rtp::TIMESTAMP)) != (msn, timestamp)
-                || new[rtp::MARKER_TYPE] & rtp::MARKER != 0
+        let mode = match checksum {
+            0 => Checksum::Unused,
+            _ if may_omit_checksum == Some(true)
+                && !self.changes.will_have(Change::ChecksumHoldOff, turn) =>
             {
-                return None;
+                Checksum::Omitted
             }
-        }
+            _ => Checksum::Sent,
+        };
+        require!(mode == control.checksum);
+        shape.check_follows(old, new, control)?;
         let (old_id, id) = if is_v6 { (0, 0) } else { (get_u16(old, ipv4::ID), get_u16(new, ipv4::ID)) };
         let is_id_predicted = match control.id_behavior {
             IdBehavior::Sequential => id == old_id.wrapping_add(1),
@@ -53,20 +92,18 @@ impl Sender {
             _ => is_v6,
         };
 
-        let is_predicted = is_id_predicted && turn.opens_bucket;
-        let header = if is_predicted && self.streak == CRUISING {
-            base_header(&formats::PT_0_CRC3, msn, 0, new)
-        } else {
-            self.weigh(shape, new, (old_id, id), is_predicted, turn)?
-        };
+        // A checksum that is sent on a channel that omits them must be tested in every packet.
+        let is_predicted =
+            is_id_predicted && turn.opens_bucket && (mode != Checksum::Sent || may_omit_checksum.is_none());
+        let header = self.weigh(shape, new, (old_id, id), is_predicted, turn)?;
         *shape.stored(&mut self.reference.stored)? = *new;
         self.reference.control.msn = msn;
-        Some(if checksum != 0 { header.then(checksum.into(), 2) } else { header })
+        Some(if mode == Checksum::Sent { header.then(checksum.into(), 2) } else { header })
     }
 
     /// The base header, and any random IP-ID, that every possible reference can decode. If there is one, it notes
     /// the packet in all but the reference.
-    #[inline(never)]
+    #[inline(always)]
     fn weigh<const IP: usize, const LEN: usize>(
         &mut self,
         _: Shape<IP, LEN>,
@@ -103,7 +140,7 @@ impl Sender {
             base_header(pt_1_seq_id, msn, id_offset, new)
         } else if msn_fits(&formats::PT_0_CRC3, msns, msn, turn, ratio) {
             if is_predicted && self.changes.is_empty() && id_learner.has_no_doubt() {
-                self.streak = streak + 1;
+                self.streak = if streak + 1 >= FULL_STREAK { LEN as u8 } else { streak + 1 };
             }
             base_header(&formats::PT_0_CRC3, msn, id_offset, new)
         } else if msn_fits(pt_0_crc7, msns, msn, turn, ratio) {
@@ -129,10 +166,10 @@ impl Sender {
     /// Gives the length of the streak. To be called before the histories are read.
     #[inline(always)]
     pub(crate) fn end_streak(&mut self) -> u8 {
-        if self.streak == CRUISING {
+        if self.streak >= FULL_STREAK {
             self.recall_histories();
         }
-        std::mem::take(&mut self.streak)
+        std::mem::take(&mut self.streak).min(FULL_STREAK)
     }
 
     #[inline(never)]
@@ -148,6 +185,37 @@ impl Sender {
         }
         self.msns = History::of_steps(|age| control.msn.wrapping_sub(age));
         self.id_offsets = History::of_steps(|age| id_offset.wrapping_add(age * offset_step));
+    }
+}
+
+impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
+    /// Checks that `new` is the header after `old` in a steady flow, whatever its lengths, checksums and IP-ID.
+    #[inline(always)]
+    fn check_follows(self, old: &[u8; LEN], new: &[u8; LEN], control: &Control) -> Option<()> {
+        let is_same = |start: usize, end: usize| old[start..end] == new[start..end];
+        if Self::IS_V6 {
+            require!(is_same(0, ipv6::PAYLOAD_LEN.start));
+            require!(is_same(ipv6::PAYLOAD_LEN.end, ipv6::SOURCE.start));
+            require!(is_same(ipv6::SOURCE.start, IP));
+        } else {
+            require!(is_same(0, ipv4::TOTAL_LEN.start));
+            require!(is_same(ipv4::ID.end, ipv4::CHECKSUM.start));
+            require!(is_same(ipv4::SOURCE.start, IP));
+        }
+        require!(is_same(IP, IP + udp::LENGTH.start));
+        if Self::HAS_RTP {
+            require!(is_same(Self::RTP + rtp::SSRC.start, LEN));
+            let (old, new) = (&old[Self::RTP..], &new[Self::RTP..]);
+            let flags_and_type = rtp::FLAGS..rtp::SEQUENCE.start;
+            require!(
+                get_u16(new, flags_and_type.clone())
+                    == get_u16(old, flags_and_type) & !u16::from(rtp::MARKER)
+            );
+            require!(get_u16(new, rtp::SEQUENCE) == control.msn.wrapping_add(1));
+            let timestamp = u64::from(get_u32(old, rtp::TIMESTAMP)) + u64::from(control.ts_stride);
+            require!(u64::from(get_u32(new, rtp::TIMESTAMP)) == timestamp);
+        }
+        Some(())
     }
 }
 
