@@ -32,6 +32,8 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	git grep -lE '^#!.*/(ba)?sh$$' | xargs shellcheck
+	npm ci --no-audit --no-fund --ignore-scripts
+	npm run --silent lint
 
 weather:
 	deploy/setup.sh build

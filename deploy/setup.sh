@@ -10,6 +10,8 @@ test="$test curl openssl prometheus chromium chromium-driver"
 test="$test etcd-server etcd-client keepalived systemd man-db"
 test="$test libfaketime valgrind wireguard-go wireguard-tools"
 lint="$test git shellcheck python3"
+# Node.js from another source brings its own npm, which conflicts with Debian's.
+command -v npm >/dev/null || lint="$lint npm"
 
 case "${1-}" in
 build) wanted=$build ;;

@@ -56,6 +56,8 @@ enum Command {
     Profiles(client::TableArgs),
     /// List or forget what the running daemon remembers of each flow.
     Contexts(client::contexts::Args),
+    /// Capture a running link's packets as pcapng.
+    Capture(client::capture::Args),
     /// Show each link's packets and bytes by month or day, for billing.
     Usage(client::usage::Args),
     /// Have the running daemon load its config file again.
@@ -88,6 +90,7 @@ impl Command {
             Self::Links(args) => client::links(&args),
             Self::Profiles(args) => client::profiles(&args),
             Self::Contexts(args) => client::contexts::contexts(&args),
+            Self::Capture(args) => client::capture::capture(&args),
             Self::Usage(args) => client::usage::usage(&args),
             Self::Reload(daemon) => client::reload(&daemon),
             Self::Etcd(args) => etcd::etcd(&args),

@@ -4,6 +4,7 @@
 
 mod abro_version;
 mod access;
+mod advice;
 mod api;
 mod appliance;
 mod atomic_file;
@@ -13,6 +14,7 @@ mod control;
 mod log;
 mod meter;
 mod metrics;
+mod pcapng;
 mod refusal;
 mod registry;
 mod server;

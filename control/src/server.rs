@@ -16,12 +16,12 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::api::{self, Caller, Problem, TIMEOUT};
+use crate::api::{self, Caller, Endless, Problem, TIMEOUT};
 use crate::appliance::Appliance;
 
 const MAX_CONNECTIONS: usize = 256;
 /// A request uses one of these threads while it waits for the dataplane or the disk. Further requests queue.
-const MAX_BLOCKING_THREADS: usize = 16;
+const MAX_BLOCKING_THREADS: usize = 16 + api::MAX_CAPTURES + api::MAX_SAMPLES;
 const MAX_HEADER_BYTES: usize = 32 << 10;
 /// A connection takes requests for this long, and has as long again to read its last answer.
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -51,13 +51,24 @@ async fn serve(listener: TcpListener, appliance: Arc<Appliance>) {
         };
         let (router, tls) = (router.clone(), appliance.access().tls.clone());
         tokio::spawn(async move {
-            let _ = timeout(2 * LIFETIME, connect(stream, tls, router, Caller(caller))).await;
+            let endless = Endless(Arc::default());
+            tokio::select! {
+                () = connect(stream, tls, router, (Caller(caller), endless.clone())) => {}
+                () = expiry(&endless) => {}
+            }
             drop(permit);
         });
     }
 }
 
-async fn connect(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, caller: Caller) {
+/// Ends when a connection has had its time, which for a capture counts from the capture's end.
+async fn expiry(Endless(capture): &Endless) {
+    sleep(LIFETIME).await;
+    drop(capture.lock().await);
+    sleep(LIFETIME).await;
+}
+
+async fn connect(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, caller: (Caller, Endless)) {
     let _ = stream.set_nodelay(true);
     let Some(tls) = tls else { return serve_http(stream, router, caller).await };
     if let Ok(Ok(stream)) = timeout(TIMEOUT, tls.accept(stream)).await {
@@ -65,10 +76,12 @@ async fn connect(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, ca
     }
 }
 
-async fn serve_http(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, caller: Caller) {
+async fn serve_http(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, caller: (Caller, Endless)) {
     let router = TowerToHyperService::new(router);
     let service = hyper::service::service_fn(move |mut request| {
-        hyper::Request::extensions_mut(&mut request).insert(caller);
+        let extensions = hyper::Request::extensions_mut(&mut request);
+        extensions.insert(caller.0);
+        extensions.insert(caller.1.clone());
         hyper::service::Service::call(&router, request)
     });
     let mut connection = http1::Builder::new()

@@ -1,5 +1,6 @@
 //! What the API reports, as its server writes it and its clients read it.
 
+pub mod reasons;
 pub mod usage;
 
 use std::collections::BTreeMap;
@@ -114,12 +115,25 @@ pub struct LinkStatus {
     pub drops: BTreeMap<String, u64>,
     /// Other counts, such as `bundles_lost`.
     pub events: BTreeMap<String, u64>,
+    /// Why the link saved little in the last minute, or what else to change.
+    #[serde(default)]
+    pub advice: Vec<Advice>,
     /// A trunk's round-trip time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtt_seconds: Option<f64>,
     /// How many nodes a radio link knows. Its `nodes` route lists them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nodes: Option<u64>,
+}
+
+/// Something that keeps a link from working as well as it could.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Advice {
+    /// The kind of advice. The manual lists them.
+    #[schema(example = "empty_bundles")]
+    pub id: String,
+    /// What was seen, and what to change.
+    pub message: String,
 }
 
 /// What a compressor or decompressor remembers of a flow, prefix or association.

@@ -17,6 +17,7 @@ use crate::reconciler::{Kernel, Reconciler};
 use crate::routing::RunningLink;
 use crate::slow_path::Listeners;
 use crate::stall::StallDetector;
+use crate::tap::{Capture, TapSettings};
 use crate::worker::{LaneId, Shared, Worker};
 use crate::{Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status};
 use slimwire_links::{Lane, Table};
@@ -150,6 +151,17 @@ impl Dataplane {
     pub fn link_reader(&self, name: &str) -> Option<impl FnOnce() -> LinkStatus + use<>> {
         let link = self.reconciler.lock().link(name)?;
         Some(move || LinkStatus::gather(link))
+    }
+
+    /// Starts to copy a link's packets.
+    pub fn capture(&self, link: &str, settings: TapSettings) -> Result<Capture, Error> {
+        let link = self.link(link)?;
+        let (capture, taps) = Capture::new(settings, link.opener.lanes());
+        for (lane, tap) in taps.into_iter().enumerate() {
+            let id = LaneId::new(&link, lane);
+            self.on_worker(self.shared.owner(id), move |worker, _| worker.add_tap(id, tap))?;
+        }
+        Ok(capture)
     }
 
     /// Up to `limit` contexts of a link, from `from` on.

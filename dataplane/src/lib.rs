@@ -19,6 +19,7 @@ mod slow_path;
 mod stall;
 mod status;
 mod stepped;
+mod tap;
 mod worker;
 
 pub use dataplane::Dataplane;
@@ -31,3 +32,4 @@ pub use settings::{LinkSpec, Settings};
 pub use slimwire_links::{Codec, CodecTotals, Counters, Direction, Totals, Traffic};
 pub use status::*;
 pub use stepped::Stepped;
+pub use tap::{Capture, Captured, Side, TapSettings};

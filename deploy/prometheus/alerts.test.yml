@@ -163,3 +163,22 @@ tests:
           - exp_labels: { instance: bad, severity: warning }
             exp_annotations:
               summary: "Usage cannot be saved, or some was lost; `slimwire status` says why"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_link_plain_bytes_total{link="bad",direction="tx"}', values: 0+180000x60 }
+      - { series: 'slimwire_link_wire_bytes_total{link="bad",direction="tx"}', values: 0+220000x60 }
+      - { series: 'slimwire_link_plain_bytes_total{link="good",direction="tx"}', values: 0+180000x60 }
+      - { series: 'slimwire_link_wire_bytes_total{link="good",direction="tx"}', values: 0+170000x60 }
+      - { series: 'slimwire_link_plain_bytes_total{link="idle",direction="tx"}', values: 0+100x60 }
+      - { series: 'slimwire_link_wire_bytes_total{link="idle",direction="tx"}', values: 0+4000x60 }
+      - { series: 'slimwire_link_plain_bytes_total{link="plant",direction="tx"}', values: 0+180000x60 }
+      - { series: 'slimwire_link_wire_bytes_total{link="plant",direction="tx"}', values: 0+220000x60 }
+      - { series: 'slimwire_link_info{link="plant",type="radio"}', values: 1x60 }
+    alert_rule_test:
+      - alertname: SlimwireLinkCostsMore
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: { link: bad, severity: warning }
+            exp_annotations:
+              summary: "Link bad sends more bytes than plain routing would; `slimwire links show` has advice"

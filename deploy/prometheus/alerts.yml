@@ -68,6 +68,18 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} saves under half of what it did; `slimwire contexts` shows its flows"
 
+      # Only for a link that carries over 1 kB/s, since keepalives outweigh the traffic of an idle one. A radio link's
+      # wire bytes include the headers between the router and its gateways, which never go on the air.
+      - alert: SlimwireLinkCostsMore
+        expr: >
+          slimwire:link_saving:ratio_rate15m < -0.02
+          and sum without (direction) (rate(slimwire_link_plain_bytes_total[15m])) > 1000
+          unless on (job, instance, link) slimwire_link_info{type="radio"}
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "Link {{ $labels.link }} sends more bytes than plain routing would; `slimwire links show` has advice"
+
       - alert: SlimwireReloadRefused
         expr: slimwire_config_reload_failed == 1
         for: 10m

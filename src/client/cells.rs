@@ -1,8 +1,10 @@
 //! Formatting that the tables of several commands share.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use slimwire_control::view::Traffic;
+use slimwire_control::view::reasons::explain_drop;
 
 use crate::table::Table;
 use crate::units;
@@ -38,6 +40,15 @@ pub(super) fn counts_table<'a>(
         table.row([name.clone(), units::count(count)]);
     }
     format!("\n{table}")
+}
+
+/// The same for drops, with what each reason means.
+pub(super) fn drops_table(drops: &BTreeMap<String, u64>) -> String {
+    let mut table = Table::new(["dropped as", ">count", "meaning"]);
+    for (reason, &count) in drops {
+        table.row([reason, &units::count(count), explain_drop(reason)]);
+    }
+    if drops.is_empty() { String::new() } else { format!("\n{table}") }
 }
 
 /// The two largest units of a time: `3m 20s`, `2days 4h`.

@@ -88,10 +88,7 @@ impl Filter {
             ("state", self.state.clone()),
             ("order", self.busiest.then(|| "busiest".to_owned())),
         ];
-        parameters
-            .into_iter()
-            .filter_map(|(key, value)| Some(format!("&{key}={}", Client::escape(&value?))))
-            .collect()
+        Client::query(parameters)
     }
 }
 
@@ -142,7 +139,7 @@ fn gather(client: &Client, link: Option<&str>, filter: &Filter) -> Result<Value,
     for link in links {
         let mut from = Some(String::new());
         while let Some(start) = from.filter(|_| filter.busiest || found.len() <= limit) {
-            let query = format!("limit={}{start}{}", MAX_PAGE.min(limit + 1), filter.query());
+            let query = format!("limit={}{start}&{}", MAX_PAGE.min(limit + 1), filter.query());
             let mut page = client.send("GET", &format!("{}?{query}", path(&link)), None)?;
             from = page["next"].as_str().map(|next| format!("&from={}", Client::escape(next)));
             for context in

@@ -1,8 +1,9 @@
 //! `slimwire links`
 
+use slimwire_control::view::reasons::explain_state;
 use slimwire_control::view::{self, LinkStatus, Nodes};
 
-use super::cells::{age, counts_table, saving, traffic_table};
+use super::cells::{age, counts_table, drops_table, saving, traffic_table};
 use super::output::parse;
 use super::tables::{self, Args, Below, setting};
 use crate::table::Table;
@@ -49,10 +50,12 @@ fn details(status: &LinkStatus, below: Below<'_>) -> String {
     let rtt = status.rtt_seconds.map(|seconds| format!(", round trip {}", units::micros(seconds * 1e6)));
     [
         format!("{}{}\n\n", state(status), rtt.unwrap_or_default()),
+        explain_state(&status.state).map(|cause| format!("{cause}\n\n")).unwrap_or_default(),
+        status.advice.iter().map(|advice| format!("advice: {}\n\n", advice.message)).collect(),
         traffic_table(status.tx, status.rx),
         counts_table("packets sent by", &status.tx_packets_by_codec),
         counts_table("contexts of", &status.contexts),
-        counts_table("dropped as", &status.drops),
+        drops_table(&status.drops),
         counts_table("event", &status.events),
         status
             .nodes

@@ -1,5 +1,6 @@
 //! The commands that talk to a running daemon.
 
+pub(crate) mod capture;
 mod cells;
 pub(crate) mod contexts;
 mod daemon;

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use slimwire_control::view::{Status, Worker};
 
-use super::cells::{age, counts_table, traffic_table};
+use super::cells::{age, drops_table, traffic_table};
 use super::daemon::Daemon;
 use super::output::Output;
 use crate::table::Table;
@@ -63,6 +63,6 @@ fn render(status: &Status, earlier: Option<&(Instant, Vec<Worker>)>) -> String {
         count(status.links_up as u64),
         counted(status.links as u64, "link"),
         traffic_table(status.tx, status.rx),
-        counts_table("dropped as", &status.drops),
+        drops_table(&status.drops),
     )
 }

@@ -18,6 +18,7 @@ mod http;
 mod install;
 mod ipcomp;
 mod lab;
+mod link_capture;
 mod machine;
 mod page;
 mod prometheus;

@@ -11,6 +11,7 @@ use axum::http::{StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::problem::Problem;
 use super::work::Shared;
@@ -26,6 +27,17 @@ pub(super) const MAX_BODY_BYTES: usize = 256 << 10;
 /// Where a request came from.
 #[derive(Clone, Copy)]
 pub(crate) struct Caller(pub(crate) SocketAddr);
+
+/// Lets a response keep its connection open beyond the usual lifetime.
+#[derive(Clone)]
+pub(crate) struct Endless(pub(crate) Arc<Mutex<()>>);
+
+impl Endless {
+    /// The connection stays open for as long as the result is held.
+    pub(super) fn begin(&self) -> Option<OwnedMutexGuard<()>> {
+        self.0.clone().try_lock_owned().ok()
+    }
+}
 
 /// The `{name}` of a route.
 pub(super) struct Named(pub(super) Name);

@@ -14,6 +14,7 @@ use super::extract::{Body, Change, Named};
 use super::problem::Problem;
 use super::table::{self, Resource};
 use super::work::{Shared, blocking};
+use crate::advice;
 use crate::config::{Link, Name, TypedLink};
 use crate::refusal::Refusal;
 use crate::registry::{Map, Put, Registry, RequestInfo, Writer};
@@ -33,10 +34,11 @@ pub(super) async fn list(shared: Shared) -> Result<Response, Problem> {
     blocking(shared, |appliance| {
         let running = appliance.registry.dataplane.status().links.into_iter();
         let mut running: HashMap<_, _> = running.map(|link| (link.name.clone(), link)).collect();
+        let registry = &appliance.registry;
         let all = appliance.registry.links.select(|_| true);
-        let views = all
-            .iter()
-            .map(|(name, it)| table::view(name, it, status(&it.table, running.remove(name.as_str()))));
+        let views = all.iter().map(|(name, it)| {
+            table::view(name, it, status(registry, name, &it.table, running.remove(name.as_str())))
+        });
         Ok(Json(Links { links: views.collect() }).into_response())
     })
     .await
@@ -84,7 +86,7 @@ impl Resource for Link {
     }
 
     fn status(&self, name: &Name, registry: &Registry) -> impl Serialize {
-        status(self, registry.dataplane.link_status(name.as_str()))
+        status(registry, name, self, registry.dataplane.link_status(name.as_str()))
     }
 
     fn put(
@@ -101,7 +103,12 @@ impl Resource for Link {
     }
 }
 
-fn status(link: &Link, running: Option<dataplane::LinkStatus>) -> LinkStatus {
+fn status(
+    registry: &Registry,
+    name: &Name,
+    link: &Link,
+    running: Option<dataplane::LinkStatus>,
+) -> LinkStatus {
     let not_running = if link.is_enabled() { "elsewhere" } else { "disabled" };
     let (state, totals) = running.map_or((not_running, Totals::default()), |it| (word(it.state), it.totals));
     let sent = totals.codecs.iter().filter(|((_, direction), _)| *direction == Direction::Tx);
@@ -113,6 +120,7 @@ fn status(link: &Link, running: Option<dataplane::LinkStatus>) -> LinkStatus {
         rx: Traffic::sum([totals.rx]),
         contexts: sum_by_name(holding.map(|(&(codec, _), used)| (codec, used.contexts))),
         tx_packets_by_codec: sum_by_name(sent.map(|(&(codec, _), used)| (codec, used.traffic.packets))),
+        advice: advice::of(registry, &registry.meter.readings(), name),
         rtt_seconds: totals.gauges.get("rtt_micros").map(|&micros| micros as f64 / 1e6),
         nodes: totals.gauges.get("nodes").copied(),
         drops: sum_by_name(totals.drops),

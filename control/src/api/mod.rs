@@ -2,8 +2,10 @@
 
 mod appliance;
 mod auth;
+mod capture;
 mod contexts;
 mod extract;
+mod flows;
 mod links;
 mod nodes;
 mod openapi;
@@ -20,7 +22,9 @@ use axum::http::{Method, StatusCode};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 
-pub(crate) use extract::{Caller, TIMEOUT, too_slow};
+pub(crate) use capture::MAX_CAPTURES;
+pub(crate) use extract::{Caller, Endless, TIMEOUT, too_slow};
+pub(crate) use flows::MAX_SAMPLES;
 pub(crate) use problem::Problem;
 
 use crate::appliance::Appliance;
@@ -44,6 +48,8 @@ pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
         .route("/api/v1/links/{name}/contexts/{id}", context)
         .route("/api/v1/links/{name}/nodes", get(nodes::list))
         .route("/api/v1/links/{name}/usage", get(usage::of_link))
+        .route("/api/v1/links/{name}/flows", get(flows::list))
+        .route("/api/v1/links/{name}/capture", get(capture::capture))
         .route("/api/v1/usage", get(usage::of_month))
         .route("/healthz", get(appliance::healthz))
         .route("/readyz", get(appliance::readyz))

@@ -49,6 +49,13 @@ impl Problem {
         Self { field: Some(fault.field()).filter(|field| !field.is_empty()), ..Self::new(status, fault) }
     }
 
+    pub(super) fn too_many(what: &str, limit: usize) -> Self {
+        Self::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            format!("{limit} {what} are already running; stop one first"),
+        )
+    }
+
     pub(crate) fn internal(cause: &dyn Display) -> Self {
         Self::new(
             StatusCode::INTERNAL_SERVER_ERROR,

@@ -117,6 +117,12 @@ impl Client {
         form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>().replace('+', "%20")
     }
 
+    /// A query string of the parameters that have values.
+    pub fn query<'a>(parameters: impl IntoIterator<Item = (&'a str, Option<String>)>) -> String {
+        let given = parameters.into_iter().filter_map(|(key, value)| Some((key, value?)));
+        form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish()
+    }
+
     fn run(&self, request: Builder, path: &str, body: Option<&Value>) -> Result<Body, ClientError> {
         let request = request
             .uri(format!("{}/api/v1/{path}", self.url))

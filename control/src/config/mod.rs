@@ -35,7 +35,7 @@ pub use source::ConfigError;
 pub(crate) use source::{MAX_FILE_BYTES, Source};
 pub(crate) use table::{Entry, Section, Table};
 pub use values::Rate;
-pub(crate) use values::{Address, Name, Prefix};
+pub(crate) use values::{Address, Interval, Name, Prefix};
 
 use crate::text::excerpt;
 

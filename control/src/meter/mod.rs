@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use slimwire_dataplane::{Dataplane, LinkStatus, Status, Totals};
 
-pub(crate) use reading::Reading;
+pub(crate) use reading::{Reading, Recent};
 
 use crate::usage::{Tally, Usage};
 

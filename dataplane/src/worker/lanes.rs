@@ -13,6 +13,7 @@ use super::shared::{LaneId, Shared};
 use super::timers::Timers;
 use crate::batch::BATCH;
 use crate::routing::RunningLink;
+use crate::tap::Side;
 
 /// A lane's place among those of one worker.
 pub(super) type LaneIndex = u32;
@@ -120,6 +121,7 @@ impl Lanes {
         forwarder: &mut Forwarder,
     ) {
         self.serve(index, packets, forwarder, |lane, packets, out| {
+            out.state.taps.see(Side::Plain, Direction::Tx, packets.iter().map(|packet| packet.bytes()));
             if out.state.link.bucket.is_some() {
                 return out.send_shaped(now, lane, packets);
             }
@@ -140,6 +142,7 @@ impl Lanes {
     ) {
         self.serve(index, &[arrival], forwarder, |lane, _, out| {
             out.counters().wire(Direction::Rx, arrival.bytes().len());
+            out.state.taps.see(Side::Wire, Direction::Rx, [arrival.bytes()].into_iter());
             lane.receive(now, arrival, out);
         });
     }

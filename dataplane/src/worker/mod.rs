@@ -30,6 +30,7 @@ use crate::doorbell::Pollable;
 use crate::mailbox::{self, Mail};
 use crate::port::{Queue, Receiver};
 use crate::routing::{RunningLink, Tables};
+use crate::tap::Tap;
 use egress::Egress;
 use forwarder::Forwarder;
 use lanes::Lanes;
@@ -205,6 +206,13 @@ impl Worker {
         }
         self.forwarder.egress.set_transmitter(port, first_transmitter);
         self.poll_set.reserve(self.receivers.len() + 1);
+    }
+
+    /// Starts to copy a lane's packets. If the lane has gone, the tap is dropped, which tells its reader.
+    pub(crate) fn add_tap(&mut self, id: LaneId, tap: Tap) {
+        if let Some(index) = self.lanes.find(id) {
+            self.lanes.visit(index, &mut self.forwarder, |_, out| out.state.taps.add(tap));
+        }
     }
 
     /// Runs `work` on a lane, if this worker has it.

@@ -15,6 +15,7 @@ use super::shared::{LaneId, Task};
 use crate::host::Route;
 use crate::routing::{Hop, RunningLink};
 use crate::shaper::Queues;
+use crate::tap::{Side, Taps};
 
 /// What the worker keeps beside each lane.
 pub(super) struct LaneState {
@@ -24,13 +25,14 @@ pub(super) struct LaneState {
     /// The last destination of a wire packet, the generation of the tables, and its next hop by those tables.
     /// Most lanes send to one address only.
     last_hop: Option<(IpAddr, u64, Option<Hop>)>,
+    pub(super) taps: Taps,
     queues: Queues,
 }
 
 impl LaneState {
     pub(super) fn new(link: Arc<RunningLink>, number: usize) -> Self {
         let counters = link.counters[number].clone();
-        Self { link, number, counters, last_hop: None, queues: Queues::default() }
+        Self { link, number, counters, last_hop: None, taps: Taps::default(), queues: Queues::default() }
     }
 
     pub(super) fn id(&self) -> LaneId {
@@ -60,9 +62,12 @@ impl LaneOutput<'_> {
 
     /// If a wire packet could not be sent, each plain packet that it `carried` counts as a drop.
     #[inline]
-    fn count_sent(&self, packet: &[u8], carried: u16, outcome: Result<(), DropReason>) {
+    fn count_sent(&mut self, packet: &[u8], carried: u16, outcome: Result<(), DropReason>) {
         match outcome {
-            Ok(()) => self.state.counters.wire(Direction::Tx, packet.len()),
+            Ok(()) => {
+                self.state.counters.wire(Direction::Tx, packet.len());
+                self.state.taps.see(Side::Wire, Direction::Tx, [packet].into_iter());
+            }
             Err(reason) => self.state.counters.dropped_many(reason, carried.into()),
         }
     }
@@ -138,6 +143,7 @@ impl Output for LaneOutput<'_> {
     }
 
     fn deliver_batch(&mut self, bytes: &mut [u8], packets: &[Restored]) {
+        self.state.taps.see(Side::Plain, Direction::Rx, packets.iter().map(|packet| &bytes[packet.range()]));
         let (link, counters, mut total_len) = (&*self.state.link, &*self.state.counters, 0);
         let Forwarder { tables, routes, deliveries, egress, .. } = &mut *self.forwarder;
         for restored in packets {

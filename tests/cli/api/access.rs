@@ -1,9 +1,11 @@
 //! Tokens and TLS.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use super::daemon::{BRANCH, Daemon, TOKEN};
+use super::daemon::{BRANCH, Daemon, TOKEN, eventually};
 use crate::http::{self, Answer};
 use crate::support::{assert_says, expect_exit};
 
@@ -99,4 +101,55 @@ fn tls_serves_curl_and_our_client_and_a_stranger_is_not_believed() {
 
     daemon.write("config.toml", daemon.read("config.toml").replace("hub.key", "stranger.key"));
     assert_says(&daemon.scratch.fail("reload -c config.toml"), "config.toml:8: api.tls_key_file");
+}
+
+#[test]
+fn only_the_full_token_captures_and_only_a_few_at_once() {
+    let daemon = Daemon::with(&format!("read_token_file = \"reader\"\n{BRANCH}"));
+    assert_says(
+        &daemon.scratch.fail("capture branch -w out -c config.toml --token-file reader"),
+        "may only read",
+    );
+    assert!(!daemon.scratch.path("out").exists());
+    for (flags, complaint) in [("--address 192.0.2", "not an address"), ("--snap-length 0", "out of range")] {
+        assert_says(
+            &daemon.scratch.fail(&format!("capture branch -w out -c config.toml {flags}")),
+            complaint,
+        );
+    }
+    let printed = daemon.scratch.run("capture branch -w out -c config.toml --duration 50ms");
+    assert_says(&printed.stderr, "captured 0 packets");
+    assert_eq!(daemon.scratch.path("out").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+
+    let begin = || {
+        let (mut stream, mut status) = (TcpStream::connect(daemon.address).unwrap(), [0; 12]);
+        write!(stream, "GET /api/v1/links/branch/capture HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\n\r\n")
+            .unwrap();
+        stream.read_exact(&mut status).unwrap();
+        status.ends_with(b"200").then_some(stream)
+    };
+    let mut running = Vec::new();
+    eventually("four captures run", || {
+        running.extend(begin());
+        running.len() == 4
+    });
+    daemon.ask("GET links/branch/capture").expect_problem(429, "", "4 captures");
+    running.pop();
+    eventually("a client that has gone frees its place", || begin().is_some());
+    assert!({ daemon }.stop(nix::sys::signal::SIGTERM).success());
+}
+
+#[test]
+fn the_pages_figures_hide_settings_without_a_token() {
+    let daemon = Daemon::with(&format!("{BRANCH}description = \"customer\""));
+    for path in ["/page/overview", "/page/link?name=branch"] {
+        let (open, full) = (daemon.fetch(path).text, with_token(&daemon, &format!("GET {path}"), TOKEN).text);
+        assert!(
+            open.contains("branch") && !open.contains("customer") && !open.contains("192.0.2.128"),
+            "{open}"
+        );
+        assert_says(&full, "customer");
+        with_token(&daemon, &format!("GET {path}"), "guess").expect(401);
+    }
+    assert_eq!(daemon.fetch("/page/overview?search=customer").expect(200)["matches"], 0);
 }

@@ -1,6 +1,6 @@
 //! Hubs that share their profiles and links through etcd.
 
-mod cluster;
+pub(crate) mod cluster;
 
 use std::collections::BTreeSet;
 use std::sync::Mutex;

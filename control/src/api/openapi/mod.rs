@@ -11,7 +11,7 @@ use utoipa::OpenApi;
 use self::schemas::{entries, reference};
 use super::extract::MAX_BODY_BYTES;
 use super::problem::Problem;
-use super::{appliance, contexts, links, nodes, profiles, usage};
+use super::{appliance, capture, contexts, flows, links, nodes, profiles, usage};
 use crate::view::{LinkStatus, ProfileStatus};
 
 #[derive(OpenApi)]
@@ -39,6 +39,8 @@ use crate::view::{LinkStatus, ProfileStatus};
         contexts::put,
         contexts::delete,
         nodes::list,
+        flows::list,
+        capture::capture,
         usage::of_link,
         usage::of_month,
         appliance::healthz,
@@ -65,12 +67,13 @@ pub(super) async fn document() -> Json<&'static Value> {
 
 fn complete_operation(path: &str, method: &str, operation: &mut Value) {
     let (guarded, named, changes) = (path.starts_with("/api"), path.contains("{name}"), method != "get");
+    let is_capture = path.ends_with("/capture");
     let has_body = matches!(method, "put" | "patch");
     let too_large = format!("The body is over {MAX_BODY_BYTES} bytes");
     let problems = [
         (named || path.ends_with("usage"), "400", "A parameter or the body is malformed"),
         (guarded, "401", "The token is missing or wrong"),
-        (changes, "403", "The token may only read"),
+        (changes || is_capture, "403", "The token may only read"),
         (named, "404", "There is no such profile, link or context"),
         (has_body, "408", "The body came too slowly"),
         (
@@ -80,6 +83,7 @@ fn complete_operation(path: &str, method: &str, operation: &mut Value) {
         ),
         (named && changes, "412", "A condition does not hold"),
         (has_body, "413", &too_large),
+        (is_capture, "429", "Too many captures are running"),
         (has_body, "422", "A field is unknown, missing or wrong"),
         (
             guarded || path == "/readyz",
