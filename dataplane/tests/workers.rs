@@ -214,7 +214,7 @@ fn each_packet_of_a_dropped_bundle_is_counted() {
 }
 
 #[test]
-fn prefetching_for_many_calls_changes_no_packet() {
+fn thousands_of_calls_arrive_unchanged() {
     for workers in [1, 2] {
         let (mut pair, mut traffic, mut ledger) =
             (Pair::new(workers, |_| None), Traffic::new(1), Ledger::new(2));
@@ -247,6 +247,28 @@ fn what_no_router_may_forward_is_counted() {
     (0..10).for_each(|_| pair.tick());
     assert_eq!(pair.routers[0].status().drops, [("bad_ip_checksum", 1), ("malformed_ip", 2)].into());
     assert_eq!(pair.hosts[1].receive(|packet| assert_eq!(packet[20..], good[20..])), 1);
+}
+
+#[test]
+fn a_train_of_packets_does_not_carry_a_stranger_along() {
+    let mut pair = Pair::new(1, |_| None);
+    let (_, good) =
+        Traffic::new(1).add(1, Hosts::EXAMPLE, &Voice::default()).collect(20 * MILLISECOND).remove(0);
+    let with = |field: usize, value: u8| {
+        let mut packet = good.clone();
+        packet[field] = value;
+        ipv4::fill_checksum(&mut packet[..ipv4::HEADER_LEN]);
+        packet
+    };
+    let (expiring, foreign, unroutable) =
+        (with(ipv4::TTL, 1), with(ipv4::SOURCE.start, 10), with(ipv4::DESTINATION.start, 10));
+    pair.hosts[0]
+        .send_batch([&good, &expiring, &good, &foreign, &good, &unroutable, &good].map(Vec::as_slice));
+    (0..10).for_each(|_| pair.tick());
+    // A memory router has no kernel to take the two packets that it cannot forward.
+    assert_eq!(drops(&pair.routers[0]), [("no_route", 2)].into());
+    assert_eq!(drops(&pair.routers[1]), [("foreign_source", 1)].into());
+    assert_eq!(pair.hosts[1].receive(|packet| assert_eq!(packet[12..], good[12..])), 4);
 }
 
 #[test]

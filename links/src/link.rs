@@ -40,7 +40,7 @@ pub trait Link: Any + Send + Sync {
         Vec::new()
     }
 
-    /// How many lanes it has; at least one.
+    /// How many lanes it has, from 1 to 256.
     fn lanes(&self) -> usize {
         1
     }
@@ -51,6 +51,11 @@ pub trait Link: Any + Send + Sync {
     /// The lane for a plain packet. A flow must keep to one.
     fn lane_for_packet(&self, _packet: Ip<'_>) -> usize {
         0
+    }
+
+    /// Like [`lane_for_packet`](Self::lane_for_packet), for several packets in one call.
+    fn lanes_for_packets(&self, packets: &[Ip<'_>], lanes: &mut [u8]) {
+        lanes.iter_mut().zip(packets).for_each(|(lane, &packet)| *lane = self.lane_for_packet(packet) as u8);
     }
 
     /// The lane for a packet that matched a claim.

@@ -87,15 +87,14 @@ impl MemoryPort {
     pub(crate) fn into_queue(self) -> Queue {
         let Self { incoming, outgoing, tape } = self;
         match tape {
-            Some(packets) => Queue {
-                receiver: Box::new(Tape {
-                    silence: incoming,
-                    packets,
-                    batch: 0..0,
-                    frames: [const { Vec::new() }; BATCH],
-                }),
-                transmitter: Box::new(Sink(Vec::new())),
-            },
+            Some(packets) => {
+                let frame_len = packets.iter().map(Vec::len).fold(1, usize::max);
+                let frames = vec![0; BATCH * frame_len];
+                Queue {
+                    receiver: Box::new(Tape { silence: incoming, packets, batch: 0..0, frames, frame_len }),
+                    transmitter: Box::new(Sink(vec![0; u16::MAX.into()])),
+                }
+            }
             None => Queue {
                 receiver: Box::new(Inlet(incoming, Mail::default())),
                 transmitter: Box::new(Outlet(outgoing)),
@@ -192,7 +191,8 @@ struct Tape {
     packets: Arc<[Vec<u8>]>,
     batch: Range<usize>,
     /// These stand for the frames that a NIC would write.
-    frames: [Vec<u8>; BATCH],
+    frames: Vec<u8>,
+    frame_len: usize,
 }
 
 impl Pollable for Tape {
@@ -209,10 +209,12 @@ impl Receiver for Tape {
     }
 
     fn packets<'a>(&'a mut self, batch: &mut Batch<&'a mut [u8]>) {
-        for (frame, packet) in self.frames.iter_mut().zip(&self.packets[self.batch.clone()]) {
-            frame.clone_from(packet);
-            batch.push(frame);
-        }
+        let frames = self.frames.chunks_exact_mut(self.frame_len);
+        batch.extend(frames.zip(&self.packets[self.batch.clone()]).map(|(frame, packet)| {
+            let frame = &mut frame[..packet.len()];
+            frame.copy_from_slice(packet);
+            frame
+        }));
     }
 
     fn has_backlog(&mut self) -> bool {
@@ -225,8 +227,7 @@ struct Sink(Vec<u8>);
 
 impl Transmitter for Sink {
     fn send(&mut self, _macs: &Macs, packet: &[u8]) -> bool {
-        packet.clone_into(&mut self.0);
-        true
+        self.0.get_mut(..packet.len()).map(|frame| frame.copy_from_slice(packet)).is_some()
     }
 
     fn flush(&mut self) -> bool {

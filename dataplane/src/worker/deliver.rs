@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use slimwire_codecs::packet::{Ip, get, ipv4, ipv6};
-use slimwire_links::DropReason;
+use slimwire_links::{Counters, Direction, DropReason, Restored};
 
 use super::egress::{Egress, Forwarding};
 use super::parse::Packet;
@@ -25,25 +25,55 @@ impl DeliveryCache {
     }
 }
 
-/// Forwards a packet that `link` has restored.
-#[inline(always)]
-pub(super) fn deliver(
-    packet: &mut Packet<'_>,
-    link: &RunningLink,
-    tables: &Tables,
-    routes: &mut RouteCache,
-    cache: &mut DeliveryCache,
-    egress: &mut Egress,
-) -> Result<(), DropReason> {
-    let bytes = packet.bytes();
-    let forwarding = if packet.is_ipv4 {
-        let addresses = u64::from_ne_bytes(get(bytes, ipv4::SOURCE.start..ipv4::DESTINATION.end));
-        cache.v4.get((addresses, link.slot), |_| decide(bytes, link, tables, routes))
-    } else {
-        let addresses = [ipv6::SOURCE, ipv6::DESTINATION].map(|field| u128::from_ne_bytes(get(bytes, field)));
-        cache.v6.get((addresses, link.slot), |_| decide(bytes, link, tables, routes))
-    };
-    egress.forward(tables, forwarding.as_ref().ok_or(DropReason::ForeignSource)?, packet)
+/// The way out for the packets that one lane restores.
+pub(super) struct Delivery<'a> {
+    pub(super) link: &'a RunningLink,
+    pub(super) counters: &'a Counters,
+    pub(super) tables: &'a Tables,
+    pub(super) routes: &'a mut RouteCache,
+    pub(super) cache: &'a mut DeliveryCache,
+    pub(super) egress: &'a mut Egress,
+}
+
+impl Delivery<'_> {
+    /// Counts and forwards the packets that lie in `bytes`.
+    #[inline(always)]
+    pub(super) fn deliver(self, bytes: &mut [u8], packets: &[Restored]) {
+        let Self { link, counters, tables, routes, cache, egress } = self;
+        // Packets come in trains, and one with the same IPv4 addresses as the last needs no look-up.
+        let (mut last_addresses, mut forwarding, mut total_len) = (None, &None, 0);
+        for restored in packets {
+            let bytes = &mut bytes[restored.range()];
+            total_len += bytes.len();
+            let mut packet =
+                match if restored.is_checked { Packet::rebuilt(bytes) } else { Packet::parse(bytes) } {
+                    Ok(packet) => packet,
+                    Err(reason) => {
+                        counters.dropped(reason);
+                        continue;
+                    }
+                };
+            let bytes = packet.bytes();
+            if packet.is_ipv4 {
+                let addresses = u64::from_ne_bytes(get(bytes, ipv4::SOURCE.start..ipv4::DESTINATION.end));
+                if last_addresses.replace(addresses) != Some(addresses) {
+                    forwarding =
+                        cache.v4.get((addresses, link.slot), |_| decide(bytes, link, tables, routes));
+                }
+            } else {
+                let addresses =
+                    [ipv6::SOURCE, ipv6::DESTINATION].map(|field| u128::from_ne_bytes(get(bytes, field)));
+                forwarding = cache.v6.get((addresses, link.slot), |_| decide(bytes, link, tables, routes));
+                last_addresses = None;
+            }
+            let outcome = match forwarding {
+                Some(forwarding) => egress.forward(tables, forwarding, &mut packet),
+                None => Err(DropReason::ForeignSource),
+            };
+            outcome.unwrap_or_else(|reason| counters.dropped(reason));
+        }
+        counters.plain_batch(Direction::Rx, packets.len(), total_len);
+    }
 }
 
 fn decide(packet: &[u8], link: &RunningLink, tables: &Tables, routes: &mut RouteCache) -> Option<Forwarding> {

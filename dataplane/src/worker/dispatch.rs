@@ -8,23 +8,56 @@ use super::forwarder::Forwarder;
 use super::lanes::{LaneIndex, Lanes};
 use super::shared::{LaneId, Task};
 use crate::batch::{BATCH, Batch};
+use crate::routing::RunningLink;
 
 /// The packets of a batch that belong to links.
 #[derive(Default)]
 pub(super) struct Routed<'a> {
     /// Packets to compress, with their TTLs decremented.
     plain: Batch<Ip<'a>>,
-    /// The lane of each of those.
-    lanes: Batch<LaneId>,
+    /// Consecutive packets for one lane: the lane, and where they end in `plain`.
+    runs: Batch<(LaneId, usize)>,
     /// Packets from the far ends of links.
     pub(super) arrivals: Batch<(LaneId, Ip<'a>)>,
 }
 
 impl<'a> Routed<'a> {
+    /// Adds a plain packet whose lane is known.
     #[inline(always)]
     pub(super) fn add_plain(&mut self, lane: LaneId, packet: Ip<'a>) {
         self.plain.push(packet);
-        self.lanes.push(lane);
+        match self.runs.last_mut() {
+            Some((last, end)) if *last == lane => *end += 1,
+            _ => self.runs.push((lane, self.plain.len())),
+        }
+    }
+
+    /// Adds a plain packet whose lane [`choose_lanes`](Self::choose_lanes) will choose.
+    #[inline(always)]
+    pub(super) fn push(&mut self, packet: Ip<'a>) {
+        self.plain.push(packet);
+    }
+
+    /// Has `link` choose the lanes of the packets that have none yet.
+    #[inline]
+    pub(super) fn choose_lanes(&mut self, link: &RunningLink) {
+        let mut end = self.runs.last().map_or(0, |&(_, end)| end);
+        let packets = &self.plain[end..];
+        if let &[packet] = packets {
+            return self.runs.push((LaneId::new(link, link.opener.lane_for_packet(packet)), end + 1));
+        }
+        let lanes = &mut [0; BATCH][..packets.len()];
+        link.opener.lanes_for_packets(packets, lanes);
+        for run in lanes.chunk_by(|one, next| one == next) {
+            end += run.len();
+            self.runs.push((LaneId::new(link, run[0].into()), end));
+        }
+    }
+
+    /// Adds a packet from the far end of `link`.
+    #[inline]
+    pub(super) fn add_arrival(&mut self, link: &RunningLink, arrival: Ip<'a>) {
+        self.arrivals.push((LaneId::new(link, link.opener.lane_for_arrival(arrival)), arrival));
     }
 }
 
@@ -35,14 +68,14 @@ const _: () = assert!(BATCH <= Selection::BITS as usize);
 /// Calls each lane once for all its plain packets, in their order, and once for each arrival.
 pub(super) fn dispatch(now: Time, routed: &Routed<'_>, lanes: &mut Lanes, forwarder: &mut Forwarder) {
     let (mut groups, mut start) = (Groups::new(), 0);
-    for run in routed.lanes.chunk_by(|one, next| one == next) {
-        match lanes.find(run[0]) {
+    for &(id, end) in &routed.runs {
+        match lanes.find(id) {
             Some(lane) => {
-                groups.add(lane, (Selection::MAX >> (Selection::BITS as usize - run.len())) << start)
+                groups.add(lane, (Selection::MAX >> (Selection::BITS as usize - (end - start))) << start)
             }
-            None => hand_over(forwarder, run[0], Task::Send, &routed.plain[start..][..run.len()]),
+            None => hand_over(forwarder, id, Task::Send, &routed.plain[start..end]),
         }
-        start += run.len();
+        start = end;
     }
     for &(lane, selection) in &groups.groups {
         let (first, count) = (selection.trailing_zeros(), selection.count_ones());

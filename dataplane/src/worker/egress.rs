@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use slimwire_codecs::packet::Ip;
 use slimwire_links::DropReason;
 
 use super::parse::Packet;
@@ -81,15 +82,24 @@ impl Egress {
                 self.transmit(tables, (*port, macs), packet.bytes(), 1)
             }
             Forwarding::Link(slot) if packet.is_forwardable => {
-                let link = tables.links.get(*slot).ok_or(DropReason::LinkChanged)?;
                 packet.decrement_ttl();
-                // Even a lane of this worker gets it by mailbox, since the caller may be a lane too.
-                let lane = LaneId::new(link, link.opener.lane_for_packet(packet.ip()));
-                self.hand_over(tables, lane, Task::Send, [packet.bytes()]);
-                Ok(())
+                self.send_into_link(tables, *slot, packet.ip())
             }
             _ => self.give_to_kernel(packet.bytes()),
         }
+    }
+
+    /// Even a lane of this worker gets the packet by mailbox, since the caller may be a lane too.
+    #[inline(never)]
+    fn send_into_link(&mut self, tables: &Tables, slot: u32, packet: Ip<'_>) -> Result<(), DropReason> {
+        let link = tables.links.get(slot).ok_or(DropReason::LinkChanged)?;
+        self.hand_over(
+            tables,
+            LaneId::new(link, link.opener.lane_for_packet(packet)),
+            Task::Send,
+            [packet.bytes()],
+        );
+        Ok(())
     }
 
     /// Queues a frame on a port, through another worker if this one has no queue there. The frame holds `carried`

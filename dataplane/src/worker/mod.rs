@@ -117,7 +117,7 @@ impl Worker {
             for _ in 0..MAILBOX_BATCHES {
                 let count @ 1.. = mailbox.take(&mut mail) else { break };
                 lanes.begin_batch(shared, mailbox.has_backlog());
-                stages::process_mail(now, &mut mail, lanes, forwarder);
+                stages::process_mail(now, shared, &mut mail, lanes, forwarder);
                 mailbox.release(&mut mail);
                 packets += count;
             }
@@ -127,7 +127,7 @@ impl Worker {
             lanes.begin_batch(shared, receiver.has_backlog());
             let mut received = Batch::new();
             receiver.packets(&mut received);
-            stages::process(now, Origin::Port, &mut received, lanes, forwarder);
+            stages::process(now, shared, Origin::Port, &mut received, lanes, forwarder);
             handle.meter.rx_frames[*port].add(count as u64);
             packets += count;
         }

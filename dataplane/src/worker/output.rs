@@ -8,9 +8,8 @@ use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 use slimwire_links::{Counters, Direction, DropReason, Gauge, Lane, Output, Path, PlainRoute, Restored};
 
-use super::deliver::deliver;
+use super::deliver::Delivery;
 use super::forwarder::Forwarder;
-use super::parse::Packet;
 use super::shared::{LaneId, Task};
 use crate::host::Route;
 use crate::routing::{Hop, RunningLink};
@@ -144,19 +143,9 @@ impl Output for LaneOutput<'_> {
 
     fn deliver_batch(&mut self, bytes: &mut [u8], packets: &[Restored]) {
         self.state.taps.see(Side::Plain, Direction::Rx, packets.iter().map(|packet| &bytes[packet.range()]));
-        let (link, counters, mut total_len) = (&*self.state.link, &*self.state.counters, 0);
         let Forwarder { tables, routes, deliveries, egress, .. } = &mut *self.forwarder;
-        for restored in packets {
-            let bytes = &mut bytes[restored.range()];
-            total_len += bytes.len();
-            let packet = if restored.is_checked { Packet::rebuilt(bytes) } else { Packet::parse(bytes) };
-            let outcome = match packet {
-                Ok(mut packet) => deliver(&mut packet, link, tables, routes, deliveries, egress),
-                Err(reason) => Err(reason),
-            };
-            outcome.unwrap_or_else(|reason| counters.dropped(reason));
-        }
-        counters.plain_batch(Direction::Rx, packets.len(), total_len);
+        let (link, counters) = (&self.state.link, &self.state.counters);
+        Delivery { link, counters, tables, routes, cache: deliveries, egress }.deliver(bytes, packets);
     }
 
     fn give_to_host(&mut self, packet: &[u8]) {

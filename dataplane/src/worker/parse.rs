@@ -6,20 +6,15 @@ use slimwire_codecs::packet::protocol::HOP_BY_HOP;
 use slimwire_codecs::packet::{Ip, checksum, get, get_u16, ipv4, ipv6, set_u16};
 use slimwire_links::{Counters, DropReason};
 
-use crate::batch::Batch;
-
-/// Adds a descriptor to `packets` for each valid packet, and counts the others as drops.
-pub(super) fn parse<'a>(
-    received: &mut Batch<&'a mut [u8]>,
-    packets: &mut Batch<Packet<'a>>,
-    drops: &Counters,
-) {
-    for bytes in received {
-        match Packet::parse(std::mem::take(bytes)) {
-            Ok(packet) => packets.push(packet),
-            Err(reason) => drops.dropped(reason),
-        }
-    }
+/// The descriptors of the valid packets of a batch. The others are counted as drops.
+///
+/// This is an iterator, so that it compiles into one loop with the next stage, and descriptors stay in registers.
+#[inline(always)]
+pub(super) fn parse<'a>(received: &mut [&'a mut [u8]], drops: &Counters) -> impl Iterator<Item = Packet<'a>> {
+    received.iter_mut().filter_map(
+        #[inline(always)]
+        |bytes| Packet::parse(std::mem::take(bytes)).map_err(|reason| drops.dropped(reason)).ok(),
+    )
 }
 
 /// The descriptor of a valid IP packet. Later stages trust it, and check nothing again.
@@ -39,7 +34,7 @@ impl<'a> Packet<'a> {
         if let Some(header @ [ipv4::NO_OPTIONS, ..]) = bytes.first_chunk::<{ ipv4::HEADER_LEN }>()
             && let len = usize::from(get_u16(header, ipv4::TOTAL_LEN))
             && (ipv4::HEADER_LEN..=bytes.len()).contains(&len)
-            && checksum::of(header) == 0
+            && has_valid_checksum(header)
         {
             return Ok(Self::ipv4_without_options(&mut bytes[..len]));
         }
@@ -72,6 +67,12 @@ impl<'a> Packet<'a> {
         self.bytes
     }
 
+    /// The destination of a forwardable IPv4 packet, as a number for comparing.
+    #[inline(always)]
+    pub(super) fn forwardable_destination(&self) -> Option<u32> {
+        (self.is_ipv4 && self.is_forwardable).then(|| u32::from_ne_bytes(get(self.bytes, ipv4::DESTINATION)))
+    }
+
     #[inline(always)]
     pub(super) fn destination(&self) -> IpAddr {
         match self.is_ipv4 {
@@ -83,11 +84,11 @@ impl<'a> Packet<'a> {
     /// Decrements the TTL or hop limit of a forwardable packet.
     #[inline(always)]
     pub(super) fn decrement_ttl(&mut self) {
-        /// The TTL is the high byte of its 16-bit word.
-        const ONE_HOP: u16 = 0x100;
         if self.is_ipv4 {
-            let sum = checksum::update(get_u16(self.bytes, ipv4::CHECKSUM), ONE_HOP, 0);
-            set_u16(self.bytes, ipv4::CHECKSUM, sum);
+            // The TTL is the high byte of its word, so the checksum rises by 0x100, with an end-around carry.
+            // 0xffff becomes 0, as it would if the checksum were computed afresh (RFC 1624 §3).
+            let sum = u32::from(get_u16(self.bytes, ipv4::CHECKSUM)) + 0x100;
+            set_u16(self.bytes, ipv4::CHECKSUM, (sum + u32::from(sum >= 0xffff)) as u16);
             self.bytes[ipv4::TTL] -= 1;
         } else {
             self.bytes[ipv6::HOP_LIMIT] -= 1;
@@ -97,8 +98,25 @@ impl<'a> Packet<'a> {
     /// The view of the packet that links take.
     #[inline(always)]
     pub(super) fn ip(&self) -> Ip<'_> {
-        Ip::new(self.bytes).expect("a descriptor holds a whole IP header")
+        view(self.bytes)
     }
+
+    #[inline(always)]
+    pub(super) fn into_ip(self) -> Ip<'a> {
+        view(self.bytes)
+    }
+}
+
+#[inline(always)]
+fn view(bytes: &[u8]) -> Ip<'_> {
+    Ip::new(bytes).expect("a descriptor holds a whole IP header")
+}
+
+/// The one's-complement sum of a valid header is 0xffff, so its plain sum is a multiple of that (RFC 1071 §2).
+#[inline(always)]
+fn has_valid_checksum(header: &[u8; ipv4::HEADER_LEN]) -> bool {
+    let words = header.as_chunks().0.iter().map(|word| u64::from(u32::from_ne_bytes(*word)));
+    words.sum::<u64>().is_multiple_of(0xffff)
 }
 
 /// The general case: a packet's length, whether it is IPv4, and whether it is forwardable.
@@ -123,7 +141,8 @@ fn examine(bytes: &[u8]) -> Result<(usize, bool, bool), DropReason> {
 
 #[inline(always)]
 fn is_forwardable_v4(source: Ipv4Addr) -> bool {
-    !matches!(source.octets()[0], 0 | 127 | 224..)
+    let [first, ..] = source.octets();
+    (1..224).contains(&first) && first != 127
 }
 
 #[inline(always)]

@@ -1,12 +1,15 @@
-//! Stage 2: look up each packet's destination, and choose its link and lane.
+//! Stage 2: look up each packet's destination, and choose its link.
 
+use slimwire_codecs::packet::Ip;
 use slimwire_links::DropReason;
 
 use super::dispatch::Routed;
-use super::egress::Forwarding;
+use super::egress::{Egress, Forwarding};
 use super::forwarder::Forwarder;
 use super::parse::Packet;
 use super::shared::LaneId;
+use crate::routing::cache::RouteCache;
+use crate::routing::{RunningLink, Tables, Verdict};
 
 /// Where a batch came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,47 +23,85 @@ pub(crate) enum Origin {
 }
 
 /// Adds the packets that belong to a link to `routed`, and forwards or drops the rest.
+#[inline(always)]
 pub(super) fn route<'a>(
     origin: Origin,
-    packets: &'a mut [Packet<'_>],
+    packets: impl Iterator<Item = Packet<'a>>,
     forwarder: &mut Forwarder,
     routed: &mut Routed<'a>,
 ) {
-    let packets = packets.iter_mut();
     match origin {
-        Origin::Port => packets.for_each(|packet| from_port(packet, forwarder, routed)),
+        Origin::Port => from_port(packets, forwarder, routed),
         Origin::Tun => packets.for_each(|packet| from_tun(packet, forwarder, routed)),
         Origin::Socket => packets.for_each(|packet| from_socket(packet, forwarder, routed)),
     }
 }
 
-#[inline(always)]
-fn from_port<'a>(packet: &'a mut Packet<'_>, forwarder: &mut Forwarder, routed: &mut Routed<'a>) {
+#[inline(never)]
+fn from_port<'a>(
+    packets: impl Iterator<Item = Packet<'a>>,
+    forwarder: &mut Forwarder,
+    routed: &mut Routed<'a>,
+) {
     let Forwarder { tables, routes, egress, .. } = forwarder;
+    // The link and IPv4 destination of the last packet that went into a link.
+    let (mut last_link, mut last_destination) = (None::<&RunningLink>, None);
+    for mut packet in packets {
+        let destination = packet.forwardable_destination();
+        // Packets come in trains, and one to the same address as the last needs no look-up.
+        if destination.is_some() && destination == last_destination {
+            packet.decrement_ttl();
+            routed.push(packet.into_ip());
+        } else if let Some((link, packet)) = look_up(packet, tables, routes, egress, routed) {
+            if let Some(last) = last_link.replace(link).filter(|last| last.slot != link.slot) {
+                routed.choose_lanes(last);
+            }
+            // A claim on packets in transit depends on more than their destination.
+            last_destination = destination.filter(|_| !tables.links.may_claim(false));
+            routed.push(packet);
+        }
+    }
+    last_link.inspect(|link| routed.choose_lanes(link));
+}
+
+/// Routes a packet from a port. One that a link must carry is returned with that link, its TTL decremented.
+#[inline(always)]
+fn look_up<'a, 't>(
+    mut packet: Packet<'a>,
+    tables: &'t Tables,
+    routes: &mut RouteCache,
+    egress: &mut Egress,
+    routed: &mut Routed<'a>,
+) -> Option<(&'t RunningLink, Ip<'a>)> {
     let verdict = routes.look_up(tables, packet.destination());
     if tables.links.may_claim(verdict.is_local)
         && let Some(link) = tables.links.claimant(packet.ip(), verdict.is_local)
     {
-        let arrival = packet.ip();
-        return routed.arrivals.push((LaneId::new(link, link.opener.lane_for_arrival(arrival)), arrival));
+        routed.add_arrival(link, packet.into_ip());
+        return None;
     }
     match verdict.link.and_then(|slot| tables.links.get(slot)) {
         Some(link) if packet.is_forwardable && !verdict.is_protected => {
             packet.decrement_ttl();
-            let packet = packet.ip();
-            routed.add_plain(LaneId::new(link, link.opener.lane_for_packet(packet)), packet);
+            Some((link, packet.into_ip()))
         }
         // The XDP program lags the tables by a moment, and a memory port has no such program.
         _ => {
-            let outcome = egress.forward(tables, &Forwarding::of(verdict), packet);
-            outcome.unwrap_or_else(|reason| egress.shared.counters.dropped(reason));
+            forward(packet, verdict, tables, egress);
+            None
         }
     }
 }
 
-fn from_tun<'a>(packet: &'a Packet<'_>, forwarder: &mut Forwarder, routed: &mut Routed<'a>) {
+#[inline(never)]
+fn forward(mut packet: Packet<'_>, verdict: &Verdict, tables: &Tables, egress: &mut Egress) {
+    let outcome = egress.forward(tables, &Forwarding::of(verdict), &mut packet);
+    outcome.unwrap_or_else(|reason| egress.shared.counters.dropped(reason));
+}
+
+fn from_tun<'a>(packet: Packet<'a>, forwarder: &mut Forwarder, routed: &mut Routed<'a>) {
     let Forwarder { tables, routes, egress, .. } = forwarder;
-    let (ip, verdict) = (packet.ip(), routes.look_up(tables, packet.destination()));
+    let (verdict, ip) = (routes.look_up(tables, packet.destination()), packet.into_ip());
     if let Some(link) = verdict.link.and_then(|slot| tables.links.get(slot)) {
         return routed.add_plain(LaneId::new(link, link.opener.lane_for_packet(ip)), ip);
     }
@@ -76,12 +117,10 @@ fn from_tun<'a>(packet: &'a Packet<'_>, forwarder: &mut Forwarder, routed: &mut 
     }
 }
 
-fn from_socket<'a>(packet: &'a Packet<'_>, forwarder: &Forwarder, routed: &mut Routed<'a>) {
-    let arrival = packet.ip();
+fn from_socket<'a>(packet: Packet<'a>, forwarder: &Forwarder, routed: &mut Routed<'a>) {
+    let arrival = packet.into_ip();
     match forwarder.tables.links.claimant(arrival, true) {
-        Some(link) => {
-            routed.arrivals.push((LaneId::new(link, link.opener.lane_for_arrival(arrival)), arrival))
-        }
+        Some(link) => routed.add_arrival(link, arrival),
         None => forwarder.egress.shared.counters.dropped(DropReason::ForeignFrame),
     }
 }

@@ -9,28 +9,28 @@ use super::forwarder::Forwarder;
 use super::lanes::Lanes;
 use super::parse::parse;
 use super::route::{Origin, route};
-use super::shared::{Message, Task};
+use super::shared::{Message, Shared, Task};
 use crate::batch::Batch;
 use crate::mailbox::Mail;
 
 /// Runs every stage on packets that have just entered the dataplane.
 pub(super) fn process(
     now: Time,
+    shared: &Shared,
     origin: Origin,
     received: &mut Batch<&mut [u8]>,
     lanes: &mut Lanes,
     forwarder: &mut Forwarder,
 ) {
-    let mut packets = Batch::new();
-    parse(received, &mut packets, &forwarder.egress.shared.counters);
     let mut routed = Routed::default();
-    route(origin, &mut packets, forwarder, &mut routed);
+    route(origin, parse(received, &shared.counters), forwarder, &mut routed);
     dispatch(now, &routed, lanes, forwarder);
 }
 
 /// Runs the stages that remain for packets from another thread. A worker has parsed and routed what it hands over.
 pub(super) fn process_mail(
     now: Time,
+    shared: &Shared,
     mail: &mut Mail<Message>,
     lanes: &mut Lanes,
     forwarder: &mut Forwarder,
@@ -51,18 +51,17 @@ pub(super) fn process_mail(
             Message::Transmit(port, macs, carried) => {
                 let Forwarder { tables, egress, .. } = &mut *forwarder;
                 let outcome = egress.transmit(tables, (port, &macs), bytes, carried);
-                return outcome
-                    .unwrap_or_else(|reason| egress.shared.counters.dropped_many(reason, carried.into()));
+                return outcome.unwrap_or_else(|reason| shared.counters.dropped_many(reason, carried.into()));
             }
             Message::FromTun => return from_tun.push(bytes),
             Message::FromSocket => return from_sockets.push(bytes),
         };
-        outcome.unwrap_or_else(|reason| forwarder.egress.shared.counters.dropped(reason));
+        outcome.unwrap_or_else(|reason| shared.counters.dropped(reason));
     });
     dispatch(now, &routed, lanes, forwarder);
     for (origin, received) in [(Origin::Tun, &mut from_tun), (Origin::Socket, &mut from_sockets)] {
         if !received.is_empty() {
-            process(now, origin, received, lanes, forwarder);
+            process(now, shared, origin, received, lanes, forwarder);
         }
     }
 }
