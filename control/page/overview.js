@@ -25,7 +25,7 @@ export function overview(page, graph) {
   const { rate } = page.appliance;
   const enabled = sum(Object.values(page.states)) - (page.states.disabled ?? 0);
   const saved = page.total.plain - page.total.wire;
-  const savedEver = page.total.saving === null ? saving(null)
+  const savedEver = page.total.packets === 0 ? saving(null)
     : h("span", { class: saved < 0 ? "loss" : "gain" }, saved < 0 ? `cost ${bytes(-saved)} more` : bytes(saved));
   return [
     h("dl", { class: "tiles", id: "totals" },

@@ -14,7 +14,7 @@ use crate::usage::{Tally, Usage};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(3);
-/// A hub with many links is sampled less often, to spend at most one part in this many of a core.
+/// A hub with many links is sampled less often, so that sampling takes about one part in this many of a core.
 const DUTY_CYCLE: u32 = 50;
 
 pub(crate) struct Meter {
@@ -23,8 +23,8 @@ pub(crate) struct Meter {
 }
 
 /// The latest sample.
+#[derive(Default)]
 pub(crate) struct Readings {
-    pub(crate) time: Instant,
     pub(crate) links: BTreeMap<String, Reading>,
     /// The rest of the dataplane's status. Its list of links is empty.
     pub(crate) rest: Status,
@@ -34,8 +34,7 @@ pub(crate) struct Readings {
 
 impl Meter {
     pub(crate) fn new(usage: Usage) -> Self {
-        let (links, rest, removed) = Default::default();
-        Self { usage, readings: Mutex::new(Readings { time: Instant::now(), links, rest, removed }) }
+        Self { usage, readings: Mutex::default() }
     }
 
     pub(crate) fn readings(&self) -> MutexGuard<'_, Readings> {
@@ -51,13 +50,14 @@ impl Meter {
     /// Takes a sample, and returns the time until the next is due.
     pub(crate) fn sample(&self, dataplane: &Dataplane) -> Duration {
         let mut readings = self.readings();
+        let started = Instant::now();
         let mut status = dataplane.status();
         let (now, mut tally) = (Instant::now(), self.usage.tally(SystemTime::now()));
         for link in std::mem::take(&mut status.links) {
             readings.update(link, now, &mut tally);
         }
-        (readings.time, readings.rest) = (now, status);
-        (now.elapsed() * DUTY_CYCLE).clamp(MIN_INTERVAL, MAX_INTERVAL)
+        readings.rest = status;
+        (started.elapsed() * DUTY_CYCLE).clamp(MIN_INTERVAL, MAX_INTERVAL)
     }
 
     /// Brings one link's reading and usage up to date between two samples.
