@@ -42,15 +42,13 @@ impl CaptureInput {
     /// Fails unless the capture has a link type in which IP packets can be found.
     pub(crate) fn require_ip_link(&self) -> Result<()> {
         let links = self.reader.link_types();
-        let is_unknown = |&link| {
-            Frame { time: Time::ZERO, link, bytes: &[], missing: 0 }.ip_packet() == Err(Skip::UnknownLinkType)
-        };
+        let is_unknown = |&link| Frame::new(Time::ZERO, link, &[]).ip_packet() == Err(Skip::UnknownLinkType);
         match links.first() {
             Some(link) if links.iter().all(is_unknown) && link.is_radio() => {
                 bail!("{} has {link}: restore its packets first, with `slimwire decompress`", self.name)
             }
             Some(link) if links.iter().all(is_unknown) => bail!(
-                "{} has {link}, which slimwire cannot read; record Ethernet, Linux cooked, loopback, PPP or raw IP",
+                "{} has {link}, which slimwire cannot read; record on an interface that carries IP, such as Ethernet",
                 self.name
             ),
             _ => Ok(()),

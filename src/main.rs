@@ -21,6 +21,7 @@ mod output_file;
 mod run;
 mod table;
 mod transcode;
+mod trunk_flags;
 mod udp;
 mod units;
 
@@ -64,7 +65,7 @@ enum Command {
     Reload(client::Daemon),
     /// Generate traffic, or be the sink that checks it.
     Gen(generate::Args),
-    /// Forecast what each codec would save on the traffic of a capture.
+    /// Forecast what a trunk would save on the traffic of a capture, and find its best settings.
     Analyze(analyze::Args),
     /// Move profiles and links between a config file and etcd.
     Etcd(etcd::Args),

@@ -14,12 +14,16 @@ pub(crate) fn counted(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
+/// Counts by reason: `3 not_ip, 2 too_long`.
+pub(crate) fn reasons(counts: &BTreeMap<&str, u64>) -> String {
+    counts.iter().map(|(reason, &part)| format!("{} {reason}", count(part))).collect::<Vec<_>>().join(", ")
+}
+
 /// A total and its parts: `5 (3 not_ip, 2 too_long)`.
-pub(crate) fn by_reason(reasons: &BTreeMap<&str, u64>) -> String {
-    let each: Vec<_> = reasons.iter().map(|(reason, &part)| format!("{} {reason}", count(part))).collect();
-    match reasons.values().sum() {
+pub(crate) fn by_reason(counts: &BTreeMap<&str, u64>) -> String {
+    match counts.values().sum() {
         0 => "0".to_owned(),
-        total => format!("{} ({})", count(total), each.join(", ")),
+        total => format!("{} ({})", count(total), reasons(counts)),
     }
 }
 

@@ -28,7 +28,7 @@ pub mod view;
 
 pub use abro_version::keep_radio_versions;
 pub use client::{Client, ClientError, Setting, Target};
-pub use config::{Config, ConfigError, Rate};
+pub use config::{Config, ConfigError, Rate, SettingError, TrunkSettings};
 pub use control::Control;
 pub use log::Log;
 pub use refusal::Error;

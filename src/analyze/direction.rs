@@ -11,11 +11,11 @@ pub(super) enum Direction {
     Inbound,
 }
 
-/// Tells the hosts on this side from the others, with no memory of each.
+/// Decides which hosts are on this side of the link, without keeping a table of them.
 ///
 /// Prefixes that were named decide. Otherwise this side is that of the first packet's source, and a host is on
-/// the side of whichever of that packet's addresses it shares more leading bits with. An answer always goes
-/// the other way than its question.
+/// the side of whichever of that packet's addresses it shares more leading bits with. A reply always goes in
+/// the opposite direction to its request.
 pub(super) struct Sides {
     local: Vec<IpNet>,
     /// For IPv4 and IPv6.

@@ -1,4 +1,4 @@
-//! Whose bytes the trunk saved, and why it did not save the rest.
+//! What the trunk saved on each flow and kind of traffic, and why it did not save the rest.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -10,9 +10,9 @@ use slimwire_codecs::{Time, ipcomp};
 use super::batch::Packet;
 use super::kind::{Kind, starts_encryption};
 use super::report::Cause;
-use super::trunk::Carried;
+use super::simulation::Carried;
 
-/// When this many are known, the idler half is summed up and forgotten.
+/// When this many are known, the half that has been idle longest is added to the totals and forgotten.
 const MAX_FLOWS: usize = 200_000;
 /// RTP with longer packets on average is taken for video.
 const LONGEST_VOICE_PACKET: u64 = 400;
@@ -49,13 +49,13 @@ struct Stats {
     volume: Volume,
     first: Time,
     last: Time,
-    /// Packets that followed on from the one before, as RTP does.
+    /// Packets whose SSRC and sequence number continue an RTP stream.
     rtp_packets: u64,
     ssrc_and_sequence: Option<(u32, u16)>,
     has_handshake: bool,
-    /// Payload bytes that crossed as they were: too few to try, tried in vain, or not in the capture.
+    /// Payload bytes that were not deflated: in payloads too short to try, in those that did not shrink, and not in the capture.
     short: u64,
-    dense: u64,
+    incompressible: u64,
     invented: u64,
 }
 
@@ -128,7 +128,7 @@ impl Stats {
             let invented = packet.invented.min(kept);
             self.invented += invented as u64;
             let captured =
-                if payload.len() < ipcomp::DEFAULT_THRESHOLD { &mut self.short } else { &mut self.dense };
+                if payload.len() < ipcomp::DEFAULT_THRESHOLD { &mut self.short } else { &mut self.incompressible };
             *captured += (kept - invented) as u64;
         }
     }
@@ -143,14 +143,14 @@ impl Stats {
             (protocol::TCP, _) => Tcp::new(transport.bytes).map_or(transport.bytes, Tcp::payload),
             (protocol::UDP | protocol::UDP_LITE, _) => {
                 let payload = Udp::new(transport.bytes).map_or(transport.bytes, Udp::payload);
-                Rtp::new(payload).filter(|&rtp| self.follows_on(rtp)).map_or(payload, Rtp::payload)
+                Rtp::new(payload).filter(|&rtp| self.continues_stream(rtp)).map_or(payload, Rtp::payload)
             }
             _ => transport.bytes,
         }
     }
 
     #[inline]
-    fn follows_on(&mut self, rtp: Rtp<'_>) -> bool {
+    fn continues_stream(&mut self, rtp: Rtp<'_>) -> bool {
         const LONGEST_GAP: u16 = 100;
         let last = self.ssrc_and_sequence.replace((rtp.ssrc(), rtp.sequence()));
         let follows = last.is_some_and(|(ssrc, sequence)| {
@@ -185,9 +185,9 @@ impl Stats {
         let headers = if self.volume.packets == 1 { Cause::OnePacketFlow } else { Cause::Compressed };
         [
             (of_whole_flow.unwrap_or(Cause::TooShort), self.short),
-            (of_whole_flow.unwrap_or(Cause::Incompressible), self.dense),
+            (of_whole_flow.unwrap_or(Cause::Incompressible), self.incompressible),
             (Cause::NotCaptured, self.invented),
-            (headers, self.volume.after - self.short - self.dense - self.invented),
+            (headers, self.volume.after - self.short - self.incompressible - self.invented),
         ]
     }
 }
@@ -197,8 +197,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_first_packet_follows_on_from_nothing() {
+    fn a_first_packet_continues_no_stream() {
         let sequence_one_from_ssrc_zero = [0x80, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0];
-        assert!(!Stats::default().follows_on(Rtp::new(&sequence_one_from_ssrc_zero).unwrap()));
+        assert!(!Stats::default().continues_stream(Rtp::new(&sequence_one_from_ssrc_zero).unwrap()));
     }
 }

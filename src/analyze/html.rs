@@ -8,7 +8,7 @@ pub(super) struct Page<'a>(pub(super) &'a Layout);
 
 impl Display for Page<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Layout { title, headline, notes, sections, advice, profile } = self.0;
+        let Layout { title, headline, pays, facts, how_to_apply, config, notes, sections } = self.0;
         let (title, style) = (Text(title), include_str!("report.css"));
         writeln!(f, r#"<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">"#)?;
         writeln!(f, r#"<meta name="viewport" content="width=device-width, initial-scale=1">"#)?;
@@ -17,26 +17,28 @@ impl Display for Page<'_> {
             r#"<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"#
         )?;
         writeln!(f, "<title>slimwire forecast: {title}</title><style>\n{style}</style></head><body>")?;
-        writeln!(f, r#"<header><p class="name">slimwire forecast: {title}</p><h1>{}</h1>"#, Text(headline))?;
+        let class = if *pays { "pays" } else { "does-not-pay" };
+        writeln!(f, r#"<p class="name">slimwire forecast: {title}</p>"#)?;
+        writeln!(f, r#"<section class="{class}"><h1>{}</h1><dl>"#, Text(headline))?;
+        facts.iter().try_for_each(|(label, text)| writeln!(f, "<dt>{}</dt><dd>{}</dd>", Text(label), Text(text)))?;
+        writeln!(f, "</dl><p>{}</p>", Text(how_to_apply))?;
+        if !config.is_empty() {
+            writeln!(f, "<pre>{}</pre>", Text(config))?;
+        }
+        writeln!(f, "</section><section><h2>The capture</h2>")?;
         notes.iter().try_for_each(|note| writeln!(f, "<p>{}</p>", Text(note)))?;
         writeln!(
             f,
-            r#"<p class="key"><i class="before"></i>before <i class="after"></i>after <i class="grown"></i>after, where it grew</p></header>"#
+            r#"</section><p class="key"><i class="before"></i>before <i class="after"></i>after <i class="grown"></i>after, if larger</p>"#
         )?;
         sections.iter().try_for_each(|section| write_section(f, section))?;
-        writeln!(
-            f,
-            "<section><h2>Suggested profile</h2><p>{}</p><pre>{}</pre></section>",
-            Text(advice),
-            Text(profile)
-        )?;
         writeln!(f, "</body></html>")
     }
 }
 
 fn write_section(f: &mut Formatter<'_>, section: &Section) -> fmt::Result {
     let class = |heading: &str| if heading.starts_with('>') { r#" class="number""# } else { "" };
-    write!(f, "<section><h2>{}</h2><table><thead><tr>", Text(&section.title))?;
+    write!(f, "<section><h2>{}</h2><p>{}</p><table><thead><tr>", Text(section.title), Text(&section.settings))?;
     for heading in &section.headings {
         write!(f, "<th{}>{}</th>", class(heading), Text(heading.trim_start_matches('>')))?;
     }
@@ -56,7 +58,6 @@ fn write_section(f: &mut Formatter<'_>, section: &Section) -> fmt::Result {
 
 fn extent(bar: Bar) -> f64 {
     match bar {
-        Bar::None => 0.0,
         Bar::Change { before, after } => before.max(after),
         Bar::Share(_) => 1.0,
     }
@@ -65,7 +66,6 @@ fn extent(bar: Bar) -> f64 {
 /// All the bars of a section are to one scale.
 fn write_bar(f: &mut Formatter<'_>, bar: Bar, longest: f64) -> fmt::Result {
     let parts: &[_] = match bar {
-        Bar::None => return Ok(()),
         Bar::Change { before, after } => {
             &[("before", 0, 8, before), (if after > before { "grown" } else { "after" }, 10, 8, after)]
         }
@@ -79,7 +79,7 @@ fn write_bar(f: &mut Formatter<'_>, bar: Bar, longest: f64) -> fmt::Result {
     write!(f, "</svg>")
 }
 
-/// Text that stays text.
+/// Text, escaped for HTML.
 struct Text<'a>(&'a str);
 
 impl Display for Text<'_> {

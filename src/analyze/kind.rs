@@ -67,7 +67,7 @@ impl Kind {
     }
 }
 
-/// Whether a payload begins a handshake of TLS, DTLS or SSH, which gives them away on any port.
+/// Whether a payload begins a handshake of TLS, DTLS or SSH, which identifies them on any port.
 #[inline]
 pub(super) fn starts_encryption(payload: &[u8]) -> bool {
     matches!(

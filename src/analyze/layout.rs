@@ -1,21 +1,27 @@
 //! The report in words, rows and bars, for the terminal and the page to draw.
 
-use super::report::{OnLink, Report, Saving};
-use crate::units::{bit_rate, by_reason, bytes, count, counted};
+use super::report::{Report, Saving, TrunkReport};
+use super::{notes, verdict};
+use crate::units::{bytes, count};
 
 const SAVING_HEADINGS: [&str; 4] = [">packets", ">before", ">after", ">saved"];
 
 pub(super) struct Layout {
     pub(super) title: String,
     pub(super) headline: String,
+    pub(super) pays: bool,
+    pub(super) facts: Vec<verdict::Fact>,
+    /// The sentence that introduces `config`.
+    pub(super) how_to_apply: &'static str,
+    pub(super) config: String,
     pub(super) notes: Vec<String>,
     pub(super) sections: Vec<Section>,
-    pub(super) advice: String,
-    pub(super) profile: String,
 }
 
 pub(super) struct Section {
-    pub(super) title: String,
+    pub(super) title: &'static str,
+    /// A sentence that says which settings its figures are for.
+    pub(super) settings: String,
     /// As for [`Table`](crate::table::Table).
     pub(super) headings: Vec<&'static str>,
     pub(super) rows: Vec<Row>,
@@ -28,7 +34,6 @@ pub(super) struct Row {
 
 #[derive(Clone, Copy)]
 pub(super) enum Bar {
-    None,
     /// Bytes before and after.
     Change {
         before: f64,
@@ -39,57 +44,27 @@ pub(super) enum Bar {
 }
 
 pub(super) fn of(report: &Report) -> Layout {
-    let sections = [whole(report), kinds(report), top_flows(report), remainder(report), holds(report)];
-    Layout {
-        title: report.capture.name.clone(),
-        headline: headline(report),
-        notes: notes(report),
-        sections: sections
-            .into_iter()
-            .chain(report.link.as_ref().map(link))
-            .filter(|section| !section.rows.is_empty())
-            .collect(),
-        advice: report.suggestion.summary.clone(),
-        profile: report.suggestion.profile.clone(),
-    }
-}
-
-fn headline(report: &Report) -> String {
-    let Saving { bytes_before, bytes_after, saved_percent, .. } = report.trunk.saving;
-    format!(
-        "A trunk would carry these {} in {}: {}{:.1}% {}.",
-        bytes(bytes_before),
-        bytes(bytes_after),
-        if report.estimated { "an estimated " } else { "" },
-        saved_percent.abs(),
-        if saved_percent < 0.0 { "more" } else { "saved" },
-    )
-}
-
-fn notes(report: &Report) -> Vec<String> {
-    let capture = &report.capture;
-    let checked = match report.not_restored() {
-        0 => "Every one came back exactly, from every codec.".to_owned(),
-        faults => format!("{} did not come back exactly.", count(faults)),
+    let Report { verdict, capture, .. } = report;
+    let sections = [trunks(report), holds(report), kinds(report), top_flows(report), remainder(report), codecs(report)];
+    let how_to_apply = match verdict.config.is_empty() {
+        true => "These figures are for the default settings, which are the best for this traffic.",
+        false => "These figures are for the best settings. Paste them at the end of the trunk's [links.NAME] table, at both ends:",
     };
-    let mut notes = vec![
-        format!("{} in {:.1} s. {checked}", counted(capture.packets, "IP packet"), capture.seconds),
-        format!("Outbound is from the side of {}.", capture.local.join(" and ")),
-    ];
-    if !capture.skipped.is_empty() {
-        notes.push(format!("Frames skipped: {}.", by_reason(&capture.skipped)));
+    Layout {
+        title: capture.name.clone(),
+        headline: verdict::headline(verdict),
+        pays: verdict.pays,
+        facts: verdict::facts(verdict),
+        how_to_apply,
+        config: verdict.config.clone(),
+        notes: notes::of(report),
+        sections: sections.into_iter().filter(|section| !section.rows.is_empty()).collect(),
     }
-    if report.trunk.upkeep_bytes > report.trunk.saving.bytes_after / 10 {
-        let upkeep = bytes(report.trunk.upkeep_bytes);
-        notes.push(format!("The traffic is so sparse that {upkeep} of that is keepalives and feedback."));
-    }
-    if report.estimated {
-        let cut = counted(capture.cut_packets, "packet");
-        notes.push(format!(
-            "These are estimates: the snap length cut {cut}, for which only headers count as saved."
-        ));
-    }
-    notes
+}
+
+/// Names the settings of a trunk, to follow the word "with".
+fn settings_of(trunk: &TrunkReport) -> &str {
+    if trunk.settings.is_empty() { "the default settings" } else { &trunk.settings }
 }
 
 fn saving_row(labels: &[&str], saving: Saving) -> Row {
@@ -100,32 +75,42 @@ fn saving_row(labels: &[&str], saving: Saving) -> Row {
     Row { cells: labels.iter().map(|&label| label.to_owned()).chain(figures).collect(), bar }
 }
 
-fn saving_section(title: &str, labels: &[&'static str], rows: impl IntoIterator<Item = Row>) -> Section {
-    Section {
-        title: title.to_owned(),
-        headings: [labels, &SAVING_HEADINGS].concat(),
-        rows: rows.into_iter().collect(),
-    }
+fn saving_section(title: &'static str, settings: String, labels: &[&'static str], rows: impl IntoIterator<Item = Row>) -> Section {
+    Section { title, settings, headings: [labels, &SAVING_HEADINGS].concat(), rows: rows.into_iter().collect() }
 }
 
-fn whole(report: &Report) -> Section {
-    let trunk = &report.trunk;
-    let ways =
-        [("trunk", trunk.saving), ("trunk, outbound", trunk.outbound), ("trunk, inbound", trunk.inbound)];
-    let codecs = report.codecs.iter().map(|codec| (codec.codec, codec.saving));
-    let rows = ways.into_iter().chain(codecs).map(|(label, saving)| saving_row(&[label], saving));
-    saving_section("A whole trunk with all its framing, and each codec alone", &["carried by"], rows)
+fn trunks(report: &Report) -> Section {
+    let (best, given) = (&report.verdict.trunk, &report.trunk);
+    let mut rows = vec![
+        saving_row(&["best settings"], best.saving),
+        saving_row(&["best, outbound"], best.outbound),
+        saving_row(&["best, inbound"], best.inbound),
+    ];
+    if given.settings != best.settings {
+        rows.push(saving_row(&[if given.settings.is_empty() { "default settings" } else { "given settings" }], given.saving));
+    }
+    let settings = format!("Framing, feedback and keepalives count. The best is with {}.", settings_of(best));
+    saving_section("The whole trunk", settings, &["trunk"], rows)
+}
+
+fn codecs(report: &Report) -> Section {
+    let rows = report.codecs.iter().map(|codec| saving_row(&[codec.codec], codec.saving));
+    let settings = "Not a trunk: each codec has every packet to itself, and no framing.".to_owned();
+    saving_section("Each codec alone", settings, &["codec"], rows)
+}
+
+fn before_framing(report: &Report) -> String {
+    format!("With {}, before framing.", settings_of(&report.trunk))
 }
 
 fn kinds(report: &Report) -> Section {
     let rows = report.kinds.iter().map(|kind| saving_row(&[&kind.kind.to_string()], kind.saving));
-    saving_section("Kinds of traffic on the trunk, before framing", &["kind"], rows)
+    saving_section("Kinds of traffic", before_framing(report), &["kind"], rows)
 }
 
 fn top_flows(report: &Report) -> Section {
-    let rows =
-        report.top_flows.iter().map(|flow| saving_row(&[&flow.flow, &flow.kind.to_string()], flow.saving));
-    saving_section("The largest flows, before framing", &["flow", "kind"], rows)
+    let rows = report.top_flows.iter().map(|flow| saving_row(&[&flow.flow, &flow.kind.to_string()], flow.saving));
+    saving_section("The largest flows", before_framing(report), &["flow", "kind"], rows)
 }
 
 fn remainder(report: &Report) -> Section {
@@ -134,15 +119,15 @@ fn remainder(report: &Report) -> Section {
         let cells = vec![part.cause.to_string(), bytes(part.bytes), format!("{:.1}%", 100.0 * share)];
         Row { cells, bar: Bar::Share(share) }
     });
-    let title = "Why the rest did not compress".to_owned();
-    Section { title, headings: vec!["still on the wire", ">bytes", ">share"], rows: rows.collect() }
+    let (title, settings) = ("Why the rest did not compress", format!("With {}.", settings_of(&report.trunk)));
+    Section { title, settings, headings: vec!["still on the wire", ">bytes", ">share"], rows: rows.collect() }
 }
 
 fn holds(report: &Report) -> Section {
     let rows = report.holds.iter().map(|hold| {
         let Saving { bytes_before, bytes_after, saved_percent, .. } = hold.saving;
         let cells = vec![
-            format!("{} ms", hold.hold_ms),
+            if hold.is_auto { "auto".to_owned() } else { format!("{} ms", hold.hold_ms) },
             format!("{:.2} ms", hold.mean_delay_ms),
             count(hold.bundles),
             bytes(bytes_after),
@@ -150,31 +135,12 @@ fn holds(report: &Report) -> Section {
         ];
         Row { cells, bar: Bar::Change { before: bytes_before as f64, after: bytes_after as f64 } }
     });
-    let title = "What a longer hold gains in bytes and costs in delay".to_owned();
+    let tried = report.holds.first().map_or(0, |hold| hold.saving.packets);
+    let sample = if tried < report.capture.packets { format!(", on the first {} packets", count(tried)) } else { String::new() };
     Section {
-        title,
+        title: "What a longer hold gains in bytes and costs in delay",
+        settings: format!("With each hold, and otherwise {}{sample}.", settings_of(&report.trunk)),
         headings: vec!["hold", ">mean delay", ">bundles", ">after", ">saved"],
         rows: rows.collect(),
     }
-}
-
-fn link(link: &OnLink) -> Section {
-    let row = |label: &str, before: f64, after: f64, show: fn(f64) -> String| Row {
-        cells: vec![label.to_owned(), show(before), show(after)],
-        bar: Bar::None,
-    };
-    let rate = link.bits_per_second as f64;
-    let rows = [
-        link.load_percent.map(|load| {
-            row("mean load, in the busier direction", load.before, load.after, |load| format!("{load:.1}%"))
-        }),
-        Some(row("traffic of this mix that fits", rate, link.carries_bits_per_second as f64, bit_rate)),
-        link.calls.map(|calls| {
-            row("calls that fit, with nothing else", calls.before as f64, calls.after as f64, |calls| {
-                count(calls as u64)
-            })
-        }),
-    ];
-    let title = format!("On a link of {}", bit_rate(rate));
-    Section { title, headings: vec!["", ">before", ">after"], rows: rows.into_iter().flatten().collect() }
 }

@@ -1,17 +1,29 @@
 //! The findings, which are also the fields of `--json`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::Serialize;
+use slimwire_links::Hold;
+use slimwire_traffic::repair::Repairs;
 
+use super::flows::Volume;
 use super::kind::Kind;
+use super::search::Trial;
+use super::simulation::Outcome;
 use crate::units::percent_saved;
 
+/// A trunk that saves a lower percentage is not worth running.
+pub(super) const MIN_SAVING_THAT_PAYS: f64 = 1.0;
+
+/// Every figure outside `verdict` is for the settings that were given.
 #[derive(Serialize)]
 pub(super) struct Report {
+    pub(super) verdict: Verdict,
     pub(super) capture: Capture,
     /// Whether some packets were cut by the snap length, so that only their headers could be tried.
     pub(super) estimated: bool,
+    pub(super) round_trip_ms: f64,
     pub(super) trunk: TrunkReport,
     pub(super) codecs: Vec<CodecReport>,
     pub(super) kinds: Vec<KindReport>,
@@ -24,8 +36,35 @@ pub(super) struct Report {
 
 impl Report {
     pub(super) fn not_restored(&self) -> u64 {
-        self.codecs.iter().map(|codec| codec.not_restored).fold(self.trunk.not_restored, u64::max)
+        let by_trunks = self.trunk.not_restored.max(self.verdict.trunk.not_restored);
+        self.codecs.iter().map(|codec| codec.not_restored).fold(by_trunks, u64::max)
     }
+}
+
+/// What a trunk would do with the best settings.
+#[derive(Serialize)]
+pub(super) struct Verdict {
+    pub(super) pays: bool,
+    /// TOML, to paste at the end of the link's table.
+    pub(super) config: String,
+    pub(super) trunk: TrunkReport,
+    /// A WireGuard tunnel's bytes without the trunk inside it, and with it.
+    pub(super) wireguard: Saving,
+    pub(super) link: Option<OnLink>,
+    /// If it does not pay, the load from which it would.
+    pub(super) pays_from: Option<BreakEven>,
+    /// If no such load was found, the largest multiple of the traffic that was tried.
+    pub(super) does_not_pay_up_to: Option<usize>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+pub(super) struct BreakEven {
+    /// Of the capture's traffic.
+    pub(super) multiple: usize,
+    /// Plain traffic, in both directions together.
+    pub(super) packets_per_second: f64,
+    pub(super) bits_per_second: f64,
+    pub(super) saved_percent: f64,
 }
 
 #[derive(Serialize)]
@@ -35,6 +74,7 @@ pub(super) struct Capture {
     pub(super) packets: u64,
     pub(super) cut_packets: u64,
     pub(super) skipped: BTreeMap<&'static str, u64>,
+    pub(super) repairs: Repairs,
     pub(super) seconds: f64,
     /// Where outbound packets come from.
     pub(super) local: Vec<String>,
@@ -53,10 +93,27 @@ impl Saving {
         let saved_percent = (100.0 * percent_saved(bytes_before, bytes_after)).round() / 100.0;
         Self { packets, bytes_before, bytes_after, saved_percent }
     }
+
+    /// Both directions together.
+    pub(super) fn of(outcome: &Outcome) -> Self {
+        Self::new(outcome.total(|way| way.packets), outcome.total(|way| way.plain_bytes), outcome.total(|way| way.wire_bytes))
+    }
+
+    pub(super) fn pays(self) -> bool {
+        self.saved_percent >= MIN_SAVING_THAT_PAYS
+    }
+}
+
+impl From<Volume> for Saving {
+    fn from(volume: Volume) -> Self {
+        Self::new(volume.packets, volume.before, volume.after)
+    }
 }
 
 #[derive(Serialize)]
 pub(super) struct TrunkReport {
+    /// Those that are not left at their defaults, as `KEY=VALUE` with spaces between.
+    pub(super) settings: String,
     #[serde(flatten)]
     pub(super) saving: Saving,
     pub(super) outbound: Saving,
@@ -66,7 +123,30 @@ pub(super) struct TrunkReport {
     /// Keepalives and feedback, which are part of `bytes_after`.
     pub(super) upkeep_bytes: u64,
     pub(super) bytes_saved_by_deflate: u64,
+    /// Packets that took the plain route. They count at their full size.
+    pub(super) bypassed_packets: u64,
+    pub(super) mean_delay_ms: f64,
     pub(super) not_restored: u64,
+}
+
+impl TrunkReport {
+    pub(super) fn new(Trial { settings, outcome }: &Trial, round_trip: Duration) -> Self {
+        let [outbound, inbound] = outcome.ways.map(|way| Saving::new(way.packets, way.plain_bytes, way.wire_bytes));
+        let saving = Saving::of(outcome);
+        Self {
+            settings: settings.to_string(),
+            saving,
+            outbound,
+            inbound,
+            hold_ms: settings.trunk().profile.hold.at(round_trip).as_micros() as f64 / 1e3,
+            bundles: outcome.bundles,
+            upkeep_bytes: outcome.upkeep_bytes,
+            bytes_saved_by_deflate: outcome.deflate_saved,
+            bypassed_packets: outcome.bypassed_packets,
+            mean_delay_ms: (outcome.waited.as_micros() as u64 / saving.packets.max(1)) as f64 / 1e3,
+            not_restored: outcome.not_restored,
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -108,7 +188,7 @@ pub(super) enum Cause {
     OnePacketFlow,
     #[strum(to_string = "not in the capture")]
     NotCaptured,
-    #[strum(to_string = "what compression leaves")]
+    #[strum(to_string = "compressed headers and payloads")]
     Compressed,
     #[strum(to_string = "framing of the bundles")]
     Framing,
@@ -124,11 +204,20 @@ pub(super) struct Remainder {
 
 #[derive(Serialize)]
 pub(super) struct HoldReport {
+    /// Whether the hold is `auto`. `hold_ms` is then its longest wait at this round trip.
+    pub(super) is_auto: bool,
     pub(super) hold_ms: f64,
     pub(super) bundles: u64,
     pub(super) mean_delay_ms: f64,
     #[serde(flatten)]
     pub(super) saving: Saving,
+}
+
+impl HoldReport {
+    pub(super) fn new(trial: &Trial, round_trip: Duration) -> Self {
+        let TrunkReport { hold_ms, bundles, mean_delay_ms, saving, .. } = TrunkReport::new(trial, round_trip);
+        Self { is_auto: trial.settings.trunk().profile.hold == Hold::Auto, hold_ms, bundles, mean_delay_ms, saving }
+    }
 }
 
 #[derive(Serialize)]
@@ -148,6 +237,7 @@ pub(super) struct BeforeAfter<T> {
     pub(super) after: T,
 }
 
+/// The verdict's headline, and the part of its settings that belongs in a profile.
 #[derive(Serialize)]
 pub(super) struct Suggestion {
     pub(super) summary: String,

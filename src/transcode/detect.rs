@@ -1,4 +1,4 @@
-//! Telling from its frames which codec made a capture.
+//! Detects from its frames which codec made a capture.
 
 use anyhow::{Result, bail};
 use slimwire_codecs::lowpan::zep;
@@ -10,7 +10,7 @@ use slimwire_traffic::capture::{Frame, LinkType, ethertype};
 use super::codec::Codec;
 use crate::capture_input::CaptureInput;
 
-/// What the frames so far say for and against the codec in use.
+/// Whether the frames so far confirm the codec in use, or show another.
 pub(super) struct Evidence {
     name: String,
     link: Option<LinkType>,

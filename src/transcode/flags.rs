@@ -1,11 +1,13 @@
 //! Every codec's flags, and the compressor or decompressor that they make.
 
+use anyhow::Result;
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use super::codec::Codec;
 use super::stage::{Compress, Decompress};
 use super::{ipcomp, lowpan, rohc, trunk, vj};
+use crate::capture_input::CaptureInput;
 
 /// They are the same for both directions.
 #[derive(Args)]
@@ -27,30 +29,30 @@ pub(super) struct Flags {
 }
 
 impl Flags {
-    pub(super) fn compressor(&self, codec: Codec) -> Box<dyn Compress> {
+    pub(super) fn compressor(&self, codec: Codec) -> Result<Box<dyn Compress>> {
         self.given.warn_unless_of(codec);
-        match codec {
-            Codec::Trunk => Box::new(self.trunk.compressor()),
+        Ok(match codec {
+            Codec::Trunk => Box::new(self.trunk.compressor()?),
             Codec::Rohc => Box::new(self.rohc.compressor()),
             Codec::Vj => Box::new(self.vj.compressor()),
             Codec::Ipcomp => Box::new(self.ipcomp.compressor()),
             Codec::Lowpan => Box::new(self.lowpan.compressor()),
-        }
+        })
     }
 
-    pub(super) fn decompressor(&self, codec: Codec) -> Box<dyn Decompress> {
+    pub(super) fn decompressor(&self, codec: Codec, input: &CaptureInput) -> Result<Box<dyn Decompress>> {
         self.given.warn_unless_of(codec);
-        match codec {
-            Codec::Trunk => Box::new(trunk::Decompressor::default()),
+        Ok(match codec {
+            Codec::Trunk => Box::new(self.trunk.decompressor()?),
             Codec::Rohc => Box::new(self.rohc.decompressor()),
             Codec::Vj => Box::new(self.vj.decompressor()),
             Codec::Ipcomp => Box::new(self.ipcomp.decompressor()),
-            Codec::Lowpan => Box::new(self.lowpan.decompressor()),
-        }
+            Codec::Lowpan => Box::new(self.lowpan.decompressor(input)),
+        })
     }
 }
 
-/// The flags that are on the command line, each with the codec that heeds it.
+/// The flags that are on the command line, each with the codec that it belongs to.
 struct Given(Vec<(Codec, String)>);
 
 impl Given {

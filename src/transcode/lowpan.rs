@@ -10,6 +10,7 @@ use slimwire_traffic::capture::{Frame, LinkType, Skip};
 
 use super::output::Output;
 use super::stage::{Compress, Decompress};
+use crate::capture_input::CaptureInput;
 
 /// A capture belongs to no network, and any other identifier would do.
 const PAN: u16 = 0xabcd;
@@ -44,8 +45,13 @@ impl Flags {
         Compressor { config: self.config(), source: self.src_mac, destination: self.dst_mac, compressor }
     }
 
-    pub(super) fn decompressor(&self) -> impl Decompress + use<> {
-        Decompressor { config: self.config(), decompressor: lowpan::Decompressor::default(), packet: [0; _] }
+    pub(super) fn decompressor(&self, input: &CaptureInput) -> impl Decompress + use<> {
+        let has_ti_trailers = has_ti_trailers(input.reader.preview());
+        if has_ti_trailers {
+            eprintln!("note: the frames end in a TI sniffer's signal strength and CRC flag, in place of the FCS");
+        }
+        let decompressor = lowpan::Decompressor::default();
+        Decompressor { config: self.config(), has_ti_trailers, decompressor, packet: [0; _] }
     }
 
     fn config(&self) -> Config {
@@ -81,6 +87,7 @@ impl Compress for Compressor {
 
 struct Decompressor {
     config: Config,
+    has_ti_trailers: bool,
     decompressor: lowpan::Decompressor,
     packet: [u8; MAX_DATAGRAM_LEN],
 }
@@ -92,7 +99,7 @@ impl Decompress for Decompressor {
         if frame.missing > 0 && !lacks_only_fcs {
             return out.skip(Skip::CutBySnapLength);
         }
-        let restored = if lacks_only_fcs { Ok(frame.bytes) } else { radio_frame(frame) }
+        let restored = if lacks_only_fcs { Ok(frame.bytes) } else { radio_frame(frame, self.has_ti_trailers) }
             .and_then(mac::Frame::parse)
             .and_then(|radio| {
                 self.decompressor.decompress(&self.config, frame.time, &radio, &mut self.packet)
@@ -112,8 +119,9 @@ impl Decompress for Decompressor {
 }
 
 /// The 802.15.4 frame within a captured one, without its FCS.
-fn radio_frame<'a>(frame: &Frame<'a>) -> Result<&'a [u8], Error> {
+fn radio_frame<'a>(frame: &Frame<'a>, has_ti_trailer: bool) -> Result<&'a [u8], Error> {
     match frame.link {
+        LinkType::IEEE802_15_4 if has_ti_trailer => strip_ti_trailer(frame.bytes),
         LinkType::IEEE802_15_4 => mac::strip_fcs(frame.bytes),
         LinkType::IEEE802_15_4_NO_FCS => Ok(frame.bytes),
         LinkType::IEEE802_15_4_TAP => under_tap_header(frame.bytes),
@@ -125,6 +133,20 @@ fn radio_frame<'a>(frame: &Frame<'a>) -> Result<&'a [u8], Error> {
             }
         }
     }
+}
+
+/// TI's CC24xx radios replace the FCS by the signal strength and a byte whose top bit says that the FCS was right.
+fn strip_ti_trailer(frame: &[u8]) -> Result<&[u8], Error> {
+    const CRC_OK: u8 = 0x80;
+    let (frame, [_rssi, status]) = frame.split_last_chunk().ok_or(Error::Truncated)?;
+    if status & CRC_OK != 0 { Ok(frame) } else { Err(Error::BadFcs) }
+}
+
+/// Nothing in a file says so. It shows in that next to no frame has a valid FCS, while most have the flag.
+fn has_ti_trailers<'a>(frames: impl Iterator<Item = Frame<'a>>) -> bool {
+    let whole: Vec<_> = frames.filter(|frame| frame.link == LinkType::IEEE802_15_4 && frame.missing == 0).collect();
+    let valid = |strip: fn(&[u8]) -> Result<&[u8], Error>| whole.iter().filter(|it| strip(it.bytes).is_ok()).count();
+    100 * valid(mac::strip_fcs) < whole.len() && 5 * valid(strip_ti_trailer) > 3 * whole.len()
 }
 
 /// Link type 283 has little-endian fields in front, each padded to four bytes. One says how the frame ends.

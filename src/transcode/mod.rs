@@ -15,7 +15,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use slimwire_traffic::capture::LinkType;
+use slimwire_traffic::capture::{LinkType, VjLine};
 
 use self::codec::Codec;
 use self::detect::Evidence;
@@ -59,13 +59,13 @@ struct Files {
 pub(crate) fn compress(args: &CompressArgs) -> Result<()> {
     let input = CaptureInput::open(&args.files.input)?;
     input.require_ip_link()?;
-    let mut compressor = args.flags.compressor(args.codec);
+    let mut compressor = args.flags.compressor(args.codec)?;
     let file = OutputFile::create(&args.files.output, &input.metadata)?;
     let mut out = Output::new(&file, args.codec.link_type(), input.reader.resolution())?;
 
-    let mut plain_bytes = 0;
+    let (mut plain_bytes, mut line) = (0, VjLine::default());
     let frames = input.for_each(|frame| {
-        match frame.ip_packet() {
+        match line.restore(frame).and_then(|frame| frame.ip_packet()) {
             Ok(packet) => {
                 plain_bytes += packet.len() as u64;
                 compressor.compress(frame.time, packet, &mut out);
@@ -84,7 +84,7 @@ pub(crate) fn decompress(args: &DecompressArgs) -> Result<()> {
     let input = CaptureInput::open(&args.files.input)?;
     let mut evidence = Evidence::preview(&input, args.codec)?;
     let codec = evidence.codec();
-    let mut decompressor = args.flags.decompressor(codec);
+    let mut decompressor = args.flags.decompressor(codec, &input)?;
     let file = OutputFile::create(&args.files.output, &input.metadata)?;
     let mut out = Output::new(&file, LinkType::RAW, input.reader.resolution())?;
 
@@ -97,8 +97,8 @@ pub(crate) fn decompress(args: &DecompressArgs) -> Result<()> {
 
     let tally = out.finish()?;
     evidence.require_codec(frames > 0 && tally.written() == 0)?;
-    if tally.is_mostly_rejected() {
-        eprintln!("warning: most frames were rejected; give the flags that the capture was compressed with");
+    if let Some(warning) = tally.why_rejected(codec) {
+        eprintln!("warning: {warning}");
     }
     conclude(file, &tally.of_restoring(codec, frames))
 }

@@ -1,4 +1,4 @@
-//! Where a codec puts its frames, and accounts for those that it cannot use.
+//! Where a codec writes its frames, and counts those that it cannot use.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -116,8 +116,21 @@ impl Tally {
         self.frames
     }
 
-    pub(super) fn is_mostly_rejected(&self) -> bool {
-        self.rejected.values().sum::<u64>() > self.frames
+    /// The likely cause of a decompressor's rejections, if they are many or have one that is plain to see.
+    pub(super) fn why_rejected(&self, codec: Codec) -> Option<&'static str> {
+        /// What a decompressor says of a flow whose full header it has not seen.
+        const BEFORE_A_CONTEXT: [&str; 3] = ["no_context", "empty_slot", "tossed"];
+        let rejected: u64 = self.rejected.values().sum();
+        if rejected > 0 && self.rejected.keys().all(|reason| BEFORE_A_CONTEXT.contains(reason)) {
+            return Some(
+                "the capture starts in mid-flow, or missed frames; a flow can be restored only from its next full \
+                 header on, so start recording before the traffic",
+            );
+        }
+        (rejected > self.frames).then_some(match codec {
+            Codec::Trunk => "most packets were rejected; the capture starts in mid-flow, missed frames, or is damaged",
+            _ => "most frames were rejected; give the flags that the capture was compressed with",
+        })
     }
 
     pub(super) fn of_compressing(&self, codec: Codec, frames_read: u64, plain_bytes: u64) -> String {

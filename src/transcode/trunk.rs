@@ -1,23 +1,22 @@
-//! The bundles of a trunk in Ethernet frames, made and undone by the daemon's own lanes.
+//! The bundles of a trunk in Ethernet frames, built and restored by the daemon's own link code.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
+use anyhow::Result;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 use slimwire_links::offline::{Endpoint, Event, Sink};
 use slimwire_links::trunk::{self, Trunk};
 use slimwire_links::{Datagram, Path};
 use slimwire_traffic::capture::{Frame, ethernet_header, ethertype};
+use slimwire_traffic::repair::MTU;
 
 use super::output::Output;
 use super::stage::{Compress, Decompress};
-use crate::units;
+use crate::trunk_flags::TrunkFlags;
 
-const NEAR: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1));
-const FAR: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 2));
-const MTU: usize = 1500;
 /// Each direction of each trunk in a capture needs a receiver of its own.
 const MAX_RECEIVERS: usize = 4096;
 
@@ -25,13 +24,8 @@ const MAX_RECEIVERS: usize = 4096;
 #[group(skip)]
 #[command(next_help_heading = "Flags for trunk")]
 pub(super) struct Flags {
-    /// The longest that a packet waits for others to share its bundle.
-    #[arg(long, default_value = "2ms", value_parser = units::parse_hold)]
-    hold: Duration,
-}
-
-fn one_way(peer: IpAddr) -> trunk::Settings {
-    trunk::Settings { one_way: true, ..trunk::Settings::new(peer) }
+    #[command(flatten)]
+    trunk: TrunkFlags,
 }
 
 pub(super) struct Compressor {
@@ -41,12 +35,17 @@ pub(super) struct Compressor {
 }
 
 impl Flags {
-    pub(super) fn compressor(&self) -> Compressor {
-        let mut settings = one_way(FAR);
-        settings.profile.hold = slimwire_links::Hold::Fixed(self.hold);
+    pub(super) fn compressor(&self) -> Result<Compressor> {
+        let given = self.trunk.settings()?;
+        let settings = trunk::Settings { one_way: true, ..given.trunk().clone() };
+        let hold = settings.profile.hold.longest();
         // A fixed seed, so that the same capture gives the same bundles.
-        let endpoint = Endpoint::new(Trunk::new(settings), Path { source: NEAR, mtu: MTU }, 0);
-        Compressor { endpoint, hold: self.hold, latest: Time::ZERO }
+        let endpoint = Endpoint::new(Trunk::new(settings), Path { source: given.local(), mtu: MTU }, 0);
+        Ok(Compressor { endpoint, hold, latest: Time::ZERO })
+    }
+
+    pub(super) fn decompressor(&self) -> Result<Decompressor> {
+        Ok(Decompressor { port: self.trunk.settings()?.trunk().port, receivers: HashMap::new() })
     }
 }
 
@@ -67,13 +66,14 @@ impl Compress for Compressor {
 fn bundles_to(out: &mut Output) -> impl Sink {
     |time, event: Event<'_>| {
         if let Event::Transmitted(bundle) = event {
-            out.write(time, &const { ethernet_header(ethertype::IPV4) }, bundle);
+            let kind = if bundle[0] >> 4 == 6 { ethertype::IPV6 } else { ethertype::IPV4 };
+            out.write(time, &ethernet_header(kind), bundle);
         }
     }
 }
 
-#[derive(Default)]
 pub(super) struct Decompressor {
+    port: u16,
     receivers: HashMap<(IpAddr, IpAddr), Endpoint>,
 }
 
@@ -84,7 +84,7 @@ impl Decompress for Decompressor {
             Err(reason) => return out.skip(reason),
         };
         let datagram = Ip::trimmed(packet).and_then(Datagram::open);
-        let Some(bundle) = datagram.filter(|datagram| datagram.destination.port() == trunk::DEFAULT_PORT)
+        let Some(bundle) = datagram.filter(|datagram| datagram.destination.port() == self.port)
         else {
             return out.skip("not_trunk");
         };
@@ -93,7 +93,7 @@ impl Decompress for Decompressor {
             return out.reject("too_many_trunks");
         }
         let receiver = self.receivers.entry(ends).or_insert_with(|| {
-            let settings = trunk::Settings { lanes: trunk::MAX_LANES, ..one_way(ends.0) };
+            let settings = trunk::Settings { lanes: trunk::MAX_LANES, port: self.port, one_way: true, ..trunk::Settings::new(ends.0) };
             Endpoint::new(Trunk::new(settings), Path { source: ends.1, mtu: MTU }, fastrand::u64(..))
         });
         receiver.receive(frame.time, packet, &mut |time, event: Event<'_>| {

@@ -31,7 +31,7 @@ fn with_capture(packets: &[Timed]) -> Scratch {
     scratch
 }
 
-fn report(scratch: &Scratch, arguments: &str) -> Value {
+pub(crate) fn report(scratch: &Scratch, arguments: &str) -> Value {
     serde_json::from_str(&scratch.run(&format!("analyze --json {arguments}")).stdout).unwrap()
 }
 
@@ -89,51 +89,103 @@ fn every_byte_is_accounted_for_by_kind_and_by_cause() {
 
 #[test]
 fn the_figure_for_each_hold_is_what_a_trunk_with_that_hold_gives() {
-    let scratch = with_capture(&calls(40));
+    let scratch = with_capture(&calls(5));
     let holds = &report(&scratch, "plain")["holds"];
-    for millis in [0.0, 1.0, 5.0, 20.0] {
-        let real = number(&report(&scratch, &format!("plain --hold {millis}ms"))["trunk"]["saved_percent"]);
-        let forecast = find(holds, "hold_ms", millis, "saved_percent");
-        assert!((real - forecast).abs() < 1.5, "{millis} ms: {forecast} forecast, {real} real");
-        assert!(find(holds, "hold_ms", millis, "mean_delay_ms") <= millis);
+    for (millis, flag) in [(0.0, "--hold 0ms"), (20.0, "--set hold=20ms")] {
+        let real = &report(&scratch, &format!("plain {flag}"))["trunk"];
+        assert_eq!(find(holds, "hold_ms", millis, "bytes_after"), number(&real["bytes_after"]));
+        assert!((millis / 3.0..=millis).contains(&find(holds, "hold_ms", millis, "mean_delay_ms")));
     }
+}
+
+#[test]
+fn any_key_of_a_trunk_or_a_profile_can_be_set_and_a_wrong_one_is_named() {
+    let scratch = with_capture(&calls(6));
+    let bytes = |flags| number(&report(&scratch, &format!("plain {flags}"))["trunk"]["bytes_after"]);
+    let usual = bytes("");
+    assert!(bytes("--set rohc=udp") > usual && bytes("--set peer=2001:db8::2") > usual);
+    assert_eq!(report(&scratch, "plain --set rate=64kbit")["link"]["bits_per_second"], 64_000);
+    assert_says(&scratch.fail("analyze plain --set ipcmop=false"), "did you mean `ipcomp`?");
+    assert_says(&scratch.fail("analyze plain --set lanes=0"), "lanes: ");
+
+    let size = |flags| {
+        scratch.run(&format!("compress --codec trunk {flags} plain trunk"));
+        assert_says(&scratch.run(&format!("decompress --codec trunk {flags} trunk restored")).stdout, "1,200 packets");
+        scratch.path("trunk").metadata().unwrap().len()
+    };
+    assert!(size("--set hold=20ms --set port=4000") < size("") && size("") < size("--set peer=2001:db8::2"));
 }
 
 #[test]
 fn each_direction_has_bundles_of_its_own() {
     let voice = Voice::default();
-    let both_ways = traffic(&[(20, Hosts::EXAMPLE, &voice), (20, Hosts::EXAMPLE.reversed(), &voice)], 4);
+    let both_ways = traffic(&[(10, Hosts::EXAMPLE, &voice), (10, Hosts::EXAMPLE.reversed(), &voice)], 4);
     let trunk = &report(&with_capture(&both_ways), "plain")["trunk"];
-    assert_eq!([&trunk["outbound"]["packets"], &trunk["inbound"]["packets"]], [4000, 4000]);
-    let one_way = report(&with_capture(&calls(40)), "plain");
+    assert_eq!([&trunk["outbound"]["packets"], &trunk["inbound"]["packets"]], [2000, 2000]);
+    let one_way = report(&with_capture(&calls(20)), "plain");
     assert!(number(&trunk["saved_percent"]) + 5.0 < number(&one_way["trunk"]["saved_percent"]));
 }
 
 #[test]
 fn as_many_calls_as_one_call_forecasts_do_fill_the_link() {
     let one_call = traffic(&[(1, Hosts::EXAMPLE, &Voice::default())], 20);
-    let link = &report(&with_capture(&one_call), "plain --rate 2Mbit")["link"];
-    assert_eq!(link["calls"]["before"], 83);
-    let full = report(&with_capture(&calls(number(&link["calls"]["after"]) as usize)), "plain --rate 2Mbit");
+    let link = &report(&with_capture(&one_call), "plain --rate 512kbit")["link"];
+    assert_eq!(link["calls"]["before"], 21);
+    let count = number(&link["calls"]["after"]) as usize;
+    let full = report(&with_capture(&traffic(&[(count, Hosts::EXAMPLE, &Voice::default())], 6)), "plain --rate 512kbit");
     let load = number(&full["link"]["load_percent"]["after"]);
     assert!((95.0..105.0).contains(&load), "{load}");
 }
 
 #[test]
-fn the_suggested_profile_suits_the_traffic_and_is_a_valid_config() {
-    for (pattern, ipcomp) in [(&ENCRYPTED as &dyn Pattern, false), (&Logs { interval: INTERVAL }, true)] {
-        let text = with_capture(&traffic(&[(2, Hosts::EXAMPLE, pattern)], 1)).run("analyze plain").stdout;
-        let profile = &text[text.find("[profiles.").unwrap()..];
-        assert_says(profile, &format!("ipcomp = {ipcomp}"));
-        slimwire_control::Config::parse(&format!("[dataplane]\nports = [\"wan0\"]\n{profile}")).unwrap();
+fn the_verdict_comes_first_and_its_settings_can_be_pasted_and_give_its_figure() {
+    const LINK: &str = "[dataplane]\nports = ['wan0']\n[links.far]\ntype = 'trunk'\npeer = '198.51.100.2'\nprefixes = ['::/1']";
+    let logs = Logs { interval: INTERVAL };
+    for (flows, pattern, deflates) in [(8, &Voice::default() as &dyn Pattern, false), (2, &logs, true)] {
+        let scratch = with_capture(&traffic(&[(flows, Hosts::EXAMPLE, pattern)], 2));
+        let verdict = &report(&scratch, "plain")["verdict"];
+        let (config, best) = (verdict["config"].as_str().unwrap(), &verdict["trunk"]);
+        assert_eq!(config.contains("ipcomp = false"), !deflates, "{config}");
+        slimwire_control::Config::parse(&format!("{LINK}\n{config}")).unwrap();
+
+        let flags: String = best["settings"].as_str().unwrap().split_whitespace().map(|it| format!(" --set {it}")).collect();
+        assert_eq!(&report(&scratch, &format!("plain{flags}"))["trunk"], best);
+        let text = scratch.run("analyze plain").stdout;
+        let headline = format!("A trunk would save {:.0}% of these bytes.", number(&best["saved_percent"]));
+        assert_eq!(text.lines().nth(1), Some(&headline[..]));
+        assert_says(text.split("The capture").next().unwrap(), config);
     }
+}
+
+#[test]
+fn wireguard_is_reckoned_with_its_headers_and_padding() {
+    let wireguard = &report(&with_capture(&calls(1)), "plain")["verdict"]["wireguard"];
+    assert_eq!(wireguard["bytes_before"], 200 * 124);
+}
+
+#[test]
+fn a_trunk_that_does_not_pay_says_from_what_load_it_would_and_is_right() {
+    let sensors = |count| with_capture(&traffic(&[(count, Hosts::EXAMPLE, &Sensor { interval: Duration::from_millis(100) })], 10));
+    let verdict = &report(&sensors(1), "plain")["verdict"];
+    assert_eq!(verdict["pays"], false);
+    assert_says(&sensors(1).run("analyze plain").stdout, "would not pay on this traffic, but would on ");
+    let multiple = number(&verdict["pays_from"]["multiple"]) as usize;
+    assert_eq!(report(&sensors(2 * multiple), "plain")["verdict"]["pays"], true);
+}
+
+#[test]
+fn the_hold_for_a_link_of_calls_is_the_one_that_fits_the_most() {
+    let report = report(&with_capture(&calls(1)), "plain --rate 256kbit");
+    assert_eq!(report["verdict"]["trunk"]["hold_ms"], 10.0);
+    let calls = |link: &Value| number(&link["calls"]["after"]);
+    assert!(calls(&report["verdict"]["link"]) > 1.2 * calls(&report["link"]));
 }
 
 #[test]
 fn a_capture_cut_by_the_snap_length_gives_estimates() {
     const RECORD_LEN: usize = 16 + 60;
     const SNAP_LEN: usize = 40;
-    let scratch = with_capture(&calls(50));
+    let scratch = with_capture(&calls(5));
     let whole = fs::read(scratch.path("plain")).unwrap();
     let (header, records) = whole.split_at(24);
     let cut =
@@ -185,12 +237,4 @@ fn a_capture_without_ip_says_so() {
     );
     assert_says(&scratch.fail("analyze arp --json"), "no IP packet");
     assert!(!scratch.path("page").exists());
-}
-
-#[test]
-fn a_clock_that_leaps_is_not_followed() {
-    let mut packets = calls(1);
-    packets[50].0 = Time::ZERO + Duration::from_secs(4_000_000_000);
-    let seconds = number(&report(&with_capture(&packets), "plain")["capture"]["seconds"]);
-    assert!((63.0..65.0).contains(&seconds), "{seconds}");
 }

@@ -119,9 +119,9 @@ fn a_file_that_is_no_capture_is_named_for_what_it_is() {
 #[test]
 fn an_unknown_link_type_is_named() {
     let scratch = Scratch::new();
-    scratch.save("wifi", LinkType(127), &[]);
-    assert_says(&scratch.fail("compress --codec rohc wifi out"), "link type 127 (Wi-Fi)");
-    assert_says(&scratch.fail("decompress wifi out"), "link type 127 (Wi-Fi)");
+    scratch.save("usb", LinkType(189), &[]);
+    assert_says(&scratch.fail("compress --codec rohc usb out"), "link type 189 (USB)");
+    assert_says(&scratch.fail("decompress usb out"), "link type 189 (USB)");
 }
 
 #[test]

@@ -16,5 +16,6 @@ mod limits;
 mod lowpan;
 mod release;
 mod rohc;
+mod saved_captures;
 mod support;
 mod vj;

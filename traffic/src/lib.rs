@@ -4,4 +4,5 @@
 
 pub mod capture;
 pub mod check;
+pub mod repair;
 pub mod synthetic;

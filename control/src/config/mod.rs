@@ -27,6 +27,7 @@ pub(crate) use dataplane::DataplaneTable;
 pub(crate) use etcd::EtcdTable;
 pub(crate) use invalid::Invalid;
 pub(crate) use link::{DESCRIPTION_KEY, GROUP_KEY, Link, MAX_DESCRIPTION_CHARACTERS, TypedLink};
+pub use link::{SettingError, TrunkSettings};
 pub(crate) use plain::plain;
 pub(crate) use profile::Profile;
 pub(crate) use reader::{Fields, read};

@@ -4,8 +4,13 @@ use std::io;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The file is something else.
-    #[error("it is {0}, not a pcap or pcapng capture")]
-    NotACapture(&'static str),
+    #[error("it is {format}, not a pcap or pcapng capture{fix}")]
+    NotACapture {
+        /// What it is.
+        format: &'static str,
+        /// What to do about it, after a semicolon, or nothing.
+        fix: &'static str,
+    },
     /// The file stops before its first record.
     #[error("it ends inside the capture's header; copy or record it again")]
     HeaderCutOff,

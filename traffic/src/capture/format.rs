@@ -5,7 +5,7 @@ use pcap_parser::traits::PcapNGPacketBlock;
 use pcap_parser::{PcapError, PcapHeader, nom, pcap, pcapng};
 use slimwire_codecs::Time;
 
-use super::{Error, Frame, LinkType, Resolution};
+use super::{Error, Frame, LinkType, Resolution, signature};
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const MICROS_PER_SECOND: u64 = 1_000_000;
@@ -49,7 +49,7 @@ impl Format {
         match pcap::parse_pcap_header(start) {
             Ok((rest, header)) => Ok((Self::Pcap(header), start.len() - rest.len())),
             Err(nom::Err::Incomplete(_)) if start.len() >= size_of::<u32>() => Err(Error::HeaderCutOff),
-            Err(_) => Err(Error::NotACapture(describe(start))),
+            Err(_) => Err(signature::identify(start)),
         }
     }
 
@@ -102,6 +102,7 @@ fn next_in_pcap<'a>(header: &PcapHeader, bytes: &mut &'a [u8]) -> Result<Frame<'
             u64::from(record.ts_sec) * NANOS_PER_SECOND + u64::from(record.ts_usec) * tick,
         ),
         link: link_type(header.network),
+        interface: 0,
         bytes: record.data,
         missing: record.origlen.saturating_sub(record.caplen) as usize,
     })
@@ -129,7 +130,7 @@ impl Section {
                 None
             }
             Block::InterfaceDescription(description) => {
-                let interface = Interface::new(&description, self.is_big_endian);
+                let interface = Interface::new(self.interfaces.len() as u32, &description, self.is_big_endian);
                 let has_room = self.interfaces.len() < MAX_INTERFACES;
                 self.interfaces.push(interface.filter(|_| has_room).ok_or(Stop::Damaged)?);
                 None
@@ -176,7 +177,7 @@ impl Section {
 
     fn frame<'a>(&self, interface: Interface, bytes: &'a [u8], wire_len: u32) -> Frame<'a> {
         let missing = (wire_len as usize).saturating_sub(bytes.len());
-        Frame { time: self.latest, link: interface.link, bytes, missing }
+        Frame { time: self.latest, link: interface.link, interface: interface.id, bytes, missing }
     }
 }
 
@@ -189,6 +190,7 @@ fn is_shorter_than_any_block(block: &[u8]) -> bool {
 
 #[derive(Clone, Copy)]
 struct Interface {
+    id: u32,
     link: LinkType,
     snap_len: usize,
     /// Ticks in a second.
@@ -197,10 +199,11 @@ struct Interface {
 }
 
 impl Interface {
-    fn new(block: &InterfaceDescriptionBlock<'_>, is_big_endian: bool) -> Option<Self> {
+    fn new(id: u32, block: &InterfaceDescriptionBlock<'_>, is_big_endian: bool) -> Option<Self> {
         // pcap-parser refuses binary resolutions, and reads the offset as little-endian in every section.
         let base: u64 = if block.if_tsresol & 0x80 == 0 { 10 } else { 2 };
         Some(Self {
+            id,
             link: link_type(block.linktype),
             snap_len: if block.snaplen == 0 { usize::MAX } else { block.snaplen as usize },
             tick_rate: base.checked_pow((block.if_tsresol & 0x7f).into())?,
@@ -213,29 +216,5 @@ impl Interface {
             + i128::from(self.offset_seconds) * i128::from(NANOS_PER_SECOND);
         // No later than a pcap file can say.
         Time::from_nanos(nanos.clamp(0, i128::from(u32::MAX) * i128::from(NANOS_PER_SECOND)) as u64)
-    }
-}
-
-fn describe(start: &[u8]) -> &'static str {
-    const SIGNATURES: [(&[u8], &str); 11] = [
-        (b"\x28\xb5\x2f\xfd", "zstd-compressed (unpack it first)"),
-        (b"\xfd7zXZ", "xz-compressed (unpack it first)"),
-        (b"BZh", "bzip2-compressed (unpack it first)"),
-        (b"\x04\x22\x4d\x18", "LZ4-compressed (unpack it first)"),
-        (b"PK\x03\x04", "a ZIP archive (unpack it first)"),
-        (b"snoop\0", "a snoop trace (convert it with `editcap -F pcap`)"),
-        (b"GMBU", "a Network Monitor trace (convert it with `editcap -F pcap`)"),
-        (b"\x7fELF", "a program"),
-        (b"%PDF", "a PDF document"),
-        (b"\x89PNG", "a PNG image"),
-        (b"\xff\xd8\xff", "a JPEG image"),
-    ];
-    let is_text =
-        || start.iter().take(512).all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
-    match SIGNATURES.iter().find(|(signature, _)| start.starts_with(signature)) {
-        Some((_, what)) => what,
-        None if start.is_empty() => "empty",
-        None if is_text() => "text",
-        None => "binary data of some other kind",
     }
 }

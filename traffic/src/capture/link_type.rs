@@ -15,14 +15,24 @@ impl LinkType {
     pub const OPENBSD_RAW: Self = Self(14);
     pub const PPP_HDLC: Self = Self(50);
     pub const PPPOE: Self = Self(51);
+    pub const ATM_LLC: Self = Self(100);
     pub const RAW: Self = Self(101);
+    pub const CISCO_HDLC: Self = Self(104);
+    pub const WIFI: Self = Self(105);
+    pub const FRAME_RELAY: Self = Self(107);
     pub const LOOP: Self = Self(108);
     pub const LINUX_SLL: Self = Self(113);
+    pub const WIFI_PRISM: Self = Self(119);
+    pub const WIFI_RADIOTAP: Self = Self(127);
+    pub const WIFI_AVS: Self = Self(163);
+    pub const WIFI_PPI: Self = Self(192);
     pub const IEEE802_15_4: Self = Self(195);
+    pub const ERF: Self = Self(197);
     pub const PPP_WITH_DIRECTION: Self = Self(204);
     pub const IPV4: Self = Self(228);
     pub const IPV6: Self = Self(229);
     pub const IEEE802_15_4_NO_FCS: Self = Self(230);
+    pub const NFLOG: Self = Self(239);
     pub const LINUX_SLL2: Self = Self(276);
     pub const IEEE802_15_4_TAP: Self = Self(283);
 }
@@ -44,6 +54,11 @@ impl LinkType {
         matches!(self, Self::IEEE802_15_4 | Self::IEEE802_15_4_NO_FCS | Self::IEEE802_15_4_TAP)
     }
 
+    /// Whether frames are IEEE 802.11's.
+    pub fn is_wifi(self) -> bool {
+        matches!(self, Self::WIFI | Self::WIFI_PRISM | Self::WIFI_RADIOTAP | Self::WIFI_AVS | Self::WIFI_PPI)
+    }
+
     fn name(self) -> Option<&'static str> {
         Some(match self {
             Self::NULL | Self::LOOP => "loopback",
@@ -53,13 +68,15 @@ impl LinkType {
             _ if self.is_ppp() => "PPP",
             _ if self.is_raw_ip() => "raw IP",
             _ if self.is_radio() => "IEEE 802.15.4",
-            // Never read, but met often enough that an error should name them.
-            Self(105 | 119 | 127 | 163 | 192) => "Wi-Fi",
-            Self(104) => "Cisco HDLC",
-            Self(107) => "Frame Relay",
+            _ if self.is_wifi() => "Wi-Fi",
+            Self::CISCO_HDLC => "Cisco HDLC",
+            Self::FRAME_RELAY => "Frame Relay",
+            Self::ATM_LLC => "ATM",
+            Self::NFLOG => "NFLOG",
+            Self::ERF => "Endace ERF",
+            // These cannot be read, but are common enough that an error should name them.
             Self(187 | 201 | 251 | 256) => "Bluetooth",
             Self(189 | 220 | 249) => "USB",
-            Self(239) => "NFLOG",
             _ => return None,
         })
     }

@@ -3,10 +3,14 @@
 mod error;
 mod format;
 mod frame;
+mod link_layer;
 mod link_type;
 mod reader;
+mod signature;
 #[cfg(test)]
 mod tests;
+mod vj;
+mod wifi;
 mod writer;
 
 use std::fs::File;
@@ -14,10 +18,12 @@ use std::io;
 use std::path::Path;
 
 pub use error::Error;
-pub use frame::{ETHERNET_HEADER_LEN, Frame, Skip, ethernet_header, ethertype};
+pub use frame::{Frame, Skip};
+pub use link_layer::{ETHERNET_HEADER_LEN, ethernet_header, ethertype};
 pub use link_type::LinkType;
 pub use reader::{Ending, Reader};
 use slimwire_codecs::Time;
+pub use vj::VjLine;
 pub use writer::{MAX_FRAME_LEN, Resolution, Writer};
 
 /// A packet and its time.

@@ -9,7 +9,7 @@ const MACS: [u8; 12] = [2; 12];
 const NOON: u64 = 1_700_000_000_123_456_789;
 
 fn frame(link: LinkType, bytes: &[u8], missing: usize) -> Frame<'_> {
-    Frame { time: Time::ZERO, link, bytes, missing }
+    Frame { missing, ..Frame::new(Time::ZERO, link, bytes) }
 }
 
 fn pcap(frames: usize) -> Vec<u8> {
@@ -77,13 +77,30 @@ fn finds_the_packet_under_every_link_header_and_drops_the_padding() {
 }
 
 #[test]
+fn frames_that_nest_without_end_are_given_up() {
+    let bridged = [&MACS[..], &[0x65, 0x58]].concat().repeat(100_000);
+    assert_eq!(frame(LinkType::ETHERNET, &bridged, 0).ip_packet(), Err(Skip::NotIp));
+}
+
+#[test]
+fn no_link_header_panics() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let telling = [0, 0, 0, 1, 2, 3, 4, 8, 9, 0x0f, 0x45, 0x47, 0x80, 0x88, 0xaa, 0xcc, 0xff];
+    for _ in 0..100_000 {
+        let bytes: Vec<_> = (0..random.usize(..48)).map(|_| random.choice(telling).unwrap()).collect();
+        let frame = frame(LinkType(random.u16(..280)), &bytes, 0);
+        assert!(frame.ip_start().is_err() || frame.ip_packet().is_ok());
+    }
+}
+
+#[test]
 fn says_why_a_frame_has_no_packet() {
     let short = [&MACS[..], &[0x08, 0], &PACKET[..22]].concat();
     let arp = [&MACS[..], &[0x08, 6], &PACKET].concat();
     assert_eq!(frame(LinkType::ETHERNET, &short, 2).ip_packet(), Err(Skip::CutBySnapLength));
     assert_eq!(frame(LinkType::ETHERNET, &short, 0).ip_packet(), Err(Skip::BadIpLength));
     assert_eq!(frame(LinkType::ETHERNET, &arp, 0).ip_packet(), Err(Skip::NotIp));
-    assert_eq!(frame(LinkType(127), &arp, 0).ip_packet(), Err(Skip::UnknownLinkType));
+    assert_eq!(frame(LinkType(189), &arp, 0).ip_packet(), Err(Skip::UnknownLinkType));
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod radio;
 mod rohc;
 mod serial;
 mod trunk;
+mod trunk_settings;
 
 use std::ops::Deref;
 
@@ -16,6 +17,7 @@ use slimwire_dataplane::LinkSpec;
 use utoipa::ToSchema;
 
 use self::link_type::LinkType;
+pub use self::trunk_settings::{SettingError, TrunkSettings};
 use super::invalid::Invalid;
 use super::profile::Profile;
 use super::reader::{Fields, fields, read};

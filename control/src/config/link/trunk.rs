@@ -34,7 +34,7 @@ pub(crate) struct Trunk {
 }
 
 impl Trunk {
-    fn settings(&self) -> trunk::Settings {
+    pub(super) fn settings(&self) -> trunk::Settings {
         let usual = trunk::Settings::new(self.peer.0);
         let lanes = self.lanes.map_or(usual.lanes, usize::from);
         trunk::Settings { lanes, port: self.port.unwrap_or(usual.port), ..usual }
