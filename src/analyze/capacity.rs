@@ -36,17 +36,24 @@ pub(super) struct Call {
 impl Call {
     pub(super) fn find(sample: &Sample) -> Option<Self> {
         let mut flows = Flows::new(usize::MAX);
-        sample.packets().for_each(|it| flows.add(&it, Carried { len: it.ip.bytes().len(), is_deflated: false }));
+        sample
+            .packets()
+            .for_each(|it| flows.add(&it, Carried { len: it.ip.bytes().len(), is_deflated: false }));
         let totals = flows.finish();
         let &(flow, ..) = totals.top.iter().find(|(_, kind, _)| *kind == Kind::Voice)?;
-        let stretch: Vec<_> = sample.packets().filter(|it| Flow::of(it.ip) == flow).take(CALL_PACKETS).collect();
+        let stretch: Vec<_> =
+            sample.packets().filter(|it| Flow::of(it.ip) == flow).take(CALL_PACKETS).collect();
         let mut gaps: Vec<_> = stretch.windows(2).map(|pair| pair[1].time.since(pair[0].time)).collect();
         gaps.sort();
         let interval = *gaps.get(gaps.len() / 2).filter(|gap| !gap.is_zero())?;
 
         let mut packets = Batch::default();
         for (index, packet) in (0..).zip(&stretch) {
-            packets.push(Packet { time: Time::ZERO + index * interval, direction: Direction::Outbound, ..*packet });
+            packets.push(Packet {
+                time: Time::ZERO + index * interval,
+                direction: Direction::Outbound,
+                ..*packet
+            });
         }
         let bytes: usize = stretch.iter().map(|packet| packet.ip.bytes().len()).sum();
         Some(Self {
@@ -103,7 +110,11 @@ impl Call {
 }
 
 /// The least multiple of the sample's traffic on which a trunk would pay. If none does, the largest that was tried.
-pub(super) fn break_even(sample: &Sample, settings: &TrunkSettings, round_trip: Duration) -> Result<BreakEven, usize> {
+pub(super) fn break_even(
+    sample: &Sample,
+    settings: &TrunkSettings,
+    round_trip: Duration,
+) -> Result<BreakEven, usize> {
     let mut tried = 1;
     let all: Vec<_> = sample.packets().take(MAX_MULTIPLIED_PACKETS).collect();
     for multiple in MULTIPLES {
@@ -114,7 +125,8 @@ pub(super) fn break_even(sample: &Sample, settings: &TrunkSettings, round_trip: 
         }
         // Each copy starts at a point of its own, and wraps round at the end.
         let period = span + span / packets.len() as u32;
-        let rotated = |time: Time, phase| Time::from_nanos((time + phase).as_nanos() % period.as_nanos() as u64);
+        let rotated =
+            |time: Time, phase| Time::from_nanos((time + phase).as_nanos() % period.as_nanos() as u64);
         let mut simulation = Simulation::new(settings, round_trip);
         for_each_copy(packets, multiple, period, rotated, |packet| _ = simulation.carry(packet));
         let saving = Saving::of(&simulation.finish());

@@ -6,16 +6,22 @@ use slimwire_codecs::{Time, ipcomp, lowpan, rohc, vj};
 use super::batch::Packet;
 use super::report::{CodecReport, Saving};
 
-/// More than any packet or any codec's output.
+/// Longer than any packet or any codec's output.
 const BUFFER_LEN: usize = 1 << 17;
 
 /// One direction of a link that runs one codec.
 trait Channel {
     /// `None` for a packet that the codec leaves as it is.
-    fn round_trip(&mut self, now: Time, ip: Ip<'_>, wire: &mut [u8], restored: &mut [u8]) -> Option<Trip>;
+    fn round_trip(
+        &mut self,
+        now: Time,
+        ip: Ip<'_>,
+        wire: &mut [u8],
+        restored: &mut [u8],
+    ) -> Option<RoundTrip>;
 }
 
-struct Trip {
+struct RoundTrip {
     wire_len: usize,
     /// `None` if the decompressor refused it.
     restored_len: Option<usize>,
@@ -106,11 +112,17 @@ impl Rohc {
 
 impl Channel for Rohc {
     #[inline]
-    fn round_trip(&mut self, now: Time, ip: Ip<'_>, wire: &mut [u8], restored: &mut [u8]) -> Option<Trip> {
+    fn round_trip(
+        &mut self,
+        now: Time,
+        ip: Ip<'_>,
+        wire: &mut [u8],
+        restored: &mut [u8],
+    ) -> Option<RoundTrip> {
         let wire_len = self.0.compress(now, ip.bytes(), wire).ok()?;
         let restored_len =
             self.1.decompress(now, &wire[..wire_len], restored).ok().map(|restored| restored.len);
-        Some(Trip { wire_len, restored_len })
+        Some(RoundTrip { wire_len, restored_len })
     }
 }
 
@@ -118,12 +130,21 @@ struct Vj(vj::Compressor, vj::Decompressor);
 
 impl Channel for Vj {
     #[inline]
-    fn round_trip(&mut self, now: Time, ip: Ip<'_>, wire: &mut [u8], restored: &mut [u8]) -> Option<Trip> {
+    fn round_trip(
+        &mut self,
+        now: Time,
+        ip: Ip<'_>,
+        wire: &mut [u8],
+        restored: &mut [u8],
+    ) -> Option<RoundTrip> {
         if !matches!(ip, Ip::V4(ip) if ip.protocol() == protocol::TCP) {
             return None;
         }
         let (kind, wire_len) = self.0.compress(now, ip.bytes(), wire).ok()?;
-        Some(Trip { wire_len, restored_len: self.1.decompress(now, kind, &wire[..wire_len], restored).ok() })
+        Some(RoundTrip {
+            wire_len,
+            restored_len: self.1.decompress(now, kind, &wire[..wire_len], restored).ok(),
+        })
     }
 }
 
@@ -138,10 +159,16 @@ impl Ipcomp {
 
 impl Channel for Ipcomp {
     #[inline]
-    fn round_trip(&mut self, now: Time, ip: Ip<'_>, wire: &mut [u8], restored: &mut [u8]) -> Option<Trip> {
+    fn round_trip(
+        &mut self,
+        now: Time,
+        ip: Ip<'_>,
+        wire: &mut [u8],
+        restored: &mut [u8],
+    ) -> Option<RoundTrip> {
         let plain = Some(ip.bytes()).filter(|plain| plain.len() > ipcomp::DEFAULT_THRESHOLD)?;
         let wire_len = self.0.compress(now, plain, wire).ok().filter(|&len| len < plain.len())?;
-        Some(Trip {
+        Some(RoundTrip {
             wire_len,
             restored_len: self.1.decompress(now, &wire[..wire_len], restored).ok().flatten(),
         })
@@ -170,7 +197,13 @@ impl Lowpan {
 
 impl Channel for Lowpan {
     #[inline]
-    fn round_trip(&mut self, now: Time, ip: Ip<'_>, _wire: &mut [u8], restored: &mut [u8]) -> Option<Trip> {
+    fn round_trip(
+        &mut self,
+        now: Time,
+        ip: Ip<'_>,
+        _wire: &mut [u8],
+        restored: &mut [u8],
+    ) -> Option<RoundTrip> {
         let Ip::V6(ip) = ip else { return None };
         if !self.has_contexts {
             self.learn_contexts(ip);
@@ -178,7 +211,7 @@ impl Channel for Lowpan {
         let [source, destination] = [ip.source(), ip.destination()].map(lowpan::mac::Address::of);
         let envelope = lowpan::Envelope::new(0, lowpan::Ends { source, destination });
         let restored = restored.first_chunk_mut()?;
-        let mut trip = Trip { wire_len: 0, restored_len: None };
+        let mut trip = RoundTrip { wire_len: 0, restored_len: None };
         let restore = |frame: &[u8]| {
             if let Ok(frame) = lowpan::mac::strip_fcs(frame).and_then(lowpan::mac::Frame::parse) {
                 let datagram = self.decompressor.decompress(&self.config, now, &frame, restored);

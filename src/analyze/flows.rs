@@ -127,8 +127,11 @@ impl Stats {
             let kept = payload.len().min(carried.len);
             let invented = packet.invented.min(kept);
             self.invented += invented as u64;
-            let captured =
-                if payload.len() < ipcomp::DEFAULT_THRESHOLD { &mut self.short } else { &mut self.incompressible };
+            let captured = if payload.len() < ipcomp::DEFAULT_THRESHOLD {
+                &mut self.short
+            } else {
+                &mut self.incompressible
+            };
             *captured += (kept - invented) as u64;
         }
     }

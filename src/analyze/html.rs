@@ -20,7 +20,9 @@ impl Display for Page<'_> {
         let class = if *pays { "pays" } else { "does-not-pay" };
         writeln!(f, r#"<p class="name">slimwire forecast: {title}</p>"#)?;
         writeln!(f, r#"<section class="{class}"><h1>{}</h1><dl>"#, Text(headline))?;
-        facts.iter().try_for_each(|(label, text)| writeln!(f, "<dt>{}</dt><dd>{}</dd>", Text(label), Text(text)))?;
+        facts
+            .iter()
+            .try_for_each(|(label, text)| writeln!(f, "<dt>{}</dt><dd>{}</dd>", Text(label), Text(text)))?;
         writeln!(f, "</dl><p>{}</p>", Text(how_to_apply))?;
         if !config.is_empty() {
             writeln!(f, "<pre>{}</pre>", Text(config))?;
@@ -38,7 +40,12 @@ impl Display for Page<'_> {
 
 fn write_section(f: &mut Formatter<'_>, section: &Section) -> fmt::Result {
     let class = |heading: &str| if heading.starts_with('>') { r#" class="number""# } else { "" };
-    write!(f, "<section><h2>{}</h2><p>{}</p><table><thead><tr>", Text(section.title), Text(&section.settings))?;
+    write!(
+        f,
+        "<section><h2>{}</h2><p>{}</p><table><thead><tr>",
+        Text(section.title),
+        Text(&section.settings)
+    )?;
     for heading in &section.headings {
         write!(f, "<th{}>{}</th>", class(heading), Text(heading.trim_start_matches('>')))?;
     }

@@ -40,7 +40,11 @@ pub(super) fn read(input: CaptureInput, local: &[IpNet], mut pass_on: impl FnMut
 
     match (frames, packets) {
         (0, _) => bail!("{name} is empty: it has no frames"),
-        (_, 0) => bail!("{name} has no IP packet to analyze among {} ({})", counted(frames, "frame"), reasons(&skipped)),
+        (_, 0) => bail!(
+            "{name} has no IP packet to analyze among {} ({})",
+            counted(frames, "frame"),
+            reasons(&skipped)
+        ),
         _ => {}
     }
     let seconds = end.since(Time::ZERO).as_secs_f64();

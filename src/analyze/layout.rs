@@ -35,20 +35,20 @@ pub(super) struct Row {
 #[derive(Clone, Copy)]
 pub(super) enum Bar {
     /// Bytes before and after.
-    Change {
-        before: f64,
-        after: f64,
-    },
+    Change { before: f64, after: f64 },
     /// A part of the whole, from 0 to 1.
     Share(f64),
 }
 
 pub(super) fn of(report: &Report) -> Layout {
     let Report { verdict, capture, .. } = report;
-    let sections = [trunks(report), holds(report), kinds(report), top_flows(report), remainder(report), codecs(report)];
+    let sections =
+        [trunks(report), holds(report), kinds(report), top_flows(report), remainder(report), codecs(report)];
     let how_to_apply = match verdict.config.is_empty() {
         true => "These figures are for the default settings, which are the best for this traffic.",
-        false => "These figures are for the best settings. Paste them at the end of the trunk's [links.NAME] table, at both ends:",
+        false => {
+            "These figures are for the best settings. Paste them at the end of the trunk's [links.NAME] table, at both ends:"
+        }
     };
     Layout {
         title: capture.name.clone(),
@@ -75,8 +75,18 @@ fn saving_row(labels: &[&str], saving: Saving) -> Row {
     Row { cells: labels.iter().map(|&label| label.to_owned()).chain(figures).collect(), bar }
 }
 
-fn saving_section(title: &'static str, settings: String, labels: &[&'static str], rows: impl IntoIterator<Item = Row>) -> Section {
-    Section { title, settings, headings: [labels, &SAVING_HEADINGS].concat(), rows: rows.into_iter().collect() }
+fn saving_section(
+    title: &'static str,
+    settings: String,
+    labels: &[&'static str],
+    rows: impl IntoIterator<Item = Row>,
+) -> Section {
+    Section {
+        title,
+        settings,
+        headings: [labels, &SAVING_HEADINGS].concat(),
+        rows: rows.into_iter().collect(),
+    }
 }
 
 fn trunks(report: &Report) -> Section {
@@ -87,7 +97,10 @@ fn trunks(report: &Report) -> Section {
         saving_row(&["best, inbound"], best.inbound),
     ];
     if given.settings != best.settings {
-        rows.push(saving_row(&[if given.settings.is_empty() { "default settings" } else { "given settings" }], given.saving));
+        rows.push(saving_row(
+            &[if given.settings.is_empty() { "default settings" } else { "given settings" }],
+            given.saving,
+        ));
     }
     let settings = format!("Framing, feedback and keepalives count. The best is with {}.", settings_of(best));
     saving_section("The whole trunk", settings, &["trunk"], rows)
@@ -109,7 +122,8 @@ fn kinds(report: &Report) -> Section {
 }
 
 fn top_flows(report: &Report) -> Section {
-    let rows = report.top_flows.iter().map(|flow| saving_row(&[&flow.flow, &flow.kind.to_string()], flow.saving));
+    let rows =
+        report.top_flows.iter().map(|flow| saving_row(&[&flow.flow, &flow.kind.to_string()], flow.saving));
     saving_section("The largest flows", before_framing(report), &["flow", "kind"], rows)
 }
 
@@ -119,7 +133,8 @@ fn remainder(report: &Report) -> Section {
         let cells = vec![part.cause.to_string(), bytes(part.bytes), format!("{:.1}%", 100.0 * share)];
         Row { cells, bar: Bar::Share(share) }
     });
-    let (title, settings) = ("Why the rest did not compress", format!("With {}.", settings_of(&report.trunk)));
+    let (title, settings) =
+        ("Why the rest did not compress", format!("With {}.", settings_of(&report.trunk)));
     Section { title, settings, headings: vec!["still on the wire", ">bytes", ">share"], rows: rows.collect() }
 }
 
@@ -136,7 +151,11 @@ fn holds(report: &Report) -> Section {
         Row { cells, bar: Bar::Change { before: bytes_before as f64, after: bytes_after as f64 } }
     });
     let tried = report.holds.first().map_or(0, |hold| hold.saving.packets);
-    let sample = if tried < report.capture.packets { format!(", on the first {} packets", count(tried)) } else { String::new() };
+    let sample = if tried < report.capture.packets {
+        format!(", on the first {} packets", count(tried))
+    } else {
+        String::new()
+    };
     Section {
         title: "What a longer hold gains in bytes and costs in delay",
         settings: format!("With each hold, and otherwise {}{sample}.", settings_of(&report.trunk)),

@@ -15,7 +15,8 @@ use super::capacity::{self, Call};
 use super::codecs::Codecs;
 use super::flows::{self, Flows};
 use super::report::{
-    BeforeAfter, Cause, FlowReport, HoldReport, KindReport, OnLink, Remainder, Report, Saving, TrunkReport, Verdict,
+    BeforeAfter, Cause, FlowReport, HoldReport, KindReport, OnLink, Remainder, Report, Saving, TrunkReport,
+    Verdict,
 };
 use super::search::{Search, Trial};
 use super::simulation::Simulation;
@@ -29,7 +30,8 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
     let (round_trip, rate) = (args.rtt, args.rate.or(given.rate()).map(|rate| rate.0));
     thread::scope(|scope| {
         let (sender, batches) = mpsc::sync_channel(BACKLOG);
-        let reader = scope.spawn(move || intake::read(input, &args.local, |batch| _ = sender.send(Arc::new(batch))));
+        let reader =
+            scope.spawn(move || intake::read(input, &args.local, |batch| _ = sender.send(Arc::new(batch))));
         let mut batches = batches.into_iter();
 
         let sample = Sample::take(&mut batches);
@@ -39,9 +41,10 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
 
         let new_trunk = |settings| Simulation::new(settings, round_trip);
         let codecs = Stage::spawn(scope, Codecs::new(), Codecs::carry);
-        let as_given = Stage::spawn(scope, (new_trunk(given), Flows::new(args.top.into())), |(trunk, flows), packet| {
-            flows.add(packet, trunk.carry(packet));
-        });
+        let as_given =
+            Stage::spawn(scope, (new_trunk(given), Flows::new(args.top.into())), |(trunk, flows), packet| {
+                flows.add(packet, trunk.carry(packet));
+            });
         let at_best = (best.trunk() != given.trunk())
             .then(|| Stage::spawn(scope, new_trunk(&best), |trunk, packet| _ = trunk.carry(packet)));
         for batch in sample.0.iter().cloned().chain(batches) {
@@ -56,8 +59,10 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
         let best = Trial { settings: best, outcome };
 
         let on_link = |trial: &Trial| Some(on_link(trial, rate?, capture.seconds, call.as_ref(), round_trip));
-        let (trunk, best_trunk) = (TrunkReport::new(&as_given, round_trip), TrunkReport::new(&best, round_trip));
-        let break_even = (!best_trunk.saving.pays()).then(|| capacity::break_even(&sample, &best.settings, round_trip));
+        let (trunk, best_trunk) =
+            (TrunkReport::new(&as_given, round_trip), TrunkReport::new(&best, round_trip));
+        let break_even =
+            (!best_trunk.saving.pays()).then(|| capacity::break_even(&sample, &best.settings, round_trip));
         let [alone, with_trunk] = best.outcome.wireguard_bytes;
         let verdict = Verdict {
             pays: best_trunk.saving.pays(),
@@ -134,21 +139,31 @@ fn on_link(trial: &Trial, rate: u64, seconds: f64, call: Option<&Call>, round_tr
 }
 
 fn kinds(flows: &flows::Totals) -> Vec<KindReport> {
-    let mut kinds: Vec<_> = flows.kinds.iter().map(|(&kind, &volume)| KindReport { kind, saving: volume.into() }).collect();
+    let mut kinds: Vec<_> =
+        flows.kinds.iter().map(|(&kind, &volume)| KindReport { kind, saving: volume.into() }).collect();
     kinds.sort_by_key(|kind| Reverse(kind.saving.bytes_before));
     kinds
 }
 
 fn top_flows(flows: &flows::Totals) -> Vec<FlowReport> {
-    flows.top.iter().map(|&(flow, kind, volume)| FlowReport { flow: flow.to_string(), kind, saving: volume.into() }).collect()
+    flows
+        .top
+        .iter()
+        .map(|&(flow, kind, volume)| FlowReport { flow: flow.to_string(), kind, saving: volume.into() })
+        .collect()
 }
 
 /// Every byte on the wire, by its cause, the largest first.
 fn remainder(flows: &flows::Totals, trunk: &TrunkReport) -> Vec<Remainder> {
     let in_packets: u64 = flows.causes.values().sum();
     let framing = trunk.saving.bytes_after.saturating_sub(in_packets + trunk.upkeep_bytes);
-    let causes = flows.causes.clone().into_iter().chain([(Cause::Framing, framing), (Cause::Upkeep, trunk.upkeep_bytes)]);
-    let mut remainder: Vec<_> = causes.filter(|&(_, bytes)| bytes > 0).map(|(cause, bytes)| Remainder { cause, bytes }).collect();
+    let causes = flows
+        .causes
+        .clone()
+        .into_iter()
+        .chain([(Cause::Framing, framing), (Cause::Upkeep, trunk.upkeep_bytes)]);
+    let mut remainder: Vec<_> =
+        causes.filter(|&(_, bytes)| bytes > 0).map(|(cause, bytes)| Remainder { cause, bytes }).collect();
     remainder.sort_by_key(|part| Reverse(part.bytes));
     remainder
 }

@@ -96,7 +96,11 @@ impl Saving {
 
     /// Both directions together.
     pub(super) fn of(outcome: &Outcome) -> Self {
-        Self::new(outcome.total(|way| way.packets), outcome.total(|way| way.plain_bytes), outcome.total(|way| way.wire_bytes))
+        Self::new(
+            outcome.total(|way| way.packets),
+            outcome.total(|way| way.plain_bytes),
+            outcome.total(|way| way.wire_bytes),
+        )
     }
 
     pub(super) fn pays(self) -> bool {
@@ -131,7 +135,8 @@ pub(super) struct TrunkReport {
 
 impl TrunkReport {
     pub(super) fn new(Trial { settings, outcome }: &Trial, round_trip: Duration) -> Self {
-        let [outbound, inbound] = outcome.ways.map(|way| Saving::new(way.packets, way.plain_bytes, way.wire_bytes));
+        let [outbound, inbound] =
+            outcome.ways.map(|way| Saving::new(way.packets, way.plain_bytes, way.wire_bytes));
         let saving = Saving::of(outcome);
         Self {
             settings: settings.to_string(),
@@ -216,7 +221,13 @@ pub(super) struct HoldReport {
 impl HoldReport {
     pub(super) fn new(trial: &Trial, round_trip: Duration) -> Self {
         let TrunkReport { hold_ms, bundles, mean_delay_ms, saving, .. } = TrunkReport::new(trial, round_trip);
-        Self { is_auto: trial.settings.trunk().profile.hold == Hold::Auto, hold_ms, bundles, mean_delay_ms, saving }
+        Self {
+            is_auto: trial.settings.trunk().profile.hold == Hold::Auto,
+            hold_ms,
+            bundles,
+            mean_delay_ms,
+            saving,
+        }
     }
 }
 

@@ -52,7 +52,12 @@ impl<'a> Search<'a> {
     }
 
     /// The best settings that keep those which were given. `call` is one of the sample's, if it has any.
-    pub(super) fn best(&mut self, given: &TrunkSettings, call: Option<&Call>, rate: Option<u64>) -> TrunkSettings {
+    pub(super) fn best(
+        &mut self,
+        given: &TrunkSettings,
+        call: Option<&Call>,
+        rate: Option<u64>,
+    ) -> TrunkSettings {
         let mut best = given.clone();
         for (key, value) in OPTIONS {
             best = self.change_if(best, key, value, |gain| gain >= GAIN_WORTH_A_SETTING);
@@ -68,8 +73,15 @@ impl<'a> Search<'a> {
     }
 
     /// Changes a setting that was not given, if the points that this gains are enough.
-    fn change_if(&mut self, settings: TrunkSettings, key: &str, value: &str, is_enough: fn(f64) -> bool) -> TrunkSettings {
-        let Some(changed) = settings.with(&format!("{key}={value}")).filter(|_| !settings.is_given(key)) else {
+    fn change_if(
+        &mut self,
+        settings: TrunkSettings,
+        key: &str,
+        value: &str,
+        is_enough: fn(f64) -> bool,
+    ) -> TrunkSettings {
+        let Some(changed) = settings.with(&format!("{key}={value}")).filter(|_| !settings.is_given(key))
+        else {
             return settings;
         };
         let trials = self.run(vec![settings.clone(), changed.clone()]);
@@ -77,7 +89,12 @@ impl<'a> Search<'a> {
     }
 
     /// The hold that delays packets least, among those that are nearly the best.
-    fn with_best_hold(&mut self, settings: &TrunkSettings, call: Option<&Call>, rate: Option<u64>) -> TrunkSettings {
+    fn with_best_hold(
+        &mut self,
+        settings: &TrunkSettings,
+        call: Option<&Call>,
+        rate: Option<u64>,
+    ) -> TrunkSettings {
         // Never a shorter one: a capture that gains nothing by waiting may only have had too little traffic.
         let bearable = hold(settings).longest()..=call.map_or(Duration::MAX, |_| MAX_HOLD_FOR_VOICE);
         let mut candidates = with_each_hold(settings);
@@ -86,23 +103,34 @@ impl<'a> Search<'a> {
 
         // A full link shares its bundles among more calls than the capture may have had.
         if let Some((call, rate)) = call.zip(rate) {
-            let calls = in_parallel(&trials, |trial| call.how_many_fit(rate, &trial.settings, self.round_trip));
-            let enough = calls.iter().max().map_or(0.0, |&most| most as f64 * (1.0 - GAIN_WORTH_DELAY / 100.0));
+            let calls =
+                in_parallel(&trials, |trial| call.how_many_fit(rate, &trial.settings, self.round_trip));
+            let enough =
+                calls.iter().max().map_or(0.0, |&most| most as f64 * (1.0 - GAIN_WORTH_DELAY / 100.0));
             let fitting = trials.into_iter().zip(calls).filter(|&(_, calls)| calls as f64 >= enough);
             trials = fitting.map(|(trial, _)| trial).collect();
         }
         let enough = trials.iter().map(Trial::saved_percent).fold(f64::MIN, f64::max) - GAIN_WORTH_DELAY;
         let nearly_best = trials.into_iter().filter(|trial| trial.saved_percent() >= enough);
-        nearly_best.min_by_key(|trial| trial.outcome.waited).map_or_else(|| settings.clone(), |trial| trial.settings)
+        nearly_best
+            .min_by_key(|trial| trial.outcome.waited)
+            .map_or_else(|| settings.clone(), |trial| trial.settings)
     }
 
     /// Runs those of the candidates that have not run before.
     fn run(&mut self, candidates: Vec<TrunkSettings>) -> Vec<Trial> {
         let outcomes = in_parallel(&candidates, |settings| {
             let earlier = self.done.iter().find(|trial| trial.settings.trunk() == settings.trunk());
-            earlier.map_or_else(|| Simulation::run(settings, self.round_trip, self.sample.packets()), |it| it.outcome)
+            earlier.map_or_else(
+                || Simulation::run(settings, self.round_trip, self.sample.packets()),
+                |it| it.outcome,
+            )
         });
-        let trials: Vec<_> = candidates.into_iter().zip(outcomes).map(|(settings, outcome)| Trial { settings, outcome }).collect();
+        let trials: Vec<_> = candidates
+            .into_iter()
+            .zip(outcomes)
+            .map(|(settings, outcome)| Trial { settings, outcome })
+            .collect();
         self.done.extend_from_slice(&trials);
         trials
     }

@@ -159,7 +159,11 @@ impl Simulation {
     }
 
     /// Runs a new trunk over some packets.
-    pub(super) fn run<'a>(settings: &TrunkSettings, round_trip: Duration, packets: impl Iterator<Item = Packet<'a>>) -> Outcome {
+    pub(super) fn run<'a>(
+        settings: &TrunkSettings,
+        round_trip: Duration,
+        packets: impl Iterator<Item = Packet<'a>>,
+    ) -> Outcome {
         let mut simulation = Self::new(settings, round_trip);
         packets.for_each(|packet| _ = simulation.carry(&packet));
         simulation.finish()

@@ -39,7 +39,10 @@ pub(super) fn facts(verdict: &Verdict) -> Vec<Fact> {
     };
     let facts = [
         fact("Against plain routing", format!("{}.", comparison(verdict.trunk.saving))),
-        fact("Against WireGuard", format!("{}, with the trunk inside the tunnel.", comparison(verdict.wireguard))),
+        fact(
+            "Against WireGuard",
+            format!("{}, with the trunk inside the tunnel.", comparison(verdict.wireguard)),
+        ),
         fact("Added delay", format!("{:.1} ms for the average packet.", verdict.trunk.mean_delay_ms)),
         verdict.link.as_ref().and_then(|link| {
             fact(&format!("On {}", bit_rate(link.bits_per_second as f64)), what_fits(link, verdict.pays))
@@ -55,18 +58,32 @@ fn times(multiple: usize) -> String {
 
 fn comparison(Saving { bytes_before, bytes_after, saved_percent, .. }: Saving) -> String {
     let change = if saved_percent < 0.0 { "more" } else { "less" };
-    format!("{} in place of {}, which is {:.1}% {change}", bytes(bytes_after), bytes(bytes_before), saved_percent.abs())
+    format!(
+        "{} in place of {}, which is {:.1}% {change}",
+        bytes(bytes_after),
+        bytes(bytes_before),
+        saved_percent.abs()
+    )
 }
 
 fn what_fits(link: &OnLink, pays: bool) -> String {
     let sentences = [
         link.load_percent.map(|load| {
-            format!("This traffic loads the busier direction to {:.0}%, in place of {:.0}%.", load.after, load.before)
+            format!(
+                "This traffic loads the busier direction to {:.0}%, in place of {:.0}%.",
+                load.after, load.before
+            )
         }),
         // Where a trunk does not pay, its ratio says nothing about a full link.
-        pays.then(|| format!("The link carries {} of this mix.", bit_rate(link.carries_bits_per_second as f64))),
+        pays.then(|| {
+            format!("The link carries {} of this mix.", bit_rate(link.carries_bits_per_second as f64))
+        }),
         link.calls.map(|calls| {
-            format!("Filled with calls like these, it fits {} in place of {}.", count(calls.after), count(calls.before))
+            format!(
+                "Filled with calls like these, it fits {} in place of {}.",
+                count(calls.after),
+                count(calls.before)
+            )
         }),
     ];
     sentences.into_iter().flatten().collect::<Vec<_>>().join(" ")

@@ -18,7 +18,7 @@ pub(super) enum Codec {
 }
 
 impl Codec {
-    /// That of the captures which it writes.
+    /// The link type of the captures that it writes.
     pub(super) fn link_type(self) -> LinkType {
         match self {
             Self::Trunk | Self::Rohc => LinkType::ETHERNET,
@@ -28,7 +28,7 @@ impl Codec {
         }
     }
 
-    /// What each of its frames has in place of the link header that a plain packet would also need.
+    /// The length of its frames' link header. It is not counted, since a plain packet would need one too.
     pub(super) fn link_header_len(self) -> u64 {
         match self {
             Self::Trunk | Self::Rohc => ETHERNET_HEADER_LEN as u64,

@@ -48,7 +48,9 @@ impl Flags {
     pub(super) fn decompressor(&self, input: &CaptureInput) -> impl Decompress + use<> {
         let has_ti_trailers = has_ti_trailers(input.reader.preview());
         if has_ti_trailers {
-            eprintln!("note: the frames end in a TI sniffer's signal strength and CRC flag, in place of the FCS");
+            eprintln!(
+                "note: the frames end in a TI sniffer's signal strength and CRC flag, in place of the FCS"
+            );
         }
         let decompressor = lowpan::Decompressor::default();
         Decompressor { config: self.config(), has_ti_trailers, decompressor, packet: [0; _] }
@@ -99,11 +101,12 @@ impl Decompress for Decompressor {
         if frame.missing > 0 && !lacks_only_fcs {
             return out.skip(Skip::CutBySnapLength);
         }
-        let restored = if lacks_only_fcs { Ok(frame.bytes) } else { radio_frame(frame, self.has_ti_trailers) }
-            .and_then(mac::Frame::parse)
-            .and_then(|radio| {
-                self.decompressor.decompress(&self.config, frame.time, &radio, &mut self.packet)
-            });
+        let restored =
+            if lacks_only_fcs { Ok(frame.bytes) } else { radio_frame(frame, self.has_ti_trailers) }
+                .and_then(mac::Frame::parse)
+                .and_then(|radio| {
+                    self.decompressor.decompress(&self.config, frame.time, &radio, &mut self.packet)
+                });
         match restored {
             Ok(Some(datagram)) => out.write(frame.time, &[], &self.packet[..datagram.len]),
             Ok(None) => {}
@@ -144,8 +147,10 @@ fn strip_ti_trailer(frame: &[u8]) -> Result<&[u8], Error> {
 
 /// Nothing in a file says so. It shows in that next to no frame has a valid FCS, while most have the flag.
 fn has_ti_trailers<'a>(frames: impl Iterator<Item = Frame<'a>>) -> bool {
-    let whole: Vec<_> = frames.filter(|frame| frame.link == LinkType::IEEE802_15_4 && frame.missing == 0).collect();
-    let valid = |strip: fn(&[u8]) -> Result<&[u8], Error>| whole.iter().filter(|it| strip(it.bytes).is_ok()).count();
+    let whole: Vec<_> =
+        frames.filter(|frame| frame.link == LinkType::IEEE802_15_4 && frame.missing == 0).collect();
+    let valid =
+        |strip: fn(&[u8]) -> Result<&[u8], Error>| whole.iter().filter(|it| strip(it.bytes).is_ok()).count();
     100 * valid(mac::strip_fcs) < whole.len() && 5 * valid(strip_ti_trailer) > 3 * whole.len()
 }
 

@@ -128,7 +128,9 @@ impl Tally {
             );
         }
         (rejected > self.frames).then_some(match codec {
-            Codec::Trunk => "most packets were rejected; the capture starts in mid-flow, missed frames, or is damaged",
+            Codec::Trunk => {
+                "most packets were rejected; the capture starts in mid-flow, missed frames, or is damaged"
+            }
             _ => "most frames were rejected; give the flags that the capture was compressed with",
         })
     }

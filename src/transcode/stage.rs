@@ -1,4 +1,4 @@
-//! What a codec gives the capture commands.
+//! The traits through which `compress` and `decompress` run a codec.
 
 use slimwire_codecs::Time;
 use slimwire_traffic::capture::Frame;
@@ -17,6 +17,6 @@ pub(super) trait Decompress {
     /// Writes the packets that `frame` completes, or counts it as skipped or rejected.
     fn decompress(&mut self, frame: &Frame<'_>, out: &mut Output);
 
-    /// Counts whatever was never completed.
+    /// Counts the packets that were never reassembled.
     fn finish(&mut self, _out: &mut Output) {}
 }

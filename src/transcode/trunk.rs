@@ -84,8 +84,7 @@ impl Decompress for Decompressor {
             Err(reason) => return out.skip(reason),
         };
         let datagram = Ip::trimmed(packet).and_then(Datagram::open);
-        let Some(bundle) = datagram.filter(|datagram| datagram.destination.port() == self.port)
-        else {
+        let Some(bundle) = datagram.filter(|datagram| datagram.destination.port() == self.port) else {
             return out.skip("not_trunk");
         };
         let ends = (bundle.source.ip(), bundle.destination.ip());
@@ -93,7 +92,12 @@ impl Decompress for Decompressor {
             return out.reject("too_many_trunks");
         }
         let receiver = self.receivers.entry(ends).or_insert_with(|| {
-            let settings = trunk::Settings { lanes: trunk::MAX_LANES, port: self.port, one_way: true, ..trunk::Settings::new(ends.0) };
+            let settings = trunk::Settings {
+                lanes: trunk::MAX_LANES,
+                port: self.port,
+                one_way: true,
+                ..trunk::Settings::new(ends.0)
+            };
             Endpoint::new(Trunk::new(settings), Path { source: ends.1, mtu: MTU }, fastrand::u64(..))
         });
         receiver.receive(frame.time, packet, &mut |time, event: Event<'_>| {

@@ -110,7 +110,10 @@ fn any_key_of_a_trunk_or_a_profile_can_be_set_and_a_wrong_one_is_named() {
 
     let size = |flags| {
         scratch.run(&format!("compress --codec trunk {flags} plain trunk"));
-        assert_says(&scratch.run(&format!("decompress --codec trunk {flags} trunk restored")).stdout, "1,200 packets");
+        assert_says(
+            &scratch.run(&format!("decompress --codec trunk {flags} trunk restored")).stdout,
+            "1,200 packets",
+        );
         scratch.path("trunk").metadata().unwrap().len()
     };
     assert!(size("--set hold=20ms --set port=4000") < size("") && size("") < size("--set peer=2001:db8::2"));
@@ -132,7 +135,10 @@ fn as_many_calls_as_one_call_forecasts_do_fill_the_link() {
     let link = &report(&with_capture(&one_call), "plain --rate 512kbit")["link"];
     assert_eq!(link["calls"]["before"], 21);
     let count = number(&link["calls"]["after"]) as usize;
-    let full = report(&with_capture(&traffic(&[(count, Hosts::EXAMPLE, &Voice::default())], 6)), "plain --rate 512kbit");
+    let full = report(
+        &with_capture(&traffic(&[(count, Hosts::EXAMPLE, &Voice::default())], 6)),
+        "plain --rate 512kbit",
+    );
     let load = number(&full["link"]["load_percent"]["after"]);
     assert!((95.0..105.0).contains(&load), "{load}");
 }
@@ -148,7 +154,8 @@ fn the_verdict_comes_first_and_its_settings_can_be_pasted_and_give_its_figure() 
         assert_eq!(config.contains("ipcomp = false"), !deflates, "{config}");
         slimwire_control::Config::parse(&format!("{LINK}\n{config}")).unwrap();
 
-        let flags: String = best["settings"].as_str().unwrap().split_whitespace().map(|it| format!(" --set {it}")).collect();
+        let flags: String =
+            best["settings"].as_str().unwrap().split_whitespace().map(|it| format!(" --set {it}")).collect();
         assert_eq!(&report(&scratch, &format!("plain{flags}"))["trunk"], best);
         let text = scratch.run("analyze plain").stdout;
         let headline = format!("A trunk would save {:.0}% of these bytes.", number(&best["saved_percent"]));
@@ -165,7 +172,12 @@ fn wireguard_is_reckoned_with_its_headers_and_padding() {
 
 #[test]
 fn a_trunk_that_does_not_pay_says_from_what_load_it_would_and_is_right() {
-    let sensors = |count| with_capture(&traffic(&[(count, Hosts::EXAMPLE, &Sensor { interval: Duration::from_millis(100) })], 10));
+    let sensors = |count| {
+        with_capture(&traffic(
+            &[(count, Hosts::EXAMPLE, &Sensor { interval: Duration::from_millis(100) })],
+            10,
+        ))
+    };
     let verdict = &report(&sensors(1), "plain")["verdict"];
     assert_eq!(verdict["pays"], false);
     assert_says(&sensors(1).run("analyze plain").stdout, "would not pay on this traffic, but would on ");

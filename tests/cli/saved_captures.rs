@@ -62,7 +62,10 @@ fn one_stray_timestamp_changes_nothing() {
 fn a_packet_that_was_recorded_twice_counts_once() {
     let (odd, clean) = ("saved/any-duplicates.input.pcap", "saved/any-duplicates.control.pcap");
     let report = assert_same_forecast(&scratch(), odd, clean, "Left out 100 duplicates");
-    assert_eq!([&report["kinds"][0]["kind"], &report["kinds"][0]["packets"]], [&Value::from("voice"), &100.into()]);
+    assert_eq!(
+        [&report["kinds"][0]["kind"], &report["kinds"][0]["packets"]],
+        [&Value::from("voice"), &100.into()]
+    );
 }
 
 #[test]
@@ -85,7 +88,11 @@ fn a_packet_of_length_zero_is_forecast_in_segments_and_compressed_whole() {
     let mut v6 = polling(Hosts::EXAMPLE_V6).pop().unwrap().1;
     v6.resize(2940, b'x');
     set_u16(&mut v6, ipv6::PAYLOAD_LEN, 0);
-    scratch.save("v6", LinkType::ETHERNET, &[(Time::ZERO, [&ethernet_header(ethertype::IPV6)[..], &v6].concat())]);
+    scratch.save(
+        "v6",
+        LinkType::ETHERNET,
+        &[(Time::ZERO, [&ethernet_header(ethertype::IPV6)[..], &v6].concat())],
+    );
 
     for (name, len) in [("saved/offload-length-zero.input.pcap", 2960), ("v6", 2940)] {
         let report = report(&scratch, name);
@@ -121,14 +128,16 @@ fn link_headers(len: u16) -> Vec<(LinkType, Vec<u8>)> {
     const SNAP: &[u8] = &[0xaa, 0xaa, 3, 0, 0, 0, 8, 0];
     const LABEL: &[u8] = &[0x88, 0x47, 0, 1, 1, 64];
     let ethernet = ethernet_header(ethertype::IPV4);
+    // Wireshark recognises a pseudowire by the vendors of its addresses. This one looks like a control word too.
+    let in_pseudowire = [0, 0, 0x0c, 0, 0, 2, 0, 0, 0x0c, 0, 0, 1, 8, 0];
     let macs = &ethernet[..12];
     let wifi = [&[0x08, 0x01, 0, 0][..], &[2; 18], &[0, 0], SNAP].concat();
     let wifi_qos = |padding: &[u8]| [&[0x88, 0x02, 0, 0][..], &[2; 18], &[0; 4], padding, SNAP].concat();
     let headers: [(u16, &[&[u8]]); _] = [
         (1, &[macs, &(len + 8).to_be_bytes(), SNAP]),
         (1, &[macs, &[0x89, 0x26, 0, 1, 0, 2, 0x81, 0, 0, 7, 8, 0]]),
-        (1, &[macs, LABEL, &[0; 4], &ethernet]),
-        (1, &[macs, LABEL, &[0, 0, 0x0c], &ethernet[3..]]),
+        (1, &[macs, LABEL, &[0; 4], &in_pseudowire]),
+        (1, &[macs, LABEL, &in_pseudowire]),
         (9, &[&[0xff, 3, 2, 0x81], &LABEL[2..]]),
         (50, &[&[0x0f, 0, 8, 0]]),
         (100, &[SNAP]),
@@ -138,7 +147,14 @@ fn link_headers(len: u16) -> Vec<(LinkType, Vec<u8>)> {
         (107, &[&[0x18, 0x41, 8, 0]]),
         (107, &[&[0x18, 0x41, 3, 0, 0x80], &SNAP[3..]]),
         (107, &[&[0x18, 0x41, 3, 0, 0x80, 0, 0x80, 0xc2, 0, 7], &ethernet]),
-        (239, &[&[2, 0, 0, 0, 8, 0, 1, 0, 8, 0, 2, 0, 5, 0, 10, 0, 0, 0, 0, 0], &(len + 4).to_le_bytes(), &[9, 0]]),
+        (
+            239,
+            &[
+                &[2, 0, 0, 0, 8, 0, 1, 0, 8, 0, 2, 0, 5, 0, 10, 0, 0, 0, 0, 0],
+                &(len + 4).to_le_bytes(),
+                &[9, 0],
+            ],
+        ),
         (105, &[&wifi]),
         (105, &[&wifi_qos(&[])]),
         (127, &[&[0, 0, 8, 0, 0, 0, 0, 0], &wifi]),
@@ -146,7 +162,18 @@ fn link_headers(len: u16) -> Vec<(LinkType, Vec<u8>)> {
         (119, &[&[0x44, 0, 0, 0, 144, 0, 0, 0], &[0; 136], &wifi]),
         (163, &[&[0x80, 0x21, 0x10, 1, 0, 0, 0, 64], &[0; 56], &wifi]),
         (192, &[&[0, 0, 8, 0, 105, 0, 0, 0], &wifi]),
-        (197, &[&[0; 8], &[2, 4], &(len + 32).to_be_bytes(), &[0, 0], &(len + 14).to_be_bytes(), &[0, 0], &ethernet]),
+        (
+            197,
+            &[
+                &[0; 8],
+                &[2, 4],
+                &(len + 32).to_be_bytes(),
+                &[0, 0],
+                &(len + 14).to_be_bytes(),
+                &[0, 0],
+                &ethernet,
+            ],
+        ),
     ];
     headers.into_iter().map(|(link, parts)| (LinkType(link), parts.concat())).collect()
 }
@@ -177,7 +204,8 @@ fn encrypted_wifi_is_named() {
 #[test]
 fn a_ppp_line_with_vj_is_read_as_its_plain_packets() {
     let scratch = scratch();
-    symlink(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/linux/ppp-four-slots"), scratch.path("linux")).unwrap();
+    symlink(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/linux/ppp-four-slots"), scratch.path("linux"))
+        .unwrap();
     let [compressed, plain] = ["linux/wire.pcap", "linux/ip.pcap"].map(|name| report(&scratch, name));
     for field in ["packets", "bytes_before"] {
         assert_eq!(compressed["trunk"][field], plain["trunk"][field]);
@@ -194,7 +222,12 @@ fn another_file_format_is_named_with_the_command_that_converts_it() {
         let mut command = Command::new("editcap");
         expect_exit(0, command.args(arguments.split(' ')).current_dir(scratch.path("")).output().unwrap());
     };
-    for (format, name) in [("snoop", "snoop"), ("netmon2", "Network Monitor"), ("ngwsniffer_2_0", "NetXray"), ("commview-ncf", "unknown")] {
+    for (format, name) in [
+        ("snoop", "snoop"),
+        ("netmon2", "Network Monitor"),
+        ("ngwsniffer_2_0", "NetXray"),
+        ("nettl", "nettl"),
+    ] {
         editcap(&format!("-F {format} saved/offload-length-zero.input.pcap IN"));
         let error = scratch.fail("analyze IN");
         assert_says(&error, name);
@@ -210,7 +243,10 @@ fn a_capture_that_starts_in_mid_flow_is_not_blamed_on_the_flags() {
     for codec in ["rohc", "vj", "trunk"] {
         scratch.run(&format!("compress --codec {codec} plain small"));
         let mut editcap = Command::new("editcap");
-        expect_exit(0, editcap.args(["small", "late", "1-30"]).current_dir(scratch.path("")).output().unwrap());
+        expect_exit(
+            0,
+            editcap.args(["small", "late", "1-30"]).current_dir(scratch.path("")).output().unwrap(),
+        );
         let warning = scratch.run("decompress late restored").stderr;
         assert_says(&warning, "starts in mid-flow");
         assert!(!warning.contains("flags"), "{warning}");

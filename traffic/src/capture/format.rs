@@ -11,7 +11,7 @@ const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const MICROS_PER_SECOND: u64 = 1_000_000;
 /// Keeps a hostile file from growing the list without bound.
 const MAX_INTERFACES: usize = 65_536;
-/// The type of the block that pcapng first had for packets, and the length of its five fixed words.
+/// The type of the packet block of early pcapng, and the length of its five fixed words.
 const OBSOLETE_PACKET_BLOCK: u32 = 2;
 const OBSOLETE_HEADER_LEN: usize = 20;
 
@@ -130,7 +130,8 @@ impl Section {
                 None
             }
             Block::InterfaceDescription(description) => {
-                let interface = Interface::new(self.interfaces.len() as u32, &description, self.is_big_endian);
+                let interface =
+                    Interface::new(self.interfaces.len() as u32, &description, self.is_big_endian);
                 let has_room = self.interfaces.len() < MAX_INTERFACES;
                 self.interfaces.push(interface.filter(|_| has_room).ok_or(Stop::Damaged)?);
                 None
@@ -154,7 +155,7 @@ impl Section {
         Ok(frame)
     }
 
-    /// Like an enhanced packet block, but half of the interface's word counts drops. pcap-parser lacks it.
+    /// Like an enhanced packet block, but half of the interface ID's word is a drop counter. pcap-parser lacks it.
     fn obsolete_packet<'a>(&mut self, body: &'a [u8]) -> Result<Frame<'a>, Stop> {
         let &[[first, second, _, _], high, low, kept_len, wire_len, ..] = body.as_chunks().0 else {
             return Err(Stop::Damaged);
@@ -214,7 +215,7 @@ impl Interface {
     fn time(self, ticks: u64) -> Time {
         let nanos = i128::from(ticks) * i128::from(NANOS_PER_SECOND) / i128::from(self.tick_rate)
             + i128::from(self.offset_seconds) * i128::from(NANOS_PER_SECOND);
-        // No later than a pcap file can say.
+        // Limited to the latest time that a pcap file can hold.
         Time::from_nanos(nanos.clamp(0, i128::from(u32::MAX) * i128::from(NANOS_PER_SECOND)) as u64)
     }
 }

@@ -78,7 +78,11 @@ impl<'a> Frame<'a> {
         let in_frame = start.len() + self.missing;
         let len = match get_u16(header, field) {
             // The shortest Ethernet frame has padding after an IPv6 header that really has no payload.
-            0 if matches!(next, protocol::TCP | protocol::UDP | protocol::HOP_BY_HOP) && (header_len == 0 || in_frame > MAX_PADDED_LEN) => in_frame,
+            0 if matches!(next, protocol::TCP | protocol::UDP | protocol::HOP_BY_HOP)
+                && (header_len == 0 || in_frame > MAX_PADDED_LEN) =>
+            {
+                in_frame
+            }
             stated => header_len + usize::from(stated),
         };
         let is_possible = (header_len.max(ipv4::HEADER_LEN)..=in_frame.min(MAX_OFFLOADED_LEN)).contains(&len);

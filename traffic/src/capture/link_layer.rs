@@ -42,10 +42,14 @@ pub const fn ethernet_header(ethertype: u16) -> [u8; ETHERNET_HEADER_LEN] {
 #[inline(always)]
 pub(super) fn network_layer(link: LinkType, frame: &[u8]) -> Result<&[u8], Skip> {
     match link {
-        LinkType::ETHERNET | LinkType::LINUX_SLL | LinkType::LINUX_SLL2 => match ethernet_payload(link, frame) {
-            Some((ethertype::IPV4 | ethertype::IPV6, packet)) => Ok(packet),
-            other => other.and_then(|(kind, payload)| by_ethertype(kind, payload, MAX_NESTING)).ok_or(Skip::NotIp),
-        },
+        LinkType::ETHERNET | LinkType::LINUX_SLL | LinkType::LINUX_SLL2 => {
+            match ethernet_payload(link, frame) {
+                Some((ethertype::IPV4 | ethertype::IPV6, packet)) => Ok(packet),
+                other => other
+                    .and_then(|(kind, payload)| by_ethertype(kind, payload, MAX_NESTING))
+                    .ok_or(Skip::NotIp),
+            }
+        }
         link if link.is_raw_ip() => Ok(frame),
         _ => on_other_link(link, frame),
     }
@@ -138,11 +142,14 @@ fn llc(header: &[u8], nesting: u8) -> Option<&[u8]> {
 
 fn snap(header: &[u8], nesting: u8) -> Option<&[u8]> {
     match *header {
-        [0, 0, 0 | 0xf8, high, low, ref rest @ ..] => by_ethertype(u16::from_be_bytes([high, low]), rest, nesting),
-        // Bridged Ethernet. Two bytes of padding precede it over ATM, but not over Frame Relay.
-        [0, 0x80, 0xc2, 0, 1 | 7, ref rest @ ..] => {
-            rest.strip_prefix(&[0, 0]).and_then(|frame| ethernet(frame, nesting)).or_else(|| ethernet(rest, nesting))
+        [0, 0, 0 | 0xf8, high, low, ref rest @ ..] => {
+            by_ethertype(u16::from_be_bytes([high, low]), rest, nesting)
         }
+        // Bridged Ethernet. Two bytes of padding precede it over ATM, but not over Frame Relay.
+        [0, 0x80, 0xc2, 0, 1 | 7, ref rest @ ..] => rest
+            .strip_prefix(&[0, 0])
+            .and_then(|frame| ethernet(frame, nesting))
+            .or_else(|| ethernet(rest, nesting)),
         _ => None,
     }
 }
@@ -172,7 +179,9 @@ fn mpls(mut stack: &[u8], nesting: u8) -> Option<&[u8]> {
 /// Cisco HDLC and PPP share link types, and differ in their first byte.
 fn hdlc(frame: &[u8]) -> Option<&[u8]> {
     match *frame {
-        [0x0f | 0x8f, 0, high, low, ref rest @ ..] => by_ethertype(u16::from_be_bytes([high, low]), rest, MAX_NESTING),
+        [0x0f | 0x8f, 0, high, low, ref rest @ ..] => {
+            by_ethertype(u16::from_be_bytes([high, low]), rest, MAX_NESTING)
+        }
         _ => ppp(frame, MAX_NESTING),
     }
 }

@@ -8,7 +8,7 @@ use super::{Error, Frame, LinkType, Resolution};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 const BUFFER_LEN: usize = 1 << 20;
-/// A record that claims to be longer is taken for damage.
+/// A record that claims to be longer is treated as damaged.
 const MAX_RECORD_LEN: usize = 16 << 20;
 
 /// How a capture ended.
@@ -91,7 +91,7 @@ impl Reader {
     }
 }
 
-/// A stretch of the file in memory.
+/// The part of the file that is in memory.
 struct Window {
     source: Box<dyn Read + Send>,
     buffer: Vec<u8>,

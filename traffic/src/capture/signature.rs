@@ -22,7 +22,7 @@ const SIGNATURES: &[(&[u8], &str, &str)] = &[
     (b"\x05VNF", "a Visual Networks trace", CONVERT),
     (b"\xaa\xaa\xaa\xaa", "an InfoVista 5View trace", CONVERT),
     (b"\x01\x10\x4c\0", "a LANalyzer trace", CONVERT),
-    (b"TR\0d", "an HP-UX nettl trace", CONVERT),
+    (b"TR\0d", "an HP-UX nettl trace", "; convert it with `editcap -F pcap -T ether IN OUT`"),
     (b"iptrace ", "an AIX iptrace file", CONVERT),
     (b"\x7fELF", "a program", ""),
     (b"%PDF", "a PDF document", ""),
@@ -31,8 +31,10 @@ const SIGNATURES: &[(&[u8], &str, &str)] = &[
 ];
 
 pub(super) fn identify(start: &[u8]) -> Error {
-    const IF_A_TRACE: &str = "; if Wireshark opens it, convert it with `editcap -F pcapng IN OUT`";
-    let is_text = || start.iter().take(512).all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
+    const IF_A_TRACE: &str =
+        "; if Wireshark opens it, convert it with `editcap -F pcapng IN OUT`, adding `-T ether` if need be";
+    let is_text =
+        || start.iter().take(512).all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
     let (format, fix) = match SIGNATURES.iter().find(|(signature, ..)| start.starts_with(signature)) {
         Some(&(_, format, fix)) => (format, fix),
         None if start.is_empty() => ("empty", ""),

@@ -27,7 +27,8 @@ impl VjLine {
     }
 
     fn restore_ppp<'a>(&'a mut self, frame: &Frame<'a>) -> Result<Frame<'a>, Skip> {
-        let payload = frame.ppp_payload().and_then(|(number, bytes)| Some((Kind::from_ppp_protocol(number)?, bytes)));
+        let payload =
+            frame.ppp_payload().and_then(|(number, bytes)| Some((Kind::from_ppp_protocol(number)?, bytes)));
         let Some((kind, bytes)) = payload.filter(|&(kind, _)| kind != Kind::Ip) else { return Ok(*frame) };
         let is_sent = frame.link == LinkType::PPP_WITH_DIRECTION && frame.bytes.first() != Some(&0);
         let decompressor = &mut self.directions[usize::from(is_sent)];
@@ -35,7 +36,9 @@ impl VjLine {
             decompressor.forget_all();
             return Err(Skip::CutBySnapLength);
         }
-        let len = decompressor.decompress(frame.time, kind, bytes, &mut self.packet).map_err(|_| Skip::VjNotRestored)?;
+        let len = decompressor
+            .decompress(frame.time, kind, bytes, &mut self.packet)
+            .map_err(|_| Skip::VjNotRestored)?;
         let packet = &self.packet[..len];
         // VJ has no check of its own, and a frame that the capture missed spoils those that follow.
         if kind == Kind::Compressed && !Ipv4::new(packet).is_some_and(has_valid_tcp_checksum) {
@@ -46,6 +49,7 @@ impl VjLine {
 }
 
 fn has_valid_tcp_checksum(ip: Ipv4<'_>) -> bool {
-    let sum = Sum::pseudo_header(ip.source().into(), ip.destination().into(), protocol::TCP, ip.payload().len());
+    let sum =
+        Sum::pseudo_header(ip.source().into(), ip.destination().into(), protocol::TCP, ip.payload().len());
     sum.bytes(ip.payload()).finish() == 0
 }

@@ -17,7 +17,9 @@ const A_MSDU: u8 = 0x80;
 
 /// The body of a data frame, which begins with an LLC header.
 pub(super) fn payload(link: LinkType, captured: &[u8]) -> Result<&[u8], Skip> {
-    let Some(frame @ &[kind, flags, ..]) = under_radio_header(link, captured) else { return Err(Skip::NotIp) };
+    let Some(frame @ &[kind, flags, ..]) = under_radio_header(link, captured) else {
+        return Err(Skip::NotIp);
+    };
     if kind & VERSION_AND_TYPE != DATA || kind & NO_BODY != 0 {
         return Err(Skip::NotIp);
     }

@@ -7,15 +7,15 @@ use super::LinkType;
 /// The longest frame that libpcap and Wireshark read.
 pub const MAX_FRAME_LEN: usize = 262_144;
 const RECORD_HEADER_LEN: usize = 16;
-/// Frames gather until there are this many bytes, so that a write is rare.
+/// Frames are buffered until there are this many bytes, to keep writes few.
 const FLUSH_LEN: usize = 256 << 10;
 
 /// The unit of a pcap file's timestamps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resolution {
-    /// What every reader understands.
+    /// The original unit, which every reader understands.
     Microseconds,
-    /// What newer recorders write.
+    /// The unit of newer recorders.
     Nanoseconds,
 }
 
@@ -71,7 +71,7 @@ impl<W: Write> Writer<W> {
         if self.len >= FLUSH_LEN { self.flush() } else { Ok(()) }
     }
 
-    /// Writes out the frames that have gathered.
+    /// Writes out the buffered frames.
     #[cold]
     pub fn flush(&mut self) -> io::Result<()> {
         let len = std::mem::take(&mut self.len);

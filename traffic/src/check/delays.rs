@@ -27,13 +27,13 @@ impl Default for Delays {
 }
 
 impl Delays {
-    /// Adds one.
+    /// Adds one delay.
     #[inline]
     pub fn record(&mut self, delay: Duration) {
         self.0.saturating_record(delay.as_nanos() as u64);
     }
 
-    /// `None` until one was added.
+    /// `None` until a delay has been added.
     pub fn percentiles(&self) -> Option<Percentiles> {
         let [min, p50, p90, p99, p999, max] = [0.0, 0.5, 0.9, 0.99, 0.999, 1.0]
             .map(|quantile| self.0.value_at_quantile(quantile) as f64 / 1000.0);

@@ -16,7 +16,7 @@ pub struct Ledger {
 #[derive(Default)]
 struct Sent {
     entries: VecDeque<Entry>,
-    /// The place after the latest entry that has arrived.
+    /// The position just after the latest entry that has arrived.
     next: usize,
 }
 
@@ -32,14 +32,14 @@ impl Ledger {
         Self { hops, flows: HashMap::new(), report: Report::default(), delays: Delays::default() }
     }
 
-    /// Notes a packet, which must be done before it can arrive.
+    /// Records a packet as sent. Call it before the packet can arrive.
     pub fn sent(&mut self, time: Time, packet: &[u8]) {
         self.report.sent += 1;
         let entry = Entry { time, expected: after_hops(packet, self.hops), has_arrived: false };
         self.flows.entry(flow_of(packet)).or_default().entries.push_back(entry);
     }
 
-    /// Judges an arrival.
+    /// Counts an arrival as intact, reordered, repeated or wrong.
     pub fn arrived(&mut self, time: Time, packet: &[u8]) {
         let Some(Sent { entries, next }) = self.flows.get_mut(&flow_of(packet)) else {
             return self.report.wrong += 1;
@@ -71,7 +71,7 @@ impl Ledger {
         self.report.sent - self.report.arrived
     }
 
-    /// The account so far, with packets still under way as lost.
+    /// The counts so far. Packets that are still in flight count as lost.
     pub fn report(&self) -> Report {
         Report { lost: self.outstanding(), delay_us: self.delays.percentiles(), ..self.report }
     }

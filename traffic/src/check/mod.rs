@@ -1,4 +1,4 @@
-//! Telling whether packets arrived as they were sent.
+//! Checks that packets arrived as they were sent.
 
 mod delays;
 mod ledger;

@@ -9,9 +9,9 @@ pub struct Report {
     pub sent: u64,
     /// Those that arrived intact, each counted once.
     pub arrived: u64,
-    /// Those that did not, or have not yet.
+    /// Those that have not arrived.
     pub lost: u64,
-    /// Arrivals that were not what anyone sent.
+    /// Arrivals that match no packet that was sent.
     pub wrong: u64,
     /// Further copies of a packet that had arrived.
     pub repeated: u64,

@@ -18,7 +18,8 @@ pub(super) fn sort(records: &mut [Record], sorted: usize, repairs: &mut Repairs)
     let mut latest = records[..sorted].last().map_or(Time::ZERO, |record| record.stamp);
     for index in sorted..records.len() {
         let stamp_at = |index: Option<usize>| Some(records.get(index?)?.stamp);
-        let around = [index.checked_sub(2), index.checked_sub(1), Some(index + 1), Some(index + 2)].map(stamp_at);
+        let around =
+            [index.checked_sub(2), index.checked_sub(1), Some(index + 1), Some(index + 2)].map(stamp_at);
         if let Some(stamp) = replacement(records[index].stamp, around) {
             records[index].stamp = stamp;
             repairs.stray_timestamps += 1;
@@ -32,7 +33,8 @@ pub(super) fn sort(records: &mut [Record], sorted: usize, repairs: &mut Repairs)
 /// A better timestamp for one that is far from its neighbours', while they agree with each other.
 fn replacement(stamp: Time, [second_before, before, after, second_after]: [Option<Time>; 4]) -> Option<Time> {
     let distance = |one: Time, other: Time| one.since(other).max(other.since(one));
-    let agree = |one, other: Option<Time>| other.is_some_and(|other| distance(one, other) < ORDINARY_DISORDER);
+    let agree =
+        |one, other: Option<Time>| other.is_some_and(|other| distance(one, other) < ORDINARY_DISORDER);
     match (before, after) {
         (Some(before), Some(after)) => {
             let outside = before.min(after).since(stamp).max(stamp.since(before.max(after)));
@@ -42,9 +44,9 @@ fn replacement(stamp: Time, [second_before, before, after, second_after]: [Optio
         (None, Some(after)) if agree(after, second_after) => {
             (stamp.since(after) > ORDINARY_DISORDER || after.since(stamp) > STRAY_AT_AN_END).then_some(after)
         }
-        (Some(before), None) if agree(before, second_before) => {
-            (before.since(stamp) > ORDINARY_DISORDER || stamp.since(before) > STRAY_AT_AN_END).then_some(before)
-        }
+        (Some(before), None) if agree(before, second_before) => (before.since(stamp) > ORDINARY_DISORDER
+            || stamp.since(before) > STRAY_AT_AN_END)
+            .then_some(before),
         _ => None,
     }
 }

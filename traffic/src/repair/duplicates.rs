@@ -61,7 +61,8 @@ impl Sighting {
             packet: hash((content, Flow::of(ip))),
             point: hash((frame.interface, frame.bytes.get(..point_len))),
             max_records,
-            spans_interfaces: frame.interface > 0 || matches!(frame.link, LinkType::LINUX_SLL | LinkType::LINUX_SLL2),
+            spans_interfaces: frame.interface > 0
+                || matches!(frame.link, LinkType::LINUX_SLL | LinkType::LINUX_SLL2),
             is_link_retry: frame.is_link_retry(),
         }
     }
@@ -96,10 +97,12 @@ pub(super) fn echoes(records: &[Record]) -> Vec<bool> {
     let mut overall = Histogram::default();
     for (index, Record { stamp, sighting, .. }) in records.iter().enumerate() {
         let recent = (index.saturating_sub(ECHO_DISTANCE)..index).rev();
-        let twin = recent.take_while(|&earlier| stamp.since(records[earlier].stamp) <= ECHO_DELAY).find(|&earlier| {
-            let earlier = &records[earlier].sighting;
-            (earlier.packet, earlier.point) == (sighting.packet, sighting.point)
-        });
+        let twin = recent.take_while(|&earlier| stamp.since(records[earlier].stamp) <= ECHO_DELAY).find(
+            |&earlier| {
+                let earlier = &records[earlier].sighting;
+                (earlier.packet, earlier.point) == (sighting.packet, sighting.point)
+            },
+        );
         let ordinal = twin.map_or(0, |twin| ordinals[twin] + 1);
         ordinals.push(ordinal);
         by_point.entry(sighting.point).or_default().add(ordinal);
@@ -107,7 +110,8 @@ pub(super) fn echoes(records: &[Record]) -> Vec<bool> {
     }
     let is_echo = |(Record { sighting, .. }, ordinal): (&Record, usize)| {
         let copies = || by_point[&sighting.point].copies().or(overall.copies());
-        ordinal > 0 && copies().is_some_and(|copies| copies <= sighting.max_records.into() && ordinal % copies != 0)
+        ordinal > 0
+            && copies().is_some_and(|copies| copies <= sighting.max_records.into() && ordinal % copies != 0)
     };
     records.iter().zip(ordinals).map(is_echo).collect()
 }
@@ -126,7 +130,8 @@ impl Histogram {
     fn copies(&self) -> Option<usize> {
         const MIN_PACKETS: usize = 8;
         let packets = self.0[0];
-        (packets >= MIN_PACKETS).then(|| self.0.iter().take_while(|&&count| 10 * count >= 9 * packets).count())
+        (packets >= MIN_PACKETS)
+            .then(|| self.0.iter().take_while(|&&count| 10 * count >= 9 * packets).count())
     }
 }
 
@@ -138,7 +143,9 @@ impl Counts {
     /// Adds a sighting, and says whether another point has already seen the packet as often.
     fn add(&mut self, point: u32) -> bool {
         let most = self.0.iter().map(|&(_, count)| count).max().unwrap_or(0);
-        let Some(entry) = self.0.iter_mut().find(|(known, count)| *known == point || *count == 0) else { return true };
+        let Some(entry) = self.0.iter_mut().find(|(known, count)| *known == point || *count == 0) else {
+            return true;
+        };
         *entry = (point, entry.1.saturating_add(1));
         entry.1 <= most
     }
@@ -181,7 +188,8 @@ impl Duplicates {
         let endpoints = [(0, flow.source, source_port), (1, flow.destination, destination_port)];
         let keys = |ttl: u8| endpoints.map(|endpoint| hash((sighting.content, endpoint, ttl)));
         let find = |key| self.current.before_nat.get(&key).or(self.previous.before_nat.get(&key)).copied();
-        let packet = keys(ip.hop_limit().wrapping_add(1)).into_iter().find_map(find).unwrap_or(sighting.packet);
+        let packet =
+            keys(ip.hop_limit().wrapping_add(1)).into_iter().find_map(find).unwrap_or(sighting.packet);
         self.current.before_nat.extend(keys(ip.hop_limit()).map(|key| (key, packet)));
         packet
     }

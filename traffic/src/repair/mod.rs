@@ -104,7 +104,11 @@ impl Repairer {
     pub fn push(&mut self, frame: &Frame<'_>, emit: &mut dyn FnMut(WirePacket<'_>)) -> Result<(), Skip> {
         let (start, wire_len) = frame.ip_start()?;
         let kept = &start[..wire_len.min(start.len())];
-        let ip = Ip::new(kept).ok_or(if kept.len() < wire_len { Skip::CutBySnapLength } else { Skip::BadIpLength })?;
+        let ip = Ip::new(kept).ok_or(if kept.len() < wire_len {
+            Skip::CutBySnapLength
+        } else {
+            Skip::BadIpLength
+        })?;
         let sighting = Sighting::of(frame, ip, wire_len);
         let (start, kept_len) = (self.bytes.len(), kept.len());
         self.records.push(Record { stamp: frame.time, start, kept_len, wire_len, sighting });

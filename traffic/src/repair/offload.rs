@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use slimwire_codecs::packet::checksum::{self, Sum};
-use slimwire_codecs::packet::{Flow, Ip, Tcp, get_u16, get_u32, ipv4, ipv6, protocol, set_u16, set_u32, tcp, udp};
+use slimwire_codecs::packet::{
+    Flow, Ip, Tcp, get_u16, get_u32, ipv4, ipv6, protocol, set_u16, set_u32, tcp, udp,
+};
 
 use super::{MTU, Repairs};
 use crate::synthetic::fill_transport_checksum;
@@ -31,7 +33,13 @@ impl Offload {
     }
 
     /// Gives the packets that the wire would carry for one of `wire_len` bytes, of which the capture has `kept`.
-    pub(super) fn finish(&mut self, kept: &[u8], wire_len: usize, repairs: &mut Repairs, emit: &mut Emit<'_>) {
+    pub(super) fn finish(
+        &mut self,
+        kept: &[u8],
+        wire_len: usize,
+        repairs: &mut Repairs,
+        emit: &mut Emit<'_>,
+    ) {
         let invented = wire_len - kept.len();
         self.packet.clear();
         self.packet.extend_from_slice(kept);
@@ -85,7 +93,11 @@ impl Offload {
             }
             let transport = &mut segment[layout.transport_start..];
             if layout.is_tcp {
-                set_u32(transport, tcp::SEQUENCE, get_u32(transport, tcp::SEQUENCE).wrapping_add(offset as u32));
+                set_u32(
+                    transport,
+                    tcp::SEQUENCE,
+                    get_u32(transport, tcp::SEQUENCE).wrapping_add(offset as u32),
+                );
                 let only_first = if index > 0 { tcp::CWR } else { 0 };
                 let only_last = if following > 0 { tcp::FIN | tcp::PSH } else { 0 };
                 transport[tcp::FLAGS] &= !(only_first | only_last);
@@ -152,7 +164,8 @@ fn announced_mss(ip: Ip<'_>) -> Option<(Flow, usize)> {
         };
     };
     let ports = Some((syn.destination_port(), syn.source_port()));
-    let opposite = Flow { source: ip.destination(), destination: ip.source(), protocol: protocol::TCP, ports };
+    let opposite =
+        Flow { source: ip.destination(), destination: ip.source(), protocol: protocol::TCP, ports };
     Some((opposite, mss.into())).filter(|&(_, mss)| mss >= MIN_MSS)
 }
 
@@ -160,7 +173,8 @@ fn announced_mss(ip: Ip<'_>) -> Option<(Flow, usize)> {
 fn remove_jumbo_option(packet: &mut Vec<u8>) {
     const JUMBO_PAYLOAD: u8 = 0xc2;
     if let Some(Ip::V6(ip)) = Ip::new(packet)
-        && let (protocol::HOP_BY_HOP, &[next, 0, JUMBO_PAYLOAD, 4, _, _, _, _, ..]) = (ip.next_header(), ip.payload())
+        && let (protocol::HOP_BY_HOP, &[next, 0, JUMBO_PAYLOAD, 4, _, _, _, _, ..]) =
+            (ip.next_header(), ip.payload())
     {
         packet[ipv6::NEXT_HEADER] = next;
         packet.drain(ipv6::HEADER_LEN..ipv6::HEADER_LEN + 8);

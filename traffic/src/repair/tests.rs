@@ -33,7 +33,10 @@ fn repair(link: LinkType, frames: &[Timed]) -> (Vec<Timed>, Repairs) {
 /// Records each packet once for each of these link headers, a microsecond apart.
 fn recorded(packets: &[Timed], headers: &[&[u8]]) -> Vec<Timed> {
     let copies = |(time, packet): &Timed| -> Vec<Timed> {
-        (0..).zip(headers).map(|(index, header)| (*time + index * MICROSECOND, [header, &packet[..]].concat())).collect()
+        (0..)
+            .zip(headers)
+            .map(|(index, header)| (*time + index * MICROSECOND, [header, &packet[..]].concat()))
+            .collect()
     };
     packets.iter().flat_map(copies).collect()
 }
@@ -110,7 +113,9 @@ fn a_packet_counts_once_though_a_router_queued_and_translated_it() {
     for translated_field in [None, Some(ipv4::SOURCE), Some(ipv4::DESTINATION)] {
         let forwarded = calls().into_iter().map(|(time, mut packet)| {
             packet[ipv4::TTL] -= 1;
-            translated_field.iter().for_each(|field| packet[field.clone()].copy_from_slice(&[198, 51, 100, 1]));
+            translated_field
+                .iter()
+                .for_each(|field| packet[field.clone()].copy_from_slice(&[198, 51, 100, 1]));
             (time + Duration::from_millis(300), packet)
         });
         let mut frames = recorded(&calls(), &[&cooked_v2(1)]);
@@ -129,8 +134,14 @@ fn a_wifi_retry_counts_only_if_the_first_attempt_was_missed() {
 }
 
 fn download(hosts: Hosts) -> Vec<Vec<u8>> {
-    let pattern = synthetic::Tcp { role: TcpRole::Encrypted, timestamps: false, interval: Duration::from_millis(1) };
-    Traffic::new(1).add(1, hosts, &pattern).collect(Duration::from_millis(50)).into_iter().map(|it| it.1).collect()
+    let pattern =
+        synthetic::Tcp { role: TcpRole::Encrypted, timestamps: false, interval: Duration::from_millis(1) };
+    Traffic::new(1)
+        .add(1, hosts, &pattern)
+        .collect(Duration::from_millis(50))
+        .into_iter()
+        .map(|it| it.1)
+        .collect()
 }
 
 fn tcp_of(packet: &[u8]) -> Tcp<'_> {
@@ -157,7 +168,9 @@ fn an_offloaded_packet_is_cut_at_the_mtu_or_the_announced_mss() {
         syn[header_len + tcp::OFFSET_RESERVED..][..2].copy_from_slice(&[0x70, tcp::SYN]);
         set_u16(&mut syn, length_field, if header_len == 20 { 48 } else { 28 });
 
-        for (frames, size) in [(vec![large.clone()], MTU - header_len - 20), (vec![syn, large.clone()], 0x500)] {
+        for (frames, size) in
+            [(vec![large.clone()], MTU - header_len - 20), (vec![syn, large.clone()], 0x500)]
+        {
             let frames: Vec<_> = frames.into_iter().map(|frame| (Time::ZERO, frame)).collect();
             let (packets, repairs) = repair(LinkType::RAW, &frames);
             assert_eq!((repairs.zero_lengths, repairs.oversize_packets), (1, 1));
@@ -188,7 +201,8 @@ fn unfinished_checksums_are_computed() {
 #[test]
 fn damaged_and_cut_packets_never_panic_and_come_out_whole() {
     let mut random = fastrand::Rng::with_seed(1);
-    let samples = [download(Hosts::EXAMPLE).remove(5), download(Hosts::EXAMPLE_V6).remove(5), calls().remove(0).1];
+    let samples =
+        [download(Hosts::EXAMPLE).remove(5), download(Hosts::EXAMPLE_V6).remove(5), calls().remove(0).1];
     let mut repairer = Repairer::with_window(50);
     let mut check = |packet: WirePacket<'_>| assert_eq!(packet.ip.total_len(), packet.ip.bytes().len());
     for mut packet in samples.into_iter().cycle().take(6000) {

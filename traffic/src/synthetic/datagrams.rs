@@ -12,7 +12,7 @@ use super::{Headers, Pattern, Stream, push_noise, stagger};
 /// The simple Internet mix: seven small packets to four of 576 bytes and one of 1,500, with random payloads.
 #[derive(Clone, Copy, Debug)]
 pub struct Imix {
-    /// Between the packets of one flow.
+    /// The time between the packets of one flow.
     pub interval: Duration,
 }
 
@@ -35,7 +35,7 @@ impl Pattern for Imix {
 /// Batches of log lines, 600 to 1,200 bytes long, which DEFLATE shrinks well.
 #[derive(Clone, Copy, Debug)]
 pub struct Logs {
-    /// Between the packets of one flow.
+    /// The time between the packets of one flow.
     pub interval: Duration,
 }
 
@@ -52,7 +52,7 @@ impl Pattern for Logs {
 /// Temperature readings, each a CoAP message of 30 bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Sensor {
-    /// Between the readings of one sensor.
+    /// The time between the readings of one sensor.
     pub interval: Duration,
 }
 

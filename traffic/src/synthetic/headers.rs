@@ -7,10 +7,10 @@ use slimwire_codecs::packet::{Ip, ipv4, ipv6, protocol, set_u16, set_u32, tcp, u
 
 const HOP_LIMIT: u8 = 64;
 const FIRST_PORT: u16 = 20_000;
-/// Flows take every other port, as calls do. When those run out, the destination port moves on.
+/// Flows use even source ports, as RTP does. When those run out, the destination port is incremented.
 const SOURCE_PORTS: usize = 20_000;
 
-/// Who talks to whom. Both addresses are of one IP version.
+/// A flow's source and destination, which have the same IP version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hosts {
     /// The sender.
@@ -65,7 +65,7 @@ impl Headers {
         if self.hosts.destination.is_ipv4() { ipv4::HEADER_LEN } else { ipv6::HEADER_LEN }
     }
 
-    /// Empties `packet` but for room for the IP header and `transport_len` bytes after it.
+    /// Clears `packet`, and reserves room in it for the IP header and `transport_len` more bytes.
     pub fn begin(&self, packet: &mut Vec<u8>, transport_len: usize) {
         packet.clear();
         packet.resize(self.ip_len() + transport_len, 0);
@@ -126,7 +126,7 @@ impl Headers {
     }
 }
 
-/// Makes the checksum of a TCP or UDP packet right. A UDP checksum of zero means none, and stays.
+/// Computes the checksum of a TCP or UDP packet. A UDP checksum of zero means none, and stays.
 pub fn fill_transport_checksum(packet: &mut [u8]) {
     let Some(ip) = Ip::new(packet) else { return };
     let (source, destination, transport) = (ip.source(), ip.destination(), ip.transport());

@@ -56,7 +56,7 @@ pub struct Packet<'a> {
     pub bytes: &'a mut Vec<u8>,
 }
 
-/// Any number of flows, merged in order of time. It allocates nothing for a packet.
+/// Any number of flows, merged in order of time. It does not allocate per packet.
 pub struct Traffic {
     streams: Vec<Box<dyn Stream>>,
     schedule: BinaryHeap<Reverse<(Time, usize)>>,
@@ -112,12 +112,12 @@ impl Traffic {
     }
 }
 
-/// A wait of up to `interval`, so that flows do not march in step.
+/// A random wait of up to `interval`, so that flows are not synchronised.
 fn stagger(random: &mut Rng, interval: Duration) -> Duration {
     Duration::from_micros(random.u64(..(interval.as_micros() as u64).max(1)))
 }
 
-/// The time between events that come independently, `mean` apart on average.
+/// An exponentially distributed time: that between independent events, `mean` apart on average.
 fn exponential(random: &mut Rng, mean: Duration) -> Duration {
     mean.mul_f64(-(1.0 - random.f64()).ln())
 }

@@ -15,19 +15,19 @@ const SYN_OPTIONS: [u8; 10] = [2, 4, 5, 0xb4, 4, 2, 1, 3, 3, 7];
 /// The segments of one direction of a connection, without ports or checksums.
 #[derive(Clone, Debug)]
 pub struct Segments {
-    /// Of the next segment.
+    /// The next segment's sequence number.
     pub sequence: u32,
-    /// Of the next segment.
+    /// The next segment's acknowledgement number.
     pub acknowledgement: u32,
     /// How far the acknowledgement number moves with each segment.
     pub acknowledged: u32,
-    /// Of each segment.
+    /// The payload bytes in each segment.
     pub payload_len: usize,
-    /// Of each segment.
+    /// The window field of each segment.
     pub window: u16,
     /// The reserved bits and the flags. SYN, FIN and RST last for one segment.
     pub flags: u16,
-    /// Of each segment.
+    /// The urgent pointer of each segment.
     pub urgent_pointer: u16,
     /// TSval and TSecr, if they are sent.
     pub timestamps: Option<[u32; 2]>,
@@ -83,7 +83,7 @@ impl Segments {
         self.flags = self.flags & !u16::from(tcp::SYN | tcp::FIN | tcp::RST) | u16::from(tcp::ACK);
     }
 
-    /// Changes one of the things that change in a healthy transfer.
+    /// Changes one of the fields that change in a normal transfer.
     pub fn change_as_usual(&mut self) {
         let random = &mut self.random;
         match random.u8(..8) {
@@ -100,7 +100,7 @@ impl Segments {
         }
     }
 
-    /// Changes any one thing, however unlikely. The options stay well formed unless they are too long to fit.
+    /// Changes any one field, however unlikely. The options stay well formed unless they are too long to fit.
     pub fn change_anything(&mut self) {
         let random = &mut self.random;
         match random.u8(..20) {
@@ -151,7 +151,7 @@ fn jump(random: &mut Rng) -> u32 {
 /// Connections that come and go. Half of them send short segments, and half acknowledge.
 #[derive(Clone, Copy, Debug)]
 pub struct Connections {
-    /// Between the segments of one connection.
+    /// The time between the segments of one connection.
     pub interval: Duration,
     /// How many segments a connection has, on average.
     pub mean_segments: u32,

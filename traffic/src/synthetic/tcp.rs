@@ -1,4 +1,4 @@
-//! One direction of an open TCP connection. Nothing answers it, so nothing is ever sent again.
+//! One direction of an open TCP connection. It has no peer, so it never retransmits.
 
 use std::time::Duration;
 
@@ -33,7 +33,7 @@ pub struct Tcp {
     pub role: TcpRole,
     /// Whether segments have the timestamps option, as a current host's do.
     pub timestamps: bool,
-    /// Between the segments of one connection.
+    /// The time between the segments of one connection.
     pub interval: Duration,
 }
 

@@ -64,10 +64,10 @@ impl VoiceCodec {
     }
 }
 
-/// Phone calls. By default G.729 without pause or end, unmarked, with a UDP checksum.
+/// Phone calls. The default is an endless G.729 call without silences, with DSCP 0 and a UDP checksum.
 #[derive(Clone, Copy, Debug)]
 pub struct Voice {
-    /// What the payloads are.
+    /// The speech codec, which decides the size of the payloads.
     pub codec: VoiceCodec,
     /// Whether the speaker is silent, and sends nothing, three fifths of the time.
     pub talk_spurts: bool,

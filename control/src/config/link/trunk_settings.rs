@@ -45,16 +45,28 @@ impl TrunkSettings {
 
     fn read(given: Vec<Setting>) -> Result<Self, Invalid> {
         let is_v6 = |setting: &Setting| {
-            ["peer", "local"].contains(&setting.key.as_str()) && setting.value.as_str().is_some_and(|it| it.contains(':'))
+            ["peer", "local"].contains(&setting.key.as_str())
+                && setting.value.as_str().is_some_and(|it| it.contains(':'))
         };
         let [local, peer] = ADDRESSES[usize::from(given.iter().any(is_v6))];
-        let mut link = json!({ "type": "trunk", "peer": peer, "local": local, "prefixes": ["192.0.2.128/25"] });
+        let mut link =
+            json!({ "type": "trunk", "peer": peer, "local": local, "prefixes": ["192.0.2.128/25"] });
         let mut profile = json!({});
         let (link_keys, profile_keys) = (fields_of(&Link::read(&link)?), fields_of(&Profile::default()));
-        let known = || link_keys.keys().chain(profile_keys.keys()).map(String::as_str).filter(|key| !CONFIG_ONLY.contains(key));
+        let known = || {
+            link_keys
+                .keys()
+                .chain(profile_keys.keys())
+                .map(String::as_str)
+                .filter(|key| !CONFIG_ONLY.contains(key))
+        };
         for Setting { key, value } in &given {
             if !known().any(|known| known == key) {
-                return Err(Invalid::at(key, "this is not a setting of a trunk or a profile", suggest(key, known())));
+                return Err(Invalid::at(
+                    key,
+                    "this is not a setting of a trunk or a profile",
+                    suggest(key, known()),
+                ));
             }
             let table = if profile_keys.contains_key(key) { &mut profile } else { &mut link };
             table[key] = value.clone();
@@ -111,7 +123,9 @@ impl TrunkSettings {
 /// The settings that were given, as on a command line.
 impl Display for TrunkSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let text = |(key, value): (&str, &Value)| format!("{key}={}", value.to_string().replace(['"', '[', ']'], ""));
+        let text = |(key, value): (&str, &Value)| {
+            format!("{key}={}", value.to_string().replace(['"', '[', ']'], ""))
+        };
         f.write_str(&self.given().map(text).collect::<Vec<_>>().join(" "))
     }
 }
