@@ -49,8 +49,15 @@ impl Listeners {
             let _ = poll(&mut set, PollTimeout::NONE);
             self.doorbell.disarm();
 
-            for (socket, _) in sockets.listeners().zip(&set).filter(|(_, entry)| entry.any() == Some(true)) {
-                for _ in 0..BATCH {
+            for (socket, entry) in sockets.listeners().zip(&set) {
+                let is_ready = |event| entry.revents().is_some_and(|events| events.contains(event));
+                for _ in (0..BATCH).take_while(|_| is_ready(PollFlags::POLLERR)) {
+                    let mut headers = [0; Envelope::HEADROOM];
+                    let Ok(report) = socket.receive_error(&mut headers) else { break };
+                    report.inspect(|&(error, headers)| workers.push(Message::PathError(error), headers));
+                }
+                // A receive also clears an error for which the kernel's queue had no room.
+                for _ in (0..BATCH).take_while(|_| entry.any() == Some(true)) {
                     let Ok(packet) = socket.receive(&mut buffer) else { break };
                     workers.push(Message::FromSocket, packet);
                 }

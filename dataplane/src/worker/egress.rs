@@ -140,6 +140,11 @@ impl Egress {
         has_room.then_some(()).ok_or(DropReason::QueueFull)
     }
 
+    /// The mailbox of the worker that owns a lane.
+    pub(super) fn mailbox_of(&mut self, lane: LaneId) -> &mut Sender<Message> {
+        &mut self.mailboxes[self.shared.owner(lane)]
+    }
+
     /// Passes packets to a lane through its worker's mailbox. Those that do not fit are the link's drops.
     #[inline]
     pub(super) fn hand_over<'a>(

@@ -10,7 +10,7 @@ use std::time::Instant;
 use crossbeam::queue::SegQueue;
 use crossbeam::utils::CachePadded;
 use slimwire_codecs::Time;
-use slimwire_links::{Counter, Counters};
+use slimwire_links::{Counter, Counters, PathError};
 
 use super::Worker;
 use crate::doorbell::Doorbell;
@@ -63,6 +63,8 @@ pub(crate) enum Message {
     FromTun,
     /// The kernel received it on one of our sockets.
     FromSocket,
+    /// An ICMP error about a link's path. The bytes are the headers of a packet from that link's far end.
+    PathError(PathError),
 }
 
 type Command = Box<dyn FnOnce(&mut Worker, Time) + Send>;

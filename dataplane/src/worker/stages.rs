@@ -2,14 +2,14 @@
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_links::DropReason;
+use slimwire_links::{DropReason, PathError};
 
 use super::dispatch::{Routed, dispatch};
 use super::forwarder::Forwarder;
 use super::lanes::Lanes;
 use super::parse::parse;
 use super::route::{Origin, route};
-use super::shared::{Message, Shared, Task};
+use super::shared::{LaneId, Message, Shared, Task};
 use crate::batch::Batch;
 use crate::mailbox::Mail;
 
@@ -53,6 +53,7 @@ pub(super) fn process_mail(
                 let outcome = egress.transmit(tables, (port, &macs), bytes, carried);
                 return outcome.unwrap_or_else(|reason| shared.counters.dropped_many(reason, carried.into()));
             }
+            Message::PathError(error) => return report_path_error(now, error, bytes, lanes, forwarder),
             Message::FromTun => return from_tun.push(bytes),
             Message::FromSocket => return from_sockets.push(bytes),
         };
@@ -63,5 +64,23 @@ pub(super) fn process_mail(
         if !received.is_empty() {
             process(now, shared, origin, received, lanes, forwarder);
         }
+    }
+}
+
+/// Passes an ICMP error to the first lane of the link that it concerns. It is only a hint, so it may be lost.
+fn report_path_error(
+    now: Time,
+    error: PathError,
+    headers: &[u8],
+    lanes: &mut Lanes,
+    forwarder: &mut Forwarder,
+) {
+    let Forwarder { tables, egress, .. } = forwarder;
+    let Some(link) = Ip::new(headers).and_then(|packet| tables.links.claimant(packet, true)) else { return };
+    let id = LaneId::new(link, 0);
+    if egress.shared.owner(id) != egress.me {
+        egress.mailbox_of(id).push(Message::PathError(error), headers);
+    } else if let Some(lane) = lanes.find(id) {
+        lanes.visit(lane, forwarder, |lane, out| lane.path_error(now, error, out));
     }
 }
