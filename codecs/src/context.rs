@@ -14,7 +14,7 @@ pub struct ContextInfo {
     pub flow: Option<Flow>,
     /// Packets that used it.
     pub packets: u64,
-    /// Plain bytes less compressed bytes. Negative until a new context has paid for its set-up.
+    /// Plain bytes minus compressed bytes. It is negative until a new context has made up for its IRs.
     pub bytes_saved: i64,
     /// When it was made.
     pub created: Time,

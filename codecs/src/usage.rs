@@ -1,11 +1,14 @@
 use crate::{ContextInfo, Time};
 
 /// How much a context has been used.
+///
+/// The two counters are kept apart, or the compiler would add to both with slower vector instructions.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
 pub(crate) struct Usage {
     pub(crate) packets: u64,
-    bytes_saved: i64,
     created: Time,
+    bytes_saved: i64,
     pub(crate) last_used: Time,
 }
 

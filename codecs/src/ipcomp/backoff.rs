@@ -6,15 +6,16 @@ use std::hash::Hash;
 use super::{Level, deflate};
 use crate::packet::Flow;
 
-/// Failures in a row before the first rest. After a rest, one more starts the next.
-const PATIENCE: u8 = 4;
-/// Rests double from this many packets...
-const SHORTEST_REST: u16 = 8;
-/// ...this many times, up to 256.
+/// How many packets in a row must fail to shrink before the flow's packets are skipped. After that, each further
+/// failure starts another run of skipped packets.
+const FAILURES_BEFORE_SKIPPING: u8 = 4;
+/// The first run of skipped packets has this length.
+const MIN_SKIP: u16 = 8;
+/// The run doubles at most this many times, to 256 packets.
 const DOUBLINGS: u8 = 5;
-/// A packet that shrinks by less than one part in this many did not repay the work.
-const WORTHWHILE: usize = 32;
-/// With this many flows on record, all are forgotten: most will have ended, and the rest soon fail again.
+/// A packet counts as a failure unless it shrinks by at least its length divided by this.
+const MIN_GAIN_DIVISOR: usize = 32;
+/// When this many flows are on record, the table is cleared. Most will have ended, and the others soon fail again.
 const MAX_FLOWS: usize = 3584;
 
 /// Remembers which flows do not compress, so that encrypted traffic costs almost nothing.
@@ -28,7 +29,7 @@ pub struct Backoff<K = Flow> {
 #[derive(Debug, Default)]
 struct Record {
     failures: u8,
-    rest: u16,
+    to_skip: u16,
 }
 
 impl<K> Default for Backoff<K> {
@@ -38,28 +39,28 @@ impl<K> Default for Backoff<K> {
 }
 
 impl<K: Copy + Eq + Hash> Backoff<K> {
-    /// [`deflate`], unless the flow is resting.
+    /// Calls [`deflate`], unless the flow's packets are being skipped.
     pub fn deflate(&mut self, flow: K, level: Level, input: &[u8], out: &mut [u8]) -> Option<usize> {
         if !self.should_try(flow) {
             return None;
         }
         let len = deflate(level, input, out);
-        self.record(flow, len.is_some_and(|len| input.len() - len >= input.len() / WORTHWHILE));
+        self.record(flow, len.is_some_and(|len| input.len() - len >= input.len() / MIN_GAIN_DIVISOR));
         len
     }
 
-    /// Whether to try the flow's next packet. If not, the packet counts towards the flow's rest.
+    /// Whether to try to compress the flow's next packet. If not, the packet counts as skipped.
     pub fn should_try(&mut self, flow: K) -> bool {
         match self.failing.get_mut(&flow) {
-            Some(Record { rest: rest @ 1.., .. }) => {
-                *rest -= 1;
+            Some(Record { to_skip: to_skip @ 1.., .. }) => {
+                *to_skip -= 1;
                 false
             }
             _ => true,
         }
     }
 
-    /// Notes how a try went.
+    /// Records whether a packet shrank.
     pub fn record(&mut self, flow: K, shrank: bool) {
         if shrank {
             self.failing.remove(&flow);
@@ -69,8 +70,11 @@ impl<K: Copy + Eq + Hash> Backoff<K> {
             self.clear();
         }
         let record = self.failing.entry(flow).or_default();
-        record.failures = (record.failures + 1).min(PATIENCE + DOUBLINGS);
-        record.rest = record.failures.checked_sub(PATIENCE).map_or(0, |doublings| SHORTEST_REST << doublings);
+        record.failures = (record.failures + 1).min(FAILURES_BEFORE_SKIPPING + DOUBLINGS);
+        record.to_skip = record
+            .failures
+            .checked_sub(FAILURES_BEFORE_SKIPPING)
+            .map_or(0, |doublings| MIN_SKIP << doublings);
     }
 
     /// Forgets every flow.
@@ -90,12 +94,12 @@ mod tests {
     }
 
     #[test]
-    fn rests_double_up_to_a_limit() {
+    fn skips_double_up_to_a_limit() {
         assert_eq!(tries(&mut Backoff::default(), 1, 1000), [0, 1, 2, 3, 12, 29, 62, 127, 256, 513, 770]);
     }
 
     #[test]
-    fn a_success_ends_the_rests_and_other_flows_never_share_them() {
+    fn a_success_ends_the_skipping_and_other_flows_are_unaffected() {
         let mut backoff = Backoff::default();
         tries(&mut backoff, 1, 100);
         assert!(backoff.should_try(2));

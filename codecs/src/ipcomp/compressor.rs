@@ -125,10 +125,10 @@ impl Compressor {
             && let Some(len) = self.backoff.deflate(Flow::of(plain), self.level, payload, stream)
         {
             *header = layout::header(next_header, self.cpi);
-            return split.seal(&mut out[..split.len + HEADER_LEN + len], protocol::IPCOMP);
+            return split.finish_headers(&mut out[..split.len + HEADER_LEN + len], protocol::IPCOMP);
         }
         place.copy_from_slice(payload);
-        split.seal(&mut out[..split.len + payload.len()], next_header)
+        split.finish_headers(&mut out[..split.len + payload.len()], next_header)
     }
 
     /// The association, once it has carried a packet. Its id is the CPI, and its state the mode.

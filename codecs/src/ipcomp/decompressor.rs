@@ -83,7 +83,7 @@ impl Decompressor {
         };
         let restored = &mut out[..kept + len];
         match self.mode {
-            Mode::Transport => split.seal(restored, next_header),
+            Mode::Transport => split.finish_headers(restored, next_header),
             Mode::Tunnel if Ip::new(restored).map(layout::tunnelled_protocol) == Some(next_header) => Ok(len),
             Mode::Tunnel => Err(Error::NotTunnelled),
         }

@@ -19,7 +19,7 @@ thread_local! {
 pub struct Level(u8);
 
 impl Level {
-    /// The default: within a packet, more effort finds little more.
+    /// The default. Higher levels save little more within one packet.
     pub const FASTEST: Self = Self(1);
     const SMALLEST: Self = Self(12);
 

@@ -20,7 +20,7 @@ pub(super) fn parse(payload: &[u8], cpi: Cpi) -> Result<(u8, &[u8]), Error> {
     }
 }
 
-/// Whether [`Split::seal`] would give the packet the length and checksum that it has.
+/// Whether [`Split::finish_headers`] would give the packet the length and checksum that it has.
 pub(super) fn is_exact(ip: Ip<'_>) -> bool {
     ip.total_len() == ip.bytes().len() && !matches!(ip, Ip::V4(ip) if !ip.has_exact_checksum())
 }
@@ -30,7 +30,7 @@ pub(super) fn is_exact(ip: Ip<'_>) -> bool {
 pub(super) struct Split {
     /// The length of the headers before it.
     pub len: usize,
-    /// Where they name the header after it.
+    /// The offset of the protocol or next-header field that names the header after it.
     pub protocol_at: usize,
 }
 
@@ -67,8 +67,8 @@ impl Split {
         found
     }
 
-    /// Makes the headers before the split describe the rest of `packet`, which is of `protocol`.
-    pub(super) fn seal(self, packet: &mut [u8], protocol: u8) -> Result<usize, Error> {
+    /// Sets the protocol, length and checksum in the headers before the split to match the rest of `packet`.
+    pub(super) fn finish_headers(self, packet: &mut [u8], protocol: u8) -> Result<usize, Error> {
         let field = |len: usize| u16::try_from(len).map_err(|_| Error::TooBig);
         let len = packet.len();
         packet[self.protocol_at] = protocol;

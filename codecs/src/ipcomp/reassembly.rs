@@ -16,7 +16,7 @@ const MAX_FRAGMENTS: usize = 128;
 const HEADER_ALLOWANCE: usize = 64;
 /// How many datagrams of other hosts are remembered, so that their later fragments pass at once.
 const MAX_FOREIGN: usize = 128;
-/// Short, so that a 16-bit IPv4 id is unlikely to come round while its last datagram still waits.
+/// This is short, so that a 16-bit IPv4 ID is unlikely to be reused while its last datagram is still waiting.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,7 +142,7 @@ impl Reassembler {
         if outcome != Ok(None) {
             self.waiting.remove(index);
         }
-        // Last, so that a fragment which is refused costs no other datagram its place.
+        // This comes last, so that a rejected fragment never evicts another datagram.
         if self.waiting.len() > MAX_DATAGRAMS {
             self.waiting.pop_front();
             self.abandoned += 1;
@@ -168,9 +168,9 @@ impl Reassembler {
 struct Datagram {
     key: Key,
     deadline: Time,
-    /// Those of the first fragment.
+    /// The first fragment's headers.
     headers: Option<(Vec<u8>, Split)>,
-    /// Until the first fragment comes, the others as they arrived.
+    /// The fragments that arrived before the first one, unchanged.
     early: Vec<Vec<u8>>,
     payload: Vec<u8>,
     pieces: Vec<Range<usize>>,
@@ -230,7 +230,7 @@ impl Datagram {
             let flags = get_u16(&packet, ipv4::FLAGS_OFFSET) & !ipv4::MORE_FRAGMENTS;
             set_u16(&mut packet, ipv4::FLAGS_OFFSET, flags);
         }
-        split.seal(&mut packet, self.key.protocol)?;
+        split.finish_headers(&mut packet, self.key.protocol)?;
         Ok(Some(packet))
     }
 }

@@ -1,7 +1,7 @@
 //! Checked views over packet bytes, shared by every codec.
 //!
-//! A view's `new` checks that the header is all there, so its getters cannot fail. Each module also names
-//! its fields' places, for code that writes headers.
+//! A view's `new` checks that the whole header is present, so its getters cannot fail. Each module also names the
+//! offsets of its fields, for code that writes headers.
 
 pub mod checksum;
 mod flow;

@@ -12,9 +12,9 @@ pub struct Config {
     pub max_cid: u16,
     /// The ROHC profiles in use. Default: all.
     pub profiles: Profiles,
-    /// How much of the sequence number's range is spent on late packets, in place of lost ones. Default: none.
+    /// How much of the sequence number's range is reserved for late packets rather than lost ones. Default: none.
     pub reorder_ratio: ReorderRatio,
-    /// How many frames carry each change, so that a flow survives losing one fewer in a row. Default: 3.
+    /// How many frames carry each change. A flow survives the loss of `repetitions - 1` frames in a row. Default: 3.
     pub repetitions: u8,
     /// How often a context is refreshed with an IR, which bounds recovery without feedback. Once a context has had
     /// feedback, the interval is 12 times as long. Default: 5 s.
@@ -24,23 +24,25 @@ pub struct Config {
     pub refresh_by_count: bool,
     /// How long a flow may be silent before its context can go to another. Default: 30 s.
     pub idle_timeout: Duration,
-    /// Keys the flow hash and picks first sequence numbers. Make it random where others choose the traffic.
+    /// The key of the flow hash, and the seed of the first sequence numbers. Make it random if others choose the
+    /// traffic.
     pub seed: u64,
-    /// Whether what no context takes goes in the uncompressed profile. If off, such a packet is refused, and so is
-    /// each flow's first, so that one-packet flows cost nothing. Default: on.
+    /// Whether a packet without a context is sent in the uncompressed profile. If this is off, such a packet is
+    /// refused, and so is each flow's first packet, so that one-packet flows take no context. Default: on.
     pub uncompressed_fallback: bool,
     /// Whether the decompressor acknowledges each new context. Default: on.
     pub acks: bool,
     /// Whether a TCP connection's context may start as a copy of another between the same hosts (RFC 4164). Only an
-    /// acknowledged one will do, so the decompressor then acknowledges TCP contexts whatever `acks` says. Default: on.
+    /// acknowledged context can be copied, so the decompressor then acknowledges TCP contexts even if `acks` is off.
+    /// Default: on.
     pub replication: bool,
     /// The least time between two requests to repair one context. Default: 200 ms.
     pub feedback_interval: Duration,
-    /// Whether the decompressor uses arrival times and UDP checksums to notice and bridge long losses. Turn it
-    /// off where the link layer verifies restored packets. Default: on.
+    /// Whether the decompressor uses arrival times and transport checksums to detect and repair long losses and
+    /// reordering. Turn it off where the link layer verifies restored packets. Default: on.
     pub guarded: bool,
-    /// The decompressor's clock resolution in milliseconds, announced to invite timer-based timestamps. They are
-    /// decoded either way. Default: 0, which declines them.
+    /// The decompressor's clock resolution in milliseconds, which it announces to allow timer-based timestamps. It
+    /// decodes them either way. Default: 0, which asks the compressor not to send them.
     pub clock_resolution: u8,
     /// Whether correct UDP and TCP checksums are left out of compressed headers and recomputed, which saves two bytes
     /// a packet. Wrong and zero checksums still cross unchanged. **This is not standard ROHC.** A header that is

@@ -78,7 +78,7 @@ impl<const LEN: usize> PartialCrc<LEN> {
     }
 }
 
-/// Whether a received CRC is right. A fuzzer could never guess one, so its builds pass half of the wrong ones.
+/// Whether a received CRC is correct. Fuzzing builds accept half of all wrong CRCs, so that the fuzzer gets past them.
 #[inline(always)]
 pub(super) fn agrees(received: u8, computed: u8) -> bool {
     received == computed || cfg!(fuzzing) && received & 1 == 0
@@ -126,7 +126,7 @@ fn continue_crc8(crc: u8, bytes: &[u8]) -> u8 {
     bytes.iter().fold(crc, |crc, byte| CRC8_AFTER_8_BITS[usize::from(crc ^ byte)])
 }
 
-/// In its low 14 bits, a message with the same CRC from a register of zero as `header` has from `initial`.
+/// Folds `header` into 14 bits. Their CRC from a register of zero equals the header's CRC from `initial`.
 #[inline(always)]
 fn fold(header: &[u8], initial: u8) -> usize {
     let word_before = |end: usize| u64::from_le_bytes(get(header, end - 8..end));

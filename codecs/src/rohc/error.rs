@@ -9,7 +9,7 @@ pub enum Refusal {
     /// Every CID serves a live flow.
     #[error("every CID serves a live flow")]
     TableFull,
-    /// Its flow gets a context if it sends another.
+    /// It is its flow's first packet. The flow gets a context with its second.
     #[error("a flow gets a context with its second packet")]
     FirstPacket,
     /// The decompressor's feedback said that it has no room for the flow.
@@ -40,7 +40,7 @@ pub enum Error {
     /// An IR of a profile that is unknown or not enabled.
     #[error("the ROHC profile is not enabled: give both ends the same profiles")]
     UnsupportedProfile,
-    /// Its headers pass [`MAX_HEADER_LEN`](super::MAX_HEADER_LEN), or nest more than 16 IP headers.
+    /// Its headers exceed [`MAX_HEADER_LEN`](super::MAX_HEADER_LEN), or nest more than 16 IP headers.
     #[error("the chain of headers is too long")]
     HeadersTooLong,
     /// Its CID has no context.
@@ -55,7 +55,7 @@ pub enum Error {
     /// A CRC does not match.
     #[error("the ROHC CRC does not match")]
     BadCrc,
-    /// It follows a long loss, and nothing confirms the header that was restored.
+    /// It passes its CRC, but follows a long loss or was overtaken, and other evidence contradicts the restored header.
     #[error("the header cannot be confirmed after a long loss")]
     Unconfirmed,
     /// The restored packet would not fit the output, or an IP length field.

@@ -13,7 +13,7 @@ const MSN_BITS: u8 = 14;
 // Each option's type and length.
 const REJECT: u8 = 0x20;
 const ACKNUMBER_NOT_VALID: u8 = 0x30;
-/// ROHC-TCP's: two more bits, below the fourteen.
+/// ROHC-TCP's MSN option, which adds two bits below the fourteen.
 const MSN: u8 = 0x41;
 const CONTEXT_MEMORY: u8 = 0x90;
 const CLOCK_RESOLUTION: u8 = 0xa1;
@@ -26,9 +26,9 @@ pub(super) enum Kind {
     StaticNack,
 }
 
-/// A decompressor's word that it cannot hold a flow's context.
+/// The option with which a decompressor says that it cannot hold a flow's context.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Objection {
+pub(super) enum Rejection {
     Reject,
     ContextMemory,
 }
@@ -38,15 +38,15 @@ pub(super) struct Feedback {
     pub kind: Kind,
     /// The low bits of the MSN of the last header that was restored, if one was.
     pub msn: Option<Lsb>,
-    pub objection: Option<Objection>,
+    pub rejection: Option<Rejection>,
     pub clock_resolution: Option<u8>,
 }
 
 impl Feedback {
-    /// A FEEDBACK-2 without options, but for the one that says that there is no `msn`.
+    /// A FEEDBACK-2. Its only option, if `msn` is absent, is ACKNUMBER-NOT-VALID.
     pub(super) fn new(kind: Kind, msn: Option<u16>) -> Self {
         let msn = msn.map(|msn| Lsb { bits: MSN_BITS, value: u32::from(msn) & mask(MSN_BITS) });
-        Self { kind, msn, objection: None, clock_resolution: None }
+        Self { kind, msn, rejection: None, clock_resolution: None }
     }
 
     /// A FEEDBACK-1.
@@ -75,10 +75,11 @@ impl Feedback {
         let crc_place = element.len() - reader.rest().len();
         let crc = reader.u8()?;
         if !crc::agrees(crc, crc::crc8_around(element, crc_place)) {
-            // Without a context librohc cannot know the profile, and asks in RFC 3095's form: no CRC, but this option
-            // in its place. All that it gets is IRs, which a compressor may send at any time.
-            let is_plea = word == (Kind::StaticNack as u16) << MSN_BITS && crc == ACKNUMBER_NOT_VALID;
-            return (is_plea && reader.rest().is_empty())
+            // Without a context, librohc does not know the profile, and sends its STATIC-NACK in RFC 3095's form, with
+            // this option in place of a CRC. Accepting it is safe, since a compressor may send IRs at any time.
+            let is_librohc_static_nack =
+                word == (Kind::StaticNack as u16) << MSN_BITS && crc == ACKNUMBER_NOT_VALID;
+            return (is_librohc_static_nack && reader.rest().is_empty())
                 .then(|| (cid, Self::new(Kind::StaticNack, None)))
                 .ok_or(Error::BadCrc);
         }
@@ -89,14 +90,15 @@ impl Feedback {
         Ok((cid, feedback))
     }
 
-    /// RFC 5225 §6.9.2: an unknown or repeated option spoils the whole element. RFC 6846 §8.3.2 skips the unknown.
+    /// RFC 5225 §6.9.2: an unknown or repeated option invalidates the whole element. RFC 6846 §8.3.2 skips unknown
+    /// options.
     fn read_options(&mut self, mut reader: Reader<'_>, is_tcp: bool) -> Result<(), Error> {
         let mut seen = 0u16;
         while let Ok(option) = reader.u8() {
             match option {
-                REJECT => self.objection = Some(Objection::Reject),
+                REJECT => self.rejection = Some(Rejection::Reject),
                 ACKNUMBER_NOT_VALID => self.msn = None,
-                CONTEXT_MEMORY => self.objection = self.objection.or(Some(Objection::ContextMemory)),
+                CONTEXT_MEMORY => self.rejection = self.rejection.or(Some(Rejection::ContextMemory)),
                 MSN if is_tcp => {
                     let low_bits = u32::from(reader.u8()? >> 6);
                     self.msn = self.msn.map(|msn| Lsb { bits: 16, value: msn.value << 2 | low_bits });
@@ -141,9 +143,9 @@ impl Feedback {
         if self.msn.is_none() {
             data.u8(ACKNUMBER_NOT_VALID);
         }
-        match self.objection {
-            Some(Objection::Reject) => data.u8(REJECT),
-            Some(Objection::ContextMemory) => data.u8(CONTEXT_MEMORY),
+        match self.rejection {
+            Some(Rejection::Reject) => data.u8(REJECT),
+            Some(Rejection::ContextMemory) => data.u8(CONTEXT_MEMORY),
             None => {}
         }
         if let Some(milliseconds) = self.clock_resolution {

@@ -9,13 +9,13 @@ pub(super) const MAX_SMALL_CID: u16 = 15;
 
 const PADDING: u8 = 0xe0;
 const ADD_CID: u8 = 0xe0;
-/// Packet types from here up are the framework's, but for a few that it leaves to profiles.
+/// Packet types from this value up belong to the framework, except for a few that it leaves to profiles.
 pub(super) const FIRST_RESERVED: u8 = 0xe0;
 pub(super) const FEEDBACK: u8 = 0xf0;
 pub(super) const FEEDBACK_CODE_MASK: u8 = 0x07;
 /// An IR whose profile-specific bit is clear: the uncompressed profile's.
 pub(super) const IR_UNCOMPRESSED: u8 = 0xfc;
-/// The same type is ROHC-TCP's for context replication.
+/// ROHC-TCP uses the same packet type for context replication.
 pub(super) const IR_CR: u8 = IR_UNCOMPRESSED;
 pub(super) const IR: u8 = 0xfd;
 pub(super) const IR_DYN: u8 = 0xf8;
@@ -54,19 +54,24 @@ impl Cid {
         }
     }
 
-    /// Writes a one-octet base header with this CID at the start of `room`, and gives their length.
+    /// Writes a header's first octet and this CID at the start of `room`, and gives their length.
     #[inline(always)]
-    pub(super) fn write_with(self, base: u8, room: &mut [u8; 8]) -> usize {
-        let [high, low] = self.encoded().to_be_bytes();
-        let mut write = |octets: &[u8]| {
-            room[..octets.len()].copy_from_slice(octets);
-            octets.len()
-        };
+    pub(super) fn write_with(self, first: u8, room: &mut [u8; 8]) -> usize {
+        room[0] = first;
         match (self.is_large, self.value) {
-            (true, 0x80..) => write(&[base, high, low]),
-            (true, _) => write(&[base, low]),
-            (false, 1..) => write(&[low, base]),
-            (false, 0) => write(&[base]),
+            (true, 0x80..) => {
+                room[1..3].copy_from_slice(&(TWO_OCTET_CID | self.value).to_be_bytes());
+                3
+            }
+            (true, value) => {
+                room[1] = value as u8;
+                2
+            }
+            (false, 0) => 1,
+            (false, value) => {
+                (room[0], room[1]) = (ADD_CID | value as u8, first);
+                2
+            }
         }
     }
 
@@ -81,8 +86,8 @@ impl Cid {
         }
     }
 
-    /// Puts it into a packet whose header was written [`len`](Self::len) octets in. A large CID goes after the
-    /// header's first octet, which moves to the front.
+    /// Inserts the CID into a packet whose header was written at offset [`len`](Self::len). A large CID follows the
+    /// header's first octet, so that octet moves to the front.
     #[inline]
     pub(super) fn insert(self, packet: &mut [u8]) {
         let [high, low] = self.encoded().to_be_bytes();
@@ -144,14 +149,17 @@ impl<'a> Packet<'a> {
     /// Like [`parse`](Self::parse), but it leaves the caller to reject a `first` octet that is not a base header's.
     #[inline(always)]
     pub(super) fn parse_compressed(whole: &'a [u8], large_cids: bool) -> Option<Self> {
-        let mut reader = Reader::new(whole);
-        let (mut first, mut cid) = (reader.u8().ok()?, 0);
-        if large_cids {
-            cid = read_large_cid(&mut reader).ok()?;
-        } else if let Some(added) = added_cid(first) {
-            (first, cid) = (reader.u8().ok()?, added);
-        }
-        Some(Self { cid, first, rest: reader.rest(), whole })
+        let (cid, first, rest) = match (large_cids, whole) {
+            (true, &[first, high @ 0x80..=0xff, low, ref rest @ ..]) => {
+                // A first octet of 0xc0 or more is malformed, and gives a CID that no context can have.
+                (u16::from_be_bytes([high, low]) & !TWO_OCTET_CID, first, rest)
+            }
+            (true, &[first, cid @ 0..0x80, ref rest @ ..]) => (cid.into(), first, rest),
+            (false, &[added @ 0xe1..=0xef, first, ref rest @ ..]) => ((added - ADD_CID).into(), first, rest),
+            (false, &[first, ref rest @ ..]) => (0, first, rest),
+            _ => return None,
+        };
+        Some(Self { cid, first, rest, whole })
     }
 
     #[inline]
@@ -159,7 +167,7 @@ impl<'a> Packet<'a> {
         matches!(self.first, IR | IR_UNCOMPRESSED)
     }
 
-    /// Whether it is an IR that needs no context at all, as an IR-CR does.
+    /// Whether it is an IR that needs no context. An IR-CR needs one.
     #[inline]
     pub(super) fn stands_alone(&self) -> bool {
         self.first == IR || self.first == IR_UNCOMPRESSED && self.rest.first() == Some(&UNCOMPRESSED_PROFILE)
@@ -184,7 +192,7 @@ pub(super) fn next_feedback<'a>(reader: &mut Reader<'a>) -> Result<Option<&'a [u
     reader.bytes(size.into()).map(Some)
 }
 
-/// Where a packet's whole feedback elements are. Its header, if it has one, comes next.
+/// The range of a packet's complete feedback elements. Its header, if it has one, comes next.
 #[inline]
 pub(super) fn feedback_range(packet: &[u8]) -> Range<usize> {
     let start = packet.iter().take_while(|&&octet| octet == PADDING).count();
@@ -195,8 +203,8 @@ pub(super) fn feedback_range(packet: &[u8]) -> Range<usize> {
     start..end
 }
 
-/// The feedback elements at the front of a ROHC packet, for [`Compressor::feedback`](super::Compressor::feedback).
-/// They are good even if the rest of the packet cannot be restored.
+/// The feedback elements at the front of a ROHC packet, for [`Compressor::feedback`](super::Compressor::feedback). They
+/// are valid even if the rest of the packet cannot be restored.
 pub fn leading_feedback(packet: &[u8]) -> &[u8] {
     &packet[feedback_range(packet)]
 }

@@ -83,7 +83,7 @@ impl FromStr for Profile {
     }
 }
 
-/// A name that is no [`Profile`]'s.
+/// A name that does not belong to any [`Profile`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{0}` is not a ROHC profile: choose from {all}", all = Profiles::ALL)]
 pub struct UnknownProfile(String);

@@ -4,7 +4,7 @@
 //! decompressor's reference is a packet of the last `repetitions` frames, or of this one. So a change is repeated
 //! that long ([`Pending`]), and a field gets enough bits to decode from any value it had then ([`History`]).
 
-use super::lsb::Spread;
+use super::lsb::{self, Spread};
 
 /// Closed buckets in a [`History`]. Each spans a third of the window, so a window of three frames is exact.
 const CLOSED_BUCKETS: usize = 3;
@@ -16,46 +16,54 @@ pub(super) const CHECKSUM_HOLD_OFF: u8 = u8::MAX;
 
 /// Where a packet falls in its flow's window.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Turn {
+pub(super) struct WindowPosition {
     pub repetitions: u8,
     /// The flow's last packet was in another frame.
     pub opens_frame: bool,
     pub opens_bucket: bool,
 }
 
+impl WindowPosition {
+    /// Whether the packet opens a bucket that the flow's next frame will close.
+    #[inline(always)]
+    pub(super) fn has_bucket_to_itself(self) -> bool {
+        self.opens_bucket && usize::from(self.repetitions) <= CLOSED_BUCKETS
+    }
+}
+
 /// How much of the context the next packet must carry, whatever has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Demand {
+pub enum Refresh {
     Ir,
     DynamicChain,
     Nothing,
 }
 
-impl From<Demand> for usize {
+impl From<Refresh> for usize {
     #[inline]
-    fn from(demand: Demand) -> Self {
-        demand as usize
+    fn from(refresh: Refresh) -> Self {
+        refresh as usize
     }
 }
 
 /// Counts a flow's frames into buckets.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Cadence {
+pub(super) struct FrameCounter {
     frames_in_bucket: u8,
 }
 
-impl Cadence {
-    /// The turn of the flow's next packet. It counts once it is [taken](Self::take).
+impl FrameCounter {
+    /// The position of the flow's next packet. The packet is counted only when it is [taken](Self::take).
     #[inline(always)]
-    pub(super) fn turn(self, opens_frame: bool, repetitions: u8) -> Turn {
+    pub(super) fn position(self, opens_frame: bool, repetitions: u8) -> WindowPosition {
         let is_full = usize::from(self.frames_in_bucket) * CLOSED_BUCKETS >= repetitions.into();
-        Turn { repetitions, opens_frame, opens_bucket: opens_frame && is_full }
+        WindowPosition { repetitions, opens_frame, opens_bucket: opens_frame && is_full }
     }
 
     #[inline(always)]
-    pub(super) fn take(&mut self, turn: Turn) {
+    pub(super) fn take(&mut self, position: WindowPosition) {
         self.frames_in_bucket =
-            if turn.opens_bucket { 1 } else { self.frames_in_bucket + u8::from(turn.opens_frame) };
+            if position.opens_bucket { 1 } else { self.frames_in_bucket + u8::from(position.opens_frame) };
     }
 }
 
@@ -72,8 +80,8 @@ impl<const N: usize> Default for Pending<N> {
 impl<const N: usize> Pending<N> {
     /// Call this first for each packet.
     #[inline(always)]
-    pub(super) fn advance(&mut self, turn: Turn) {
-        if turn.opens_frame && !self.is_empty() {
+    pub(super) fn advance(&mut self, position: WindowPosition) {
+        if position.opens_frame && !self.is_empty() {
             self.0.iter_mut().for_each(|frames| *frames = frames.saturating_sub(1));
         }
     }
@@ -115,14 +123,21 @@ impl<const N: usize> Pending<N> {
 impl Pending<16> {
     /// Whether `change` will be pending after [`advance`](Self::advance).
     #[inline(always)]
-    pub(super) fn will_have(&self, change: impl Into<usize>, turn: Turn) -> bool {
-        self.0[change.into()] > turn.opens_frame.into()
+    pub(super) fn will_have(&self, change: impl Into<usize>, opens_frame: bool) -> bool {
+        self.0[change.into()] > opens_frame.into()
+    }
+
+    /// Like [`advance`](Self::advance) for a new frame, if no other change is pending.
+    #[inline(always)]
+    pub(super) fn count_down(&mut self, change: impl Into<usize>) {
+        let left = &mut self.0[change.into()];
+        *left = left.saturating_sub(1);
     }
 
     /// Whether `change`, or any numbered after it, will be pending after [`advance`](Self::advance).
     #[inline(always)]
-    pub(super) fn outlasts(&self, change: impl Into<usize>, turn: Turn) -> bool {
-        let ending = u128::from_le_bytes([turn.opens_frame.into(); 16]);
+    pub(super) fn will_have_any_from(&self, change: impl Into<usize>, position: WindowPosition) -> bool {
+        let ending = u128::from_le_bytes([position.opens_frame.into(); 16]);
         !self.is_empty() && (u128::from_le_bytes(self.0) & !ending) >> (8 * change.into()) != 0
     }
 }
@@ -156,16 +171,25 @@ serial!(u32, i32);
 /// The values that a field had within the window, as the bounds of a few buckets of frames, newest first.
 ///
 /// A bucket holds the values from its `low` up to its `high`, which may wrap around.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct History<T> {
     low: [T; BUCKETS],
     high: [T; BUCKETS],
 }
 
 impl History<u16> {
+    /// Whether the low `bits` of `value`, which opens a bucket, decode from every reference. Each bucket must hold one
+    /// value.
+    #[inline(always)]
+    pub(super) fn single_values_fit(&self, value: u16, bits: u8) -> bool {
+        let top = value.wrapping_add(lsb::quarter(bits) as u16);
+        self.low[..CLOSED_BUCKETS].iter().fold(0, |all, &reference| all | top.wrapping_sub(reference)) >> bits
+            == 0
+    }
+
     /// Whether the [`spread`](Self::spread) of `value` reaches no further `behind` or `ahead` than this.
     #[inline(always)]
-    pub(super) fn is_within(&self, value: u16, turn: Turn, behind: u32, ahead: u32) -> bool {
+    pub(super) fn is_within(&self, value: u16, position: WindowPosition, behind: u32, ahead: u32) -> bool {
         let (top, span) = (value.wrapping_add(behind as u16), (behind + ahead) as u16);
         // Without branches, all the buckets are checked at once.
         let mut excess = [0; BUCKETS];
@@ -174,7 +198,7 @@ impl History<u16> {
             *excess = least.saturating_sub(greatest) | greatest.saturating_sub(span);
         }
         let excess = excess.iter().rev().fold(0, |all, &excess| all << 16 | u64::from(excess));
-        excess << (16 * u8::from(turn.opens_bucket)) == 0
+        excess << (16 * u8::from(position.opens_bucket)) == 0
     }
 }
 
@@ -192,7 +216,7 @@ impl<T: Serial> History<T> {
 
     /// How far `value` lies from the references that the decompressor may hold.
     #[inline]
-    pub(super) fn spread(&self, value: T, turn: Turn) -> Spread {
+    pub(super) fn spread(&self, value: T, position: WindowPosition) -> Spread {
         let from = |bucket: usize| {
             let least = value.distance_from(self.high[bucket]);
             Spread { least, greatest: least + self.high[bucket].above(self.low[bucket]) }
@@ -202,16 +226,25 @@ impl<T: Serial> History<T> {
             greatest: a.greatest.max(b.greatest),
         };
         let closed = join(join(from(0), from(1)), from(2));
-        if turn.opens_bucket { closed } else { join(closed, from(CLOSED_BUCKETS)) }
+        if position.opens_bucket { closed } else { join(closed, from(CLOSED_BUCKETS)) }
+    }
+
+    #[inline(always)]
+    pub(super) fn open_bucket(&mut self, value: T) {
+        for bounds in [&mut self.low, &mut self.high] {
+            bounds.copy_within(..CLOSED_BUCKETS, 1);
+            bounds[0] = value;
+        }
     }
 
     /// Notes the value that was sent.
     #[inline(always)]
-    pub(super) fn record(&mut self, value: T, turn: Turn) {
+    pub(super) fn record(&mut self, value: T, position: WindowPosition) {
+        if position.opens_bucket {
+            return self.open_bucket(value);
+        }
         let Self { low, high } = self;
-        if turn.opens_bucket {
-            (*low, *high) = ([value, low[0], low[1], low[2]], [value, high[0], high[1], high[2]]);
-        } else if value.above(low[0]) > high[0].above(low[0]) {
+        if value.above(low[0]) > high[0].above(low[0]) {
             let is_nearer_high = value.above(high[0]) <= low[0].above(value);
             (if is_nearer_high { high } else { low })[0] = value;
         }

@@ -113,7 +113,7 @@ impl<'a> Writer<'a> {
         short.octets.to_be_bytes().into_iter().take(short.len).for_each(|octet| self.u8(octet));
     }
 
-    /// The first `len` of `octets`. It is quick because it writes them all, so the buffer needs room for all.
+    /// Writes the first `len` of `octets`. For speed it copies all `N`, so the buffer needs room for all of them.
     #[inline(always)]
     pub(super) fn leading<const N: usize>(&mut self, octets: [u8; N], len: usize) {
         self.buffer[self.len..][..N].copy_from_slice(&octets);

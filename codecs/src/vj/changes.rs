@@ -20,11 +20,11 @@ const ECHO: u8 = SEQUENCE | WINDOW | URGENT;
 /// The sequence number alone advanced by the last segment's data.
 const ONE_WAY: u8 = SEQUENCE | ACK | WINDOW | URGENT;
 
-/// Writes the compressed header that turns `last` into `next`, which has the same constants, and returns its
+/// Writes the compressed header that turns `last` into `next`, which has the same constant fields, and returns its
 /// length.
 ///
-/// `None` if only an uncompressed packet can say it, or should, because TCP is recovering from a loss (§4.2).
-/// Unless `may_be_urgent`, neither segment has URG, and their urgent pointers are equal.
+/// Returns `None` if the changes need an uncompressed packet, or if TCP is recovering from a loss (§4.2). Unless
+/// `may_be_urgent`, neither segment has URG, and their urgent pointers are equal.
 #[inline(always)]
 pub(super) fn encode(
     last: &Saved,
@@ -58,7 +58,7 @@ pub(super) fn encode(
 
     let changed = writer.mask & ONE_WAY;
     if sequence == 0 {
-        // Data after a bare acknowledgement is new. Anything else that changes nothing is a repeat.
+        // Data after a bare acknowledgement is new. Any other segment that changes nothing is a retransmission.
         if changed == 0 && (!has_data || last.data_len != 0) {
             return None;
         }

@@ -11,7 +11,7 @@ pub struct Compressor {
     naming: Naming,
 }
 
-/// Decides which packets name their slot.
+/// Decides which packets include their slot id.
 struct Naming {
     is_optional: bool,
     /// The slot that the decompressor assumes.
@@ -47,7 +47,8 @@ impl Compressor {
         })
     }
 
-    /// The usual segment needs no parsing: it is sound if it agrees with a steady slot. `out` is as long as it.
+    /// The fast path. A segment that matches a steady slot is valid, and needs no parsing. `out` has the segment's
+    /// length.
     #[inline(always)]
     fn compress_steady(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Option<usize> {
         let (next, data) = packet.split_first_chunk::<FIXED_LEN>()?;

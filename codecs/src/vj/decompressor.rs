@@ -7,10 +7,10 @@ use crate::{ContextInfo, Time};
 /// The receiving half of a line (RFC 1144 §3.2.4).
 pub struct Decompressor {
     limit: usize,
-    /// As long as the highest slot id seen requires.
+    /// Grows to hold the highest slot id that has been seen.
     slots: Vec<Option<Saved>>,
     in_use: usize,
-    /// The slot of a packet that names none. `None` is the RFC's toss state.
+    /// The slot of a packet without a slot id. `None` is the RFC's toss state.
     implied: Option<u8>,
 }
 

@@ -29,7 +29,7 @@ const fn in_tcp(field: Range<usize>) -> Range<usize> {
 /// A whole, unfragmented TCP segment whose IPv4 length and checksum could be computed again.
 pub(super) struct Segment<'a> {
     pub fixed: Fixed,
-    /// Those of IP, and those of TCP.
+    /// The IP options and the TCP options.
     pub options: (&'a [u8], &'a [u8]),
     pub data: &'a [u8],
 }
@@ -109,8 +109,8 @@ impl Saved {
         }
     }
 
-    /// Whether a segment of the connection agrees in all that a compressed header cannot carry, ECN and reserved
-    /// bits included. Options aside.
+    /// Whether a segment of the connection matches in every field that a compressed header cannot carry, including ECN
+    /// and the reserved bits. Options are not compared.
     #[inline(always)]
     pub(crate) fn has_constants_of(&self, next: &Fixed, carried_flags: u8) -> bool {
         const VERSION_TO_TOS: Range<usize> = ipv4::VERSION_IHL..ipv4::TOS + 1;
@@ -142,7 +142,7 @@ impl Saved {
         FIXED_LEN + usize::from(self.options_len)
     }
 
-    /// Those of IP, and those of TCP.
+    /// The IP options and the TCP options.
     pub(crate) fn options(&self) -> (&[u8], &[u8]) {
         self.options[..self.options_len.into()].split_at(self.ip_options_len.into())
     }

@@ -80,7 +80,7 @@ pub enum Error {
     #[error("the slot is empty until an uncompressed packet fills it")]
     EmptySlot,
     /// After an error, the packet does not say which slot it belongs to.
-    #[error("packets are tossed until one names its slot")]
+    #[error("after an error, packets are discarded until one has a slot id")]
     Tossed,
 }
 

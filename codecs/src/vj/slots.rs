@@ -25,7 +25,7 @@ pub(super) enum State {
 }
 
 impl State {
-    /// That of a slot whose header the decompressor has just been sent.
+    /// The state of a slot whose header has just been sent to the decompressor.
     pub(crate) fn after(saved: &Saved) -> Self {
         let is_plain = !saved.has_options() && saved.fixed[header::FLAGS] & tcp::URG == 0;
         if is_plain { Self::Steady } else { Self::Synchronized }
@@ -49,7 +49,8 @@ pub(super) struct Slots {
     keys: [u64; 2],
     buckets: Option<Box<[u16; BUCKETS]>>,
     uses: u64,
-    /// Every slot's id, by a use that may not be its last: the order is put right only when one is needed.
+    /// Every slot's id, ordered by a time of use that may be stale. The order is corrected only when a slot must be
+    /// evicted.
     by_age: BinaryHeap<Reverse<(u64, u8)>>,
 }
 

@@ -1,11 +1,11 @@
-//! Which profile takes a packet, and when its flow gets a context.
+//! Chooses a packet's profile, and decides when its flow gets a context.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::Compressor;
+use super::candidates::Candidate;
 use super::context::{Body, Context, Parsed};
-use super::sightings::Sighting;
 use crate::Time;
 use crate::packet::{Rtp, Udp, protocol};
 use crate::rohc::framing::Cid;
@@ -34,7 +34,7 @@ pub(super) fn may_be_rtp(header: Header<'_>) -> bool {
     Rtp::new(header.rtp()).is_some() && !RTCP_PAYLOAD_TYPES.contains(&header.payload_type())
 }
 
-/// Whether the next packet of a flow that has sent this many without RTP is tested for it.
+/// Whether to test the next packet for RTP, in a UDP flow that has already sent this many packets.
 pub(super) fn probes_for_rtp(packets: u64) -> bool {
     packets <= RTP_PROBE_PERIOD || packets % RTP_PROBE_PERIOD < 2
 }
@@ -91,7 +91,8 @@ impl Compressor {
     /// A context that the decompressor surely holds, and that `header` can be derived from.
     fn base_for(&self, now: Time, header: tcp::Header<'_>) -> Option<tcp::Base> {
         let value = self.bases.get(&self.hasher, header)?;
-        let context = self.flows.table.get(value).filter(|context| !context.is_idle(now, &self.pace))?;
+        let context =
+            self.flows.table.get(value).filter(|context| !context.is_idle(now, &self.parameters))?;
         let Body::Tcp(base) = &context.body else { return None };
         let cid = Cid { value, is_large: self.config.large_cids };
         base.can_be_base_of(header).then(|| tcp::Base::new(cid, base.header()))
@@ -100,13 +101,15 @@ impl Compressor {
     /// Makes a context for a flow that has none, unless it must first show that it has more than one packet.
     fn admit_flow(&mut self, now: Time, parsed: Parsed<'_>) -> Result<u16, Refusal> {
         let hash = self.hasher.flow(parsed);
-        if !self.config.uncompressed_fallback && self.sight(now, hash, Sighting::default()).is_none() {
+        if !self.config.uncompressed_fallback
+            && self.note_candidate(now, hash, Candidate::default()).is_none()
+        {
             return Err(Refusal::FirstPacket);
         }
         self.create(now, parsed, None)
     }
 
-    /// Finds or makes the one context of the uncompressed profile, for which a CID is held back.
+    /// Finds or creates the one context of the uncompressed profile, for which a CID is reserved.
     pub(super) fn admit_uncompressed(&mut self, now: Time) -> u16 {
         self.find(Parsed::Uncompressed).unwrap_or_else(|| {
             let cid = self.flows.table.lowest_free().min(self.config.highest_cid());
@@ -119,11 +122,12 @@ impl Compressor {
         self.flows.find(self.hasher.flow(parsed), |context| context.serves(parsed))
     }
 
-    fn sight(&mut self, now: Time, hash: u32, sighting: Sighting) -> Option<Sighting> {
-        self.sightings.note(now, hash, sighting, usize::from(self.config.highest_cid()) + 1)
+    fn note_candidate(&mut self, now: Time, hash: u32, candidate: Candidate) -> Option<Candidate> {
+        self.candidates.note(now, hash, candidate, usize::from(self.config.highest_cid()) + 1)
     }
 
-    /// Gives a packet that looks like RTP a context, if its flow behaves like RTP. `other` would take it otherwise.
+    /// Creates an RTP context for a packet that looks like RTP, if its flow behaves like RTP. Otherwise the packet uses
+    /// the profile of `other`.
     fn admit_rtp(
         &mut self,
         now: Time,
@@ -137,10 +141,10 @@ impl Compressor {
             return None;
         }
         let parsed = Parsed::V2(rtp);
-        let this = Sighting { sequence: rtp.own_sequence()? as u16, timestamp: rtp.timestamp() };
+        let this = Candidate { sequence: rtp.own_sequence()? as u16, timestamp: rtp.timestamp() };
         let other_hash = other.map(|other| self.hasher.flow(other));
 
-        if let Some(last) = self.sight(now, self.hasher.flow(parsed), this) {
+        if let Some(last) = self.note_candidate(now, self.hasher.flow(parsed), this) {
             let step = this.sequence.distance_from(last.sequence);
             if !RTP_SEQUENCE_STEPS.contains(&step) {
                 return None;
@@ -150,16 +154,16 @@ impl Compressor {
             }
             let timestamp_step = (step == 1).then(|| this.timestamp.distance_from(last.timestamp));
             let cid = self.create(now, parsed, timestamp_step).ok()?;
-            other_hash.inspect(|&hash| self.sightings.forget(hash));
+            other_hash.inspect(|&hash| self.candidates.forget(hash));
             return Some(cid);
         }
 
-        // Where a first packet needs an IR anyway, it gets the benefit of the doubt, once for each pair of ports.
+        // A flow's first packet needs an IR anyway, so it is assumed to be RTP, once for each pair of ports.
         let udp = Udp::new(rtp.transport())?;
         let is_likely = self.config.uncompressed_fallback
             && other_cid.is_none()
             && udp.source_port().min(udp.destination_port()) >= FIRST_USER_PORT
-            && other_hash.is_none_or(|hash| self.sight(now, hash, Sighting::default()).is_none());
+            && other_hash.is_none_or(|hash| self.note_candidate(now, hash, Candidate::default()).is_none());
         is_likely.then(|| self.create(now, parsed, None).ok())?
     }
 
@@ -168,11 +172,11 @@ impl Compressor {
             return Err(Refusal::Rejected);
         }
         let highest_cid = usize::from(self.config.highest_cid());
-        let holds_one_back =
+        let reserves_one =
             self.config.uncompressed_fallback && highest_cid > 0 && self.find(Parsed::Uncompressed).is_none();
-        let cid = if self.flows.table.len() + usize::from(holds_one_back) > highest_cid {
-            self.flows.find_ended(now, &self.pace).ok_or(Refusal::TableFull)?
-        } else if self.deserves_cid_0(now, parsed) {
+        let cid = if self.flows.table.len() + usize::from(reserves_one) > highest_cid {
+            self.flows.find_ended(now, &self.parameters).ok_or(Refusal::TableFull)?
+        } else if self.should_take_cid_0(now, parsed) {
             0
         } else {
             self.flows.table.lowest_free()
@@ -181,14 +185,14 @@ impl Compressor {
     }
 
     /// Small CID 0 saves a byte on each packet, which is worth more to a call than to the signalling before it.
-    fn deserves_cid_0(&self, now: Time, parsed: Parsed<'_>) -> bool {
-        let yields = |holder: &Context| {
+    fn should_take_cid_0(&self, now: Time, parsed: Parsed<'_>) -> bool {
+        let can_be_displaced = |holder: &Context| {
             let is_signalling = holder.usage.packets < 16 && !holder.profile().is_some_and(Profile::has_rtp);
             is_signalling || now.since(holder.usage.last_used) > CID_0_SILENCE
         };
         !self.config.large_cids
             && matches!(parsed, Parsed::V2(header) if header.profile().has_rtp())
-            && self.flows.table.get(0).is_some_and(yields)
+            && self.flows.table.get(0).is_some_and(can_be_displaced)
     }
 
     /// Puts a new context at `cid`, in place of any that is there.
@@ -215,7 +219,7 @@ impl Compressor {
             }
         };
         let hash = self.hasher.flow(parsed);
-        self.sightings.forget(hash);
+        self.candidates.forget(hash);
         self.flows.insert(cid, Context::new(now, hash, body));
         cid
     }

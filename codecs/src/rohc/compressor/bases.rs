@@ -5,7 +5,8 @@ use crate::rohc::tcp::Header;
 
 const SLOTS: usize = 1024;
 
-/// By the hash of a pair of addresses, the CID that was last acknowledged. It must be checked before each use.
+/// The most recently acknowledged CID for each hash of a pair of addresses. An entry may be stale, so check it before
+/// use.
 #[derive(Debug, Default)]
 pub(super) struct Bases(Vec<Option<u16>>);
 

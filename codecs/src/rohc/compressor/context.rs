@@ -1,11 +1,11 @@
-//! One flow at the compressor: when it must be sent whole, and which profile's code sends it.
+//! One flow at the compressor: when it needs a refresh, and which profile compresses it.
 
 use std::time::Duration;
 
 use crate::rohc::feedback::{Feedback, Kind};
 use crate::rohc::framing::{self, Cid};
-use crate::rohc::v2::{self, Header, require};
-use crate::rohc::window::{Cadence, Demand, Pending, Turn};
+use crate::rohc::v2::{self, Header, Prediction, require};
+use crate::rohc::window::{FrameCounter, Pending, Refresh, WindowPosition};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Config, MAX_EXPANSION, Profile, crc, lsb, tcp};
 use crate::usage::Usage;
@@ -19,7 +19,7 @@ const FEEDBACK_REFRESH_FACTOR: u32 = 12;
 const REFRESH_BLOCK: u64 = 256;
 const DEFAULT_REFRESH_SECONDS: u64 = 5;
 
-/// The value of [`Pace::frame`] while the caller does not mark frames. It differs from every frame number.
+/// The value of [`Parameters::frame`] while the caller does not mark frames. It differs from every frame number.
 const NO_FRAME: u32 = u32::MAX;
 
 /// The state of a context's profile.
@@ -35,24 +35,24 @@ pub(super) enum Body {
 pub(super) enum Parsed<'a> {
     Uncompressed,
     V2(Header<'a>),
-    /// With the context that its own may be replicated from.
+    /// The second field is a context that this flow's can be replicated from.
     Tcp(tcp::Header<'a>, Option<tcp::Base>),
 }
 
-/// The time in about milliseconds, wrapping after 52 days.
+/// The time in units of about a millisecond. It wraps after 52 days.
 #[inline]
 pub(super) fn ticks(nanos: u64) -> u32 {
     (nanos >> 20) as u32
 }
 
-/// The settings that every packet consults, in the form that it needs.
+/// The settings that every packet needs, precomputed from the [`Config`].
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Pace {
+pub(super) struct Parameters {
     pub repetitions: u8,
     pub omits_checksums: bool,
     /// The current frame's 16-bit number, or [`NO_FRAME`].
     frame: u32,
-    /// How many more bytes that frame is sure to take.
+    /// How many more bytes are certain to fit in that frame.
     pub frame_room: usize,
     /// In [`ticks`], for each [`Mode`].
     refresh_intervals: [u32; 3],
@@ -61,7 +61,7 @@ pub(super) struct Pace {
     idle_nanos: u64,
 }
 
-impl Pace {
+impl Parameters {
     pub(super) fn new(config: &Config) -> Self {
         let nanos = |span: Duration| (Time::ZERO + span).as_nanos();
         let refresh = ticks(nanos(config.refresh_interval).min(u64::from(u32::MAX) << 20));
@@ -104,10 +104,10 @@ pub(super) struct Context {
     /// When the last IR was sent, in [`ticks`].
     refreshed: u32,
     frame: u16,
-    cadence: Cadence,
-    demands: Pending<2>,
-    /// Asked for since the last packet.
-    requested: Demand,
+    frame_counter: FrameCounter,
+    refreshes: Pending<2>,
+    /// The refresh that feedback has requested since the last packet.
+    requested: Refresh,
     mode: Mode,
     /// The decompressor has no room for the flow.
     pub is_rejected: bool,
@@ -121,9 +121,9 @@ impl Context {
             hash,
             refreshed: 0,
             frame: 0,
-            cadence: Cadence::default(),
-            demands: Pending::default(),
-            requested: Demand::Ir,
+            frame_counter: FrameCounter::default(),
+            refreshes: Pending::default(),
+            requested: Refresh::Ir,
             mode: Mode::Refreshed,
             is_rejected: false,
         }
@@ -157,95 +157,124 @@ impl Context {
     }
 
     #[inline(always)]
-    pub(super) fn is_idle(&self, now: Time, pace: &Pace) -> bool {
-        now.as_nanos().saturating_sub(self.usage.last_used.as_nanos()) > pace.idle_nanos
+    pub(super) fn is_idle(&self, now: Time, parameters: &Parameters) -> bool {
+        now.as_nanos().saturating_sub(self.usage.last_used.as_nanos()) > parameters.idle_nanos
     }
 
     #[inline(always)]
-    fn is_refresh_due(&self, now: Time, pace: &Pace) -> bool {
-        let interval = pace.refresh_intervals[self.mode as usize];
+    fn is_refresh_due(&self, now: Time, parameters: &Parameters) -> bool {
+        let interval = parameters.refresh_intervals[self.mode as usize];
         // A capture's clock can step back a little.
         i64::from(ticks(now.as_nanos()).wrapping_sub(self.refreshed) as i32).abs() >= interval.into()
     }
 
     /// Whether the next packet starts a block, in a flow that is refreshed by its packet count.
     #[inline(always)]
-    fn starts_block(&self, pace: &Pace) -> bool {
-        self.usage.packets & pace.block_mask == 0 && self.mode != Mode::Bidirectional
+    fn starts_block(&self, parameters: &Parameters) -> bool {
+        self.usage.packets & parameters.block_mask == 0 && self.mode != Mode::Bidirectional
     }
 
     #[inline(always)]
-    fn turn(&self, pace: &Pace) -> Turn {
-        self.cadence.turn(pace.frame != self.frame.into() || self.usage.packets == 0, pace.repetitions)
+    fn position(&self, parameters: &Parameters) -> WindowPosition {
+        self.frame_counter.position(
+            parameters.frame != self.frame.into() || self.usage.packets == 0,
+            parameters.repetitions,
+        )
     }
 
     #[inline(always)]
-    fn count(&mut self, now: Time, pace: &Pace, turn: Turn, plain_len: usize, compressed_len: usize) {
-        self.cadence.take(turn);
-        self.frame = pace.frame as u16;
+    fn count(
+        &mut self,
+        now: Time,
+        parameters: &Parameters,
+        position: WindowPosition,
+        plain_len: usize,
+        compressed_len: usize,
+    ) {
+        self.frame_counter.take(position);
+        self.frame = parameters.frame as u16;
         self.usage.record(now, plain_len, compressed_len);
     }
 
-    fn demand(&mut self, now: Time, pace: &Pace, turn: Turn) -> Demand {
-        self.demands.advance(turn);
+    fn refresh(&mut self, now: Time, parameters: &Parameters, position: WindowPosition) -> Refresh {
+        self.refreshes.advance(position);
         // The decompressor may have dropped a context that was idle.
-        if self.is_idle(now, pace) {
-            self.requested = Demand::Ir;
+        if self.is_idle(now, parameters) {
+            self.requested = Refresh::Ir;
         }
-        match std::mem::replace(&mut self.requested, Demand::Nothing) {
-            Demand::Nothing => {}
-            requested => self.demands.start(requested, turn.repetitions),
+        match std::mem::replace(&mut self.requested, Refresh::Nothing) {
+            Refresh::Nothing => {}
+            requested => self.refreshes.start(requested, position.repetitions),
         }
-        let is_count_due = self.starts_block(pace)
+        let is_count_due = self.starts_block(parameters)
             && std::mem::replace(&mut self.mode, Mode::NotRefreshed) == Mode::NotRefreshed;
-        if self.demands.has(Demand::Ir) || is_count_due || self.is_refresh_due(now, pace) {
+        if self.refreshes.has(Refresh::Ir) || is_count_due || self.is_refresh_due(now, parameters) {
             if self.mode == Mode::NotRefreshed {
                 self.mode = Mode::Refreshed;
             }
             self.refreshed = ticks(now.as_nanos());
-            Demand::Ir
-        } else if self.demands.has(Demand::DynamicChain) {
-            Demand::DynamicChain
+            Refresh::Ir
+        } else if self.refreshes.has(Refresh::DynamicChain) {
+            Refresh::DynamicChain
         } else {
-            Demand::Nothing
+            Refresh::Nothing
         }
     }
 
     /// Like [`compress`](Self::compress) for a packet that is exactly as predicted. It need not be of this context's
     /// flow, nor be well-formed: for any other packet, this changes nothing.
     #[inline(always)]
-    pub(super) fn compress_predicted<const IP: usize, const LEN: usize>(
+    pub(super) fn compress_predicted<const UNEVEN_ID: bool, const IP: usize, const LEN: usize>(
         &mut self,
         now: Time,
-        pace: &Pace,
+        parameters: &Parameters,
         cid: Cid,
         shape: v2::Shape<IP, LEN>,
         packet: &[u8],
         out: &mut [u8],
     ) -> Option<usize> {
-        // Feedback, new settings and the general code all end a streak, so nothing is demanded during one.
+        // Feedback, new settings and the general code all end a prediction, so no refresh is pending during one.
         let Body::V2(sender) = &mut self.body else { return None };
-        require!(sender.is_predicting(shape));
-        require!(self.usage.packets & pace.block_mask != 0 || self.mode == Mode::Bidirectional);
-        require!(now.as_nanos().wrapping_sub(self.usage.last_used.as_nanos()) <= pace.idle_nanos);
         require!(
-            ticks(now.as_nanos()).wrapping_sub(self.refreshed) < pace.refresh_intervals[self.mode as usize]
+            sender.prediction == if UNEVEN_ID { Prediction::uneven_id(LEN) } else { Prediction::exact(LEN) }
         );
-        require!(pace.frame != self.frame.into());
+        if self.usage.packets & parameters.block_mask == 0 {
+            std::hint::cold_path();
+            require!(self.mode == Mode::Bidirectional);
+        }
+        require!(now.as_nanos().wrapping_sub(self.usage.last_used.as_nanos()) <= parameters.idle_nanos);
+        require!(
+            ticks(now.as_nanos()).wrapping_sub(self.refreshed)
+                < parameters.refresh_intervals[self.mode as usize]
+        );
+        require!(parameters.frame != self.frame.into());
         let (header, payload) = packet.split_first_chunk()?;
         let out = out.get_mut(..packet.len())?;
-        let room = out.first_chunk_mut()?;
-        let (base, checksum) = sender.compress_predicted(shape, header, payload)?;
-        let mut header_len = cid.write_with(base, room);
-        if let Some(checksum) = checksum {
-            room[header_len..][..checksum.len()].copy_from_slice(&checksum);
-            header_len += checksum.len();
-        }
-        let len = header_len + payload.len();
-        self.frame = pace.frame as u16;
-        self.usage.record(now, packet.len(), len);
-        v2::copy_payload(payload, &mut out[header_len..][..payload.len()]);
-        Some(len)
+        let len = sender.compress_predicted::<UNEVEN_ID, IP, LEN>(
+            shape,
+            header,
+            payload,
+            parameters.repetitions,
+            #[inline(always)]
+            |[first, second], checksum| {
+                let Some(room) = out.first_chunk_mut() else { return 0 };
+                let mut len = cid.write_with(first, room);
+                if UNEVEN_ID {
+                    room[len] = second;
+                    len += 1;
+                }
+                if let Some(checksum) = checksum {
+                    room[len..][..checksum.len()].copy_from_slice(&checksum);
+                    len += checksum.len();
+                }
+                len
+            },
+        )?;
+        self.frame = parameters.frame as u16;
+        self.usage.record(now, packet.len(), len + payload.len());
+        // The ROHC header is always shorter than the header that it replaces. `min` lets the compiler see that.
+        v2::copy_payload(payload, &mut out[len.min(LEN)..][..payload.len()]);
+        Some(len + payload.len())
     }
 
     /// Like [`compress`](Self::compress) for a steady packet. For any other, it changes nothing.
@@ -253,26 +282,28 @@ impl Context {
     pub(super) fn compress_steady<const IP: usize, const LEN: usize>(
         &mut self,
         now: Time,
-        pace: &Pace,
+        parameters: &Parameters,
         cid: Cid,
         shape: v2::Shape<IP, LEN>,
         packet: &[u8],
         out: &mut [u8],
     ) -> Option<usize> {
-        let has_demand = self.requested != Demand::Nothing || !self.demands.is_empty();
-        let is_due = self.starts_block(pace) || self.is_idle(now, pace) || self.is_refresh_due(now, pace);
-        if has_demand || is_due || self.is_rejected {
+        let needs_refresh = self.requested != Refresh::Nothing || !self.refreshes.is_empty();
+        let is_due = self.starts_block(parameters)
+            || self.is_idle(now, parameters)
+            || self.is_refresh_due(now, parameters);
+        if needs_refresh || is_due || self.is_rejected {
             return None;
         }
-        let turn = self.turn(pace);
+        let position = self.position(parameters);
         let Body::V2(sender) = &mut self.body else { return None };
         let (header, payload) = packet.split_first_chunk()?;
         let room = out.first_chunk_mut()?;
-        let may_omit_checksum = pace.omits_checksums.then(|| shape.has_right_checksum(header, payload));
+        let may_omit_checksum = parameters.omits_checksums.then(|| shape.has_right_checksum(header, payload));
         let header_len =
-            cid.added_to(sender.compress_steady(shape, header, may_omit_checksum, turn)?).store(room);
+            cid.added_to(sender.compress_steady(shape, header, may_omit_checksum, position)?).store(room);
         let len = header_len + payload.len();
-        self.count(now, pace, turn, packet.len(), len);
+        self.count(now, parameters, position, packet.len(), len);
         v2::copy_payload(payload, &mut out[header_len..len]);
         Some(len)
     }
@@ -281,38 +312,40 @@ impl Context {
     pub(super) fn compress(
         &mut self,
         now: Time,
-        pace: &Pace,
+        parameters: &Parameters,
         cid: Cid,
         parsed: Parsed<'_>,
         packet: &[u8],
         out: &mut [u8],
     ) -> usize {
-        let turn = self.turn(pace);
-        let demand = self.demand(now, pace, turn);
+        let position = self.position(parameters);
+        let refresh = self.refresh(now, parameters, position);
         let mut writer = Writer::new(&mut out[cid.len()..]);
         let header_len = match (&mut self.body, parsed) {
             (Body::V2(sender), Parsed::V2(header)) => {
-                let may_omit_checksum = pace.omits_checksums
+                let may_omit_checksum = parameters.omits_checksums
                     && header.profile().has_udp()
                     && header.layout.network.transport_checksum(packet) == 0;
                 let payload_len = packet.len() - header.bytes.len();
-                sender.compress(header, payload_len, may_omit_checksum, turn, demand, &mut writer);
+                sender.compress(header, payload_len, may_omit_checksum, position, refresh, &mut writer);
                 header.bytes.len()
             }
             (Body::Tcp(sender), Parsed::Tcp(header, base)) => {
-                let follows = !turn.opens_frame && packet.len() + MAX_EXPANSION <= pace.frame_room;
+                let follows = !position.opens_frame && packet.len() + MAX_EXPANSION <= parameters.frame_room;
                 let has_stalled = now > self.usage.last_used + tcp::STALL;
                 // 0xffff can verify, but a sender computes zero in its place.
-                let may_omit_checksum = pace.omits_checksums
+                let may_omit_checksum = parameters.omits_checksums
                     && header.checksum() != 0xffff
                     && header.network.transport_checksum(packet) == 0;
-                let occasion = tcp::Occasion { turn, demand, follows, has_stalled, may_omit_checksum, base };
-                sender.compress(header, packet.len() - header.bytes.len(), occasion, &mut writer);
+                let packet_info =
+                    tcp::PacketInfo { position, refresh, follows, has_stalled, may_omit_checksum, base };
+                sender.compress(header, packet.len() - header.bytes.len(), packet_info, &mut writer);
                 header.bytes.len()
             }
             _ => {
-                // RFC 5795 §5.4. What is not IP could be taken for another packet type, but not inside an IR.
-                if demand == Demand::Ir || packet[0] >= framing::FIRST_RESERVED {
+                // RFC 5795 §5.4. A packet that is not IP could be mistaken for another ROHC packet type, so it goes in
+                // an IR.
+                if refresh == Refresh::Ir || packet[0] >= framing::FIRST_RESERVED {
                     writer.bytes(&[framing::IR_UNCOMPRESSED, framing::UNCOMPRESSED_PROFILE, 0]);
                 }
                 0
@@ -330,40 +363,41 @@ impl Context {
             }
             _ => {}
         }
-        self.count(now, pace, turn, packet.len(), len);
+        self.count(now, parameters, position, packet.len(), len);
         len
     }
 
-    /// Makes the next packet take the path that checks everything. Gives the length of the streak.
-    pub(super) fn end_streak(&mut self) -> u8 {
-        if let Body::V2(sender) = &mut self.body { sender.end_streak() } else { 0 }
+    /// Makes the next packet take the path that checks everything. Gives the length of the streak that ends.
+    pub(super) fn end_prediction(&mut self) -> u8 {
+        if let Body::V2(sender) = &mut self.body { sender.end_prediction() } else { 0 }
     }
 
-    /// RFC 5225 §6.2 and §6.9, and RFC 6846 §5.2.2. Says what follows for replication: that this context can now be
-    /// a base, or that the base of its pair of hosts is in doubt.
+    /// Acts on feedback (RFC 5225 §6.2 and §6.9, RFC 6846 §5.2.2). Returns `Some(true)` if this context can now be a
+    /// base for replication, and `Some(false)` if the base for its pair of hosts may be damaged.
     pub(super) fn take_feedback(&mut self, feedback: Feedback) -> Option<bool> {
         self.mode = Mode::Bidirectional;
-        self.end_streak();
+        self.end_prediction();
         if matches!(self.body, Body::Uncompressed) {
             // The uncompressed profile has only ACKs, but a decompressor without the context cannot know that.
             if feedback.kind != Kind::Ack {
-                self.requested = Demand::Ir;
+                self.requested = Refresh::Ir;
             }
             return None;
         }
-        self.is_rejected |= feedback.objection.is_some();
+        self.is_rejected |= feedback.rejection.is_some();
         match (feedback.kind, feedback.msn) {
             (Kind::Ack, acked) => {
                 return self.take_ack(acked.filter(|acked| acked.bits > 8)?).then_some(true);
             }
-            (Kind::Nack, Some(_)) if self.requested != Demand::Ir => self.requested = Demand::DynamicChain,
-            (Kind::Nack | Kind::StaticNack, _) => self.requested = Demand::Ir,
+            (Kind::Nack, Some(_)) if self.requested != Refresh::Ir => self.requested = Refresh::DynamicChain,
+            (Kind::Nack | Kind::StaticNack, _) => self.requested = Refresh::Ir,
         }
         let Body::Tcp(sender) = &mut self.body else { return None };
-        sender.doubt().then_some(false)
+        sender.take_nack().then_some(false)
     }
 
-    /// An ACK of one of a new context's IRs makes the rest of them needless. Says whether it is TCP's first.
+    /// Cancels a new context's remaining IRs if one of them is acknowledged. Returns whether this is a TCP context's
+    /// first ACK.
     fn take_ack(&mut self, acked: lsb::Lsb) -> bool {
         let is_of_new_context = match &mut self.body {
             Body::Uncompressed => false,
@@ -374,7 +408,7 @@ impl Context {
             Body::Tcp(sender) => sender.acknowledge(acked),
         };
         if is_of_new_context && self.usage.packets < 256 {
-            self.demands.cancel(Demand::Ir);
+            self.refreshes.cancel(Refresh::Ir);
         }
         is_of_new_context && matches!(self.body, Body::Tcp(_))
     }
@@ -382,8 +416,8 @@ impl Context {
     pub(super) fn info(&self, cid: u16) -> ContextInfo {
         let state = match () {
             () if self.is_rejected => "rejected",
-            () if self.requested == Demand::Ir || self.demands.has(Demand::Ir) => "initializing",
-            () if self.requested != Demand::Nothing || !self.demands.is_empty() => "repairing",
+            () if self.requested == Refresh::Ir || self.refreshes.has(Refresh::Ir) => "initializing",
+            () if self.requested != Refresh::Nothing || !self.refreshes.is_empty() => "repairing",
             () if self.mode == Mode::Bidirectional => "bidirectional",
             () => "unidirectional",
         };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::context::{Body, Context, Pace, Parsed};
+use super::context::{Body, Context, Parameters, Parsed};
 use super::index::Index;
 use crate::Time;
 use crate::packet::{get, ipv6};
@@ -15,7 +15,7 @@ use crate::rohc::{MAX_EXPANSION, MAX_HEADER_LEN, Profile};
 /// How many contexts a new flow looks at, in a full table, for one that is idle.
 const SEARCH_LEN: usize = 16;
 
-/// A context that has carried only a packet or two, or whose TCP connection has closed, gives way after this long.
+/// A context that has carried only a packet or two, or whose TCP connection has closed, can be evicted after this long.
 const BRIEF_FLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Hashes static fields under a secret key, so that nobody can choose flows that collide.
@@ -156,12 +156,12 @@ impl Flows {
     }
 
     /// The CID of a compressing context whose flow has ended, if a short search finds one.
-    pub(super) fn find_ended(&mut self, now: Time, pace: &Pace) -> Option<u16> {
+    pub(super) fn find_ended(&mut self, now: Time, parameters: &Parameters) -> Option<u16> {
         let has_ended = |context: &Context| {
             let is_over = context.usage.packets <= 2
                 || matches!(&context.body, Body::Tcp(sender) if sender.has_closed());
             let was_brief = is_over && now.since(context.usage.last_used) > BRIEF_FLOW_TIMEOUT;
-            context.profile().is_some() && (was_brief || context.is_idle(now, pace))
+            context.profile().is_some() && (was_brief || context.is_idle(now, parameters))
         };
         (0..SEARCH_LEN).find_map(|_| {
             let cid = self.next_to_search.checked_rem(self.table.end())?;

@@ -1,6 +1,6 @@
-//! From a flow's hash to its CID.
+//! A hash table from a flow's hash to its CID.
 //!
-//! Each entry holds both, so a search reads one cache line, whose address is known in time to prefetch it.
+//! Each entry holds both, so a search reads one cache line, and that line can be prefetched.
 
 use crate::rohc::table::prefetch;
 
@@ -8,10 +8,10 @@ const CID_BITS: u32 = 14;
 const EMPTY: u32 = 0;
 const MIN_LEN: usize = 16;
 
-/// Linear probing, at most half full.
+/// It uses linear probing, and is at most half full.
 #[derive(Debug, Default)]
 pub(super) struct Index {
-    /// The low bits of a hash, above a CID. Their number is zero or a power of two.
+    /// Each entry has the low bits of a hash above a CID. The number of entries is zero or a power of two.
     entries: Vec<u32>,
     len: usize,
 }
@@ -66,7 +66,7 @@ impl Index {
         let Some((mut place, _)) = self.search(hash, |other| other == cid) else { return };
         self.entries[place] = EMPTY;
         self.len -= 1;
-        // The entries after it may have been pushed past it.
+        // Later entries may have probed past this one, so they are inserted again.
         loop {
             place = self.wrap(place + 1);
             match std::mem::replace(&mut self.entries[place], EMPTY) {

@@ -1,20 +1,20 @@
 mod admission;
 mod bases;
+mod candidates;
 mod context;
 mod flows;
 mod index;
-mod sightings;
 mod steady;
 
 use std::time::Duration;
 
 use bases::Bases;
-use context::{Body, Pace, Parsed};
+use candidates::Candidates;
+use context::{Body, Parameters, Parsed};
 use flows::{Flows, Hasher};
-use sightings::Sightings;
 pub use steady::FlowHint;
 
-use super::feedback::{Feedback, Objection};
+use super::feedback::{Feedback, Rejection};
 use super::framing::{self, Cid};
 use super::wire::{Reader, well_formed};
 use super::{Config, Error, MAX_EXPANSION, Profile, Profiles, Refusal};
@@ -25,15 +25,15 @@ const REJECT_PAUSE: Duration = Duration::from_secs(5);
 
 /// The sending end of a ROHC channel.
 ///
-/// If fewer than [`Config::repetitions`] frames in a row that hold packets of a flow are lost, every packet of that
-/// flow that arrives is restored exactly. Each packet is a frame, unless [`start_frame`](Self::start_frame) is used.
+/// As long as a flow loses fewer than [`Config::repetitions`] of its frames in a row, every packet of it that arrives
+/// is restored exactly. Each packet is a frame, unless [`start_frame`](Self::start_frame) is used.
 #[derive(Debug)]
 pub struct Compressor {
     config: Config,
-    pace: Pace,
+    parameters: Parameters,
     hasher: Hasher,
     flows: Flows,
-    sightings: Sightings,
+    candidates: Candidates,
     bases: Bases,
     random: fastrand::Rng,
     no_growth_until: Time,
@@ -43,15 +43,15 @@ pub struct Compressor {
 impl Compressor {
     /// A compressor without contexts. It allocates nothing until it has a flow.
     pub fn new(config: &Config) -> Self {
-        // Sequence numbers are sent in the clear, so they must tell nothing of the hash's key.
+        // Sequence numbers are sent in the clear, so they must not reveal the hash key.
         let hasher = Hasher::new(config.seed);
         let msn_seed = hasher.chain(|out| out.bytes(b"first sequence numbers")) >> 48;
         Self {
             config: config.clone(),
-            pace: Pace::new(config),
+            parameters: Parameters::new(config),
             hasher,
             flows: Flows::default(),
-            sightings: Sightings::default(),
+            candidates: Candidates::default(),
             bases: Bases::default(),
             random: fastrand::Rng::with_seed(msn_seed),
             no_growth_until: Time::ZERO,
@@ -101,7 +101,7 @@ impl Compressor {
         }
         self.last_cid = cid;
         let cid = Cid { value: cid, is_large: self.config.large_cids };
-        Ok(context.compress(now, &self.pace, cid, parsed, packet, out))
+        Ok(context.compress(now, &self.parameters, cid, parsed, packet, out))
     }
 
     /// The CID of the last packet that was compressed.
@@ -112,14 +112,15 @@ impl Compressor {
     /// Says that the packets from now until the next call will arrive together, or be lost together.
     #[inline]
     pub fn start_frame(&mut self) {
-        self.pace.start_frame();
+        self.parameters.start_frame();
     }
 
-    /// Says that the next ROHC packet will be in the current frame if it is no longer than `bytes`. A TCP header that
-    /// is sure to fit is compressed against its flow's last in the frame alone. Call it before each packet, or never.
+    /// Promises that the next ROHC packet will go in the current frame if it is no longer than `bytes`. A TCP header
+    /// that is certain to fit is then compressed against only the previous one in the frame. Call this before every
+    /// packet, or never.
     #[inline]
     pub fn set_frame_room(&mut self, bytes: usize) {
-        self.pace.frame_room = bytes;
+        self.parameters.frame_room = bytes;
     }
 
     /// Acts on feedback elements from the decompressor. A bad one is skipped, and its error given at the end.
@@ -143,23 +144,23 @@ impl Compressor {
         {
             self.bases.set(&self.hasher, sender.header(), is_base.then_some(cid));
         }
-        if feedback.objection == Some(Objection::Reject) {
+        if feedback.rejection == Some(Rejection::Reject) {
             self.no_growth_until = now + REJECT_PAUSE;
         }
         Ok(())
     }
 
-    /// Changes [`Config::repetitions`]. A higher number holds in full once each flow has sent that many frames.
+    /// Changes [`Config::repetitions`]. A higher number takes full effect once each flow has sent that many frames.
     pub fn set_repetitions(&mut self, repetitions: u8) {
-        if std::mem::replace(&mut self.pace.repetitions, repetitions.max(1)) != repetitions.max(1) {
-            self.end_streaks();
+        if std::mem::replace(&mut self.parameters.repetitions, repetitions.max(1)) != repetitions.max(1) {
+            self.end_predictions();
         }
     }
 
     /// Changes [`Config::omit_checksums`]. Each flow announces the change in its next few packets.
     pub fn set_omit_checksums(&mut self, omit_checksums: bool) {
-        if std::mem::replace(&mut self.pace.omits_checksums, omit_checksums) != omit_checksums {
-            self.end_streaks();
+        if std::mem::replace(&mut self.parameters.omits_checksums, omit_checksums) != omit_checksums {
+            self.end_predictions();
         }
     }
 
@@ -205,17 +206,17 @@ impl Compressor {
         self.flows.remove(cid).is_some()
     }
 
-    /// Drops the idle among the next few hundred contexts. Call it a few times a second.
+    /// Examines the next few hundred contexts, and drops the idle ones. Call it a few times a second.
     pub fn expire(&mut self, now: Time) {
         let cids = self.flows.table.sweep();
-        self.flows.remove_if(cids, |context| context.is_idle(now, &self.pace));
-        self.sightings.expire(now);
+        self.flows.remove_if(cids, |context| context.is_idle(now, &self.parameters));
+        self.candidates.expire(now);
     }
 
     /// Drops every context, as when the decompressor has restarted.
     pub fn reset(&mut self) {
         self.flows = Flows::default();
-        self.sightings = Sightings::default();
+        self.candidates = Candidates::default();
         self.bases = Bases::default();
         self.no_growth_until = Time::ZERO;
     }

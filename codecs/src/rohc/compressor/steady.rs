@@ -1,11 +1,12 @@
-//! The way of a plain UDP or RTP packet whose flow has a context: see [`Shape`].
+//! The fast path for a plain UDP or RTP packet whose flow has a context: see [`Shape`].
 
 use super::context::Parsed;
 use super::{Compressor, admission};
 use crate::Time;
+use crate::packet::ipv4;
 use crate::rohc::framing::Cid;
 use crate::rohc::table::prefetch;
-use crate::rohc::v2::{Outline, Shape, for_shape};
+use crate::rohc::v2::{Shape, ShapeKind, for_shape};
 use crate::rohc::{Profile, Refusal};
 
 /// A packet's flow, between [`Compressor::prefetch_flow`] and [`Compressor::prefetch_context`].
@@ -23,8 +24,8 @@ impl Compressor {
         packet: &[u8],
         out: &mut [u8],
     ) -> Result<usize, Refusal> {
-        match self.outline(packet) {
-            Some(Outline { is_v6, has_rtp }) => {
+        match self.shape_kind(packet) {
+            Some(ShapeKind { is_v6, has_rtp }) => {
                 let (len, refusal) =
                     for_shape!(is_v6, has_rtp, shape => self.compress_as(shape, now, packet, out));
                 refusal.map_or(Ok(len), Err)
@@ -36,10 +37,10 @@ impl Compressor {
     /// Starts to look up a packet that will be compressed soon. Call it for a whole batch, and then
     /// [`prefetch_context`](Self::prefetch_context).
     ///
-    /// Together they hide the wait for memory where contexts outgrow the caches. Neither changes what is sent.
+    /// Together they hide memory latency when the contexts do not fit in the caches. Neither changes what is sent.
     #[inline]
     pub fn prefetch_flow(&self, packet: &[u8]) -> FlowHint {
-        let hash = self.outline(packet).and_then(|Outline { is_v6, has_rtp }| {
+        let hash = self.shape_kind(packet).and_then(|ShapeKind { is_v6, has_rtp }| {
             for_shape!(is_v6, has_rtp, shape => Some(self.hasher.shaped_flow(shape, packet.first_chunk()?)))
         });
         FlowHint(hash.inspect(|&hash| self.flows.index.prefetch(hash)).unwrap_or(0))
@@ -52,8 +53,8 @@ impl Compressor {
     }
 
     #[inline(always)]
-    fn outline(&self, packet: &[u8]) -> Option<Outline> {
-        Outline::of(packet, self.config.profiles.contains(Profile::Rtp))
+    fn shape_kind(&self, packet: &[u8]) -> Option<ShapeKind> {
+        ShapeKind::of(packet, self.config.profiles.contains(Profile::Rtp))
     }
 
     // Each shape is a function of its own, so that it keeps its values in registers.
@@ -67,15 +68,55 @@ impl Compressor {
     ) -> Outcome {
         // The first context with this hash is nearly always the flow's, and only that one can have predicted it.
         if let Some(bytes) = packet.first_chunk()
-            && let Some(value) = self.flows.index.find(self.hasher.shaped_flow(shape, bytes), |_| true)
-            && let Some(context) = self.flows.table.get_mut(value)
-            && let cid = (Cid { value, is_large: self.config.large_cids })
-            && let Some(len) = context.compress_predicted(now, &self.pace, cid, shape, packet, out)
+            && let Some(cid) = self.flows.index.find(self.hasher.shaped_flow(shape, bytes), |_| true)
         {
-            self.last_cid = value;
+            if let Some(len) = self.compress_predicted::<false, IP, LEN>(shape, now, packet, out, cid) {
+                return (len, None);
+            }
+            std::hint::cold_path();
+            return self.compress_inexact(shape, now, packet, out, cid);
+        }
+        self.compress_unpredicted(shape, now, packet, out)
+    }
+
+    #[inline(never)]
+    fn compress_inexact<const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+        cid: u16,
+    ) -> Outcome {
+        if IP == ipv4::HEADER_LEN
+            && let Some(len) = self.compress_predicted::<true, IP, LEN>(shape, now, packet, out, cid)
+        {
             return (len, None);
         }
         self.compress_unpredicted(shape, now, packet, out)
+    }
+
+    #[inline(always)]
+    fn compress_predicted<const UNEVEN_ID: bool, const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+        value: u16,
+    ) -> Option<usize> {
+        let (context, cid) =
+            (self.flows.table.get_mut(value)?, Cid { value, is_large: self.config.large_cids });
+        let len = context.compress_predicted::<UNEVEN_ID, IP, LEN>(
+            now,
+            &self.parameters,
+            cid,
+            shape,
+            packet,
+            out,
+        )?;
+        self.last_cid = value;
+        Some(len)
     }
 
     #[inline(never)]
@@ -101,9 +142,10 @@ impl Compressor {
         let (Some(cid), Some(bytes)) = (self.find_as(shape, packet), packet.first_chunk()) else {
             return self.compress_unmatched(now, packet, out);
         };
-        let (pace, framed_cid) = (&self.pace, Cid { value: cid, is_large: self.config.large_cids });
+        let (parameters, framed_cid) =
+            (&self.parameters, Cid { value: cid, is_large: self.config.large_cids });
         if let Some(context) = self.flows.table.get_mut(cid)
-            && let Some(len) = context.compress_steady(now, pace, framed_cid, shape, packet, out)
+            && let Some(len) = context.compress_steady(now, parameters, framed_cid, shape, packet, out)
         {
             self.last_cid = cid;
             return Ok(len);
@@ -113,7 +155,7 @@ impl Compressor {
             .or_else(|_| self.compress_in_general(now, packet, out))
     }
 
-    /// The CID of a packet's flow, if the packet is sound and its context has this shape.
+    /// The CID of a packet's flow, if the packet is valid and its context has this shape.
     #[inline(always)]
     fn find_as<const IP: usize, const LEN: usize>(
         &self,
@@ -132,10 +174,10 @@ impl Compressor {
         )
     }
 
-    /// A quarter of all random payloads start like RTP. Most of those can go the way of their UDP flow after all.
+    /// A quarter of all random payloads start like RTP. Most such packets can still take their UDP flow's fast path.
     #[inline(never)]
     fn compress_unmatched(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Result<usize, Refusal> {
-        if let Some(Outline { is_v6, has_rtp: true }) = self.outline(packet)
+        if let Some(ShapeKind { is_v6, has_rtp: true }) = self.shape_kind(packet)
             && self.flows.index.find(self.prefetch_flow(packet).0, |_| true).is_none()
             && let Some(cid) = for_shape!(is_v6, false, shape => self.find_as(shape, packet))
             && self.flows.table.get(cid).is_some_and(|udp| !admission::probes_for_rtp(udp.usage.packets))
@@ -149,9 +191,9 @@ impl Compressor {
 
 impl Compressor {
     /// Brings every context to the state that the general code would have left, and gives the longest streak.
-    pub(in crate::rohc) fn end_streaks(&mut self) -> u8 {
+    pub(in crate::rohc) fn end_predictions(&mut self) -> u8 {
         let table = &mut self.flows.table;
-        let streaks = (0..table.end()).filter_map(|cid| Some(table.get_mut(cid)?.end_streak()));
+        let streaks = (0..table.end()).filter_map(|cid| Some(table.get_mut(cid)?.end_prediction()));
         streaks.max().unwrap_or(0)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::rohc::feedback::{Feedback, Kind, Objection};
+use crate::rohc::feedback::{Feedback, Kind, Rejection};
 use crate::rohc::framing::{self, Packet};
 use crate::rohc::headers::append_payload;
 use crate::rohc::v2::{self, Arrival, Policy, Reading};
@@ -12,9 +12,11 @@ use crate::rohc::{Config, Error, Profile, tcp};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
 
+const _: () = assert!(size_of::<Option<Context>>() <= 192, "a context takes three cache lines");
+
 /// The context is damaged once this many of the last eight packets failed. One may be a bit error.
 const FAILURES_TO_REPAIR: u32 = 2;
-/// Its static part is damaged too once this many headers with a strong CRC then failed.
+/// The static context counts as damaged too once this many headers with a strong CRC have then failed.
 const FAILURES_TO_GIVE_UP: u32 = 3;
 /// How long after a failed CRC or a long loss a flow counts as one that loses packets.
 const LOSS_MEMORY: Duration = Duration::from_secs(60);
@@ -31,7 +33,7 @@ pub enum State {
 /// The state of a context's profile.
 #[derive(Debug)]
 pub(super) enum Body {
-    /// No IR has come. The CID is remembered only to pace its feedback.
+    /// No IR has arrived. The CID is remembered only to limit the rate of its feedback.
     Unknown,
     Uncompressed,
     V2(v2::Receiver),
@@ -62,10 +64,10 @@ pub(super) struct Context {
     /// A bit for each of the last eight attempts in this state, set if it failed.
     pub failures: u8,
     /// The feedback that waits to be taken.
-    pub owed: Option<Kind>,
-    pub objection: Option<Objection>,
+    pub pending_feedback: Option<Kind>,
+    pub rejection: Option<Rejection>,
     /// No NACK or STATIC-NACK is sent before this.
-    pub quiet_until: Time,
+    pub no_nack_until: Time,
     /// Until this time, the flow counts as one that loses packets.
     pub lossy_until: Time,
 }
@@ -77,9 +79,9 @@ impl Context {
             usage: Usage::new(now),
             state: State::NoContext,
             failures: 0,
-            owed: None,
-            objection: None,
-            quiet_until: Time::ZERO,
+            pending_feedback: None,
+            rejection: None,
+            no_nack_until: Time::ZERO,
             lossy_until: Time::ZERO,
         }
     }
@@ -113,7 +115,7 @@ impl Context {
         matches!(&self.body, Body::V2(receiver) if receiver.overtaken_by(packet, self.arrival(now, false)).is_some())
     }
 
-    /// Restores a packet that is no IR, and updates the context unless it `is_late`.
+    /// Restores a packet that is not an IR, and updates the context unless it `is_late`.
     #[inline]
     pub(super) fn restore(
         &mut self,
@@ -138,7 +140,7 @@ impl Context {
                 let old_msn = receiver.msn();
                 let verdict = receiver.restore(packet, arrival, policy, out)?;
                 let is_repaired = verdict.reading == Reading::Repaired;
-                if is_repaired {
+                if verdict.reading != Reading::Standard {
                     self.note_loss(now);
                 }
                 let follows_gap = verdict.decoded.control.msn.distance_from(old_msn) > policy.covered_steps();
@@ -155,12 +157,13 @@ impl Context {
         self.usage.record(now, plain_len, compressed_len);
     }
 
-    /// Takes note of a packet that could not be restored, and gives the feedback that is called for.
+    /// Records a packet that could not be restored, and returns the feedback to send.
     pub(super) fn fail(&mut self, error: Error, config: &Config) -> Option<Kind> {
         if error != Error::DamagedContext {
             self.failures = self.failures << 1 | 1;
         }
-        // A link layer that verifies packets lets no bit error through, so there one failure is proof.
+        // A link layer that verifies packets lets no bit error through, so one failure proves that the context is
+        // damaged.
         let failures_to_repair = if config.guarded { FAILURES_TO_REPAIR } else { 1 };
         match self.state {
             State::FullContext if self.failures.count_ones() >= failures_to_repair => {
@@ -182,12 +185,12 @@ impl Context {
         matches!(&self.body, Body::V2(receiver) if receiver.is_timer_based())
     }
 
-    /// The element that says `kind`.
+    /// Builds a feedback element of this kind.
     pub(super) fn feedback(&self, kind: Kind, config: &Config) -> Feedback {
         let feedback = match &self.body {
             Body::Uncompressed if kind == Kind::Ack => Feedback::short_ack(0),
             Body::V2(receiver) if self.state != State::NoContext => {
-                // RFC 5225 §6.6.9: a resolution of zero stops timer-based timestamps that were never invited.
+                // RFC 5225 §6.6.9: a resolution of zero tells the compressor to stop sending timer-based timestamps.
                 let is_invited = config.clock_resolution != 0 && receiver.header().profile().has_rtp();
                 let clock_resolution =
                     (is_invited || receiver.is_timer_based()).then_some(config.clock_resolution);
@@ -198,7 +201,7 @@ impl Context {
             }
             _ => Feedback::new(Kind::StaticNack, None),
         };
-        Feedback { objection: self.objection, ..feedback }
+        Feedback { rejection: self.rejection, ..feedback }
     }
 
     pub(super) fn info(&self, cid: u16) -> Option<ContextInfo> {

@@ -3,7 +3,7 @@
 use super::Decompressor;
 use super::context::{Body, Context, State};
 use crate::Time;
-use crate::rohc::feedback::{Kind, Objection};
+use crate::rohc::feedback::{Kind, Rejection};
 use crate::rohc::framing::{self, Packet};
 use crate::rohc::headers::append_payload;
 use crate::rohc::wire::{Reader, well_formed};
@@ -61,12 +61,12 @@ impl Decompressor {
             return Ok(());
         }
         if !is_late {
-            self.object(cid, Objection::Reject);
+            self.reject(cid, Rejection::Reject);
         }
         Err(Error::UnsupportedProfile)
     }
 
-    /// Takes in a valid IR. `update` puts it into the context's body, and says whether its flow is new there.
+    /// Applies a valid IR. `update` stores it in the context's body, and returns whether its flow is new to that CID.
     pub(super) fn establish(
         &mut self,
         now: Time,
@@ -78,17 +78,17 @@ impl Decompressor {
         self.known += usize::from(!context.is_known());
         let is_new_flow = update(&mut context.body);
         if is_new_flow {
-            (context.usage, context.quiet_until, context.lossy_until) =
+            (context.usage, context.no_nack_until, context.lossy_until) =
                 (Usage::new(now), Time::ZERO, Time::ZERO);
         }
         context.enter(State::FullContext);
         context.succeed(now, len, packet.whole.len());
-        context.objection = None;
-        // Whatever was about to be asked for has come.
-        context.owed = context.owed.filter(|&kind| kind == Kind::Ack);
+        context.rejection = None;
+        // The IR makes any pending NACK unnecessary.
+        context.pending_feedback = context.pending_feedback.filter(|&kind| kind == Kind::Ack);
         let acks = self.config.acks || self.config.replication && matches!(context.body, Body::Tcp(_));
         if is_new_flow && acks || context.is_timer_based() && self.config.clock_resolution == 0 {
-            self.owe(packet.cid, Kind::Ack);
+            self.queue_feedback(packet.cid, Kind::Ack);
         }
     }
 }

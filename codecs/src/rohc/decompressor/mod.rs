@@ -26,7 +26,7 @@ pub struct Restored {
     pub len: usize,
     /// The CID of its context.
     pub cid: u16,
-    /// Whether it was an IR, which depends on no earlier packet. An IR-CR does, and is none.
+    /// Whether it was an IR, which depends on no earlier packet. This is false for an IR-CR.
     pub is_ir: bool,
     /// Whether it was an IR-CR, which starts its context from another.
     pub is_ir_cr: bool,
@@ -41,8 +41,8 @@ pub struct Decompressor {
     table: Table<Context>,
     /// The contexts in the table that have had an IR.
     known: usize,
-    /// The CIDs that owe feedback, oldest first.
-    owing: VecDeque<u16>,
+    /// The CIDs that have feedback to send, oldest first.
+    feedback_queue: VecDeque<u16>,
     /// When the last packet came.
     now: Time,
 }
@@ -51,7 +51,7 @@ impl Decompressor {
     /// A decompressor without contexts. It allocates nothing until it has a flow.
     pub fn new(config: &Config) -> Self {
         let config = Config { max_cid: config.max_cid.min(super::MAX_CID), ..config.clone() };
-        Self { config, table: Table::default(), known: 0, owing: VecDeque::new(), now: Time::ZERO }
+        Self { config, table: Table::default(), known: 0, feedback_queue: VecDeque::new(), now: Time::ZERO }
     }
 
     /// Restores the IP packet in a ROHC packet to the start of `out`.
@@ -69,7 +69,7 @@ impl Decompressor {
 
     /// Starts to fetch the context of a packet that will be restored soon. Call it for a whole batch.
     ///
-    /// It hides the wait for memory where contexts outgrow the caches.
+    /// It hides memory latency when the contexts do not fit in the caches.
     #[inline]
     pub fn prefetch(&self, rohc: &[u8]) {
         if let Some(slot) =
@@ -88,7 +88,7 @@ impl Decompressor {
     }
 
     /// Like [`decompress`](Self::decompress), for a packet that the link layer knows was overtaken. It changes no
-    /// context and asks for no repair. Only the ROHC CRC vouches for the result.
+    /// context and requests no repair. Only the ROHC CRC verifies the result.
     pub fn decompress_late(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Result<Restored, Error> {
         self.receive(now, rohc, true, out)
     }
@@ -143,11 +143,11 @@ impl Decompressor {
         if !is_late {
             context.succeed(now, len, packet.whole.len());
             if context.is_timer_based() && !was_timer_based && self.config.clock_resolution == 0 {
-                self.owe(packet.cid, Kind::Ack);
+                self.queue_feedback(packet.cid, Kind::Ack);
             }
-            // A change of TTL that was missed would pass the 3-bit CRC either never or always.
+            // A change of TTL may have been lost too. The 3-bit CRC would then either always fail or always pass.
             if needs_repair {
-                self.owe(packet.cid, Kind::Nack);
+                self.queue_feedback(packet.cid, Kind::Nack);
             }
         }
         Ok(len)

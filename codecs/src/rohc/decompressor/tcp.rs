@@ -24,7 +24,7 @@ impl Decompressor {
                 let ir = base.replicate(packet, large_cids, out)?;
                 Ok((ir, Some(Receiver::new(&ir, out, Some(base)))))
             });
-            // RFC 4164 §3.4.3: what the CID held would misread the new flow's packets.
+            // RFC 4164 §3.4.3: the CID's old context would misread the new flow's packets.
             if replicated.is_err()
                 && let Some(context) = self.table.get_mut(packet.cid).filter(|_| !is_late)
             {

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Builder;
 use crate::packet::{checksum, get, get_u16, get_u32, protocol, set_u16, set_u32};
-use crate::rohc::window::{History, Serial, Turn};
+use crate::rohc::window::{History, Serial, WindowPosition};
 use crate::rohc::wire::{Reader, Writer, flag, well_formed};
 use crate::rohc::{Error, lsb};
 
@@ -14,7 +14,7 @@ const LENGTH: usize = 1;
 /// All but GRE start with the next header, and an octet that gives their length.
 const LEAD: Range<usize> = 0..2;
 const NOTHING: Range<usize> = 0..0;
-/// The shortest that any of them is.
+/// The minimum length of any of these headers.
 const MIN_LEN: usize = 4;
 /// Starts a replicate item that sends the whole header.
 const REPLICATE_ANEW: u8 = 0x80;
@@ -206,7 +206,7 @@ impl Extension {
         Ok(header)
     }
 
-    /// Starts a header from its like in a base context, and its replicate item (RFC 6846 §8.2).
+    /// Builds a header from the corresponding one in a base context, and from its replicate item (RFC 6846 §8.2).
     pub(crate) fn read_replicate(
         self,
         base: &[u8],
@@ -287,7 +287,7 @@ fn mine_checksum(header: &[u8]) -> u16 {
     checksum::Sum::default().bytes(&header[LEAD]).bytes(&header[mine::CHECKSUM.end..]).finish()
 }
 
-/// What it takes to convey the sequence numbers of a packet's GRE and AH headers.
+/// The encoding that the sequence numbers of a packet's GRE and AH headers need.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reach {
     /// Seven bits each.
@@ -298,38 +298,38 @@ pub(crate) enum Reach {
     Whole,
 }
 
-/// Bounds how far any of those sequence numbers has moved within the window, with one history for them all.
+/// Keeps an upper bound on how far any of those sequence numbers has moved within the window, in one shared history.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Odometer {
+pub(crate) struct SequenceTracker {
     total: u32,
     history: History<u32>,
 }
 
-impl Default for Odometer {
+impl Default for SequenceTracker {
     fn default() -> Self {
         Self { total: 0, history: History::new(0) }
     }
 }
 
-impl Odometer {
+impl SequenceTracker {
     /// A step that is too long for any irregular item.
-    const LEAP: u32 = 1 << 29;
+    const TOO_LONG: u32 = 1 << 29;
 
     /// The length of a step. The interval behind a reference is the shorter, so a step back counts fourfold.
     pub(crate) fn step(from: u32, to: u32) -> u32 {
         let step = to.distance_from(from);
-        step.max(-4 * step).min(Self::LEAP.into()) as u32
+        step.max(-4 * step).min(Self::TOO_LONG.into()) as u32
     }
 
     /// Adds a packet, by the longest [`step`](Self::step) of its sequence numbers.
-    pub(crate) fn advance(&mut self, step: u32, turn: Turn) -> Reach {
+    pub(crate) fn advance(&mut self, step: u32, position: WindowPosition) -> Reach {
         self.total = self.total.wrapping_add(step);
-        let spread = self.history.spread(self.total, turn);
-        self.history.record(self.total, turn);
+        let spread = self.history.spread(self.total, position);
+        self.history.record(self.total, position);
         match spread.greatest {
             _ if spread.least < 0 => Reach::Whole,
             _ if spread.fits(7, lsb::quarter(7)) => Reach::Short,
-            distance if distance < Self::LEAP.into() => Reach::Long,
+            distance if distance < Self::TOO_LONG.into() => Reach::Long,
             _ => Reach::Whole,
         }
     }

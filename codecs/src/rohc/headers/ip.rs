@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::Builder;
 use crate::packet::{Ipv4, Ipv6, get_u16, get_u32, ipv4, ipv6, set_u16, set_u32};
 use crate::rohc::Error;
-use crate::rohc::window::{Serial, Turn};
+use crate::rohc::window::{Serial, WindowPosition};
 
 pub(crate) const V4_ADDRESSES: Range<usize> = ipv4::SOURCE.start..ipv4::DESTINATION.end;
 pub(crate) const V6_ADDRESSES: Range<usize> = ipv6::SOURCE.start..ipv6::DESTINATION.end;
@@ -195,17 +195,17 @@ impl IdBehavior {
     }
 }
 
-/// Decides when the innermost IP-ID has changed its behaviour for good, since saying so costs several long headers.
+/// Decides when the innermost IP-ID has lastingly changed its behaviour, since announcing that costs several long
+/// headers.
 ///
-/// `MAX_DRIFT` is the most that the offset may grow within the window, if a sequential ID is to cost no more than a
-/// random one.
+/// `MAX_DRIFT` is the most that the offset may grow within the window before a random ID would be cheaper to send.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct IdLearner<const MAX_DRIFT: i64 = 36> {
-    doubt: u8,
+    mismatches: u8,
 }
 
 impl<const MAX_DRIFT: i64> IdLearner<MAX_DRIFT> {
-    const CONVINCED: u8 = 8;
+    const SWITCH_THRESHOLD: u8 = 8;
 
     /// The behaviour to use for `id`, which follows `previous` by `msn_step`.
     #[inline(always)]
@@ -214,12 +214,12 @@ impl<const MAX_DRIFT: i64> IdLearner<MAX_DRIFT> {
         current: IdBehavior,
         (previous, id): (u16, u16),
         msn_step: i64,
-        turn: Turn,
-        is_young: bool,
+        position: WindowPosition,
+        is_new_flow: bool,
     ) -> IdBehavior {
         let counts = |order: IdBehavior| {
             let drift = order.in_order(id).distance_from(order.in_order(previous)) - msn_step;
-            (-7..=MAX_DRIFT).contains(&(drift * i64::from(turn.repetitions.max(3))))
+            Self::is_counting(drift, position.repetitions)
         };
         let seen = match current {
             IdBehavior::Zero if id == 0 => current,
@@ -229,24 +229,30 @@ impl<const MAX_DRIFT: i64> IdLearner<MAX_DRIFT> {
             _ if counts(IdBehavior::Swapped) => IdBehavior::Swapped,
             _ => IdBehavior::Random,
         };
-        // Staying random is cheap, so leaving it takes a longer run than leaving a sequence does.
-        self.doubt = match (seen == current, current) {
+        // A random ID is cheap to keep, so leaving that behaviour takes more evidence than leaving a sequential one.
+        self.mismatches = match (seen == current, current) {
             (true, IdBehavior::Random) => 0,
-            (true, _) => self.doubt.saturating_sub(1),
-            (false, IdBehavior::Zero) => Self::CONVINCED,
-            (false, IdBehavior::Random) => self.doubt + 1,
-            (false, _) => self.doubt + 3,
+            (true, _) => self.mismatches.saturating_sub(1),
+            (false, IdBehavior::Zero) => Self::SWITCH_THRESHOLD,
+            (false, IdBehavior::Random) => self.mismatches + 1,
+            (false, _) => self.mismatches + 3,
         };
-        if self.doubt < Self::CONVINCED && !is_young {
+        if self.mismatches < Self::SWITCH_THRESHOLD && !is_new_flow {
             return current;
         }
-        self.doubt = 0;
+        self.mismatches = 0;
         seen
+    }
+
+    /// Whether an ID whose offset moves this far with each packet still counts as sequential.
+    #[inline(always)]
+    pub(crate) fn is_counting(drift: i64, repetitions: u8) -> bool {
+        (-7..=MAX_DRIFT).contains(&(drift * i64::from(repetitions.max(3))))
     }
 
     /// Whether a packet that keeps to the current behaviour would leave the learner as it is.
     #[inline]
-    pub(crate) fn has_no_doubt(self) -> bool {
-        self.doubt == 0
+    pub(crate) fn is_settled(self) -> bool {
+        self.mismatches == 0
     }
 }

@@ -1,4 +1,4 @@
-//! The IP and extension headers in front of a transport header: finding them, and what profiles share of them.
+//! Parses the IP and extension headers in front of a transport header, and holds what the profiles share about them.
 //!
 //! A context keeps its reference header as plain bytes, and chain items read and write fields in place.
 
@@ -81,13 +81,13 @@ impl Network {
         (end <= MAX_NETWORK_LEN).then_some(Self { innermost: start as u16, len: end as u16, protocol })
     }
 
-    /// Reads their part of a static chain into `out`, with every other field zero. `read_ip` reads a profile's item
-    /// for an IP header, and says whether that is the innermost, if the item tells. After that one, only `trailing`
-    /// extensions count.
-    pub(super) fn read_static<Told: Into<Option<bool>>>(
+    /// Reads the network part of a static chain into `out`, leaving every other field zero. `read_ip` reads a profile's
+    /// item for an IP header, and returns whether it is the innermost, if the item says. After the innermost, only the
+    /// extension headers that `trailing` accepts are part of the chain.
+    pub(super) fn read_static<Innermost: Into<Option<bool>>>(
         reader: &mut Reader<'_>,
         out: &mut Builder<'_>,
-        mut read_ip: impl FnMut(&mut Reader<'_>, &mut Builder<'_>) -> Result<Told, Error>,
+        mut read_ip: impl FnMut(&mut Reader<'_>, &mut Builder<'_>) -> Result<Innermost, Error>,
         trailing: impl Fn(Extension) -> bool,
     ) -> Result<Self, Error> {
         for _ in 0..MAX_IP_HEADERS {
@@ -111,7 +111,7 @@ impl Network {
         Err(Error::HeadersTooLong)
     }
 
-    /// Lays out the same kinds of headers in `out`, each made by `push` from its like in `header`.
+    /// Lays out the same kinds of headers in `out`. `push` builds each from the corresponding one in `header`.
     pub(super) fn rebuild(
         self,
         header: &[u8],

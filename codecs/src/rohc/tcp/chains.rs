@@ -1,6 +1,6 @@
 //! The static, dynamic and irregular chains (RFC 6846 §6.2): an item for each header, from the outermost.
 
-use super::header::{Control, Draft, Header, IP_ECN, RESERVED};
+use super::header::{Control, Header, IP_ECN, PartialHeader, RESERVED};
 use super::options::{self, SentList};
 use crate::packet::{protocol, set_u16, set_u32, tcp};
 use crate::rohc::Error;
@@ -31,7 +31,10 @@ impl Header<'_> {
 }
 
 /// Starts a header in `out`.
-pub(super) fn read_static<'a>(reader: &mut Reader<'_>, out: &'a mut [u8]) -> Result<Draft<'a>, Error> {
+pub(super) fn read_static<'a>(
+    reader: &mut Reader<'_>,
+    out: &'a mut [u8],
+) -> Result<PartialHeader<'a>, Error> {
     let mut builder = Builder::new(out);
     let read_ip = |reader: &mut Reader<'_>, out: &mut Builder<'_>| {
         well_formed(!ip_items::read_static(reader, out)?).map(|()| None)
@@ -39,7 +42,7 @@ pub(super) fn read_static<'a>(reader: &mut Reader<'_>, out: &'a mut [u8]) -> Res
     let network = Network::read_static(reader, &mut builder, read_ip, |_| true)?;
     well_formed(network.protocol == protocol::TCP)?;
     reader.field(builder.push(tcp::HEADER_LEN)?, tcp::SOURCE_PORT.start..tcp::DESTINATION_PORT.end)?;
-    Ok(Draft { out, network, control: Control::default() })
+    Ok(PartialHeader { out, network, control: Control::default() })
 }
 
 pub(super) fn write_dynamic(header: Header<'_>, control: &Control, out: &mut Writer<'_>) {
@@ -76,11 +79,11 @@ pub(super) fn write_dynamic(header: Header<'_>, control: &Control, out: &mut Wri
 }
 
 pub(super) fn read_dynamic<'r>(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     reader: &mut Reader<'r>,
 ) -> Result<SentList<'r>, Error> {
-    let control = &mut draft.control;
-    for (kind, item) in draft.network.items_mut(draft.out) {
+    let control = &mut partial.control;
+    for (kind, item) in partial.network.items_mut(partial.out) {
         if let Kind::Extension(extension) = kind {
             if extension == Extension::Ah {
                 reader.field(item, ah::RESERVED)?;
@@ -99,7 +102,7 @@ pub(super) fn read_dynamic<'r>(
     let [flags, tcp_flags] = reader.array()?;
     control.ecn_used = flags & ECN_USED != 0;
     control.msn = reader.u16()?;
-    let header = draft.tcp();
+    let header = partial.tcp();
     header[tcp::OFFSET_RESERVED] = flags & RESERVED;
     header[tcp::FLAGS] = tcp_flags;
     reader.field(header, tcp::SEQUENCE)?;
@@ -107,7 +110,7 @@ pub(super) fn read_dynamic<'r>(
     reader.field(header, tcp::WINDOW.start..tcp::CHECKSUM.end)?;
     set_u16(header, tcp::URGENT_POINTER, if flags & URGENT_POINTER_ZERO == 0 { reader.u16()? } else { 0 });
     if flags & HAS_ACK_STRIDE != 0 {
-        draft.control.ack_stride = reader.u16()?;
+        partial.control.ack_stride = reader.u16()?;
     }
     SentList::read(reader)
 }
@@ -136,26 +139,26 @@ pub(super) fn write_irregular(
 
 #[inline]
 pub(super) fn read_irregular(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     has_outer_ttls: bool,
     reader: &mut Reader<'_>,
 ) -> Result<(), Error> {
-    let control = draft.control;
-    if draft.network.is_plain(draft.out) {
-        ip_items::read_irregular_id(draft.out, control.id_behavior, reader)?;
+    let control = partial.control;
+    if partial.network.is_plain(partial.out) {
+        ip_items::read_irregular_id(partial.out, control.id_behavior, reader)?;
     } else {
-        read_network_items(draft, has_outer_ttls, reader)?;
+        read_network_items(partial, has_outer_ttls, reader)?;
     }
     if control.ecn_used {
         let bits = reader.u8()?;
-        draft.set_tos(IP_ECN, bits >> 6);
-        draft.set_tcp_ecn_bits(bits);
+        partial.set_tos(IP_ECN, bits >> 6);
+        partial.set_tcp_ecn_bits(bits);
     }
     if control.omits_checksum {
-        set_u16(draft.tcp(), tcp::CHECKSUM, 0);
+        set_u16(partial.tcp(), tcp::CHECKSUM, 0);
         return Ok(());
     }
-    reader.field(draft.tcp(), tcp::CHECKSUM)
+    reader.field(partial.tcp(), tcp::CHECKSUM)
 }
 
 #[inline(never)]
@@ -183,17 +186,17 @@ fn write_network_items(
 
 #[inline(never)]
 fn read_network_items(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     has_outer_ttls: bool,
     reader: &mut Reader<'_>,
 ) -> Result<(), Error> {
-    for (kind, item) in draft.network.items_mut(draft.out) {
+    for (kind, item) in partial.network.items_mut(partial.out) {
         if let Kind::Extension(extension) = kind {
             extension.read_irregular(item, sequence_offset, reader)?;
             continue;
         }
-        ip_items::read_irregular_id(item, draft.control.id_behavior_of(kind), reader)?;
-        if kind != Kind::Innermost && draft.control.ecn_used {
+        ip_items::read_irregular_id(item, partial.control.id_behavior_of(kind), reader)?;
+        if kind != Kind::Innermost && partial.control.ecn_used {
             ip::set_tos(item, reader.u8()?);
         }
         if kind != Kind::Innermost && has_outer_ttls {

@@ -1,4 +1,4 @@
-//! The ways in which a header can differ from the one before, where the difference must be said outright.
+//! The ways in which a header can differ from the previous one that must be sent explicitly.
 
 use super::options::{self, FIRST_GENERIC, INDEXES, Options, SACK, TIMESTAMP};
 use crate::rohc::window::Pending;
@@ -13,7 +13,7 @@ pub struct Content(pub u8);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Change {
-    /// The flow is new. This is no change, but it lasts as long as one.
+    /// The flow is new. This is not a change, but it is repeated for as long as one.
     Start = 2 * INDEXES as isize,
     /// A wrong checksum ended the omission of checksums. No header carries this: it only delays the next attempt.
     ChecksumHoldOff,
@@ -68,12 +68,12 @@ pub(super) type Changes = Pending<48>;
 
 /// The changes that one packet makes.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct News {
+pub(super) struct NewChanges {
     pub changes: Changes,
     repetitions: u8,
 }
 
-impl News {
+impl NewChanges {
     #[inline]
     pub(super) fn new(repetitions: u8) -> Self {
         Self { changes: Changes::default(), repetitions }

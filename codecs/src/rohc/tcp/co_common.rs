@@ -3,7 +3,7 @@
 use super::changes::Change;
 use super::decoded::BaseHeader;
 use super::formats::{MSN_BITS, MSN_OFFSET};
-use super::header::{Draft, IP_ECN, Reference};
+use super::header::{IP_ECN, PartialHeader, Reference};
 use super::options::SentList;
 use super::plan::Plan;
 use crate::packet::{get_u32, ipv4, set_u16, set_u32, tcp};
@@ -124,60 +124,60 @@ pub(super) fn write(plan: &Plan<'_>, rsf_index: u8, out: &mut Writer<'_>) {
     }
 }
 
-/// Updates `draft`, which holds the reference.
+/// Updates `partial`, which holds the reference.
 pub(super) fn read<'r>(
     first: u8,
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     reference: &Reference,
     reader: &mut Reader<'r>,
 ) -> Result<BaseHeader<'r>, Error> {
     let [second, indicators] = reader.array()?;
     let (flags, last) = (reader.flags(RESERVED)?, reader.u8()?);
-    draft.set_flags(
+    partial.set_flags(
         flags & URG_FLAG != 0,
         second & ACK_FLAG != 0,
         second & PSH_FLAG != 0,
         second >> RSF_SHIFT,
     );
-    ip::set_dont_fragment(draft.ip(), last & DONT_FRAGMENT != 0)?;
+    ip::set_dont_fragment(partial.ip(), last & DONT_FRAGMENT != 0)?;
     let msn =
-        Lsb { bits: MSN_BITS, value: second.into() }.decode(draft.control.msn.into(), MSN_OFFSET) as u16;
-    draft.control.msn = msn;
-    draft.control.ecn_used = flags & ECN_USED != 0;
-    if !ip::is_v6(draft.ip()) {
-        draft.control.id_behavior = IdBehavior::from_bits(flags >> ID_BEHAVIOR_SHIFT);
+        Lsb { bits: MSN_BITS, value: second.into() }.decode(partial.control.msn.into(), MSN_OFFSET) as u16;
+    partial.control.msn = msn;
+    partial.control.ecn_used = flags & ECN_USED != 0;
+    if !ip::is_v6(partial.ip()) {
+        partial.control.id_behavior = IdBehavior::from_bits(flags >> ID_BEHAVIOR_SHIFT);
     }
 
     for (field, shift) in [(tcp::SEQUENCE, SEQUENCE_SHIFT), (tcp::ACKNOWLEDGEMENT, ACK_SHIFT)] {
         if let len @ 1.. = number_len(indicators >> shift) {
             let sent = Lsb { bits: 8 * len, value: reader.extend(0, len.into())? };
-            let header = draft.tcp();
+            let header = partial.tcp();
             set_u32(header, field.clone(), sent.decode_near(get_u32(header, field)));
         }
     }
     if indicators & HAS_ACK_STRIDE != 0 {
-        draft.control.ack_stride = reader.u16()?;
+        partial.control.ack_stride = reader.u16()?;
     }
     if indicators & HAS_WINDOW != 0 {
-        reader.field(draft.tcp(), tcp::WINDOW)?;
+        reader.field(partial.tcp(), tcp::WINDOW)?;
     }
-    match draft.control.id_behavior {
+    match partial.control.id_behavior {
         IdBehavior::Random | IdBehavior::Zero => {}
-        _ if indicators & WHOLE_ID != 0 => reader.field(draft.ip(), ipv4::ID)?,
+        _ if indicators & WHOLE_ID != 0 => reader.field(partial.ip(), ipv4::ID)?,
         behavior => {
             let sent = Lsb { bits: 8, value: reader.u8()?.into() };
             let offset = sent.decode(reference.id_offset(behavior).into(), ID_OFFSET);
-            set_u16(draft.ip(), ipv4::ID, behavior.id(offset as u16, msn));
+            set_u16(partial.ip(), ipv4::ID, behavior.id(offset as u16, msn));
         }
     }
     if indicators & HAS_URGENT_POINTER != 0 {
-        reader.field(draft.tcp(), tcp::URGENT_POINTER)?;
+        reader.field(partial.tcp(), tcp::URGENT_POINTER)?;
     }
     if flags & HAS_DSCP != 0 {
-        draft.set_tos(!IP_ECN, reader.flags(IP_ECN)?);
+        partial.set_tos(!IP_ECN, reader.flags(IP_ECN)?);
     }
     if flags & HAS_TTL != 0 {
-        ip::set_ttl(draft.ip(), reader.u8()?);
+        ip::set_ttl(partial.ip(), reader.u8()?);
     }
     Ok(BaseHeader {
         crc: HeaderCrc::Seven(last & !DONT_FRAGMENT),

@@ -1,4 +1,4 @@
-//! What the decompressor makes of a packet, on the way and in the end.
+//! The intermediate and final results of decoding a packet.
 
 use super::formats::Place;
 use super::header::{Control, Header};
@@ -31,6 +31,6 @@ pub(super) struct BaseHeader<'a> {
     pub crc: HeaderCrc,
     pub list: Option<SentList<'a>>,
     pub has_outer_ttls: bool,
-    /// Its place and the base header. The payload's length, which scales it, is the last thing to be known.
+    /// The field's position, and the base header. It is decoded last, because the payload's length scales it.
     pub scaled_sequence: Option<(Place, u64)>,
 }

@@ -1,4 +1,4 @@
-//! Chooses the shortest packet that says what must be said, and writes it.
+//! Chooses the shortest packet that carries all pending changes, and writes it.
 
 use super::changes::Change;
 use super::formats::{self, Format};
@@ -59,7 +59,7 @@ impl Plan<'_> {
         (self.suits(extended) && extended.len < co_common::len_in_place_of_format(self)).then_some(extended)
     }
 
-    /// What the format divides the sequence and acknowledgement numbers by. Zero forbids it.
+    /// What the format divides the sequence and acknowledgement numbers by. Zero means that the format cannot be used.
     #[inline]
     fn units(&self, format: &Format) -> (u32, u32) {
         let unit = |is_scaled: bool, change: Change, factor: u32| match is_scaled {

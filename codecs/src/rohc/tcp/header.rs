@@ -26,7 +26,7 @@ pub(crate) struct Header<'a> {
     pub network: Network,
     pub list: List,
     pub bytes: &'a [u8],
-    /// Of a fixed length, so that reading a field takes no check.
+    /// These have a fixed length, so that reading a field needs no bounds check.
     ip: &'a [u8; ipv4::HEADER_LEN],
     tcp: &'a [u8; tcp::HEADER_LEN],
 }
@@ -46,7 +46,7 @@ impl<'a> Header<'a> {
         Some(Self::new(network, List::parse(segment.options())?, bytes))
     }
 
-    /// The innermost IP header, but for IPv6's addresses.
+    /// The first 20 bytes of the innermost IP header.
     #[inline(always)]
     pub(crate) fn ip(self) -> &'a [u8] {
         self.ip
@@ -65,7 +65,7 @@ impl<'a> Header<'a> {
 
     /// The fields of the innermost IP header and of TCP that most packets leave as they are, for one comparison.
     #[inline(always)]
-    pub(crate) fn seldom_changing(self) -> (u8, u8, bool, u16, u16) {
+    pub(crate) fn rarely_changing(self) -> (u8, u8, bool, u16, u16) {
         let flags = get_u16(self.tcp, tcp::OFFSET_RESERVED..tcp::FLAGS + 1);
         let flags = flags & u16::from_be_bytes([RESERVED, TCP_ECN | IMPLIED_FLAGS]);
         (ip::tos(self.ip), ip::ttl(self.ip), ip::dont_fragment(self.ip), flags, self.urgent_pointer())
@@ -211,13 +211,13 @@ impl Reference {
 
 /// A header that is being restored at the start of the caller's buffer, up to its TCP options.
 #[derive(Debug)]
-pub(super) struct Draft<'a> {
+pub(super) struct PartialHeader<'a> {
     pub out: &'a mut [u8],
     pub network: Network,
     pub control: Control,
 }
 
-impl Draft<'_> {
+impl PartialHeader<'_> {
     #[inline(always)]
     pub(super) fn ip(&mut self) -> &mut [u8] {
         &mut self.out[self.network.innermost()..]

@@ -9,15 +9,15 @@ pub(super) struct StrideLearner {
 
 impl StrideLearner {
     /// The scaled number reaches 12 strides ahead, which must last for three packets.
-    const MOST_STRIDES: u16 = 4;
-    const CONVINCED: u8 = 4;
+    const MAX_STRIDES: u16 = 4;
+    const SWITCH_THRESHOLD: u8 = 4;
 
     /// The stride to use after an acknowledgement that moved by `step`.
     #[inline]
     pub(super) fn observe(&mut self, stride: u16, step: i64) -> u16 {
         let Ok(step @ 1..) = u16::try_from(step) else { return stride };
         let measures = |unit: u16, step: u16| {
-            step.checked_rem(unit) == Some(0) && (1..=Self::MOST_STRIDES).contains(&(step / unit))
+            step.checked_rem(unit) == Some(0) && (1..=Self::MAX_STRIDES).contains(&(step / unit))
         };
         if measures(stride, step) {
             self.votes = self.votes.saturating_sub(1);
@@ -28,7 +28,7 @@ impl StrideLearner {
         } else {
             *self = Self { candidate: step, votes: 1 };
         }
-        if self.votes < Self::CONVINCED { stride } else { std::mem::take(self).candidate }
+        if self.votes < Self::SWITCH_THRESHOLD { stride } else { std::mem::take(self).candidate }
     }
 }
 
@@ -39,13 +39,15 @@ pub(super) struct EcnLearner {
 }
 
 impl EcnLearner {
-    /// It costs a byte a packet, and turning it off and on again about 30.
-    const PATIENCE: u8 = 24;
+    /// How many packets without a change turn `ecn_used` off. It costs a byte a packet, and turning it off and on again
+    /// costs about 30 bytes.
+    const IDLE_PACKETS: u8 = 24;
 
     /// Whether to use it. It must be used while a change is repeated.
     #[inline]
     pub(super) fn observe(&mut self, has_changed: bool, is_repeated: bool) -> bool {
-        self.packets_left = if has_changed { Self::PATIENCE } else { self.packets_left.saturating_sub(1) };
+        self.packets_left =
+            if has_changed { Self::IDLE_PACKETS } else { self.packets_left.saturating_sub(1) };
         self.packets_left > 0 || is_repeated
     }
 }

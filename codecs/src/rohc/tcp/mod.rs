@@ -10,8 +10,8 @@ mod guard;
 mod header;
 mod learn;
 mod observe;
-mod occasion;
 mod options;
+mod packet_info;
 mod plan;
 mod receiver;
 mod references;
@@ -19,7 +19,7 @@ mod replicate;
 mod sender;
 
 pub(super) use header::Header;
-pub(super) use occasion::{Occasion, STALL};
+pub(super) use packet_info::{PacketInfo, STALL};
 pub(super) use receiver::{Receiver, read_ir};
 pub(super) use replicate::{Base, base_cid};
 pub(super) use sender::Sender;

@@ -1,13 +1,13 @@
 //! Compares each header with the one before: notes what changed, and sets the control fields to suit.
 
-use super::changes::{Change, Changes, News};
+use super::changes::{Change, Changes, NewChanges};
 use super::header::{Control, Header, IMPLIED_FLAGS, IP_ECN};
 use super::learn::{EcnLearner, StrideLearner};
 use crate::packet::tcp;
-use crate::rohc::headers::extension::{Odometer, Reach};
+use crate::rohc::headers::extension::{Reach, SequenceTracker};
 use crate::rohc::headers::ip::{self, IdLearner};
 use crate::rohc::headers::outer::OuterChanges;
-use crate::rohc::window::{Serial, Turn};
+use crate::rohc::window::{Serial, WindowPosition};
 
 /// How far ahead most formats reach with the IP-ID's offset.
 const ID_REACH: i64 = 12;
@@ -19,9 +19,9 @@ pub(crate) struct Step<'a> {
     pub new: &'a Header<'a>,
     pub old_payload_len: u32,
     pub new_payload_len: u32,
-    pub turn: Turn,
-    /// The flow has shown too little to be patient with.
-    pub is_young: bool,
+    pub position: WindowPosition,
+    /// The flow is new, so one packet is enough evidence for a change of behaviour.
+    pub is_new_flow: bool,
 }
 
 impl Step<'_> {
@@ -37,24 +37,29 @@ impl Step<'_> {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Observer {
-    odometer: Odometer,
+pub(super) struct ChangeDetector {
+    sequence_tracker: SequenceTracker,
     id_learner: IdLearner<ID_REACH>,
     stride_learner: StrideLearner,
     ecn_learner: EcnLearner,
 }
 
-impl Observer {
+impl ChangeDetector {
     /// Outer IP headers and all extension headers.
     #[inline(never)]
-    pub(super) fn observe_outer(&mut self, step: &Step<'_>, control: &mut Control, news: &mut News) -> Reach {
-        let Step { old, new, turn, .. } = *step;
+    pub(super) fn observe_outer(
+        &mut self,
+        step: &Step<'_>,
+        control: &mut Control,
+        new_changes: &mut NewChanges,
+    ) -> Reach {
+        let Step { old, new, position, .. } = *step;
         let outer = OuterChanges::between(new.network, old.bytes, new.bytes, &mut control.random_outer_ids);
-        // This profile's short sequence numbers reach hardly any way back.
-        news.note(Change::DynamicChain, outer.dynamic_chain || outer.has_stepped_back);
-        news.note(Change::EcnBits, outer.tos);
-        news.note(Change::OuterTtl, outer.ttl);
-        outer.longest_step.map_or(Reach::Short, |step| self.odometer.advance(step, turn))
+        // This profile's short sequence numbers can encode only a very small step back.
+        new_changes.note(Change::DynamicChain, outer.dynamic_chain || outer.has_stepped_back);
+        new_changes.note(Change::EcnBits, outer.tos);
+        new_changes.note(Change::OuterTtl, outer.ttl);
+        outer.longest_step.map_or(Reach::Short, |step| self.sequence_tracker.advance(step, position))
     }
 
     /// The innermost IP header and TCP. `repeated` has the earlier changes that this packet's frame must carry.
@@ -64,29 +69,29 @@ impl Observer {
         step: &Step<'_>,
         repeated: &Changes,
         control: &mut Control,
-        news: &mut News,
+        new_changes: &mut NewChanges,
     ) {
-        let Step { old, new, turn, is_young, .. } = *step;
-        if old.seldom_changing() != new.seldom_changing() {
-            note_seldom_changing(old, new, news);
+        let Step { old, new, position, is_new_flow, .. } = *step;
+        if old.rarely_changing() != new.rarely_changing() {
+            note_rarely_changing(old, new, new_changes);
         }
-        news.note_options(old.options(), new.options());
+        new_changes.note_options(old.options(), new.options());
 
         if !ip::is_v6(new.ip()) {
             let ids = (ip::id(old.ip()), ip::id(new.ip()));
-            let behavior = self.id_learner.observe(control.id_behavior, ids, 1, turn, is_young);
-            news.note(Change::IdBehavior, behavior != control.id_behavior);
+            let behavior = self.id_learner.observe(control.id_behavior, ids, 1, position, is_new_flow);
+            new_changes.note(Change::IdBehavior, behavior != control.id_behavior);
             control.id_behavior = behavior;
         }
 
         let ecn_used =
-            self.ecn_learner.observe(news.changes.has(Change::EcnBits), repeated.has(Change::EcnBits));
-        news.note(Change::EcnUsed, ecn_used != control.ecn_used);
+            self.ecn_learner.observe(new_changes.changes.has(Change::EcnBits), repeated.has(Change::EcnBits));
+        new_changes.note(Change::EcnUsed, ecn_used != control.ecn_used);
         control.ecn_used = ecn_used;
 
         let len = step.new_payload_len;
         let is_scalable = len == step.old_payload_len && keeps_residue(old.sequence(), new.sequence(), len);
-        news.note(Change::SequenceScale, !is_scalable);
+        new_changes.note(Change::SequenceScale, !is_scalable);
 
         if new.ack() != old.ack() {
             // The formats with a scaled acknowledgement number have no sequence number.
@@ -95,20 +100,21 @@ impl Observer {
                 control.ack_stride = self.stride_learner.observe(stride, new.ack().distance_from(old.ack()));
             }
             let is_new_stride = control.ack_stride != stride;
-            news.note(Change::AckStride, is_new_stride);
-            news.note(Change::AckScale, is_new_stride || !keeps_residue(old.ack(), new.ack(), stride.into()));
+            new_changes.note(Change::AckStride, is_new_stride);
+            new_changes
+                .note(Change::AckScale, is_new_stride || !keeps_residue(old.ack(), new.ack(), stride.into()));
         }
     }
 }
 
 #[cold]
-fn note_seldom_changing(old: &Header<'_>, new: &Header<'_>, news: &mut News) {
-    news.note(Change::Dscp, (ip::tos(new.ip()) ^ ip::tos(old.ip())) & !IP_ECN != 0);
-    news.note(Change::Ttl, ip::ttl(new.ip()) != ip::ttl(old.ip()));
-    news.note(Change::DontFragment, ip::dont_fragment(new.ip()) != ip::dont_fragment(old.ip()));
-    news.note(Change::EcnBits, new.ecn_bits() != old.ecn_bits());
-    news.note(Change::Flags, (new.tcp()[tcp::FLAGS] ^ old.tcp()[tcp::FLAGS]) & IMPLIED_FLAGS != 0);
-    news.note(Change::UrgentPointer, new.urgent_pointer() != old.urgent_pointer());
+fn note_rarely_changing(old: &Header<'_>, new: &Header<'_>, new_changes: &mut NewChanges) {
+    new_changes.note(Change::Dscp, (ip::tos(new.ip()) ^ ip::tos(old.ip())) & !IP_ECN != 0);
+    new_changes.note(Change::Ttl, ip::ttl(new.ip()) != ip::ttl(old.ip()));
+    new_changes.note(Change::DontFragment, ip::dont_fragment(new.ip()) != ip::dont_fragment(old.ip()));
+    new_changes.note(Change::EcnBits, new.ecn_bits() != old.ecn_bits());
+    new_changes.note(Change::Flags, (new.tcp()[tcp::FLAGS] ^ old.tcp()[tcp::FLAGS]) & IMPLIED_FLAGS != 0);
+    new_changes.note(Change::UrgentPointer, new.urgent_pointer() != old.urgent_pointer());
 }
 
 /// Whether a number moved by a multiple of `factor`, and did not wrap. Nothing is scaled by zero.

@@ -4,7 +4,7 @@ use super::options::TimestampForm;
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::lsb::Spread;
 
-/// A header, and how it stands to the references that the decompressor may hold.
+/// A header to send, and how it differs from the references that the decompressor may hold.
 #[derive(Debug)]
 pub(super) struct Plan<'a> {
     pub header: Header<'a>,
@@ -16,7 +16,7 @@ pub(super) struct Plan<'a> {
     pub ack: Spread,
     pub window: Spread,
     pub id_offset: u16,
-    /// Of the offset. Zero unless the IP-ID is sequential.
+    /// The spread of the IP-ID's offset. It is zero unless the IP-ID is sequential.
     pub id: Spread,
     pub timestamp_forms: [TimestampForm; 2],
 }

@@ -3,7 +3,7 @@
 use super::decoded::{BaseHeader, Decoded};
 use super::formats::{self, Format};
 use super::guard::Guard;
-use super::header::{Control, Draft, Header, IMPLIED_FLAGS, RESERVED, Reference};
+use super::header::{Control, Header, IMPLIED_FLAGS, PartialHeader, RESERVED, Reference};
 use super::options::{self, Known, List, Retired, SentList};
 use super::{OMITTING_PROFILE, chains, co_common, replicate};
 use crate::packet::{get_u32, ipv4, set_u16, set_u32, tcp};
@@ -15,7 +15,7 @@ use crate::rohc::window::Serial;
 use crate::rohc::wire::{Reader, well_formed};
 use crate::rohc::{Error, Profile};
 
-/// Restores an IR. One that leaves out the acknowledgement stride keeps that of the context that it finds.
+/// Restores an IR. If it omits the acknowledgement stride, the stride of the existing context is kept.
 pub(crate) fn read_ir(
     packet: &Packet<'_>,
     found: Option<&Receiver>,
@@ -23,13 +23,13 @@ pub(crate) fn read_ir(
 ) -> Result<Decoded, Error> {
     let mut reader = Reader::new(packet.rest);
     let [_profile, _crc] = reader.array()?;
-    let mut draft = chains::read_static(&mut reader, out)?;
-    draft.control.ack_stride = found.map_or(0, |receiver| receiver.state.reference.control.ack_stride);
-    let list = chains::read_dynamic(&mut draft, &mut reader)?;
-    draft.finish_ir(packet, Some(list), Known::default(), reader)
+    let mut partial = chains::read_static(&mut reader, out)?;
+    partial.control.ack_stride = found.map_or(0, |receiver| receiver.state.reference.control.ack_stride);
+    let list = chains::read_dynamic(&mut partial, &mut reader)?;
+    partial.finish_ir(packet, Some(list), Known::default(), reader)
 }
 
-/// All that one packet leaves for the next.
+/// The state that one packet leaves for the next.
 #[derive(Clone, Debug)]
 struct State {
     reference: Reference,
@@ -41,7 +41,7 @@ struct State {
 #[derive(Clone, Debug)]
 pub(crate) struct Receiver {
     state: State,
-    /// The state before the last gap in the MSN, which the packets that were only late carry on from.
+    /// The state before the last gap in the MSN. Late packets from that gap are restored against it.
     before_gap: Option<Box<State>>,
     guard: Guard,
 }
@@ -99,7 +99,7 @@ impl Receiver {
         }
     }
 
-    /// Makes a packet the reference, unless the guard objects.
+    /// Makes a packet the reference, unless the guard rejects it.
     #[inline]
     fn take(&mut self, decoded: &Decoded, policy: Policy, had_recent_loss: bool, packet: &mut [u8]) -> bool {
         let step = decoded.control.msn.distance_from(self.msn());
@@ -107,14 +107,14 @@ impl Receiver {
             return false;
         }
         if step > 1 {
-            self.fork();
+            self.save_before_gap();
         }
         self.state.commit(decoded, packet);
         true
     }
 
     #[cold]
-    fn fork(&mut self) -> &mut State {
+    fn save_before_gap(&mut self) -> &mut State {
         self.before_gap.insert(Box::new(self.state.clone()))
     }
 
@@ -133,7 +133,7 @@ impl Receiver {
         }
         // Only the packets of other flows overtook it.
         let decoded = self.state.decode(packet, false, out)?;
-        self.fork().commit(&decoded, out);
+        self.save_before_gap().commit(&decoded, out);
         Ok(decoded.len)
     }
 
@@ -146,8 +146,8 @@ impl Receiver {
     ) -> Result<Decoded, Error> {
         let mut reader = Reader::new(packet.rest);
         let (_, crc) = replicate::read_start(packet, large_cids, &mut reader)?;
-        let (mut draft, list) = replicate::read_chain(&self.state.reference, &mut reader, out)?;
-        let decoded = draft.finish_ir(packet, list, self.state.known(), reader)?;
+        let (mut partial, list) = replicate::read_chain(&self.state.reference, &mut reader, out)?;
+        let decoded = partial.finish_ir(packet, list, self.state.known(), reader)?;
         if crc.matches(decoded.header(out).bytes) { Ok(decoded) } else { Err(Error::BadCrc) }
     }
 }
@@ -174,7 +174,7 @@ impl State {
         let (old, control) = (self.reference.header(), self.reference.control);
         let fixed = &old.bytes[..old.network.len() + tcp::HEADER_LEN];
         out.get_mut(..fixed.len()).ok_or(Error::TooLong)?.copy_from_slice(fixed);
-        let mut draft = Draft { out, network: old.network, control };
+        let mut partial = PartialHeader { out, network: old.network, control };
         let mut reader = Reader::new(packet.rest);
 
         let base = if let Some(format) =
@@ -183,19 +183,19 @@ impl State {
             if needs_crc7 && !format.is_extended() {
                 return Err(Error::DamagedContext);
             }
-            draft.read_format(format, packet.first, &self.reference, &mut reader)?
+            partial.read_format(format, packet.first, &self.reference, &mut reader)?
         } else if co_common::starts_with(packet.first) {
-            co_common::read(packet.first, &mut draft, &self.reference, &mut reader)?
+            co_common::read(packet.first, &mut partial, &self.reference, &mut reader)?
         } else {
             let [profile, _crc] = reader.array()?;
             well_formed(
                 packet.first == framing::IR_DYN && [Profile::Tcp as u8, OMITTING_PROFILE].contains(&profile),
             )?;
-            let list = chains::read_dynamic(&mut draft, &mut reader)?;
-            return draft.finish_ir(packet, Some(list), Known::default(), reader);
+            let list = chains::read_dynamic(&mut partial, &mut reader)?;
+            return partial.finish_ir(packet, Some(list), Known::default(), reader);
         };
-        chains::read_irregular(&mut draft, base.has_outer_ttls, &mut reader)?;
-        let (list, header_len) = draft.add_options(base.list, self.known(), Some(&mut reader))?;
+        chains::read_irregular(&mut partial, base.has_outer_ttls, &mut reader)?;
+        let (list, header_len) = partial.add_options(base.list, self.known(), Some(&mut reader))?;
 
         let payload = reader.rest();
         if let Some((place, word)) = base.scaled_sequence {
@@ -203,12 +203,12 @@ impl State {
             well_formed(old_len != 0 && !payload.is_empty())?;
             let scaled = place.decode(word, sequence / old_len);
             set_u32(
-                draft.tcp(),
+                partial.tcp(),
                 tcp::SEQUENCE,
                 scaled.wrapping_mul(payload.len() as u32).wrapping_add(sequence % old_len),
             );
         }
-        let decoded = Decoded { crc: Some(base.crc), ..draft.finish(list, header_len, payload)? };
+        let decoded = Decoded { crc: Some(base.crc), ..partial.finish(list, header_len, payload)? };
         if control.omits_checksum {
             let checksum = old.network.transport_checksum(&out[..decoded.len]);
             set_u16(&mut out[old.network.len()..], tcp::CHECKSUM, checksum);
@@ -228,8 +228,8 @@ impl State {
     }
 }
 
-impl Draft<'_> {
-    /// Reads a `seq_*` or `rnd_*` base header, into a draft that holds the reference.
+impl PartialHeader<'_> {
+    /// Reads a `seq_*` or `rnd_*` base header into a copy of the reference.
     #[inline]
     fn read_format<'r>(
         &mut self,
@@ -272,7 +272,7 @@ impl Draft<'_> {
         Ok(base)
     }
 
-    /// Gives their list, and the length of the headers with them.
+    /// Appends the options, and returns their list and the total length of the headers.
     #[inline]
     fn add_options(
         &mut self,

@@ -1,10 +1,10 @@
 //! The values that the decompressor may hold for a field that is sent as its low bits.
 
-use super::Occasion;
+use super::PacketInfo;
 use crate::rohc::lsb::Spread;
 use crate::rohc::window::{History, Serial};
 
-/// Most of a flow's fields stand still, and then cost no more than a comparison.
+/// The history is skipped for a field that does not change, so most fields cost only a comparison.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct References<T> {
     history: History<T>,
@@ -19,11 +19,11 @@ impl<T: Serial + Default> Default for References<T> {
 }
 
 impl<T: Serial + PartialEq> References<T> {
-    /// How far `new`, which follows `old`, lies from them. It joins them.
+    /// Records `new`, which follows `old`, and returns how far it lies from the possible references.
     #[inline(always)]
-    pub(super) fn add(&mut self, old: T, new: T, occasion: &Occasion) -> Spread {
-        let turn = occasion.turn;
-        self.frames_left = self.frames_left.saturating_sub(turn.opens_frame.into());
+    pub(super) fn add(&mut self, old: T, new: T, packet_info: &PacketInfo) -> Spread {
+        let position = packet_info.position;
+        self.frames_left = self.frames_left.saturating_sub(position.opens_frame.into());
         if self.frames_left == 0 {
             if new == old {
                 return Spread::ZERO;
@@ -31,15 +31,15 @@ impl<T: Serial + PartialEq> References<T> {
             self.history = History::new(old);
         }
         if new != old {
-            self.frames_left = self.frames_left.max(turn.repetitions);
+            self.frames_left = self.frames_left.max(position.repetitions);
         }
         let step = new.distance_from(old);
-        let spread = if occasion.follows {
+        let spread = if packet_info.follows {
             Spread { least: step, greatest: step }
         } else {
-            self.history.spread(new, turn)
+            self.history.spread(new, position)
         };
-        self.history.record(new, turn);
+        self.history.record(new, position);
         spread
     }
 }

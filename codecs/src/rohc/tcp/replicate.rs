@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::header::{Control, Draft, Header, Reference};
+use super::header::{Control, Header, PartialHeader, Reference};
 use super::options::{self, SentList};
 use crate::packet::{get_u16, ipv6, set_u16, set_u32, tcp};
 use crate::rohc::Error;
@@ -148,7 +148,7 @@ pub(super) fn read_chain<'a, 'r>(
     base: &Reference,
     reader: &mut Reader<'r>,
     out: &'a mut [u8],
-) -> Result<(Draft<'a>, Option<SentList<'r>>), Error> {
+) -> Result<(PartialHeader<'a>, Option<SentList<'r>>), Error> {
     let (old, mut control) = (base.header(), base.control);
     let mut builder = Builder::new(out);
     let network = old.network.rebuild(old.bytes, &mut builder, |kind, old, out| match kind {
@@ -161,9 +161,9 @@ pub(super) fn read_chain<'a, 'r>(
         }
     })?;
     builder.push(tcp::HEADER_LEN)?.copy_from_slice(old.tcp());
-    let mut draft = Draft { out, network, control };
-    let list = read_tcp_item(&mut draft, reader)?;
-    Ok((draft, list))
+    let mut partial = PartialHeader { out, network, control };
+    let list = read_tcp_item(&mut partial, reader)?;
+    Ok((partial, list))
 }
 
 fn read_ip_item(header: &mut [u8], reader: &mut Reader<'_>) -> Result<IdBehavior, Error> {
@@ -184,17 +184,20 @@ fn read_ip_item(header: &mut [u8], reader: &mut Reader<'_>) -> Result<IdBehavior
     Ok(behavior)
 }
 
-fn read_tcp_item<'r>(draft: &mut Draft<'_>, reader: &mut Reader<'r>) -> Result<Option<SentList<'r>>, Error> {
+fn read_tcp_item<'r>(
+    partial: &mut PartialHeader<'_>,
+    reader: &mut Reader<'r>,
+) -> Result<Option<SentList<'r>>, Error> {
     let (first, second) = (reader.flags(RESERVED)?, reader.u8()?);
-    draft.set_flags(
+    partial.set_flags(
         second & URG_FLAG != 0,
         second & ACK_FLAG != 0,
         second & PSH_FLAG != 0,
         second >> RSF_SHIFT,
     );
-    draft.control.ecn_used = second & ECN_USED != 0;
-    draft.control.msn = reader.u16()?;
-    let header = draft.tcp();
+    partial.control.ecn_used = second & ECN_USED != 0;
+    partial.control.msn = reader.u16()?;
+    let header = partial.tcp();
     reader.field(header, tcp::SEQUENCE)?;
     for (field, shift) in PORTS {
         match first >> shift & 3 {
@@ -220,12 +223,12 @@ fn read_tcp_item<'r>(draft: &mut Draft<'_>, reader: &mut Reader<'r>) -> Result<O
         .into_iter()
         .filter(|&(flag, _)| flag != 0)
         .try_for_each(|(_, field)| reader.field(header, field))?;
-    if draft.control.ecn_used {
-        draft.set_tcp_ecn_bits(reader.flags(ECN_PADDING)?);
+    if partial.control.ecn_used {
+        partial.set_tcp_ecn_bits(reader.flags(ECN_PADDING)?);
     }
-    reader.field(draft.tcp(), tcp::CHECKSUM)?;
+    reader.field(partial.tcp(), tcp::CHECKSUM)?;
     if first & HAS_ACK_STRIDE != 0 {
-        draft.control.ack_stride = reader.u16()?;
+        partial.control.ack_stride = reader.u16()?;
     }
     SentList::read_if(first & HAS_LIST != 0, reader)
 }

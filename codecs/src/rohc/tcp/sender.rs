@@ -1,11 +1,11 @@
-//! The compressor's side of a ROHC-TCP context: what changed, and for how long that must still be said.
+//! The compressor's side of a ROHC-TCP context: what changed, and for how long each change must still be repeated.
 
-use super::changes::{Change, Changes, Item, News};
+use super::changes::{Change, Changes, Item, NewChanges};
 use super::formats::{MSN_BITS, MSN_OFFSET};
 use super::header::{Control, Header, Reference};
-use super::observe::{Observer, Step};
-use super::occasion::Occasion;
+use super::observe::{ChangeDetector, Step};
 use super::options::{TIMESTAMP, TimestampForm};
+use super::packet_info::PacketInfo;
 use super::plan::Plan;
 use super::references::References;
 use super::replicate::{self};
@@ -13,7 +13,7 @@ use crate::packet::tcp;
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip::{self, IdBehavior};
 use crate::rohc::lsb::{self, Lsb, Spread};
-use crate::rohc::window::{CHECKSUM_HOLD_OFF, Demand, History};
+use crate::rohc::window::{CHECKSUM_HOLD_OFF, History, Refresh};
 use crate::rohc::wire::Writer;
 
 #[derive(Clone, Debug)]
@@ -27,9 +27,9 @@ pub(crate) struct Sender {
     acks: References<u32>,
     windows: References<u16>,
     timestamps: [References<u32>; 2],
-    observer: Observer,
-    /// What was asked of the last packet.
-    demand: Demand,
+    detector: ChangeDetector,
+    /// The refresh that was required of the last packet.
+    refresh: Refresh,
     /// How many MSNs have been used, up to what feedback can tell apart.
     msns_used: u16,
     is_acknowledged: bool,
@@ -49,8 +49,8 @@ impl Sender {
             acks: References::default(),
             windows: References::default(),
             timestamps: Default::default(),
-            observer: Observer::default(),
-            demand: Demand::Nothing,
+            detector: ChangeDetector::default(),
+            refresh: Refresh::Nothing,
             msns_used: 0,
             is_acknowledged: false,
             has_closed: false,
@@ -73,14 +73,14 @@ impl Sender {
         self.has_closed
     }
 
-    /// Takes an ACK that had a CRC, and says whether it is the first of one of this flow's packets.
+    /// Takes an ACK that had a CRC, and returns whether it is the first valid ACK for this flow.
     pub(crate) fn acknowledge(&mut self, msn: Lsb) -> bool {
         let age = u32::from(self.msn()).wrapping_sub(msn.value) & lsb::mask(msn.bits);
         age < self.msns_used.into() && !std::mem::replace(&mut self.is_acknowledged, true)
     }
 
     /// Takes a NACK of either kind, and says whether replication may be to blame.
-    pub(crate) fn doubt(&mut self) -> bool {
+    pub(crate) fn take_nack(&mut self) -> bool {
         self.changes.cancel(Change::Start);
         !std::mem::take(&mut self.is_acknowledged)
     }
@@ -104,50 +104,52 @@ impl Sender {
         &mut self,
         header: Header<'_>,
         payload_len: usize,
-        occasion: Occasion,
+        packet_info: PacketInfo,
         out: &mut Writer<'_>,
     ) {
-        let (turn, payload_len, is_first) = (occasion.turn, payload_len as u32, self.msns_used == 0);
-        let mut control = Control { msn: self.next_msn(&occasion), ..self.reference.control };
+        let (position, payload_len, is_first) =
+            (packet_info.position, payload_len as u32, self.msns_used == 0);
+        let mut control = Control { msn: self.next_msn(&packet_info), ..self.reference.control };
         let old = self.reference.header();
         let step = Step {
             old: &old,
             new: &header,
             old_payload_len: self.payload_len,
             new_payload_len: payload_len,
-            turn,
+            position,
             // Linux gives a SYN-ACK an ID of zero, so the third packet may be the first evidence.
-            is_young: self.msns_used <= 2 && turn.opens_frame,
+            is_new_flow: self.msns_used <= 2 && position.opens_frame,
         };
 
-        self.changes.advance(turn);
-        let mut news = News::new(turn.repetitions);
+        self.changes.advance(position);
+        let mut new_changes = NewChanges::new(position.repetitions);
         let reach = match header.network.is_plain(header.bytes) {
             true => Reach::Short,
-            false => self.observer.observe_outer(&step, &mut control, &mut news),
+            false => self.detector.observe_outer(&step, &mut control, &mut new_changes),
         };
-        let omits_checksum = occasion.may_omit_checksum && !self.changes.has(Change::ChecksumHoldOff);
+        let omits_checksum = packet_info.may_omit_checksum && !self.changes.has(Change::ChecksumHoldOff);
         if std::mem::replace(&mut control.omits_checksum, omits_checksum) != omits_checksum {
-            news.note(Change::DynamicChain, true);
+            new_changes.note(Change::DynamicChain, true);
             if !omits_checksum {
                 self.changes.start(Change::ChecksumHoldOff, CHECKSUM_HOLD_OFF);
             }
         }
         if is_first {
-            // The IRs say it all, and no earlier reference exists.
-            news = News::new(turn.repetitions);
-            news.note(Change::Start, true);
+            // The first IRs carry every field, and no earlier reference exists.
+            new_changes = NewChanges::new(position.repetitions);
+            new_changes.note(Change::Start, true);
         } else {
-            self.observer.observe(&step, &self.changes, &mut control, &mut news);
+            self.detector.observe(&step, &self.changes, &mut control, &mut new_changes);
         }
-        self.changes.merge(&news.changes);
-        let mut changes = if occasion.follows { news.changes } else { self.changes };
+        self.changes.merge(&new_changes.changes);
+        let mut changes = if packet_info.follows { new_changes.changes } else { self.changes };
 
-        let timestamp_forms = timestamp_forms(&mut self.timestamps, &step, &occasion).unwrap_or_else(|| {
-            changes.start(Item(TIMESTAMP), 1);
-            changes.start(Change::List, 1);
-            Default::default()
-        });
+        let timestamp_forms =
+            timestamp_forms(&mut self.timestamps, &step, &packet_info).unwrap_or_else(|| {
+                changes.start(Item(TIMESTAMP), 1);
+                changes.start(Change::List, 1);
+                Default::default()
+            });
         let behavior = control.id_behavior;
         let id_offset = behavior.offset(ip::id(header.ip()), control.msn);
         let old_id_offset = behavior.offset(ip::id(old.ip()), self.reference.control.msn);
@@ -157,26 +159,26 @@ impl Sender {
             changes: &changes,
             payload_len,
             reach,
-            sequence: self.sequences.add(old.sequence(), header.sequence(), &occasion),
-            ack: self.acks.add(old.ack(), header.ack(), &occasion),
-            window: self.windows.add(old.window(), header.window(), &occasion),
+            sequence: self.sequences.add(old.sequence(), header.sequence(), &packet_info),
+            ack: self.acks.add(old.ack(), header.ack(), &packet_info),
+            window: self.windows.add(old.window(), header.window(), &packet_info),
             id_offset,
             id: match behavior.is_sequential() {
-                true => self.id_offsets.add(old_id_offset, id_offset, &occasion),
+                true => self.id_offsets.add(old_id_offset, id_offset, &packet_info),
                 false => Spread::ZERO,
             },
             timestamp_forms,
         };
         match (
-            occasion.demand_after(std::mem::replace(&mut self.demand, occasion.demand), &step),
-            occasion.base,
+            packet_info.refresh_after(std::mem::replace(&mut self.refresh, packet_info.refresh), &step),
+            packet_info.base,
         ) {
-            (Demand::Nothing, _) => plan.write_compressed(out),
-            (Demand::DynamicChain, _) => plan.write_ir_dyn(out),
-            (Demand::Ir, Some(base)) if self.changes.has(Change::Start) => {
+            (Refresh::Nothing, _) => plan.write_compressed(out),
+            (Refresh::DynamicChain, _) => plan.write_ir_dyn(out),
+            (Refresh::Ir, Some(base)) if self.changes.has(Change::Start) => {
                 replicate::write(header, &control, base, out)
             }
-            (Demand::Ir, _) => plan.write_ir(out),
+            (Refresh::Ir, _) => plan.write_ir(out),
         }
 
         self.msns_used = (self.msns_used + u16::from(is_first || control.msn != self.msn())).min(1 << 14);
@@ -185,16 +187,16 @@ impl Sender {
         self.reference.set(header, control);
     }
 
-    /// Four bits of MSN cannot bridge the loss of a frame that holds many packets, and no CO packet has more. So the
-    /// MSN stands still within a frame, and wherever a step would take it out of some reference's reach.
+    /// Four bits of MSN cannot cover the loss of a frame that holds many packets, and no CO packet has more. So the MSN
+    /// does not advance within a frame, nor where a step would take it out of the range of a possible reference.
     #[inline]
-    fn next_msn(&mut self, occasion: &Occasion) -> u16 {
+    fn next_msn(&mut self, packet_info: &PacketInfo) -> u16 {
         let next = self.msn().wrapping_add(1);
-        let steps = !occasion.follows
+        let steps = !packet_info.follows
             && self.msns_used > 0
-            && self.msns.spread(next, occasion.turn).fits(MSN_BITS, MSN_OFFSET);
+            && self.msns.spread(next, packet_info.position).fits(MSN_BITS, MSN_OFFSET);
         let msn = if steps { next } else { self.msn() };
-        self.msns.record(msn, occasion.turn);
+        self.msns.record(msn, packet_info.position);
         msn
     }
 }
@@ -204,7 +206,7 @@ impl Sender {
 fn timestamp_forms(
     references: &mut [References<u32>; 2],
     step: &Step<'_>,
-    occasion: &Occasion,
+    packet_info: &PacketInfo,
 ) -> Option<[TimestampForm; 2]> {
     let Some(new) = step.new.options().timestamps() else { return Some(Default::default()) };
     let Some(old) = step.old.options().timestamps() else {
@@ -212,6 +214,6 @@ fn timestamp_forms(
         return None;
     };
     let (value, echo) =
-        (references[0].add(old[0], new[0], occasion), references[1].add(old[1], new[1], occasion));
+        (references[0].add(old[0], new[0], packet_info), references[1].add(old[1], new[1], packet_info));
     Some([TimestampForm::reaching(value)?, TimestampForm::reaching(echo)?])
 }

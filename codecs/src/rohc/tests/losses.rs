@@ -69,7 +69,7 @@ fn short_losses_cost_a_flow_nothing_else_whatever_other_flows_suffer() {
             let rohc = channel.compress(&packet);
             let lost = lost_in_a_row.entry(channel.compressor.last_cid()).or_insert(0);
             let is_unlucky = random.u8(..if is_pause || *lost > 0 { 2 } else { 30 }) == 0;
-            // A CID that changes hands at the start counts as one flow.
+            // At the start a call may take over a CID, which would mix the counts.
             *lost = if number > 20 && is_unlucky && *lost + 1 < config.repetitions { *lost + 1 } else { 0 };
             if *lost == 0 {
                 assert_eq!(channel.decompress(&rohc), Ok(packet), "seed {seed}, packet {number}");

@@ -6,9 +6,9 @@ use fastrand::Rng;
 use slimwire_traffic::synthetic::fill_transport_checksum;
 
 use super::Channel;
-use super::flows::Flow;
+use super::flows::{Flow, Ids};
 use crate::Time;
-use crate::packet::protocol;
+use crate::packet::{ipv4, protocol};
 use crate::rohc::{Config, ReorderRatio};
 
 pub(super) fn any_config(random: &mut Rng) -> Config {
@@ -104,7 +104,7 @@ fn late_packets_are_restored_across_changes() {
 
 #[test]
 fn the_fast_paths_do_what_the_general_code_does() {
-    let mut cruises = 0;
+    let mut predicted_flows = 0;
     for seed in seeds(400) {
         let random = &mut Rng::with_seed(seed);
         let config = Config { uncompressed_fallback: random.bool(), ..any_config(random) };
@@ -148,8 +148,8 @@ fn the_fast_paths_do_what_the_general_code_does() {
             let expected = general.compressor.compress_in_general(now, &packet, &mut other);
             assert_eq!(sent, expected.map(|len| &other[..len]), "seed {seed}, packet {number}");
             if number % 100 == 99 {
-                cruises +=
-                    u32::from(usize::from(fast.compressor.end_streaks()) == crate::rohc::window::BUCKETS);
+                predicted_flows +=
+                    u32::from(usize::from(fast.compressor.end_predictions()) == crate::rohc::window::BUCKETS);
                 assert_eq!(
                     format!("{:?}", fast.compressor),
                     format!("{:?}", general.compressor),
@@ -169,7 +169,34 @@ fn the_fast_paths_do_what_the_general_code_does() {
         // Nothing is left different that could tell later.
         assert_eq!(format!("{:?}", fast.decompressor), format!("{:?}", general.decompressor), "seed {seed}");
     }
-    assert!(cruises > 20, "only {cruises} flows were seen to cruise");
+    assert!(predicted_flows > 20, "only {predicted_flows} flows were seen to be predicted");
+}
+
+#[test]
+fn a_predicted_call_goes_as_the_general_code_would_send_it_whatever_byte_changes() {
+    for (ids, omit_checksums) in [Ids::Counting, Ids::Jittering, Ids::Zero, Ids::Constant]
+        .into_iter()
+        .flat_map(|ids| [(ids, false), (ids, true)])
+    {
+        let config = Config { omit_checksums, large_cids: omit_checksums, ..Config::default() };
+        for (place, bit) in (0..44).flat_map(|place| [0x01, 0x10, 0x80].map(|bit| (place, bit))) {
+            let (mut fast, mut general, mut call) =
+                (Channel::new(&config), Channel::new(&config), Flow::call(1));
+            call.ip().ids = ids;
+            for number in 0..30 {
+                let mut packet = call.next_packet();
+                if number == 20 {
+                    packet[place] ^= bit;
+                    if !ipv4::CHECKSUM.contains(&place) {
+                        ipv4::fill_checksum(&mut packet[..ipv4::HEADER_LEN]);
+                    }
+                }
+                let mut expected = [0; 128];
+                let len = general.compressor.compress_in_general(Time::ZERO, &packet, &mut expected).unwrap();
+                assert_eq!(fast.cross(&packet), expected[..len], "{ids:?}, byte {place}, packet {number}");
+            }
+        }
+    }
 }
 
 #[test]

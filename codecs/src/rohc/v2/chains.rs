@@ -1,6 +1,6 @@
 //! The static, dynamic and irregular chains (RFC 5225 §6.5): an item for each header, from the outermost.
 
-use super::reference::{Control, Draft, Header, Layout};
+use super::reference::{Control, Header, Layout, PartialHeader};
 use super::{csrc, ip_items, transport_items};
 use crate::rohc::headers::extension::{Extension, Reach};
 use crate::rohc::headers::{Builder, Kind, Network};
@@ -20,14 +20,14 @@ pub(super) fn read_static<'a>(
     trailing: fn(Extension) -> bool,
     reader: &mut Reader<'_>,
     out: &'a mut [u8],
-) -> Result<Draft<'a>, Error> {
+) -> Result<PartialHeader<'a>, Error> {
     let mut builder = Builder::new(out);
     let network = Network::read_static(reader, &mut builder, ip_items::read_static, trailing)?;
     let layout = Layout { profile, network, csrc_count: 0 };
     well_formed(layout.follows_protocol())?;
     transport_items::read_static(profile, reader, &mut builder)?;
     debug_assert_eq!(builder.len(), layout.len());
-    Ok(Draft { out, layout, control: Control::default(), csrc_indexes: None })
+    Ok(PartialHeader { out, layout, control: Control::default(), csrc_indexes: None })
 }
 
 pub(super) fn write_dynamic(
@@ -45,21 +45,21 @@ pub(super) fn write_dynamic(
     transport_items::write_dynamic(header, control, csrcs, out);
 }
 
-pub(super) fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
-    draft.control = Control::default();
-    for (kind, item) in draft.layout.network.items_mut(draft.out) {
+pub(super) fn read_dynamic(partial: &mut PartialHeader<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
+    partial.control = Control::default();
+    for (kind, item) in partial.layout.network.items_mut(partial.out) {
         match kind {
             Kind::Extension(extension) => extension.read_dynamic(item, reader)?,
             _ => ip_items::read_dynamic(
                 item,
                 kind,
-                is_endpoint(draft.layout, kind),
-                &mut draft.control,
+                is_endpoint(partial.layout, kind),
+                &mut partial.control,
                 reader,
             )?,
         }
     }
-    transport_items::read_dynamic(draft, reader)
+    transport_items::read_dynamic(partial, reader)
 }
 
 #[inline]
@@ -81,17 +81,17 @@ pub(super) fn write_irregular(
 
 #[inline]
 pub(super) fn read_irregular(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     outer_ip_flag: bool,
     reader: &mut Reader<'_>,
 ) -> Result<(), Error> {
-    for (kind, item) in draft.layout.network.items_mut(draft.out) {
+    for (kind, item) in partial.layout.network.items_mut(partial.out) {
         match kind {
             Kind::Extension(extension) => extension.read_irregular(item, lsb::quarter, reader)?,
-            _ => ip_items::read_irregular(item, kind, &draft.control, outer_ip_flag, reader)?,
+            _ => ip_items::read_irregular(item, kind, &partial.control, outer_ip_flag, reader)?,
         }
     }
-    transport_items::read_irregular(draft, reader)
+    transport_items::read_irregular(partial, reader)
 }
 
 fn is_endpoint(layout: Layout, kind: Kind) -> bool {

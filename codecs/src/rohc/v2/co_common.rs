@@ -3,7 +3,7 @@
 use super::changes::Change;
 use super::formats::{Base, Id, Timestamp};
 use super::plan::Plan;
-use super::reference::{Coverage, Draft};
+use super::reference::{Coverage, PartialHeader};
 use super::{CO_COMMON, csrc};
 use crate::packet::rtp;
 use crate::rohc::crc::{self, HeaderCrc};
@@ -52,7 +52,7 @@ mod without_rtp {
     pub(super) const BEHAVIOR_SHIFT: u8 = 2;
 }
 
-/// What `co_common` says beyond the fields that it set in the [`Draft`].
+/// The fields of `co_common` that are not stored in the [`PartialHeader`].
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Common {
     pub base: Base,
@@ -67,14 +67,14 @@ pub(super) fn write(plan: &Plan<'_>, out: &mut Writer<'_>) {
 
 /// Reads what follows the discriminator.
 pub(super) fn read(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     csrcs: Option<&csrc::Table>,
     reader: &mut Reader<'_>,
 ) -> Result<Common, Error> {
-    if draft.layout.profile.has_rtp() {
-        read_with_rtp(draft, csrcs, reader)
+    if partial.layout.profile.has_rtp() {
+        read_with_rtp(partial, csrcs, reader)
     } else {
-        read_without_rtp(draft, reader)
+        read_without_rtp(partial, reader)
     }
 }
 
@@ -126,7 +126,7 @@ fn write_with_rtp(plan: &Plan<'_>, out: &mut Writer<'_>) {
 }
 
 fn read_with_rtp(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     csrcs: Option<&csrc::Table>,
     reader: &mut Reader<'_>,
 ) -> Result<Common, Error> {
@@ -135,34 +135,37 @@ fn read_with_rtp(
     let (mut flags1, mut flags2) = (0, 0);
     if indicators & FLAGS1_INDICATOR != 0 {
         flags1 = reader.u8()?;
-        set_ip_flags(draft, flags1 & DONT_FRAGMENT != 0, flags1 >> BEHAVIOR_SHIFT)?;
-        draft.control.reorder_ratio = ReorderRatio::from_bits(flags1);
+        set_ip_flags(partial, flags1 & DONT_FRAGMENT != 0, flags1 >> BEHAVIOR_SHIFT)?;
+        partial.control.reorder_ratio = ReorderRatio::from_bits(flags1);
     }
     if indicators & FLAGS2_INDICATOR != 0 {
-        flags2 =
-            if draft.layout.profile.has_udp_lite() { reader.flags(0x80)? } else { reader.flags(0x07)? >> 1 };
-        draft.set_rtp_flags(flags2 & PAD_BIT != 0, flags2 & EXTENSION != 0);
-        draft.control.coverage = Coverage::from_bits(flags2)?;
+        flags2 = if partial.layout.profile.has_udp_lite() {
+            reader.flags(0x80)?
+        } else {
+            reader.flags(0x07)? >> 1
+        };
+        partial.set_rtp_flags(flags2 & PAD_BIT != 0, flags2 & EXTENSION != 0);
+        partial.control.coverage = Coverage::from_bits(flags2)?;
     }
-    read_tos_and_ttl(draft, flags1 & TOS_INDICATOR != 0, flags1 & TTL_INDICATOR != 0, reader)?;
+    read_tos_and_ttl(partial, flags1 & TOS_INDICATOR != 0, flags1 & TTL_INDICATOR != 0, reader)?;
     if flags2 & PT_INDICATOR != 0 {
-        draft.rtp()[rtp::MARKER_TYPE] = reader.flags(rtp::MARKER)?;
+        partial.rtp()[rtp::MARKER_TYPE] = reader.flags(rtp::MARKER)?;
     }
     let sequence = lsb::read_sdvl(reader, 16)?;
-    let id = read_id(draft, indicators & IP_ID_INDICATOR != 0, reader)?;
+    let id = read_id(partial, indicators & IP_ID_INDICATOR != 0, reader)?;
 
     let (is_scaled, has_stride) = (indicators & TSC_INDICATOR != 0, indicators & TSS_INDICATOR != 0);
     well_formed(!(is_scaled && has_stride))?;
     let bits = lsb::read_sdvl(reader, 32)?;
     let timestamp = if is_scaled { Timestamp::Scaled(bits) } else { Timestamp::Unscaled(bits) };
     if has_stride {
-        draft.control.ts_stride = lsb::read_sdvl(reader, 32)?.value;
+        partial.control.ts_stride = lsb::read_sdvl(reader, 32)?.value;
     }
     if flags2 & TIS_INDICATOR != 0 {
-        draft.control.time_stride = lsb::read_sdvl(reader, 32)?.value;
+        partial.control.time_stride = lsb::read_sdvl(reader, 32)?.value;
     }
     if flags2 & LIST_INDICATOR != 0 {
-        csrc::read_list(draft, csrcs, reader)?;
+        csrc::read_list(partial, csrcs, reader)?;
     }
     let (marker, crc) = (marker_and_crc & TOP_BIT != 0, HeaderCrc::Seven(marker_and_crc & !TOP_BIT));
     Ok(Common {
@@ -199,23 +202,26 @@ fn write_without_rtp(plan: &Plan<'_>, out: &mut Writer<'_>) {
     write_id(plan, out);
 }
 
-fn read_without_rtp(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<Common, Error> {
+fn read_without_rtp(partial: &mut PartialHeader<'_>, reader: &mut Reader<'_>) -> Result<Common, Error> {
     use without_rtp::*;
     let [id_indicator_and_crc, indicators] = reader.array()?;
-    draft.control.reorder_ratio = ReorderRatio::from_bits(indicators >> REORDER_RATIO_SHIFT);
+    partial.control.reorder_ratio = ReorderRatio::from_bits(indicators >> REORDER_RATIO_SHIFT);
     let mut flags = 0;
     if indicators & FLAGS_INDICATOR != 0 {
-        flags =
-            if draft.layout.profile.has_udp_lite() { reader.flags(0xc0)? } else { reader.flags(0x0f)? >> 2 };
-        set_ip_flags(draft, flags & DONT_FRAGMENT != 0, flags >> BEHAVIOR_SHIFT)?;
-        draft.control.coverage = Coverage::from_bits(flags)?;
+        flags = if partial.layout.profile.has_udp_lite() {
+            reader.flags(0xc0)?
+        } else {
+            reader.flags(0x0f)? >> 2
+        };
+        set_ip_flags(partial, flags & DONT_FRAGMENT != 0, flags >> BEHAVIOR_SHIFT)?;
+        partial.control.coverage = Coverage::from_bits(flags)?;
     }
-    read_tos_and_ttl(draft, indicators & TOS_INDICATOR != 0, indicators & TTL_INDICATOR != 0, reader)?;
-    let sequence = match draft.layout.profile {
+    read_tos_and_ttl(partial, indicators & TOS_INDICATOR != 0, indicators & TTL_INDICATOR != 0, reader)?;
+    let sequence = match partial.layout.profile {
         Profile::Esp => lsb::read_sdvl(reader, 32)?,
         _ => Lsb { bits: 8, value: reader.u8()?.into() },
     };
-    let id = read_id(draft, id_indicator_and_crc & TOP_BIT != 0, reader)?;
+    let id = read_id(partial, id_indicator_and_crc & TOP_BIT != 0, reader)?;
     let crc = HeaderCrc::Seven(id_indicator_and_crc & !TOP_BIT);
     Ok(Common {
         base: Base { sequence, id, timestamp: Timestamp::Inferred, marker: false, crc },
@@ -224,11 +230,11 @@ fn read_without_rtp(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<Co
     })
 }
 
-fn set_ip_flags(draft: &mut Draft<'_>, dont_fragment: bool, behavior: u8) -> Result<(), Error> {
-    if !ip::is_v6(draft.ip()) {
-        draft.control.id_behavior = IdBehavior::from_bits(behavior);
+fn set_ip_flags(partial: &mut PartialHeader<'_>, dont_fragment: bool, behavior: u8) -> Result<(), Error> {
+    if !ip::is_v6(partial.ip()) {
+        partial.control.id_behavior = IdBehavior::from_bits(behavior);
     }
-    ip::set_dont_fragment(draft.ip(), dont_fragment)
+    ip::set_dont_fragment(partial.ip(), dont_fragment)
 }
 
 fn write_tos_and_ttl(plan: &Plan<'_>, out: &mut Writer<'_>) {
@@ -241,16 +247,16 @@ fn write_tos_and_ttl(plan: &Plan<'_>, out: &mut Writer<'_>) {
 }
 
 fn read_tos_and_ttl(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     has_tos: bool,
     has_ttl: bool,
     reader: &mut Reader<'_>,
 ) -> Result<(), Error> {
     if has_tos {
-        ip::set_tos(draft.ip(), reader.u8()?);
+        ip::set_tos(partial.ip(), reader.u8()?);
     }
     if has_ttl {
-        ip::set_ttl(draft.ip(), reader.u8()?);
+        ip::set_ttl(partial.ip(), reader.u8()?);
     }
     Ok(())
 }
@@ -277,8 +283,8 @@ fn write_id(plan: &Plan<'_>, out: &mut Writer<'_>) {
     }
 }
 
-fn read_id(draft: &Draft<'_>, is_whole: bool, reader: &mut Reader<'_>) -> Result<Id, Error> {
-    Ok(match (draft.control.id_behavior.is_sequential(), is_whole) {
+fn read_id(partial: &PartialHeader<'_>, is_whole: bool, reader: &mut Reader<'_>) -> Result<Id, Error> {
+    Ok(match (partial.control.id_behavior.is_sequential(), is_whole) {
         (false, _) => Id::Inferred,
         (true, false) => Id::Offset(Lsb { bits: 8, value: reader.u8()?.into() }),
         (true, true) => Id::Whole(reader.u16()?),

@@ -1,9 +1,9 @@
 //! RTP's CSRC list, sent as indexes into a table of identifiers (RFC 5225 §6.6.13).
 
-use super::reference::Draft;
+use super::reference::PartialHeader;
 use crate::packet::rtp;
 use crate::rohc::Error;
-use crate::rohc::window::{Pending, Turn};
+use crate::rohc::window::{Pending, WindowPosition};
 use crate::rohc::wire::{Reader, Writer, flag, well_formed};
 
 const TABLE_LEN: usize = 16;
@@ -39,7 +39,7 @@ impl Table {
 
 /// Reads a list into the end of the header.
 pub(super) fn read_list(
-    draft: &mut Draft<'_>,
+    partial: &mut PartialHeader<'_>,
     table: Option<&Table>,
     reader: &mut Reader<'_>,
 ) -> Result<(), Error> {
@@ -49,10 +49,10 @@ pub(super) fn read_list(
     let nibble = |place: usize| xis[place / 2] >> (4 - place % 2 * 4) & 0x0f;
     well_formed(is_wide || count % 2 == 0 || nibble(count) == 0)?;
 
-    draft.layout.csrc_count = count as u8;
-    let flags = &mut draft.rtp()[rtp::FLAGS];
+    partial.layout.csrc_count = count as u8;
+    let flags = &mut partial.rtp()[rtp::FLAGS];
     *flags = *flags & !COUNT_MASK | count as u8;
-    let list = draft.out.get_mut(draft.layout.csrcs()..draft.layout.len()).ok_or(Error::TooLong)?;
+    let list = partial.out.get_mut(partial.layout.csrcs()..partial.layout.len()).ok_or(Error::TooLong)?;
     let mut indexes = [0; 15];
     for (place, csrc) in list.as_chunks_mut().0.iter_mut().enumerate() {
         let (xi, present) =
@@ -64,7 +64,7 @@ pub(super) fn read_list(
             _ => reader.array()?,
         };
     }
-    draft.csrc_indexes = Some(indexes);
+    partial.csrc_indexes = Some(indexes);
     Ok(())
 }
 
@@ -77,10 +77,10 @@ pub(super) struct Sender {
 
 impl Sender {
     /// Gives each identifier of a packet's list an index. A dynamic chain may start the decompressor's table anew.
-    pub(super) fn observe(&mut self, list: &[u8], turn: Turn, is_dynamic_chain: bool) {
+    pub(super) fn observe(&mut self, list: &[u8], position: WindowPosition, is_dynamic_chain: bool) {
         let list: &[Csrc] = list.as_chunks().0;
         let is_listed = |entry: Option<Csrc>| entry.is_some_and(|csrc| list.contains(&csrc));
-        self.unconfirmed.advance(turn);
+        self.unconfirmed.advance(position);
         for (index, entry) in self.table.0.iter_mut().enumerate() {
             if (is_dynamic_chain || self.unconfirmed.has(index)) && !is_listed(*entry) {
                 *entry = None;
@@ -95,7 +95,7 @@ impl Sender {
                 && let Some(index) = spare()
             {
                 self.table.0[index] = Some(csrc);
-                self.unconfirmed.start(index, turn.repetitions);
+                self.unconfirmed.start(index, position.repetitions);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Picks the shortest header that says all that the decompressor may not know, and writes it.
+//! Chooses the shortest header that carries all pending changes, and writes it.
 
 use super::changes::Change;
 use super::formats::{self, Format};
@@ -29,7 +29,7 @@ impl Plan<'_> {
         chains::write_irregular(self.header, self.control, self.has(Change::OuterIp), self.reach, out);
     }
 
-    /// Says whether any `pt_*` format would do.
+    /// Writes the shortest `pt_*` format that fits, and returns whether there was one.
     #[inline]
     fn write_pt(&self, out: &mut Writer<'_>) -> bool {
         let marker = self.header.marker();

@@ -161,8 +161,13 @@ impl Format {
     /// The base header with these fields, which were [put](Place::put) in their places.
     #[inline(always)]
     pub(super) fn with(&self, fields: u32) -> Short {
-        Short::default()
-            .then(u32::from(self.discriminator.0) << (8 * (self.len - 1)) | fields, self.len.into())
+        Short::default().then(self.word(fields), self.len.into())
+    }
+
+    /// The same as one big-endian number.
+    #[inline(always)]
+    pub(super) fn word(&self, fields: u32) -> u32 {
+        u32::from(self.discriminator.0) << (8 * (self.len - 1)) | fields
     }
 
     #[inline(always)]

@@ -25,7 +25,7 @@ pub(super) use decoded::Reading;
 pub(super) use receiver::{Receiver, read_ir};
 pub(super) use reference::{Header, Layout};
 pub(super) use sender::Sender;
-pub(super) use steady::{Outline, Shape, copy_payload};
+pub(super) use steady::{Prediction, Shape, ShapeKind, copy_payload};
 pub(super) use steady::{for_shape, require};
 
 const CO_COMMON: u8 = 0xfa;

@@ -6,10 +6,10 @@ use crate::rohc::lsb::Spread;
 use crate::rohc::wire::flag;
 use crate::rohc::{Profile, ReorderRatio};
 
-/// Beyond this, a distance between timestamps may have gone round the other way.
+/// A longer distance between timestamps could be confused with one in the other direction.
 const MAX_SCALED_DISTANCE: i64 = 1 << 30;
 
-/// Whether a decompressor that expects late packets could take this one for one, and so pick an old reference.
+/// Whether a decompressor that expects late packets could mistake this packet for one, and so use an old reference.
 #[inline]
 fn looks_late(sequence_spread: Spread, reorder_ratio: ReorderRatio) -> bool {
     reorder_ratio != ReorderRatio::None && sequence_spread.least < 0
@@ -52,7 +52,7 @@ impl Plan<'_> {
         Some((self.header.timestamp() / stride, spread))
     }
 
-    /// Whether no base header could say it all.
+    /// Whether the pending changes are too much for any base header.
     #[inline]
     pub(super) fn needs_dynamic_chain(&self) -> bool {
         let has_own_sequence = self.header.profile().has_rtp() || self.header.profile() == Profile::Esp;

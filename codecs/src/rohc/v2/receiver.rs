@@ -6,7 +6,7 @@ use super::arrival::{Arrival, Policy};
 use super::decoded::{Decoded, Reading, Verdict};
 use super::formats::{self, Base, Id, Timestamp};
 use super::guard::Guard;
-use super::reference::{Checksum, Control, Draft, Header, Reference, esp};
+use super::reference::{Checksum, Control, Header, PartialHeader, Reference, esp};
 use super::steady::Template;
 use super::{CO_COMMON, CO_REPAIR, chains, co_common, csrc, transport_items};
 use crate::packet::{ipv4, rtp, set_u16, set_u32};
@@ -29,13 +29,13 @@ pub(crate) fn read_ir(
     let mut read = |trailing: fn(Extension) -> bool| {
         let mut reader = Reader::new(packet.rest);
         let [_profile, crc] = reader.array()?;
-        let mut draft = chains::read_static(profile, trailing, &mut reader, out)?;
-        chains::read_dynamic(&mut draft, &mut reader)?;
+        let mut partial = chains::read_static(profile, trailing, &mut reader, out)?;
+        chains::read_dynamic(&mut partial, &mut reader)?;
         let header = &packet.whole[..packet.whole.len() - reader.rest().len()];
         if !crc::agrees(crc, crc::crc8_around(header, packet.ir_crc_place())) {
             return Err(Error::BadCrc);
         }
-        draft.finish(None, reader.rest()).and_then(|decoded| check_omission(decoded, policy))
+        partial.finish(None, reader.rest()).and_then(|decoded| check_omission(decoded, policy))
     };
     // Nothing marks the end of an IP-only chain, and librohc ends it before AH, GRE and MINE.
     read(|_| true).or_else(|error| match profile {
@@ -76,8 +76,8 @@ impl Receiver {
         receiver
     }
 
-    /// Makes an IR of the context's profile the reference, and says whether its flow is another. The CSRC table stays,
-    /// since it is the same context even then (RFC 5795 §5.1.1).
+    /// Makes an IR of the context's profile the reference, and returns whether it belongs to another flow. The CSRC
+    /// table is kept even then, since the context is the same (RFC 5795 §5.1.1).
     pub(crate) fn take_ir(&mut self, ir: &Decoded, packet: &[u8], policy: Policy) -> bool {
         let header = Header::new(ir.layout, packet);
         let is_new_flow = !self.header().is_same_flow(header);
@@ -91,7 +91,7 @@ impl Receiver {
         is_new_flow
     }
 
-    /// Restores a CO packet into `out`, and makes it the reference unless the link layer knows that it is late.
+    /// Restores a CO packet into `out`, and makes it the reference unless it is known to be late.
     #[inline]
     pub(crate) fn restore(
         &mut self,
@@ -142,7 +142,8 @@ impl Receiver {
         self.reference.control = decoded.control;
         self.reference.set_header(header);
         // The fast path keeps no earlier references.
-        self.template = Template::of(header).filter(|_| policy.reorder_depth == 0);
+        self.template =
+            Template::of(header, decoded.control.reorder_ratio).filter(|_| policy.reorder_depth == 0);
         if let Some(indexes) = &decoded.csrc_indexes {
             self.csrcs.get_or_insert_default().learn(indexes, header.csrcs());
         }
@@ -168,17 +169,17 @@ impl Receiver {
     ) -> Result<Decoded, Error> {
         let header = reference.header();
         out.get_mut(..header.bytes.len()).ok_or(Error::TooLong)?.copy_from_slice(header.bytes);
-        let mut draft =
-            Draft { out, layout: reference.layout, control: reference.control, csrc_indexes: None };
+        let mut partial =
+            PartialHeader { out, layout: reference.layout, control: reference.control, csrc_indexes: None };
         let mut reader = Reader::new(packet.rest);
 
         let (base, crc, control_crc) = if packet.first == CO_REPAIR {
             let crcs = (None, HeaderCrc::Seven(reader.flags(0x80)?), Some(reader.flags(0xf8)?));
-            chains::read_dynamic(&mut draft, &mut reader)?;
+            chains::read_dynamic(&mut partial, &mut reader)?;
             crcs
         } else {
             let (base, control_crc, outer_ip_flag) = if packet.first == CO_COMMON {
-                let common = co_common::read(&mut draft, self.csrcs.as_deref(), &mut reader)?;
+                let common = co_common::read(&mut partial, self.csrcs.as_deref(), &mut reader)?;
                 (common.base, Some(common.control_crc), common.outer_ip_flag)
             } else {
                 let formats = formats::of(header.profile(), reference.control.id_behavior);
@@ -188,12 +189,12 @@ impl Receiver {
             if arrival.needs_crc7 && matches!(base.crc, HeaderCrc::Three(_)) {
                 return Err(Error::DamagedContext);
             }
-            draft.apply(base, reference, arrival)?;
-            chains::read_irregular(&mut draft, outer_ip_flag, &mut reader)?;
+            partial.apply(base, reference, arrival)?;
+            chains::read_irregular(&mut partial, outer_ip_flag, &mut reader)?;
             (Some(base), base.crc, control_crc)
         };
 
-        let decoded = draft.finish(base, reader.rest())?;
+        let decoded = partial.finish(base, reader.rest())?;
         let header = Header::new(decoded.layout, out);
         let is_verified = crc.matches(header.bytes)
             && control_crc.is_none_or(|crc| crc::agrees(crc, decoded.control.crc(header)));
@@ -201,7 +202,7 @@ impl Receiver {
     }
 }
 
-impl Draft<'_> {
+impl PartialHeader<'_> {
     /// Sets the fields that a base header sends or implies.
     #[inline]
     fn apply(&mut self, base: Base, reference: &Reference, arrival: Arrival) -> Result<(), Error> {

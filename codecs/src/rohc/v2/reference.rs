@@ -289,7 +289,7 @@ impl Reference {
 
 /// A header that is being restored at the start of the caller's buffer, and the control fields that go with it.
 #[derive(Debug)]
-pub(super) struct Draft<'a> {
+pub(super) struct PartialHeader<'a> {
     pub out: &'a mut [u8],
     pub layout: Layout,
     pub control: Control,
@@ -297,7 +297,7 @@ pub(super) struct Draft<'a> {
     pub csrc_indexes: Option<[u8; 15]>,
 }
 
-impl Draft<'_> {
+impl PartialHeader<'_> {
     #[inline]
     pub(super) fn ip(&mut self) -> &mut [u8] {
         &mut self.out[self.layout.network.innermost()..]

@@ -41,7 +41,7 @@ impl Receiver {
         if self.decode(packet, arrival, out).is_ok_and(|decoded| is_in_order(decoded, out)) {
             return None;
         }
-        // Even where its sequence number lies may depend on the reference, so each is tried.
+        // Even the decoded sequence number depends on the reference, so each one is tried.
         earlier.iter().find_map(|reference| {
             let decoded = self.decode_against(reference, packet, arrival, out).ok()?;
             let closest = earlier.iter().map(|other| lead(&decoded, other)).filter(|&lead| lead > 0).min()?;

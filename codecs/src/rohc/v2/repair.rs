@@ -96,7 +96,27 @@ impl Receiver {
                 return Ok(verdict);
             }
         }
-        if self.is_id_reliable(&decoded, motion) { standard(out) } else { Err(Error::Unconfirmed) }
+        let is_reliable =
+            self.is_id_reliable(&decoded, motion) && !self.has_ambiguous_id(packet, arrival, &decoded, out);
+        if is_reliable { standard(out) } else { Err(Error::Unconfirmed) }
+    }
+
+    /// Whether the header would also pass its CRC, with another IP-ID, had one more wrap of the MSN been lost. This is
+    /// asked only where the compressor numbers the packets, so that a long step proves a long loss.
+    fn has_ambiguous_id(
+        &self,
+        packet: &Packet<'_>,
+        arrival: Arrival,
+        decoded: &Decoded,
+        out: &mut [u8],
+    ) -> bool {
+        let guess = Guess { skipped: MSN_WRAP as i32, strides: None };
+        self.header().own_sequence().is_none()
+            && decoded.control.id_behavior.is_sequential()
+            && self.guard.steps_in(arrival.elapsed).is_some_and(|clock| clock >= MSN_WRAP)
+            && self
+                .decode(packet, Arrival { guess, ..arrival }, out)
+                .is_ok_and(|other| other.control.msn != decoded.control.msn)
     }
 
     /// By how many packets this one was overtaken, if its sequence number bits are those of a packet that is missing.

@@ -1,27 +1,28 @@
-//! The compressor's side of a ROHCv2 context: what changed, and for how long that must still be said.
+//! The compressor's side of a ROHCv2 context: what changed, and for how long each change must still be repeated.
 
 use super::changes::{Change, Changes};
 use super::csrc;
 use super::learn::{CoverageLearner, StrideLearner};
 use super::plan::Plan;
 use super::reference::{Checksum, Control, Coverage, DEFAULT_TS_STRIDE, Header, Reference};
+use super::steady::Prediction;
 use crate::packet::{get_u16, rtp, udp};
-use crate::rohc::headers::extension::{Odometer, Reach};
+use crate::rohc::headers::extension::{Reach, SequenceTracker};
 use crate::rohc::headers::ip::{self, IdBehavior, IdLearner};
 use crate::rohc::headers::outer::OuterChanges;
 use crate::rohc::lsb::Spread;
-use crate::rohc::window::{CHECKSUM_HOLD_OFF, Demand, History, Serial, Turn};
+use crate::rohc::window::{CHECKSUM_HOLD_OFF, History, Refresh, Serial, WindowPosition};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, ReorderRatio};
 
 /// Longer jumps of the timestamp are sent unscaled.
 const MAX_SCALED_JUMP: i64 = 1 << 24;
 
-/// What few flows need.
+/// State that few flows need.
 #[derive(Clone, Debug, Default)]
 struct Rare {
     csrcs: csrc::Sender,
-    odometer: Odometer,
+    sequence_tracker: SequenceTracker,
 }
 
 #[derive(Clone, Debug)]
@@ -37,15 +38,13 @@ pub(crate) struct Sender {
     coverage_learner: CoverageLearner,
     /// Packets sent, up to two: the second is the first evidence of how the flow behaves.
     age: u8,
-    /// How many packets in a row were exactly as predicted, each in a bucket of its own. Once that is a whole window,
-    /// it holds the length of the flow's header instead: see [`Self::is_predicting`].
-    pub(super) streak: u8,
+    pub(crate) prediction: Prediction,
     rare: Option<Box<Rare>>,
 }
 
 impl Sender {
-    /// A context for the flow that `packet` starts. `msn` serves if the header has none. `timestamp_step` is how far
-    /// an RTP timestamp moved since the sequence number before, if that is known.
+    /// A context for the flow that `header` starts. `msn` is used if the header has no sequence number.
+    /// `timestamp_step` is how far the RTP timestamp moved since the previous sequence number, if that is known.
     pub(crate) fn new(
         header: Header<'_>,
         reorder_ratio: ReorderRatio,
@@ -69,7 +68,7 @@ impl Sender {
             stride_learner: StrideLearner::default(),
             coverage_learner: CoverageLearner::default(),
             age: 0,
-            streak: 0,
+            prediction: Prediction::default(),
             rare: None,
             reference,
         }
@@ -81,9 +80,9 @@ impl Sender {
         self.reference.header()
     }
 
-    /// Whether the flow is past its first packets, and has nothing that needs more than the steady path does.
+    /// Whether the flow is past its first packets, and has no pending change to its CSRC table.
     #[inline]
-    pub(super) fn is_mature(&self) -> bool {
+    pub(super) fn is_established(&self) -> bool {
         self.age == 2 && self.rare.as_ref().is_none_or(|rare| rare.csrcs.is_settled())
     }
 
@@ -98,38 +97,38 @@ impl Sender {
         header: Header<'_>,
         payload_len: usize,
         may_omit_checksum: bool,
-        turn: Turn,
-        demand: Demand,
+        position: WindowPosition,
+        refresh: Refresh,
         out: &mut Writer<'_>,
     ) {
-        self.end_streak();
-        self.changes.advance(turn);
+        self.end_prediction();
+        self.changes.advance(position);
         let mut control = self.reference.control;
         let sequence =
             header.own_sequence().unwrap_or(control.msn.wrapping_add(self.age.min(1).into()).into());
         let msn_step = (sequence as u16).distance_from(control.msn);
         control.msn = sequence as u16;
 
-        let reach = self.observe_outer_headers(header, &mut control, turn);
-        self.observe_ip(header, &mut control, msn_step, turn);
+        let reach = self.observe_outer_headers(header, &mut control, position);
+        self.observe_ip(header, &mut control, msn_step, position);
         if header.profile().has_udp() {
-            self.observe_checksum(header, &mut control, may_omit_checksum, turn);
+            self.observe_checksum(header, &mut control, may_omit_checksum, position);
         } else if header.profile().has_udp_lite() {
-            self.observe_coverage(header, &mut control, payload_len, turn);
+            self.observe_coverage(header, &mut control, payload_len, position);
         }
         if header.profile().has_rtp() {
-            self.observe_rtp(header, &mut control, msn_step, turn);
+            self.observe_rtp(header, &mut control, msn_step, position);
         }
         let id_offset = control.id_behavior.offset(ip::id(header.ip()), control.msn);
         if control.id_behavior.is_sequential() && id_offset != self.reference.id_offset() {
-            self.changes.start(Change::IdOffset, turn.repetitions);
+            self.changes.start(Change::IdOffset, position.repetitions);
         }
         if self.age == 0 {
-            // The IRs say it all, and no earlier reference exists.
+            // The first IRs carry every field, and no earlier reference exists.
             self.changes = Changes::default();
         }
 
-        let wide_spread = self.wide_values.spread(wide_value(header), turn);
+        let wide_spread = self.wide_values.spread(wide_value(header), position);
         let is_esp = header.profile() == Profile::Esp;
         let has_new_id = self.changes.has(Change::IdOffset);
         let mut plan = Plan {
@@ -139,26 +138,26 @@ impl Sender {
             csrcs: None,
             reach,
             sequence,
-            sequence_spread: if is_esp { wide_spread } else { self.msns.spread(control.msn, turn) },
+            sequence_spread: if is_esp { wide_spread } else { self.msns.spread(control.msn, position) },
             id_offset,
-            id_spread: if has_new_id { self.id_offsets.spread(id_offset, turn) } else { Spread::ZERO },
+            id_spread: if has_new_id { self.id_offsets.spread(id_offset, position) } else { Spread::ZERO },
             timestamp_spread: wide_spread,
         };
-        let is_dynamic = demand != Demand::Nothing || plan.needs_dynamic_chain();
+        let is_dynamic = refresh != Refresh::Nothing || plan.needs_dynamic_chain();
         if header.profile().has_rtp() && (header.layout.csrc_count > 0 || self.rare.is_some()) {
             let csrcs = &mut self.rare.get_or_insert_default().csrcs;
-            csrcs.observe(header.csrcs(), turn, is_dynamic);
+            csrcs.observe(header.csrcs(), position, is_dynamic);
             plan.csrcs = Some(csrcs);
         }
-        match demand {
-            Demand::Ir => plan.write_ir(out),
+        match refresh {
+            Refresh::Ir => plan.write_ir(out),
             _ if is_dynamic => plan.write_co_repair(out),
             _ => plan.write_compressed(out),
         }
 
-        self.msns.record(control.msn, turn);
-        self.id_offsets.record(id_offset, turn);
-        self.wide_values.record(wide_value(header), turn);
+        self.msns.record(control.msn, position);
+        self.id_offsets.record(id_offset, position);
+        self.wide_values.record(wide_value(header), position);
         self.reference.control = control;
         self.reference.set_header(header);
         self.age = (self.age + 1).min(2);
@@ -166,38 +165,56 @@ impl Sender {
 
     /// Outer IP headers and all extension headers.
     #[inline]
-    fn observe_outer_headers(&mut self, header: Header<'_>, control: &mut Control, turn: Turn) -> Reach {
+    fn observe_outer_headers(
+        &mut self,
+        header: Header<'_>,
+        control: &mut Control,
+        position: WindowPosition,
+    ) -> Reach {
         let network = header.layout.network;
         if network.is_plain(header.bytes) {
             return Reach::Short;
         }
         let old = self.reference.header().bytes;
         let outer = OuterChanges::between(network, old, header.bytes, &mut control.random_outer_ids);
-        let mut note = noting(&mut self.changes, turn);
+        let mut note = noting(&mut self.changes, position);
         note(Change::DynamicChain, outer.dynamic_chain);
         note(Change::OuterIp, outer.tos || outer.ttl);
-        outer
-            .longest_step
-            .map_or(Reach::Short, |step| self.rare.get_or_insert_default().odometer.advance(step, turn))
+        outer.longest_step.map_or(Reach::Short, |step| {
+            self.rare.get_or_insert_default().sequence_tracker.advance(step, position)
+        })
     }
 
     #[inline]
-    fn observe_ip(&mut self, header: Header<'_>, control: &mut Control, msn_step: i64, turn: Turn) {
+    fn observe_ip(
+        &mut self,
+        header: Header<'_>,
+        control: &mut Control,
+        msn_step: i64,
+        position: WindowPosition,
+    ) {
         let (old, new) = (self.reference.header().ip(), header.ip());
-        let mut note = noting(&mut self.changes, turn);
+        let mut note = noting(&mut self.changes, position);
         note(Change::Tos, ip::tos(new) != ip::tos(old));
         note(Change::Ttl, ip::ttl(new) != ip::ttl(old));
         note(Change::DontFragment, ip::dont_fragment(new) != ip::dont_fragment(old));
         if !ip::is_v6(new) && self.age > 0 {
             let ids = (ip::id(old), ip::id(new));
-            let behavior = self.id_learner.observe(control.id_behavior, ids, msn_step, turn, self.age == 1);
+            let behavior =
+                self.id_learner.observe(control.id_behavior, ids, msn_step, position, self.age == 1);
             note(Change::IdBehavior, behavior != control.id_behavior);
             control.id_behavior = behavior;
         }
     }
 
     #[inline]
-    fn observe_checksum(&mut self, header: Header<'_>, control: &mut Control, may_omit: bool, turn: Turn) {
+    fn observe_checksum(
+        &mut self,
+        header: Header<'_>,
+        control: &mut Control,
+        may_omit: bool,
+        position: WindowPosition,
+    ) {
         let checksum = if get_u16(header.transport(), udp::CHECKSUM) == 0 {
             // A zero could go in the irregular chain, but librohc would take that for the end of checksums.
             Checksum::Unused
@@ -209,7 +226,7 @@ impl Sender {
         if (control.checksum, checksum) == (Checksum::Omitted, Checksum::Sent) {
             self.changes.start(Change::ChecksumHoldOff, CHECKSUM_HOLD_OFF);
         }
-        noting(&mut self.changes, turn)(Change::DynamicChain, checksum != control.checksum);
+        noting(&mut self.changes, position)(Change::DynamicChain, checksum != control.checksum);
         control.checksum = checksum;
     }
 
@@ -219,7 +236,7 @@ impl Sender {
         header: Header<'_>,
         control: &mut Control,
         payload_len: usize,
-        turn: Turn,
+        position: WindowPosition,
     ) {
         let covered = get_u16(header.transport(), udp::LENGTH);
         let is_length = usize::from(covered) == header.transport().len() + payload_len;
@@ -230,14 +247,20 @@ impl Sender {
         };
         // `co_common` could name the static behaviour, but not the value.
         let change = if coverage == Coverage::Static { Change::DynamicChain } else { Change::Coverage };
-        noting(&mut self.changes, turn)(change, coverage != control.coverage);
+        noting(&mut self.changes, position)(change, coverage != control.coverage);
         control.coverage = coverage;
     }
 
     #[inline]
-    fn observe_rtp(&mut self, header: Header<'_>, control: &mut Control, msn_step: i64, turn: Turn) {
+    fn observe_rtp(
+        &mut self,
+        header: Header<'_>,
+        control: &mut Control,
+        msn_step: i64,
+        position: WindowPosition,
+    ) {
         let old = self.reference.header();
-        let mut note = noting(&mut self.changes, turn);
+        let mut note = noting(&mut self.changes, position);
         let changed_flags = header.rtp()[rtp::FLAGS] ^ old.rtp()[rtp::FLAGS];
         note(Change::RtpFlags, changed_flags & (rtp::PADDING | rtp::EXTENSION) != 0);
         note(Change::PayloadType, header.payload_type() != old.payload_type());
@@ -260,10 +283,10 @@ impl Sender {
 
 /// Starts repeating a change, if it happened.
 #[inline]
-fn noting(changes: &mut Changes, turn: Turn) -> impl FnMut(Change, bool) {
+fn noting(changes: &mut Changes, position: WindowPosition) -> impl FnMut(Change, bool) {
     move |change, has_happened| {
         if has_happened {
-            changes.start(change, turn.repetitions);
+            changes.start(change, position.repetitions);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The chain items of UDP, UDP-Lite, ESP and RTP (RFC 5225 §6.8.2.4, `udp`, `udp_lite`, `esp` and `rtp`).
 
 use super::csrc;
-use super::reference::{Checksum, Control, Coverage, DEFAULT_TS_STRIDE, Draft, Header, esp};
+use super::reference::{Checksum, Control, Coverage, DEFAULT_TS_STRIDE, Header, PartialHeader, esp};
 use crate::packet::{get_u16, get_u32, rtp, set_u16, udp};
 use crate::rohc::headers::{Builder, Network};
 use crate::rohc::wire::{Reader, Writer, flag, well_formed};
@@ -93,9 +93,9 @@ pub(super) fn write_dynamic(
     }
 }
 
-pub(super) fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
-    let profile = draft.layout.profile;
-    let (transport, control) = (&mut draft.out[draft.layout.network.len()..], &mut draft.control);
+pub(super) fn read_dynamic(partial: &mut PartialHeader<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
+    let profile = partial.layout.profile;
+    let (transport, control) = (&mut partial.out[partial.layout.network.len()..], &mut partial.control);
     match profile {
         Profile::Udp | Profile::Rtp => {
             reader.field(transport, udp::CHECKSUM)?;
@@ -130,7 +130,7 @@ pub(super) fn read_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Re
         }
         _ => {}
     }
-    if profile.has_rtp() { read_rtp_dynamic(draft, reader) } else { Ok(()) }
+    if profile.has_rtp() { read_rtp_dynamic(partial, reader) } else { Ok(()) }
 }
 
 fn read_omission(flags: u8, control: &mut Control) -> Result<(), Error> {
@@ -165,23 +165,23 @@ fn write_rtp_dynamic(
     }
 }
 
-fn read_rtp_dynamic(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
+fn read_rtp_dynamic(partial: &mut PartialHeader<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
     let flags = reader.u8()?;
-    read_omission(flags, &mut draft.control)?;
-    draft.layout.csrc_count = 0;
-    draft.set_rtp_flags(flags & PAD_BIT != 0, flags & EXTENSION != 0);
-    reader.field(draft.rtp(), RTP_DYNAMIC_FIELDS)?;
-    draft.control.msn = get_u16(draft.rtp(), rtp::SEQUENCE);
-    draft.control.reorder_ratio = ReorderRatio::from_bits(flags >> REORDER_RATIO_SHIFT);
+    read_omission(flags, &mut partial.control)?;
+    partial.layout.csrc_count = 0;
+    partial.set_rtp_flags(flags & PAD_BIT != 0, flags & EXTENSION != 0);
+    reader.field(partial.rtp(), RTP_DYNAMIC_FIELDS)?;
+    partial.control.msn = get_u16(partial.rtp(), rtp::SEQUENCE);
+    partial.control.reorder_ratio = ReorderRatio::from_bits(flags >> REORDER_RATIO_SHIFT);
 
     let mut sdvl_or_default = |indicator: u8, default: u32| match flags & indicator {
         0 => Ok(default),
         _ => lsb::read_sdvl(reader, 32).map(|stride| stride.value),
     };
-    draft.control.ts_stride = sdvl_or_default(TSS_INDICATOR, DEFAULT_TS_STRIDE)?;
-    draft.control.time_stride = sdvl_or_default(TIS_INDICATOR, 0)?;
+    partial.control.ts_stride = sdvl_or_default(TSS_INDICATOR, DEFAULT_TS_STRIDE)?;
+    partial.control.time_stride = sdvl_or_default(TIS_INDICATOR, 0)?;
     // RFC 5225 §6.6.13.5: this list has all its items, so it is read without the table.
-    if flags & LIST_PRESENT != 0 { csrc::read_list(draft, None, reader) } else { Ok(()) }
+    if flags & LIST_PRESENT != 0 { csrc::read_list(partial, None, reader) } else { Ok(()) }
 }
 
 #[inline]
@@ -195,12 +195,12 @@ pub(super) fn write_irregular(header: Header<'_>, control: &Control, out: &mut W
 }
 
 #[inline]
-pub(super) fn read_irregular(draft: &mut Draft<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
-    if draft.control.coverage == Coverage::Irregular {
-        reader.field(draft.transport(), udp::LENGTH)?;
+pub(super) fn read_irregular(partial: &mut PartialHeader<'_>, reader: &mut Reader<'_>) -> Result<(), Error> {
+    if partial.control.coverage == Coverage::Irregular {
+        reader.field(partial.transport(), udp::LENGTH)?;
     }
-    if draft.control.checksum == Checksum::Sent || draft.layout.profile.has_udp_lite() {
-        reader.field(draft.transport(), udp::CHECKSUM)?;
+    if partial.control.checksum == Checksum::Sent || partial.layout.profile.has_udp_lite() {
+        reader.field(partial.transport(), udp::CHECKSUM)?;
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use crate::packet::{get_u32, set_u32};
 use crate::rohc::Error;
 use crate::rohc::wire::{Reader, well_formed};
 
-/// The items of the table that the reference header no longer has. Most flows never need the room.
+/// The items of the table that the reference header no longer has. Most flows have none.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Retired(Vec<(u8, u8, [u8; MAX_LEN])>);
 
@@ -125,7 +125,7 @@ pub(crate) fn restore(
                 options.read_item(index, &mut sent.items)?;
                 continue;
             }
-            // These have no content to know.
+            // These options have no content.
             _ if index == NOP => &KINDS[..1],
             Some(_) if index == SACK_PERMITTED => &[KINDS[SACK_PERMITTED as usize], LEAD_LEN as u8],
             Some(_) => known.get(index).ok_or(Error::UnknownOption)?,

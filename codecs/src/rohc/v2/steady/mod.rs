@@ -1,9 +1,10 @@
-//! The fast paths: UDP or RTP behind one IP header, in a flow where only the counters move.
+//! The fast paths, for UDP or RTP behind one IP header, in a flow where only the counters change.
 //!
-//! Each is a special case in front of the general code. It either does exactly what that would, or changes nothing
-//! and declines. A property test holds the two equal.
+//! Each is a special case in front of the general code. It either gives exactly the same result, or changes nothing and
+//! declines. A property test checks that.
 
 mod payload;
+mod predicted;
 mod receive;
 mod send;
 mod template;
@@ -11,6 +12,7 @@ mod template;
 use std::ops::Range;
 
 pub(crate) use payload::copy as copy_payload;
+pub(crate) use predicted::Prediction;
 pub(super) use template::Template;
 
 use self::payload::WordSum;
@@ -94,13 +96,13 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
         mask
     };
 
-    /// The header of a packet that [`Outline`] gave this shape.
+    /// The header of a packet that [`ShapeKind`] gave this shape.
     #[inline(always)]
     pub(crate) fn header(self, bytes: &[u8; LEN]) -> Header<'_> {
         Header { layout: Self::LAYOUT, bytes }
     }
 
-    /// Whether a packet of this outline and length would be restored bit for bit.
+    /// Whether a packet of this shape and length would be restored bit for bit.
     #[inline(always)]
     pub(crate) fn is_restorable(self, bytes: &[u8; LEN], packet_len: usize) -> bool {
         let has_plain_ip = if Self::IS_V6 {
@@ -155,14 +157,14 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     }
 }
 
-/// The shape that a glance gives a UDP packet with one IP header.
+/// Which [`Shape`] a UDP packet with one IP header appears to have.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Outline {
+pub(crate) struct ShapeKind {
     pub is_v6: bool,
     pub has_rtp: bool,
 }
 
-impl Outline {
+impl ShapeKind {
     /// The shape of a context's header, if it has one.
     #[inline]
     pub(crate) fn of_header(header: Header<'_>) -> Option<Self> {

@@ -3,7 +3,7 @@
 use std::num::NonZeroU16;
 
 use super::template::{HeaderWriter, Template};
-use super::{Outline, Shape, for_shape, payload, require};
+use super::{Shape, ShapeKind, for_shape, payload, require};
 use crate::packet::{get_u16, get_u32, ipv4, ipv6, rtp, set_u16, set_u32, udp};
 use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::v2::formats::{self, Format, Id};
@@ -23,7 +23,13 @@ impl Receiver {
         out: &mut [u8],
         elapsed: u64,
     ) -> Option<NonZeroU16> {
-        let Outline { is_v6, has_rtp } = self.template.as_ref()?.outline;
+        // Voice over IPv4 is the commonest case, so it is tested first.
+        if self.template.is_some_and(|template| template.len.get() == 40)
+            && formats::PT_0_CRC3.starts_with(first)
+        {
+            return self.restore_one_byte::<GUARDED, 20, 40>(Shape, first, rest, out, elapsed);
+        }
+        let ShapeKind { is_v6, has_rtp } = self.template?.shape_kind();
         if formats::PT_0_CRC3.starts_with(first) {
             for_shape!(is_v6, has_rtp, shape => self.restore_one_byte::<GUARDED, _, _>(shape, first, rest, out, elapsed))
         } else {
@@ -80,25 +86,26 @@ impl Receiver {
         let (old, control) = (shape.stored(&mut self.reference.stored)?, &mut self.reference.control);
         let mut reader = Reader::new(rest);
         let base = format.read(first, &mut reader).ok()?;
-        let msn =
-            base.sequence.decode(control.msn.into(), control.reorder_ratio.offset(format.msn.bits)) as u16;
+        let offset = match format.msn.bits {
+            4 => template.msn_offset.into(),
+            bits => control.reorder_ratio.offset(bits),
+        };
+        let msn = base.sequence.decode(control.msn.into(), offset) as u16;
         let step = msn.distance_from(control.msn);
         require!(elapsed.is_none_or(|elapsed| step == 1 && self.guard.is_on_time(elapsed)));
 
-        let mut id_drift = 0;
-        let mut sequential_id = |behavior: IdBehavior| {
-            let old_offset = behavior.offset(get_u16(old, ipv4::ID), control.msn);
-            let Id::Offset(bits) = base.id else { return behavior.id(old_offset, msn) };
-            let offset = bits.decode_near(old_offset.into()) as u16;
-            id_drift = offset.distance_from(old_offset);
-            behavior.id(offset, msn)
-        };
-        let id = match control.id_behavior {
-            _ if Shape::<IP, LEN>::IS_V6 => 0,
-            IdBehavior::Sequential => sequential_id(IdBehavior::Sequential),
-            IdBehavior::Swapped => sequential_id(IdBehavior::Swapped),
-            IdBehavior::Random => reader.u16().ok()?,
-            IdBehavior::Zero => 0,
+        let old_id = get_u16(old, ipv4::ID);
+        let (id, id_drift) = if Shape::<IP, LEN>::IS_V6 {
+            (0, 0)
+        } else if control.id_behavior == IdBehavior::Sequential {
+            sequential_id(IdBehavior::Sequential, base.id, (old_id, control.msn), msn)
+        } else {
+            std::hint::cold_path();
+            match control.id_behavior {
+                IdBehavior::Random => (reader.u16().ok()?, 0),
+                IdBehavior::Zero => (0, 0),
+                _ => sequential_id(IdBehavior::Swapped, base.id, (old_id, control.msn), msn),
+            }
         };
         let sent_checksum = if control.checksum == Checksum::Sent { reader.u16().ok()? } else { 0 };
         let payload = reader.rest();
@@ -143,7 +150,7 @@ impl Receiver {
     /// Clears the fields of the reference that the fast path leaves stale, so that two contexts can be compared.
     #[cfg(test)]
     pub(crate) fn clear_stale_fields(&mut self) {
-        let Some(Template { outline: Outline { is_v6, has_rtp }, .. }) = self.template else { return };
+        let Some(ShapeKind { is_v6, has_rtp }) = self.template.map(Template::shape_kind) else { return };
         let mut bytes = self.header().bytes.to_vec();
         let transport = &mut bytes[self.reference.layout.network.len()..];
         transport[udp::LENGTH.start..udp::CHECKSUM.end].fill(0);
@@ -154,4 +161,13 @@ impl Receiver {
         ip_fields.into_iter().for_each(|field| bytes[field].fill(0));
         self.reference.set_header(super::Header::new(self.reference.layout, &bytes));
     }
+}
+
+/// The IP-ID of packet `msn`, and how far its offset moved from the reference's.
+#[inline(always)]
+fn sequential_id(behavior: IdBehavior, sent: Id, (old_id, old_msn): (u16, u16), msn: u16) -> (u16, i64) {
+    let old_offset = behavior.offset(old_id, old_msn);
+    let offset =
+        if let Id::Offset(bits) = sent { bits.decode_near(old_offset.into()) as u16 } else { old_offset };
+    (behavior.id(offset, msn), offset.distance_from(old_offset))
 }

@@ -1,17 +1,23 @@
 //! What the decompressor computes once for the fields that a steady flow never changes.
 
+use std::num::NonZeroU8;
 use std::ops::Range;
 
-use super::{Outline, Shape, for_shape};
-use crate::packet::{checksum, ipv4, protocol, rtp, udp};
+use super::{Shape, ShapeKind, for_shape};
+use crate::packet::{checksum, ipv4, ipv6, protocol, rtp, udp};
+use crate::rohc::ReorderRatio;
 use crate::rohc::crc::PartialCrc;
+use crate::rohc::v2::formats::PT_0_CRC3;
 use crate::rohc::v2::reference::Header;
 
 /// The contribution of a header's constant fields to its checksums and its CRC. Each packet adds only its counters and
 /// lengths, which stay in registers: reading them back from memory would wait for the writes to complete.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::rohc::v2) struct Template {
-    pub(super) outline: Outline,
+    /// The header's length, which tells its shape.
+    pub(super) len: NonZeroU8,
+    /// How far behind the reference the MSN of a `pt_0_crc3` may lie.
+    pub(super) msn_offset: u8,
     /// One's-complement sums, in little-endian words.
     pub(super) ip_sum: u16,
     pub(super) udp_sum: u16,
@@ -19,22 +25,31 @@ pub(in crate::rohc::v2) struct Template {
 }
 
 impl Template {
+    #[inline(always)]
+    pub(super) fn shape_kind(self) -> ShapeKind {
+        let len = usize::from(self.len.get());
+        let is_v6 = len > ipv6::HEADER_LEN;
+        let ip_len = if is_v6 { ipv6::HEADER_LEN } else { ipv4::HEADER_LEN };
+        ShapeKind { is_v6, has_rtp: len > ip_len + udp::HEADER_LEN }
+    }
+
     /// The template of a header that has a [`Shape`].
     #[inline]
-    pub(in crate::rohc::v2) fn of(header: Header<'_>) -> Option<Self> {
-        let outline = Outline::of_header(header)?;
-        for_shape!(outline.is_v6, outline.has_rtp, shape => Some(shape.template(outline, header.bytes.first_chunk()?)))
+    pub(in crate::rohc::v2) fn of(header: Header<'_>, reorder_ratio: ReorderRatio) -> Option<Self> {
+        let shape_kind = ShapeKind::of_header(header)?;
+        for_shape!(shape_kind.is_v6, shape_kind.has_rtp, shape => Some(shape.template(reorder_ratio, header.bytes.first_chunk()?)))
     }
 }
 
 impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     #[inline(always)]
-    fn template(self, outline: Outline, header: &[u8; LEN]) -> Template {
+    fn template(self, reorder_ratio: ReorderRatio, header: &[u8; LEN]) -> Template {
         let constant: [u8; LEN] = std::array::from_fn(|place| header[place] & Self::STEADY[place]);
         let sum = |sum: checksum::Sum| (!sum.finish()).swap_bytes();
         let pseudo_header = checksum::Sum::default().bytes(&[0, protocol::UDP]);
         Template {
-            outline,
+            len: const { NonZeroU8::new(LEN as u8).unwrap() },
+            msn_offset: reorder_ratio.offset(PT_0_CRC3.msn.bits) as u8,
             ip_sum: sum(checksum::Sum::default().bytes(&constant[..IP])),
             udp_sum: sum(pseudo_header.bytes(&constant[Self::ADDRESSES..])),
             crc: PartialCrc::<LEN>::of(&constant).stored(),

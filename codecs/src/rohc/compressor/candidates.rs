@@ -13,7 +13,7 @@ const MAX_AGE_SECONDS: u16 = 30;
 
 /// A flow's last packet: for RTP, its sequence number and timestamp.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Sighting {
+pub(super) struct Candidate {
     pub sequence: u16,
     pub timestamp: u32,
 }
@@ -26,14 +26,14 @@ struct Entry {
     second: u16,
 }
 
-/// Knows flows by their hash alone: a mistake gives a flow its context one packet early.
+/// Flows are identified by their hash alone. A collision only gives a flow its context one packet early.
 #[derive(Debug, Default)]
-pub(super) struct Sightings {
+pub(super) struct Candidates {
     entries: HashTable<Entry>,
     last_second: u16,
 }
 
-/// A [`HashTable`] reads both ends of a hash.
+/// A [`HashTable`] uses both the high and the low bits of a hash.
 fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
@@ -42,22 +42,22 @@ fn second(now: Time) -> u16 {
     now.since(Time::ZERO).as_secs() as u16
 }
 
-impl Sightings {
-    /// Notes a packet, and gives the flow's one before, if that was recent. A flood wipes the slate now and then.
+impl Candidates {
+    /// Records a packet, and returns the flow's previous one if that was recent. The table is cleared when it is full.
     pub(super) fn note(
         &mut self,
         now: Time,
         hash: u32,
-        sighting: Sighting,
+        candidate: Candidate,
         max_contexts: usize,
-    ) -> Option<Sighting> {
+    ) -> Option<Candidate> {
         let entry =
-            Entry { hash, timestamp: sighting.timestamp, sequence: sighting.sequence, second: second(now) };
+            Entry { hash, timestamp: candidate.timestamp, sequence: candidate.sequence, second: second(now) };
         self.last_second = entry.second;
         if let Some(known) = self.entries.find_mut(widen(hash), |known| known.hash == hash) {
             let Entry { timestamp, sequence, second, .. } = std::mem::replace(known, entry);
             return (entry.second.wrapping_sub(second) <= MAX_AGE_SECONDS)
-                .then_some(Sighting { sequence, timestamp });
+                .then_some(Candidate { sequence, timestamp });
         }
         if self.entries.len() >= (4 * max_contexts).clamp(MIN_LIMIT, MAX_LEN) {
             self.entries.clear();
@@ -75,7 +75,7 @@ impl Sightings {
         }
     }
 
-    /// Frees the table once all in it is old.
+    /// Frees the table once every entry has expired.
     pub(super) fn expire(&mut self, now: Time) {
         if second(now).wrapping_sub(self.last_second) > MAX_AGE_SECONDS {
             self.entries = HashTable::new();
