@@ -37,7 +37,7 @@ lint:
 
 weather:
 	deploy/setup.sh build
-	cargo test --release --locked -p slimwire-links --lib weather -- --include-ignored --nocapture
+	cargo test --release --locked -p slimwire-links --lib trunk::tests -- --include-ignored --nocapture
 
 bench:
 	deploy/setup.sh build

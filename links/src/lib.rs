@@ -7,7 +7,6 @@
 //! This crate serves the `slimwire` binary and promises no stable interface. Embed `slimwire-codecs` instead.
 
 mod class;
-#[allow(dead_code)]
 mod codec_set;
 mod counters;
 mod envelope;

@@ -58,6 +58,11 @@ pub trait Link: Any + Send + Sync {
         lanes.iter_mut().zip(packets).for_each(|(lane, &packet)| *lane = self.lane_for_packet(packet) as u8);
     }
 
+    /// The lane for a plain packet that a scheduler has put in this class.
+    fn lane_for_class(&self, _class: crate::Class, packet: Ip<'_>) -> usize {
+        self.lane_for_packet(packet)
+    }
+
     /// The lane for a packet that matched a claim.
     fn lane_for_arrival(&self, _arrival: Ip<'_>) -> usize {
         0
@@ -172,6 +177,9 @@ pub trait Output {
     /// Whether this router forwards plain packets from the link's prefixes that arrive from the peer's direction
     /// while the link is up. A strict reverse-path filter does not, nor a firewall that sees only part of a flow.
     fn accepts_plain(&mut self) -> bool;
+
+    /// Passes on one measurement of the round trip to the peer.
+    fn report_round_trip(&mut self, _round_trip: Duration) {}
 
     /// Passes on what an acknowledgement has shown of the path.
     fn report_path(&mut self, _report: PathReport) {}

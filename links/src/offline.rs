@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::task::Waker;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Wake;
 
 use crate::DropReason;
 use slimwire_codecs::Time;
@@ -34,8 +35,19 @@ pub struct Endpoint {
     link: Arc<dyn Link>,
     lanes: Vec<(Box<dyn Lane>, Counters)>,
     thread_counters: Arc<Counters>,
+    woken: Arc<Woken>,
     deadline: Time,
     state: State,
+}
+
+/// Set when a lane has asked for another to be woken.
+#[derive(Default)]
+struct Woken(AtomicBool);
+
+impl Wake for Woken {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 struct State {
@@ -48,19 +60,20 @@ impl Endpoint {
     /// Opens the lanes. `path` is the way to every address.
     pub fn new(link: impl Link, path: Path, seed: u64) -> Self {
         let thread_counters = Arc::<Counters>::default();
+        let woken = Arc::<Woken>::default();
         let mut seeds = fastrand::Rng::with_seed(seed);
         let lanes = (0..link.lanes())
             .map(|lane| Setup {
                 name: link.kind().into(),
                 lane,
                 seed: seeds.u64(..),
-                waker: Waker::noop().clone(),
+                waker: woken.clone().into(),
                 thread_counters: thread_counters.clone(),
             })
             .map(|setup| (link.open(setup), Counters::default()))
             .collect();
         let state = State { path, up: false, handed_over: VecDeque::new() };
-        Self { link: Arc::new(link), lanes, thread_counters, deadline: Time::ZERO, state }
+        Self { link: Arc::new(link), lanes, thread_counters, woken, deadline: Time::ZERO, state }
     }
 
     /// Carries a plain packet, whether or not the link is up.
@@ -98,8 +111,14 @@ impl Endpoint {
 
     /// Wakes every lane, as their wakers would.
     pub fn wake(&mut self, now: Time, sink: &mut impl Sink) {
-        for lane in 0..self.lanes.len() {
-            self.call(now, lane, sink, |lane, out| lane.wake(now, out));
+        loop {
+            self.woken.0.store(false, Relaxed);
+            for lane in 0..self.lanes.len() {
+                self.call(now, lane, sink, |lane, out| lane.wake(now, out));
+            }
+            if !self.woken.0.load(Relaxed) {
+                break;
+            }
         }
         self.deadline = self.lanes.iter().map(|(lane, _)| lane.deadline()).min().unwrap_or(Time::NEVER);
     }
@@ -111,6 +130,11 @@ impl Endpoint {
             self.call(now, lane, sink, |lane, out| lane.reconfigure(now, new, out));
         }
         possible
+    }
+
+    /// Takes an ICMP error about a wire packet.
+    pub fn path_error(&mut self, now: Time, error: crate::PathError, sink: &mut impl Sink) {
+        self.call(now, 0, sink, |lane, out| lane.path_error(now, error, out));
     }
 
     /// Sends whatever still waits, as at a clean exit.
@@ -175,7 +199,7 @@ impl Endpoint {
             return self.thread_counters.dropped(DropReason::UnknownLane);
         };
         work(lane.as_mut(), &mut Recorder { now, sink, counters, state: &mut self.state });
-        self.deadline = self.deadline.min(lane.deadline());
+        self.deadline = self.deadline.min(if self.woken.0.load(Relaxed) { now } else { lane.deadline() });
     }
 }
 

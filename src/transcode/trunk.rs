@@ -37,7 +37,9 @@ pub(super) struct Compressor {
 impl Flags {
     pub(super) fn compressor(&self) -> Result<Compressor> {
         let given = self.trunk.settings()?;
-        let settings = trunk::Settings { one_way: true, ..given.trunk().clone() };
+        let mut settings = trunk::Settings { one_way: true, ..given.trunk().clone() };
+        // Programs written for the first release expect its framing.
+        settings.framing.get_or_insert(trunk::Framing::V1);
         let hold = settings.profile.hold.longest();
         // A fixed seed, so that the same capture gives the same bundles.
         let endpoint = Endpoint::new(Trunk::new(settings), Path { source: given.local(), mtu: MTU }, 0);

@@ -33,7 +33,8 @@ pub(crate) struct Profile {
     #[schema(maximum = 65535)]
     deflate_threshold: u16,
     /// The longest that a packet waits for others to share its bundle, up to 1s. More saves bytes and adds delay.
-    hold: Interval,
+    /// `auto` is a thirtieth of the round trip, from 0.5 to 20 ms, and no wait when no other packet is likely to come.
+    hold: Hold,
     /// The most ROHC contexts in one lane. Further flows cross without header compression.
     #[schema(minimum = 1, maximum = 16384)]
     max_contexts: u16,
@@ -48,7 +49,7 @@ impl Default for Profile {
             ipcomp: usual.ipcomp,
             deflate_level: usual.deflate_level,
             deflate_threshold: usual.deflate_threshold as u16,
-            hold: Interval(usual.hold.longest()),
+            hold: Hold(usual.hold),
             max_contexts: usual.max_contexts as u16,
         }
     }
@@ -62,7 +63,7 @@ impl Profile {
             ipcomp: self.ipcomp,
             deflate_level: self.deflate_level,
             deflate_threshold: self.deflate_threshold.into(),
-            hold: link::Hold::Fixed(self.hold.0),
+            hold: self.hold.0,
             max_contexts: self.max_contexts.into(),
         }
     }
@@ -74,9 +75,43 @@ impl Table for Profile {
     fn read(value: &Value) -> Result<Self, Invalid> {
         let profile: Self = read(value)?;
         within("deflate_level", profile.deflate_level, 1..=12)?;
-        within("hold", profile.hold, Interval::between(Duration::ZERO, Duration::from_secs(1)))?;
+        within(
+            "hold",
+            Interval(profile.hold.0.longest()),
+            Interval::between(Duration::ZERO, Duration::from_secs(1)),
+        )?;
         within("max_contexts", profile.max_contexts, 1..=rohc::MAX_CID + 1)?;
         Ok(profile)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Hold(link::Hold);
+text_value!(
+    Hold,
+    "a time with its unit, or auto",
+    ["2ms", "auto"],
+    r"^(auto|[0-9]+(\.[0-9]+)? ?(ns|us|ms|s|min|h))$"
+);
+
+impl FromStr for Hold {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("auto") {
+            return Ok(Self(link::Hold::Auto));
+        }
+        let interval: Interval = text.parse().map_err(|error| format!("{error}, or auto"))?;
+        Ok(Self(link::Hold::Fixed(interval.0)))
+    }
+}
+
+impl std::fmt::Display for Hold {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.0 {
+            link::Hold::Fixed(hold) => Interval(hold).fmt(f),
+            link::Hold::Auto => f.write_str("auto"),
+        }
     }
 }
 

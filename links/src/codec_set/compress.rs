@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use slimwire_codecs::packet::{Flow, Ip, protocol::TCP};
 use slimwire_codecs::{Time, ipcomp, rohc, vj};
 
-use super::{CodecSet, Form, MAX_COMPRESSED_LEN};
+use super::{CodecSet, Form, MAX_COMPRESSED_LEN, MAX_PACKET_LEN};
 use crate::{Codec, Counters, Direction, Event};
 
 /// DEFLATE is not worth its CPU time on a flow whose packets shrink by less than one part in this many.
@@ -88,7 +88,15 @@ impl CodecSet {
         (Form::Plain, packet.len())
     }
 
-    /// Deflates `content` in place, and returns the new length, unless its flow has not been shrinking.
+    /// The bytes that DEFLATE alone would save on a packet. No context changes.
+    pub(crate) fn deflate_gain(&mut self, packet: &[u8], selection: &Selection) -> usize {
+        let level =
+            selection.deflate.filter(|(_, threshold)| (*threshold..=MAX_PACKET_LEN).contains(&packet.len()));
+        let len = level.and_then(|(level, _)| self.deflate_to_scratch(packet, level, Form::Plain, packet));
+        len.map_or(0, |len| packet.len() - len)
+    }
+
+    /// Deflates `content` in place, and returns the new length.
     #[inline(never)]
     fn deflate(
         &mut self,
@@ -97,6 +105,19 @@ impl CodecSet {
         form: Form,
         content: &mut [u8],
     ) -> Option<usize> {
+        let len = self.deflate_to_scratch(packet, level, form, content)?;
+        SCRATCH.with_borrow(|[_, output]| content[..len].copy_from_slice(&output[..len]));
+        Some(len)
+    }
+
+    /// Returns the deflated length if that is shorter. A flow that has not been shrinking is not tried.
+    fn deflate_to_scratch(
+        &mut self,
+        packet: &[u8],
+        level: ipcomp::Level,
+        form: Form,
+        content: &[u8],
+    ) -> Option<usize> {
         let flow = Flow::of(Ip::new(packet)?);
         if !self.backoff.should_try(flow) {
             return None;
@@ -104,8 +125,7 @@ impl CodecSet {
         let len = SCRATCH.with_borrow_mut(|[input, output]| {
             input[0] = form.ppp_protocol(content);
             input[1..][..content.len()].copy_from_slice(content);
-            let len = ipcomp::deflate(level, &input[..1 + content.len()], output)?;
-            (len < content.len()).then(|| content[..len].copy_from_slice(&output[..len])).map(|()| len)
+            ipcomp::deflate(level, &input[..1 + content.len()], output).filter(|&len| len < content.len())
         });
         self.backoff.record(flow, len.is_some_and(|len| content.len() - len >= content.len() / WORTHWHILE));
         len

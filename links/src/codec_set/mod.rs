@@ -7,8 +7,8 @@ mod restore;
 
 use slimwire_codecs::{Time, ipcomp, rohc, vj};
 
-pub(crate) use compress::Selection;
-pub(crate) use restore::Arrival;
+pub(crate) use compress::{Compressed, Selection};
+pub(crate) use restore::{Arrival, Outcome};
 
 use crate::{Codec, Counters, Event};
 

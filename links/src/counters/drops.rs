@@ -36,6 +36,9 @@ pub enum DropReason {
     PieceLost,
     LateBundle,
     Unverified,
+    UnknownVersion,
+    NoSession,
+    CongestionExperienced,
 
     // Serial lines.
     OverlongFrame,

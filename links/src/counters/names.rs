@@ -19,9 +19,14 @@ pub enum Event {
     BundlesLost,
     BundlesReceived,
     BundlesSent,
+    BypassedBytes,
+    BypassedPackets,
+    MssClamped,
     PacketsSplit,
     PeerRestarts,
+    PortChanges,
     StrayPieces,
+    UpkeepBytes,
 
     // IP fragmentation.
     Fragmented,
@@ -56,6 +61,10 @@ pub enum Gauge {
     QueuedBytes,
 
     // Trunks.
+    Framing,
+    HoldMicros,
+    Nat,
+    PathMtu,
     RttMicros,
 
     // Radios.

@@ -1,5 +1,7 @@
 //! CRC-32C. The crate is made for long inputs, and takes five times the instructions over a voice packet.
 
+pub(super) const LEN: usize = 4;
+
 /// Longer inputs repay the crate's three streams.
 #[cfg(target_arch = "x86_64")]
 const SHORT: usize = 1024;

@@ -1,44 +1,52 @@
-//! One lane of a trunk, in both directions. Feedback for a lane rides the same lane back.
+//! One lane of a trunk, in both directions. It passes packets and frames between the stages, and runs their timers.
+//!
+//! | Direction | Stages |
+//! | --- | --- |
+//! | Out | [`send`](super::send) chooses the route and the codecs; the bundler of [`v1`] or [`v2`] frames and checks; [`outer`](super::outer) adds the headers. |
+//! | In | [`outer`](super::outer) removes the headers; the reader of [`v1`] or [`v2`] checks and orders; [`receive`](super::receive) restores and verifies. |
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::DropReason;
-use crate::Event;
 use slimwire_codecs::packet::Ip;
-use slimwire_codecs::{ContextInfo, Time, vj};
+use slimwire_codecs::{ContextInfo, Time};
 
-use super::Trunk;
-use super::frame::{self, KEEPALIVE_SESSION, protocol};
-use super::keepalive::Keepalives;
-use super::peer::Peer;
-use super::receiver::Receiver;
-use super::sender::Sender;
-use super::sequence::{Order, Sequence};
-use crate::{Codec, Direction};
-use crate::{Datagram, Lane, Link, Output, Table};
+use super::outer::{Outer, Unwrapped, lane_port};
+use super::peer::{Agreement, Peer, Request};
+use super::receive::{Receiver, Reception};
+use super::send::{Sender, policy};
+use super::session::Session;
+use super::settings::{Framing, Settings};
+use super::wire::{MIN_MTU, Wire};
+use super::{ecn, v1, v2};
+use crate::codec_set::CodecSet;
+use crate::{
+    Class, Direction, DropReason, Event, Gauge, Lane, Link, Output, PathError, Setup, Table, wire_len,
+};
 
 const CHORE_INTERVAL: Duration = Duration::from_millis(250);
 /// Every context has expired long before a lane has been idle for this long.
 const CHORES_UNTIL: Duration = Duration::from_secs(600);
 const VJ_REFRESH_INTERVAL: Duration = Duration::from_millis(10);
-/// Loss is reported in packets of a call, which sends this often.
-const VOICE_INTERVAL: Duration = Duration::from_millis(20);
-/// Saves bouncing a cache line between workers for every bundle.
-const NEWS_INTERVAL: Duration = Duration::from_millis(100);
-const MAX_FEEDBACK_LEN: usize = 256;
+/// It fits the shortest frame.
+const MAX_FEEDBACK_LEN: usize = 48;
 
 pub(super) struct TrunkLane {
-    session: u16,
+    number: u8,
+    settings: Arc<Settings>,
     peer: Arc<Peer>,
+    /// The version of the agreement that the sender has.
+    version: u32,
+    random: fastrand::Rng,
+    codecs: CodecSet,
     sender: Sender,
     receiver: Receiver,
-    sequence: Sequence,
+    v1_reader: v1::Reader,
+    v2_reader: v2::Reader,
     /// In the first lane alone, and not in a one-way trunk.
-    keepalives: Option<Box<Keepalives>>,
-    is_one_way: bool,
-    last_bundle: Time,
+    session: Option<Box<Session>>,
     last_active: Time,
     next_chores: Time,
     next_vj_refresh: Time,
@@ -46,182 +54,364 @@ pub(super) struct TrunkLane {
 
 impl TrunkLane {
     pub(super) fn new(
-        session: u16,
-        trunk: &Trunk,
-        sender: Sender,
-        receiver: Receiver,
-        keepalives: Option<Keepalives>,
+        settings: &Arc<Settings>,
+        peer: &Arc<Peer>,
+        Setup { name, lane, seed, waker, .. }: Setup,
     ) -> Self {
+        let (number, mut random) = (lane as u8, fastrand::Rng::with_seed(seed));
+        if lane == 0 {
+            peer.our_run.store(random.u32(1..), Relaxed);
+            peer.session_waker.get_or_init(|| waker);
+        }
+        let outer = Outer {
+            encapsulation: settings.encapsulation,
+            source_port: settings.port,
+            destination: SocketAddr::new(settings.peer, settings.port),
+            traffic_class: if lane % 2 == 1 { Class::Priority } else { Class::Default }.traffic_class(),
+            dont_fragment: false,
+        };
+        let wire = Wire { outer, hold: Duration::ZERO, mtu: usize::MAX, frame_limit: usize::MAX };
+        let tunnel = v1::frame::tunnel_number(peer.our_run.load(Relaxed));
+        let v1 = v1::Bundler::new(
+            wire,
+            v1::frame::Header { tunnel, session: lane as u16 + 1, sequence: random.u32(..) },
+        );
+        let control = v2::Control::new(peer.clone(), outer.wire_len(), settings.one_way);
+        let mut v2 = v2::Bundler::new(wire, number, control);
+        v2.restart(tunnel);
         Self {
-            session,
-            peer: trunk.peer.clone(),
-            sender,
-            receiver,
-            sequence: Sequence::default(),
-            keepalives: keepalives.map(Box::new),
-            is_one_way: trunk.settings.one_way,
-            last_bundle: Time::ZERO,
+            number,
+            settings: settings.clone(),
+            peer: peer.clone(),
+            version: 0,
+            codecs: policy::codecs(Framing::V1, settings.one_way, random.u64(..)),
+            sender: Sender::new(v1, v2, settings.clone(), peer.clone(), random.u64(..)),
+            receiver: Receiver::default(),
+            v1_reader: v1::Reader::default(),
+            v2_reader: v2::Reader::default(),
+            session: (lane == 0 && !settings.one_way)
+                .then(|| Box::new(Session::new(name, settings.clone(), peer.clone(), random.fork()))),
+            random,
             last_active: Time::ZERO,
             next_chores: Time::NEVER,
             next_vj_refresh: Time::ZERO,
         }
     }
 
+    /// Catches up with the session.
+    #[inline]
+    fn follow_session(&mut self, now: Time, out: &mut dyn Output) {
+        if let Some(agreement) = self.peer.changed_since(&mut self.version) {
+            self.adopt(now, agreement, out);
+        }
+    }
+
+    #[cold]
+    fn adopt(&mut self, now: Time, new: Agreement, out: &mut dyn Output) {
+        let (old, our_run) = (self.sender.agreement, self.peer.our_run.load(Relaxed));
+        if (new.framing, new.run) != (old.framing, old.run) {
+            self.sender.flush(now, out);
+            if new.framing != old.framing {
+                self.codecs = policy::codecs(new.framing, self.settings.one_way, self.random.u64(..));
+            }
+            if new.framing == Framing::V2 && !self.settings.one_way {
+                self.sender.v2.restart(v2::frame::session(our_run, new.run));
+                let session = Some(v2::frame::session(new.run, our_run));
+                self.read_v2(now, out, |reader, reception, control, out| {
+                    reader.release(Time::NEVER, reception, control, out);
+                    reader.restart(session, 0, reception);
+                });
+            }
+        }
+        if new.generation != old.generation {
+            self.codecs.reset_compressors();
+        }
+        self.sender.agreement = new;
+        self.sender.for_each_wire(|wire| wire.outer.destination.set_port(new.port));
+        let (wire, has_own_port) =
+            (&mut self.sender.v2.wire, new.proven_ports >> self.number & 1 == 1 && !new.has_nat);
+        wire.outer.source_port =
+            if has_own_port { lane_port(self.number.into()) } else { self.settings.port };
+        // A path that is narrower still has to fragment.
+        (wire.mtu, wire.outer.dont_fragment) = (new.mtu.into(), usize::from(new.mtu) > MIN_MTU);
+        self.sender.apply_policy(&mut self.codecs);
+
+        // One end polls a little sooner, so that the other need not. The runs also spread a hub's timers.
+        let keepalive = if new.is_up && new.framing == Framing::V2 { new.keepalive } else { Duration::ZERO };
+        let per_mille = if our_run > new.run { 900 + our_run % 50 } else { 1000 };
+        let idle_interval = if self.number == 0 { keepalive * per_mille / 1000 } else { Duration::ZERO };
+        self.sender.v2.control.watch(now, keepalive, idle_interval);
+    }
+
     #[inline]
     fn note_activity(&mut self, now: Time) {
         self.last_active = now;
         if self.next_chores == Time::NEVER {
-            self.next_chores = now;
+            self.next_chores = now + CHORE_INTERVAL;
         }
     }
 
-    /// Tells the keepalives of a bundle, and of any loss before it.
-    fn note_bundle(&mut self, now: Time, order: Order, out: &dyn Output) {
-        let news = &self.peer.news;
-        let silence = now.since(std::mem::replace(&mut self.last_bundle, now));
-        if now.since(Time::from_nanos(news.last_bundle.load(Relaxed))) >= NEWS_INTERVAL {
-            news.last_bundle.store(now.as_nanos(), Relaxed);
+    #[inline]
+    fn before_sending(&mut self, now: Time, out: &mut dyn Output) {
+        self.follow_session(now, out);
+        self.note_activity(now);
+        if self.codecs.has_feedback() && !self.settings.one_way {
+            self.send_feedback(now, out);
         }
-        out.counters().event(Event::BundlesReceived, 1);
-        match order {
-            Order::AfterGap(lost) => {
-                out.counters().event(Event::BundlesLost, lost.into());
-                let burst = silence.as_micros().div_ceil(VOICE_INTERVAL.as_micros()).min(lost.into());
-                news.burst.fetch_max(burst.clamp(1, u8::MAX.into()) as u8, Relaxed);
+    }
+
+    #[inline]
+    fn read_v2<R>(
+        &mut self,
+        now: Time,
+        out: &mut dyn Output,
+        read: impl FnOnce(&mut v2::Reader, &mut Reception<'_>, &mut v2::Control, &mut dyn Output) -> R,
+    ) -> R {
+        let max_tcp_packet = self.sender.max_tcp_packet(out);
+        let Self { peer, codecs, receiver, .. } = self;
+        let reception = &mut Reception { now, peer, codecs, receiver, max_tcp_packet };
+        read(&mut self.v2_reader, reception, &mut self.sender.v2.control, out)
+    }
+
+    #[inline]
+    fn take_frame(&mut self, now: Time, ip: Ip<'_>, out: &mut dyn Output) -> Result<(), DropReason> {
+        let arrival = Unwrapped::new(ip).ok_or(DropReason::ShortFrame)?;
+        let first = *arrival.frame.first().ok_or(DropReason::ShortFrame)?;
+        match v2::frame::lane(first) {
+            Some(lane) if lane == self.number => self.take_v2(now, &arrival, out),
+            Some(_) => Err(DropReason::UnknownLane),
+            None if first == v1::frame::FIRST_BYTE => self.take_v1(now, &arrival, out),
+            None => Err(DropReason::UnknownVersion),
+        }
+    }
+
+    #[inline]
+    fn take_v2(
+        &mut self,
+        now: Time,
+        arrival: &Unwrapped<'_>,
+        out: &mut dyn Output,
+    ) -> Result<(), DropReason> {
+        let (Agreement { framing, is_up, has_nat, port, .. }, [source_port, _]) =
+            (self.sender.agreement, arrival.ports);
+        let outcome = if framing == Framing::V2 {
+            let ecn = arrival.ip.traffic_class() & ecn::MASK;
+            self.sender.v2.control.note_arrival(wire_len(arrival.ip.bytes()));
+            self.read_v2(now, out, |reader, reception, control, out| {
+                reader.receive(arrival.frame, ecn, reception, control, out)
+            })
+        } else {
+            Err(DropReason::NoSession)
+        };
+        let request = match outcome {
+            Ok(true) if has_nat && source_port != port => Request::FollowPort,
+            Err(DropReason::NoSession) if !is_up && !self.settings.one_way => Request::Greet,
+            _ => return outcome.map(drop),
+        };
+        // A lane's own port is not the one that the far end listens on.
+        if self.number == 0 || source_port != lane_port(self.number.into()) {
+            self.peer.seen_port.store(source_port, Relaxed);
+        }
+        self.peer.request(request);
+        outcome.map(drop)
+    }
+
+    #[inline(never)]
+    fn take_v1(
+        &mut self,
+        now: Time,
+        arrival: &Unwrapped<'_>,
+        out: &mut dyn Output,
+    ) -> Result<(), DropReason> {
+        let (header, subframes) = v1::frame::open(arrival.frame)?;
+        if header.session == v1::frame::KEEPALIVE_SESSION {
+            let outcome = self
+                .session
+                .as_mut()
+                .map_or(Ok(()), |session| session.receive(now, arrival, (header, subframes), out));
+            self.follow_session(now, out);
+            return outcome;
+        }
+        if header.session != u16::from(self.number) + 1 {
+            return Err(DropReason::UnknownLane);
+        }
+        if self.sender.agreement.framing != Framing::V1 && !self.settings.one_way {
+            return Err(DropReason::NoSession);
+        }
+        let max_tcp_packet = self.sender.max_tcp_packet(out);
+        let Self { peer, codecs, receiver, .. } = self;
+        self.v1_reader.read(
+            header,
+            subframes,
+            &mut Reception { now, peer, codecs, receiver, max_tcp_packet },
+            out,
+        );
+        Ok(())
+    }
+
+    /// Acts on what the frames that were just read have asked for, or have shown to be needed.
+    #[inline]
+    fn after_reading(&mut self, now: Time, out: &mut dyn Output) {
+        if std::mem::take(&mut self.receiver.owes_vj_refresh) {
+            self.sender.refresh_vj(now, &mut self.codecs);
+        }
+        // On framing 2, a mere acknowledgement waits for a packet to ride with.
+        let is_urgent =
+            std::mem::take(&mut self.receiver.needs_repair) || self.sender.agreement.framing == Framing::V1;
+        if self.settings.one_way {
+            return;
+        }
+        if is_urgent && self.codecs.has_feedback() {
+            self.send_feedback(now, out);
+        }
+        if self.receiver.wants_vj_refresh && now >= self.next_vj_refresh {
+            (self.receiver.wants_vj_refresh, self.next_vj_refresh) = (false, now + VJ_REFRESH_INTERVAL);
+            if self.send_control(now, [v1::frame::protocol::VJ_REFRESH, v2::subframe::VJ_REFRESH], &[], out) {
+                out.counters().event(Event::VjRefreshesSent, 1);
             }
-            Order::Late => out.counters().event(Event::BundlesLate, 1),
-            _ => {}
         }
     }
 
+    #[inline(never)]
     fn send_feedback(&mut self, now: Time, out: &mut dyn Output) {
-        let (receiver, bundler) = (&mut self.receiver, &mut self.sender.bundler);
-        if receiver.rohc.has_feedback() {
-            let mut feedback = [0; MAX_FEEDBACK_LEN];
-            while let len @ 1.. = receiver.rohc.take_feedback(now, &mut feedback)
-                && bundler.add_control(now, protocol::ROHC_LARGE_CIDS, &feedback[..len], out).is_ok()
-            {
-                out.counters().event(Event::FeedbackSent, 1);
-            }
-        }
-        if now >= self.next_vj_refresh
-            && std::mem::take(&mut receiver.wants_vj_refresh)
-            && bundler.add_control(now, protocol::VJ_REFRESH, &[], out).is_ok()
-        {
-            out.counters().event(Event::VjRefreshesSent, 1);
-            self.next_vj_refresh = now + VJ_REFRESH_INTERVAL;
+        let (kinds, mut feedback) =
+            ([v1::frame::protocol::ROHC_LARGE_CIDS, v2::subframe::FEEDBACK], [0; MAX_FEEDBACK_LEN]);
+        while let len @ 1.. = self.codecs.take_feedback(now, &mut feedback, out.counters())
+            && self.send_control(now, kinds, &feedback[..len], out)
+        {}
+    }
+
+    /// Adds a control subframe, whose kind is given for each framing, and says whether there was a way to send it.
+    fn send_control(
+        &mut self,
+        now: Time,
+        [v1_kind, v2_kind]: [u8; 2],
+        content: &[u8],
+        out: &mut dyn Output,
+    ) -> bool {
+        match self.sender.agreement.framing {
+            Framing::V1 => self.sender.v1.add_control(now, v1_kind, content, out).is_ok(),
+            Framing::V2 => self.sender.v2.add_control(now, v2_kind, content, out).is_ok(),
         }
     }
 
-    fn do_chores(&mut self, now: Time) {
-        self.sender.rohc.expire(now);
-        self.receiver.rohc.expire(now);
-        let has_contexts = !(self.sender.rohc.is_empty() && self.receiver.rohc.is_empty());
-        let goes_on = has_contexts && now.since(self.last_active) < CHORES_UNTIL;
-        self.next_chores = if goes_on { now + CHORE_INTERVAL } else { Time::NEVER };
-    }
-
-    fn report_contexts(&self, out: &dyn Output) {
-        let counters = out.counters();
-        counters.set_contexts(Codec::Rohc, Direction::Tx, self.sender.rohc.len());
-        counters.set_contexts(Codec::Rohc, Direction::Rx, self.receiver.rohc.len());
-        counters.set_contexts(Codec::Vj, Direction::Tx, self.sender.vj.len());
-        counters.set_contexts(Codec::Vj, Direction::Rx, self.receiver.vj.len());
+    fn do_chores(&mut self, now: Time, out: &dyn Output) {
+        self.codecs.expire_compressor(now);
+        self.codecs.expire_decompressor(now);
+        self.receiver.losses.age(now, out.counters());
+        let has_pieces = self.v2_reader.expire(now, out.counters());
+        let has_contexts =
+            self.codecs.rohc_contexts(Direction::Tx) + self.codecs.rohc_contexts(Direction::Rx) > 0;
+        let idle = now.since(self.last_active);
+        self.next_chores = match () {
+            () if has_pieces || !self.receiver.losses.is_settled() => now + CHORE_INTERVAL,
+            // A lane that has fallen idle has ever less to do.
+            () if has_contexts && idle < CHORES_UNTIL => now + CHORE_INTERVAL.max(idle / 64),
+            () => Time::NEVER,
+        };
     }
 }
 
 impl Lane for TrunkLane {
     fn send(&mut self, now: Time, packet: &[u8], out: &mut dyn Output) {
-        self.note_activity(now);
-        self.sender.set_terms(self.peer.terms.load());
-        self.sender.send(now, packet, out);
+        self.before_sending(now, out);
+        self.sender.send(now, packet, &mut self.codecs, out);
+    }
+
+    fn send_batch(&mut self, now: Time, packets: &[Ip<'_>], out: &mut dyn Output) {
+        self.before_sending(now, out);
+        self.sender.send_batch(now, packets, &mut self.codecs, out);
+    }
+
+    fn flush(&mut self, now: Time, out: &mut dyn Output) {
+        self.sender.flush(now, out);
+    }
+
+    fn pending_len(&self) -> usize {
+        self.sender.v1.pending_len() + self.sender.v2.pending_len()
+    }
+
+    fn set_frame_limit(&mut self, len: usize) {
+        self.sender.for_each_wire(|wire| wire.frame_limit = len);
+    }
+
+    fn set_report_interval(&mut self, interval: Option<Duration>) {
+        self.sender.v2.control.report_interval = interval;
+    }
+
+    fn path_error(&mut self, now: Time, error: PathError, _out: &mut dyn Output) {
+        match error {
+            PathError::Unreachable => self.sender.v2.control.doubt_peer(now),
+            PathError::TooBig(mtu) => {
+                self.session.iter_mut().for_each(|session| session.note_too_big(now, mtu))
+            }
+        }
     }
 
     fn receive(&mut self, now: Time, arrival: Ip<'_>, out: &mut dyn Output) {
-        let bundle = Datagram::open(arrival)
-            .ok_or(DropReason::ShortFrame)
-            .and_then(|datagram| frame::open(datagram.payload));
-        let (header, subframes) = match bundle {
-            Ok(bundle) => bundle,
-            Err(damage) => return out.counters().dropped(damage),
-        };
-        if header.session == KEEPALIVE_SESSION {
-            if let Some(keepalives) = &mut self.keepalives {
-                keepalives.receive(now, header, subframes, &self.peer, out);
-            }
-            return;
-        }
-        if header.session != self.session {
-            return out.counters().dropped(DropReason::UnknownLane);
-        }
-        let order = self.sequence.judge(now, header);
-        if order == Order::Repeated {
-            return out.counters().dropped(DropReason::RepeatedBundle);
-        }
+        self.follow_session(now, out);
         self.note_activity(now);
-        self.note_bundle(now, order, out);
-        self.receiver.receive(now, order, subframes, &mut self.sender, out);
-        if !self.is_one_way {
-            self.send_feedback(now, out);
+        if let Err(reason) = self.take_frame(now, arrival, out) {
+            out.counters().dropped(reason);
         }
+        self.after_reading(now, out);
     }
 
     fn wake(&mut self, now: Time, out: &mut dyn Output) {
-        if self.sender.bundler.deadline() <= now {
-            self.sender.bundler.flush(out);
+        self.follow_session(now, out);
+        if self.v2_reader.deadline() <= now {
+            self.read_v2(now, out, |reader, reception, control, out| {
+                reader.release(now, reception, control, out)
+            });
+            self.note_activity(now);
+            self.after_reading(now, out);
         }
+        self.sender.wake(now, out);
         if self.next_chores <= now {
-            self.do_chores(now);
+            self.do_chores(now, out);
         }
-        match &mut self.keepalives {
-            Some(keepalives) => keepalives.wake(now, &self.peer, out),
-            None if self.is_one_way => out.set_up(true),
+        match &mut self.session {
+            Some(session) => {
+                session.wake(now, out);
+                out.counters().set_gauge(Gauge::HoldMicros, self.sender.longest_hold().as_micros() as u64);
+                self.follow_session(now, out);
+            }
+            None if self.settings.one_way => out.set_up(true),
             None => {}
         }
-        self.report_contexts(out);
+        self.codecs.count_contexts(out.counters());
     }
 
     fn deadline(&self) -> Time {
-        let keepalive = self.keepalives.as_ref().map_or(Time::NEVER, |keepalives| keepalives.deadline());
-        self.sender.bundler.deadline().min(self.next_chores).min(keepalive)
+        let session = self.session.as_ref().map_or(Time::NEVER, |session| session.deadline());
+        self.sender.deadline().min(self.v2_reader.deadline()).min(self.next_chores).min(session)
     }
 
     fn reconfigure(&mut self, _now: Time, new: &dyn Link, _out: &mut dyn Output) {
-        if let Some(profile) = new.profile() {
-            self.sender.set_profile(profile.clone());
-        }
+        new.profile().inspect(|profile| self.sender.set_profile(profile, &mut self.codecs));
     }
 
     fn close(&mut self, now: Time, out: &mut dyn Output) {
-        self.sender.bundler.flush(out);
-        if let Some(keepalives) = &mut self.keepalives {
-            keepalives.say_goodbye(now, &self.peer, out);
+        self.read_v2(now, out, |reader, reception, control, out| {
+            reader.release(Time::NEVER, reception, control, out)
+        });
+        self.v2_reader.expire(Time::NEVER, out.counters());
+        self.sender.flush(now, out);
+        if let Some(session) = &mut self.session {
+            session.say_goodbye(now, out);
         }
     }
 
     fn contexts(&self, table: Table, from: u32, limit: usize) -> Vec<ContextInfo> {
-        match (table.codec, table.direction, u16::try_from(from)) {
-            (Codec::Rohc, Direction::Tx, Ok(cid)) => self.sender.rohc.contexts(cid).take(limit).collect(),
-            (Codec::Rohc, Direction::Rx, Ok(cid)) => self.receiver.rohc.contexts(cid).take(limit).collect(),
-            (Codec::Vj, Direction::Tx, _) => self.sender.vj.contexts(from).take(limit).collect(),
-            (Codec::Vj, Direction::Rx, _) => self.receiver.vj.contexts(from).take(limit).collect(),
-            _ => Vec::new(),
-        }
+        self.codecs.contexts(table, from, limit)
     }
 
     fn remove_context(&mut self, table: Table, id: u32) -> bool {
-        match (table.codec, table.direction, u16::try_from(id)) {
-            (Codec::Rohc, Direction::Tx, Ok(cid)) => self.sender.rohc.remove(cid),
-            (Codec::Rohc, Direction::Rx, Ok(cid)) => self.receiver.rohc.remove(cid),
-            (Codec::Vj, Direction::Tx, _) => self.sender.vj.remove(id),
-            (Codec::Vj, Direction::Rx, _) => self.receiver.vj.remove(id),
-            _ => false,
-        }
+        self.codecs.remove_context(table, id)
     }
 
     fn flush_contexts(&mut self) {
-        self.sender.forget();
-        self.receiver.rohc.reset();
-        self.receiver.vj = vj::Decompressor::new(vj::MAX_SLOTS);
+        self.codecs.reset_compressors();
+        self.codecs.reset_decompressors();
     }
 }

@@ -1,94 +1,47 @@
-//! The trunk: ROHC, VJ and DEFLATE in bundles, to another slimwire.
+//! The trunk: ROHC, VJ and DEFLATE in bundles, to another slimwire. [`lane`] lists a packet's stages.
 
-mod bundler;
 mod crc;
-mod frame;
-mod keepalive;
+mod digests;
+mod ecn;
 mod lane;
+mod mss;
+mod outer;
 mod peer;
-mod pending;
-mod receiver;
-mod sender;
-mod sequence;
+mod receive;
+mod send;
+mod session;
+mod settings;
 #[cfg(test)]
 mod tests;
+mod v1;
+mod v2;
+mod wire;
 
 use std::hash::BuildHasher;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::fast::FixedState;
 use slimwire_codecs::packet::{Flow, Ip, get_u16};
-use slimwire_codecs::rohc;
 
-use super::{Datagram, IngressMatch, Lane, Link, Profile, Setup, VOICE, is_voice};
-use bundler::{Address, Bundler};
-use frame::{Header, KEEPALIVE_SESSION};
-use keepalive::Keepalives;
+pub use outer::IP_PROTOCOL;
+pub use settings::{DEFAULT_KEEPALIVE, DEFAULT_PORT, Encapsulation, Framing, MAX_LANES, Settings};
+
+use crate::{Class, ETHERNET_CARRIER, IngressMatch, Lane, Link, Profile, Setup};
 use lane::TrunkLane;
-use peer::{Capabilities, Peer};
-use receiver::Receiver;
-use sender::Sender;
-
-/// L2TP's.
-pub const DEFAULT_PORT: u16 = 1701;
-pub const MAX_LANES: usize = 64;
-/// What keepalives cost each way, over IPv4.
-pub const KEEPALIVE_BYTES_PER_SECOND: u64 = 72;
-
-/// DSCP CS6, as for routing protocols.
-const NETWORK_CONTROL: u8 = 48 << 2;
-/// The first lane sends from the trunk's own port, and each other from this plus its number.
-const SOURCE_PORTS: u16 = 49_152;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Settings {
-    pub peer: IpAddr,
-    /// The UDP port, at both ends.
-    pub port: u16,
-    /// Odd lanes carry voice, and even ones the rest.
-    pub lanes: usize,
-    pub profile: Profile,
-    /// For captures: the far end is taken to be there and to be like us, and nothing is sent back to it.
-    pub one_way: bool,
-}
-
-impl Settings {
-    pub fn new(peer: IpAddr) -> Self {
-        Self { peer, port: DEFAULT_PORT, lanes: 2, profile: Profile::default(), one_way: false }
-    }
-}
+use outer::Unwrapped;
+use peer::Peer;
 
 pub struct Trunk {
-    settings: Settings,
+    settings: Arc<Settings>,
     peer: Arc<Peer>,
 }
 
 impl Trunk {
     pub fn new(mut settings: Settings) -> Self {
         settings.lanes = settings.lanes.clamp(1, MAX_LANES);
-        let peer = Arc::<Peer>::default();
-        if settings.one_way {
-            peer.terms.store(Capabilities::ours(settings.lanes));
-        }
-        Self { settings, peer }
-    }
-
-    fn bundler(
-        &self,
-        session: u16,
-        source_port: u16,
-        traffic_class: u8,
-        random: &mut fastrand::Rng,
-    ) -> Bundler {
-        let address = Address {
-            peer: SocketAddr::new(self.settings.peer, self.settings.port),
-            source_port,
-            traffic_class,
-        };
-        let tunnel = peer::tunnel_number(self.peer.our_run.load(Relaxed));
-        Bundler::new(address, Header { tunnel, session, sequence: random.u32(..) })
+        Self { peer: Arc::new(Peer::new(&settings)), settings: Arc::new(settings) }
     }
 }
 
@@ -102,59 +55,50 @@ impl Link for Trunk {
     }
 
     fn claims(&self) -> Vec<IngressMatch> {
-        vec![IngressMatch::udp(self.settings.peer, self.settings.port)]
+        let Settings { peer, port, encapsulation, .. } = *self.settings;
+        vec![match encapsulation {
+            Encapsulation::Udp => IngressMatch::udp(peer, port),
+            Encapsulation::Ip => IngressMatch::tunnel(peer, IP_PROTOCOL),
+            Encapsulation::Ethernet => IngressMatch::tunnel(peer, ETHERNET_CARRIER),
+        }]
     }
 
     fn lanes(&self) -> usize {
         self.settings.lanes
     }
 
-    fn open(&self, Setup { lane, seed, .. }: Setup) -> Box<dyn Lane> {
-        let Settings { port, lanes, one_way, ref profile, .. } = self.settings;
-        let mut random = fastrand::Rng::with_seed(seed);
-        if lane == 0 {
-            self.peer.our_run.store(random.u32(1..), Relaxed);
-        }
-        let mut config = rohc::Config::default();
-        (config.large_cids, config.seed) = (true, random.u64(..));
-        // The trunk has plain subframes and digests of its own.
-        (config.uncompressed_fallback, config.guarded) = (false, false);
-
-        let session = lane as u16 + 1;
-        let source_port = if lane == 0 { port } else { SOURCE_PORTS + lane as u16 };
-        let bundler = self.bundler(session, source_port, if lane % 2 == 1 { VOICE } else { 0 }, &mut random);
-        let keepalives = (lane == 0 && !one_way).then(|| {
-            Keepalives::new(
-                self.bundler(KEEPALIVE_SESSION, port, NETWORK_CONTROL, &mut random),
-                Capabilities::ours(lanes),
-            )
-        });
-        let sender = Sender::new(bundler, &config, profile.clone());
-        Box::new(TrunkLane::new(session, self, sender, Receiver::new(&config), keepalives))
+    fn open(&self, setup: Setup) -> Box<dyn Lane> {
+        Box::new(TrunkLane::new(&self.settings, &self.peer, setup))
     }
 
-    fn lane_for_packet(&self, ip: Ip<'_>) -> usize {
-        let lanes = self.settings.lanes.min(self.peer.terms.load().lanes.into());
-        if lanes <= 1 {
-            return 0;
-        }
-        let first = usize::from(is_voice(ip));
-        match (lanes - first).div_ceil(2) {
-            1 => first,
-            choices => {
+    #[inline]
+    fn lane_for_packet(&self, packet: Ip<'_>) -> usize {
+        self.lane_for_class(Class::of(packet), packet)
+    }
+
+    #[inline]
+    fn lane_for_class(&self, class: Class, packet: Ip<'_>) -> usize {
+        let first = usize::from(class == Class::Priority);
+        match usize::from(self.peer.lanes.load(Relaxed)) {
+            0 | 1 => 0,
+            2 => first,
+            lanes => {
                 let hash =
-                    FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(Flow::of(ip));
-                first + 2 * (hash % choices as u64) as usize
+                    FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(Flow::of(packet));
+                first + 2 * (hash % (lanes - first).div_ceil(2) as u64) as usize
             }
         }
     }
 
     fn lane_for_arrival(&self, arrival: Ip<'_>) -> usize {
-        let bundle = Datagram::open(arrival)
-            .map(|datagram| datagram.payload)
-            .filter(|it| it.len() >= frame::HEADER_LEN);
+        let frame = Unwrapped::new(arrival).map_or(&[][..], |arrival| arrival.frame);
+        let lane = match frame.first() {
+            Some(&v1::frame::FIRST_BYTE) if frame.len() >= v1::frame::HEADER_LEN => {
+                usize::from(get_u16(frame, v1::frame::SESSION)).checked_sub(1)
+            }
+            first => first.and_then(|&first| v2::frame::lane(first)).map(usize::from),
+        };
         // The first lane has the keepalives, and counts what belongs to no lane.
-        let lane = bundle.and_then(|bundle| usize::from(get_u16(bundle, frame::SESSION)).checked_sub(1));
         lane.filter(|&lane| lane < self.settings.lanes).unwrap_or(0)
     }
 
@@ -163,6 +107,6 @@ impl Link for Trunk {
     }
 
     fn identity(&self) -> Option<String> {
-        Some(format!("{:?}", Settings { profile: Profile::default(), ..self.settings.clone() }))
+        Some(format!("{:?}", Settings { profile: Profile::default(), ..*self.settings }))
     }
 }

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use slimwire_links::{self as link, trunk};
@@ -7,7 +8,7 @@ use utoipa::ToSchema;
 use super::link_type::{LinkType, check_local};
 use crate::config::invalid::Invalid;
 use crate::config::rules::within;
-use crate::config::values::{Address, Name, Prefix, Rate};
+use crate::config::values::{Address, Interval, Name, Prefix, Rate};
 
 /// ROHC, VJ and IPComp in bundles, to another slimwire.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -31,13 +32,48 @@ pub(crate) struct Trunk {
     /// The UDP port, the same at both ends. By default 1701.
     #[schema(minimum = 1, maximum = 65535)]
     port: Option<u16>,
+    /// The version of the framing. By default, the highest that both ends have. With 2, an older peer is refused.
+    #[schema(minimum = 1, maximum = 2)]
+    framing: Option<u8>,
+    /// What carries the frames, the same at both ends. By default `udp`, which alone crosses a NAT.
+    encapsulation: Option<Encapsulation>,
+    /// Whether a packet that would grow takes the plain route, while that is known to work. By default, off.
+    bypass: Option<bool>,
+    /// How often an idle link checks its peer, from 1s to 1h. By default 60s, and at most 25s behind a NAT.
+    keepalive: Option<Interval>,
+    /// Whether the MSS in TCP's SYN packets is lowered, so that no segment has to be split. By default, off.
+    clamp_mss: Option<bool>,
+}
+
+/// `ip` saves 8 bytes a frame. `ethernet` saves 26, and needs a peer on the same segment.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Encapsulation {
+    Udp,
+    Ip,
+    Ethernet,
 }
 
 impl Trunk {
     pub(super) fn settings(&self) -> trunk::Settings {
         let usual = trunk::Settings::new(self.peer.0);
         let lanes = self.lanes.map_or(usual.lanes, usize::from);
-        trunk::Settings { lanes, port: self.port.unwrap_or(usual.port), ..usual }
+        trunk::Settings {
+            lanes,
+            port: self.port.unwrap_or(usual.port),
+            framing: self
+                .framing
+                .map(|version| if version == 1 { trunk::Framing::V1 } else { trunk::Framing::V2 }),
+            encapsulation: match self.encapsulation {
+                None | Some(Encapsulation::Udp) => trunk::Encapsulation::Udp,
+                Some(Encapsulation::Ip) => trunk::Encapsulation::Ip,
+                Some(Encapsulation::Ethernet) => trunk::Encapsulation::Ethernet,
+            },
+            bypass: self.bypass.unwrap_or(usual.bypass),
+            keepalive: self.keepalive.map_or(usual.keepalive, |interval| interval.0),
+            clamp_mss: self.clamp_mss.unwrap_or(usual.clamp_mss),
+            ..usual
+        }
     }
 }
 
@@ -58,6 +94,27 @@ impl LinkType for Trunk {
         let settings = self.settings();
         within("lanes", settings.lanes, 1..=trunk::MAX_LANES)?;
         within("port", settings.port, 1..=u16::MAX)?;
+        within("framing", self.framing.unwrap_or(2), 1..=2)?;
+        let keepalives = Interval::between(Duration::from_secs(1), Duration::from_secs(3600));
+        within("keepalive", Interval(settings.keepalive), keepalives)?;
+        let is_udp = settings.encapsulation == trunk::Encapsulation::Udp;
+        let needs_framing_2 = [
+            ("encapsulation", !is_udp),
+            ("bypass", settings.bypass),
+            ("keepalive", self.keepalive.is_some()),
+        ];
+        if let Some((key, _)) =
+            needs_framing_2.into_iter().find(|&(_, is_set)| is_set && self.framing == Some(1))
+        {
+            return Err(Invalid::at(
+                key,
+                "framing 1 does not have this setting",
+                "remove it, or remove `framing`",
+            ));
+        }
+        if !is_udp && self.port.is_some() {
+            return Err(Invalid::at("port", "only `udp` has ports", "remove it, or remove `encapsulation`"));
+        }
         check_local(self.local, self.peer)
     }
 

@@ -1,4 +1,4 @@
-//! Tells lost, late and repeated bundles by their sequence numbers.
+//! Recognises lost, late and repeated bundles by their sequence numbers.
 
 use std::time::Duration;
 
@@ -8,12 +8,12 @@ use super::frame::Header;
 
 /// A jump further than this, either way, is a restart that happened to draw the same tunnel number.
 const FURTHEST_JUMP: u32 = 1 << 20;
-/// When this many in a row seem ancient, it is our highest number that was wrong.
+/// When this many in a row seem too old, it is our highest number that was wrong.
 const MOST_TOO_OLD: u8 = 16;
 const STRAGGLING: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Order {
+pub(in crate::trunk) enum Order {
     /// The first from this run of the sender.
     First,
     Next,
@@ -26,7 +26,7 @@ pub(super) enum Order {
 }
 
 #[derive(Default)]
-pub(super) struct Sequence {
+pub(in crate::trunk) struct Sequence {
     tunnel: Option<u16>,
     highest: u32,
     /// Bit `n` says that `highest - n` has been seen.
@@ -38,7 +38,7 @@ pub(super) struct Sequence {
 }
 
 impl Sequence {
-    pub(super) fn judge(&mut self, now: Time, Header { tunnel, sequence, .. }: Header) -> Order {
+    pub(in crate::trunk) fn classify(&mut self, now: Time, Header { tunnel, sequence, .. }: Header) -> Order {
         if self.tunnel != Some(tunnel) && self.previous.0 == Some(tunnel) && now < self.previous.1 {
             return Order::Repeated;
         }
@@ -66,8 +66,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn judges_each_kind_of_arrival() {
-        let mut judge = Sequence::default();
+    fn classifys_each_kind_of_arrival() {
+        let mut window = Sequence::default();
         for (tunnel, sequence, order) in [
             (1, u32::MAX, First),
             (1, 0, Next),
@@ -82,7 +82,7 @@ mod tests {
             (2, 1 << 30, First),
         ] {
             assert_eq!(
-                judge.judge(Time::ZERO, Header { tunnel, session: 1, sequence }),
+                window.classify(Time::ZERO, Header { tunnel, session: 1, sequence }),
                 order,
                 "{tunnel} {sequence}"
             );
@@ -91,11 +91,11 @@ mod tests {
 
     #[test]
     fn one_wild_number_does_not_shut_the_real_ones_out_for_long() {
-        let mut judge = Sequence::default();
+        let mut window = Sequence::default();
         let orders = [0, 900_000]
             .into_iter()
             .chain(1..20)
-            .map(|sequence| judge.judge(Time::ZERO, Header { tunnel: 1, session: 1, sequence }));
+            .map(|sequence| window.classify(Time::ZERO, Header { tunnel: 1, session: 1, sequence }));
         assert_eq!(orders.skip(16).collect::<Vec<_>>(), [Repeated, First, Next, Next, Next]);
     }
 }

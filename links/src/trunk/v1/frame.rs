@@ -1,19 +1,16 @@
-//! The bytes of a bundle: L2TPv2 (RFC 2661 §3.1) around PPPMux (RFC 3153 §1.1). See `docs/trunk-format.md`.
+//! The bytes of a bundle: L2TPv2 (RFC 2661 §3.1) around PPPMux (RFC 3153 §1.1). See `docs/trunk-framing-1.md`.
 
 use std::ops::Range;
 
 use crate::DropReason;
 use slimwire_codecs::packet::{get_u16, get_u32, set_u16};
 
-use super::crc;
+use crate::trunk::crc::{self, LEN as CRC_LEN};
+use crate::trunk::digests::Digests;
 
-/// PPP protocol numbers. All of ours fit in one byte.
-pub(super) mod protocol {
+/// PPP protocol numbers. Those of packets are in [`Form`](crate::codec_set::Form).
+pub(in crate::trunk) mod protocol {
     pub(crate) const ROHC_LARGE_CIDS: u8 = 0x05;
-    pub(crate) const IPV4: u8 = 0x21;
-    pub(crate) const VJ_COMPRESSED: u8 = 0x2d;
-    pub(crate) const VJ_UNCOMPRESSED: u8 = 0x2f;
-    pub(crate) const IPV6: u8 = 0x57;
     pub(crate) const PPP_MUX: u8 = 0x59;
 
     // Private to slimwire, in version 1 of the framing.
@@ -21,49 +18,44 @@ pub(super) mod protocol {
     pub(crate) const KEEPALIVE: u8 = 0xe3;
     pub(crate) const PIECE: u8 = 0xe5;
     pub(crate) const VJ_REFRESH: u8 = 0xe7;
-    pub(crate) const DEFLATED: u8 = 0xe9;
 }
 
 /// The flags in the first byte of a piece.
-pub(super) const FIRST_PIECE: u8 = 1;
-pub(super) const LAST_PIECE: u8 = 2;
+pub(in crate::trunk) const FIRST_PIECE: u8 = 1;
+pub(in crate::trunk) const LAST_PIECE: u8 = 2;
 
-/// The longest IP packet, which is IPv6's.
-pub(super) const MAX_PACKET_LEN: usize = 40 + 65_535;
-/// A bundle ends once it holds this many packets, or restores to this many bytes.
-pub(super) const MAX_PACKETS: usize = 256;
-pub(super) const MAX_PLAIN_LEN: usize = 65_535;
-pub(super) const MAX_DIGESTS: usize = 32;
-pub(super) const CRC_LEN: usize = 4;
-pub(super) const KEEPALIVE_SESSION: u16 = 0xffff;
+pub(in crate::trunk) const KEEPALIVE_SESSION: u16 = 0xffff;
 
 const FLAGS: Range<usize> = 0..2;
 const TUNNEL: Range<usize> = 2..4;
-pub(super) const SESSION: Range<usize> = 4..6;
+pub(in crate::trunk) const SESSION: Range<usize> = 4..6;
 const NS: Range<usize> = 6..8;
 const NR: Range<usize> = 8..10;
 const PPP_PROTOCOL: usize = 10;
-pub(super) const HEADER_LEN: usize = 11;
+pub(in crate::trunk) const HEADER_LEN: usize = 11;
 /// A data message of version 2, with Ns and Nr.
 const DATA_WITH_SEQUENCE: u16 = 0x0802;
+
+/// Tells these frames from those of later framings.
+pub(in crate::trunk) const FIRST_BYTE: u8 = (DATA_WITH_SEQUENCE >> 8) as u8;
 
 const HAS_PROTOCOL: u8 = 0x80;
 const LONG_LENGTH: u8 = 0x40;
 const MAX_SHORT_LENGTH: usize = 0x3f;
 /// A long length and a protocol.
-pub(super) const MAX_SUBFRAME_OVERHEAD: usize = 3;
+pub(in crate::trunk) const MAX_SUBFRAME_OVERHEAD: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Header {
+pub(in crate::trunk) struct Header {
     /// Changes when the sender restarts.
-    pub(super) tunnel: u16,
-    pub(super) session: u16,
+    pub(in crate::trunk) tunnel: u16,
+    pub(in crate::trunk) session: u16,
     /// Ns, and above it Nr, which L2TP leaves unused in data messages.
-    pub(super) sequence: u32,
+    pub(in crate::trunk) sequence: u32,
 }
 
 impl Header {
-    pub(super) fn write(self, bytes: &mut [u8]) {
+    pub(in crate::trunk) fn write(self, bytes: &mut [u8]) {
         set_u16(bytes, FLAGS, DATA_WITH_SEQUENCE);
         set_u16(bytes, TUNNEL, self.tunnel);
         set_u16(bytes, SESSION, self.session);
@@ -73,8 +65,30 @@ impl Header {
     }
 }
 
+/// The L2TP tunnel number for a run. L2TP reserves zero.
+pub(in crate::trunk) fn tunnel_number(run: u32) -> u16 {
+    (run as u16).max(1)
+}
+
+/// Writes the header over the start of `frame`, and the check after the subframes, which end at `end`. Returns the
+/// frame's length.
+pub(in crate::trunk) fn seal(
+    header: Header,
+    digests: Option<&Digests>,
+    frame: &mut [u8],
+    mut end: usize,
+) -> usize {
+    let groups = digests.map_or(0, Digests::groups_used);
+    header.write(frame);
+    end += write_subframe_header(&mut frame[end..], Some(protocol::CHECK), (groups + 1) * CRC_LEN);
+    end += digests.map_or(0, |digests| digests.write(groups, &mut frame[end..]));
+    let crc = crc::of(&frame[..end]);
+    frame[end..][..CRC_LEN].copy_from_slice(&crc.to_be_bytes());
+    end + CRC_LEN
+}
+
 /// Checks a bundle's header and CRC.
-pub(super) fn open(bundle: &[u8]) -> Result<(Header, Subframes<'_>), DropReason> {
+pub(in crate::trunk) fn open(bundle: &[u8]) -> Result<(Header, Subframes<'_>), DropReason> {
     let crc_at =
         bundle.len().checked_sub(CRC_LEN).filter(|&at| at > HEADER_LEN).ok_or(DropReason::ShortFrame)?;
     if get_u16(bundle, FLAGS) != DATA_WITH_SEQUENCE || bundle[PPP_PROTOCOL] != protocol::PPP_MUX {
@@ -90,7 +104,11 @@ pub(super) fn open(bundle: &[u8]) -> Result<(Header, Subframes<'_>), DropReason>
 
 /// Writes a subframe's header, and returns its length. `protocol` is `None` where it is the previous one's.
 #[inline]
-pub(super) fn write_subframe_header(out: &mut [u8], protocol: Option<u8>, content_len: usize) -> usize {
+pub(in crate::trunk) fn write_subframe_header(
+    out: &mut [u8],
+    protocol: Option<u8>,
+    content_len: usize,
+) -> usize {
     let len = content_len + usize::from(protocol.is_some());
     let flag = if protocol.is_some() { HAS_PROTOCOL } else { 0 };
     let length_len = if len <= MAX_SHORT_LENGTH {
@@ -108,7 +126,7 @@ pub(super) fn write_subframe_header(out: &mut [u8], protocol: Option<u8>, conten
 
 /// Yields each subframe's protocol and content, and nothing after an error.
 #[derive(Clone)]
-pub(super) struct Subframes<'a> {
+pub(in crate::trunk) struct Subframes<'a> {
     rest: &'a [u8],
     protocol: Option<u8>,
 }
