@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = ["$(CURDIR)/tests/as-root"]'
 endif
 
-.PHONY: bench build compat deb demo fuzz lint soak test weather
+.PHONY: bench build compat deb demo fuzz lint queues soak test weather
 
 build:
 	deploy/setup.sh build
@@ -47,6 +47,10 @@ bench:
 fuzz:
 	deploy/setup.sh build
 	fuzz/run
+
+queues:
+	deploy/setup.sh test
+	cargo test --workspace --locked --test live $(AS_ROOT) -- --ignored --nocapture --test-threads 1 queues::
 
 soak:
 	deploy/setup.sh test

@@ -121,6 +121,12 @@ pub struct LinkStatus {
     /// A trunk's round-trip time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtt_seconds: Option<f64>,
+    /// The rate that it is shaped to now, if any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_bits_per_second: Option<u64>,
+    /// Its queue, by traffic class, once a packet has had to wait.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub queues: BTreeMap<String, QueueStatus>,
     /// How many nodes a radio link knows. Its `nodes` route lists them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nodes: Option<u64>,
@@ -134,6 +140,18 @@ pub struct Advice {
     pub id: String,
     /// What was seen, and what to change.
     pub message: String,
+}
+
+/// What has happened to the packets of one traffic class that had to wait.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct QueueStatus {
+    /// Packets that waited and were then sent.
+    pub packets: u64,
+    /// The sum of their waiting times.
+    pub delay_seconds: f64,
+    pub drops: u64,
+    /// Packets marked with ECN in place of a drop.
+    pub marks: u64,
 }
 
 /// What a compressor or decompressor remembers of a flow, prefix or association.

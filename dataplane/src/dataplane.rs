@@ -285,7 +285,11 @@ fn new_shared(
     } else {
         settings.cores.iter().copied().map(Some).collect()
     };
-    Shared::new(&cores, tun).map(Arc::new).map_err(Error::from_os("create an eventfd", &[]))
+    let mut shared = Shared::new(&cores, tun).map_err(Error::from_os("create an eventfd", &[]))?;
+    for (port, &rate) in &settings.port_rates {
+        shared.port_limits.insert(port.clone(), Arc::new(slimwire_links::RateLimit::new(Some(rate))));
+    }
+    Ok(Arc::new(shared))
 }
 
 fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {

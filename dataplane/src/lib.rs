@@ -14,7 +14,6 @@ mod port;
 mod reconciler;
 mod routing;
 mod settings;
-mod shaper;
 mod slow_path;
 mod stall;
 mod status;

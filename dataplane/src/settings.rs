@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -12,6 +13,8 @@ pub struct Settings {
     pub ports: Vec<String>,
     /// A worker is pinned to each. With none, one worker is pinned to the last core that we may use.
     pub cores: Vec<usize>,
+    /// By interface: the bits a second that all links through it share.
+    pub port_rates: BTreeMap<String, u64>,
     /// Never sleep.
     pub spin: bool,
     /// The name of the slow path's device.
@@ -20,7 +23,13 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { ports: Vec::new(), cores: Vec::new(), spin: false, tun: "slimwire0".into() }
+        Self {
+            ports: Vec::new(),
+            cores: Vec::new(),
+            port_rates: BTreeMap::new(),
+            spin: false,
+            tun: "slimwire0".into(),
+        }
     }
 }
 
@@ -32,14 +41,12 @@ pub struct LinkSpec {
     pub prefixes: Vec<IpNet>,
     /// Our address on the wire; by default, the one that the kernel would choose.
     pub local: Option<IpAddr>,
-    /// Bits a second, with the Ethernet header of each frame.
-    pub rate: Option<u64>,
     /// How packets are carried. It holds state, so each spec needs one of its own.
     pub link: Arc<dyn Link>,
 }
 
 impl LinkSpec {
     pub fn new(name: impl Into<String>, prefixes: Vec<IpNet>, link: impl Link) -> Self {
-        Self { name: name.into(), prefixes, local: None, rate: None, link: Arc::new(link) }
+        Self { name: name.into(), prefixes, local: None, link: Arc::new(link) }
     }
 }

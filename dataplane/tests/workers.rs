@@ -11,6 +11,7 @@ use slimwire_codecs::packet::ipv4;
 use slimwire_dataplane::{
     Dataplane, Error, LinkSpec, LinkState, MemoryInterface, MemoryPort, Settings, Stepped,
 };
+use slimwire_links::scheduler::{Shaped, Shaping};
 use slimwire_links::trunk::{self, Trunk};
 use slimwire_traffic::check::Ledger;
 use slimwire_traffic::synthetic::{Hosts, Imix, Logs, Tcp, TcpRole, Traffic, Voice};
@@ -63,7 +64,9 @@ fn router(
     let mut settings = trunk::Settings::new(WAN[1 - side].parse().unwrap());
     let rate = change(&mut settings);
     let prefixes = SITES[1 - side].iter().map(|prefix| prefix.parse().unwrap()).collect();
-    let link = LinkSpec { rate, ..LinkSpec::new("far", prefixes, Trunk::new(settings)) };
+    let shaped =
+        Shaped::new(std::sync::Arc::new(Trunk::new(settings)), Shaping { rate, ..Shaping::default() });
+    let link = LinkSpec::new("far", prefixes, shaped);
     let interfaces =
         vec![interface("lan0", &SITES[side], lan), interface("wan0", &[&format!("{}/24", WAN[side])], wan)];
     (Stepped::new(workers, interfaces, vec![link]).unwrap(), host)

@@ -1,6 +1,9 @@
 //! The traffic classes that every link's queues use.
 
-use slimwire_codecs::packet::Ip;
+use std::ops::RangeInclusive;
+
+use ipnet::IpNet;
+use slimwire_codecs::packet::{Flow, Ip};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
 /// In snake case, this is the `class` label of the queue metrics.
@@ -39,5 +42,53 @@ impl Class {
             Self::Default => 0,
             Self::LowerEffort => LE << 2,
         }
+    }
+}
+
+/// Puts the packets that meet all of its conditions in a class, whatever their DSCP asks for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClassRule {
+    pub class: Class,
+    pub dscp: Option<u8>,
+    /// Holds the source or the destination.
+    pub prefix: Option<IpNet>,
+    pub protocol: Option<u8>,
+    /// Holds the source port or the destination port.
+    pub ports: Option<RangeInclusive<u16>>,
+}
+
+impl ClassRule {
+    /// The class of the first rule that matches.
+    #[inline]
+    pub fn apply(rules: &[Self], packet: Ip<'_>) -> Option<Class> {
+        if rules.is_empty() {
+            return None;
+        }
+        let (flow, dscp) = (Flow::of(packet), packet.traffic_class() >> 2);
+        rules.iter().find(|rule| rule.matches(&flow, dscp)).map(|rule| rule.class)
+    }
+
+    /// Whether this rule matches every packet that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        fn holds<T>(ours: &Option<T>, theirs: &Option<T>, contains: impl Fn(&T, &T) -> bool) -> bool {
+            ours.as_ref().is_none_or(|ours| theirs.as_ref().is_some_and(|theirs| contains(ours, theirs)))
+        }
+        holds(&self.dscp, &other.dscp, u8::eq)
+            && holds(&self.prefix, &other.prefix, |ours, theirs| ours.contains(theirs))
+            && holds(&self.protocol, &other.protocol, u8::eq)
+            && holds(&self.ports, &other.ports, |ours, theirs| {
+                ours.contains(theirs.start()) && ours.contains(theirs.end())
+            })
+    }
+
+    fn matches(&self, flow: &Flow, dscp: u8) -> bool {
+        self.dscp.is_none_or(|ours| ours == dscp)
+            && self.protocol.is_none_or(|ours| ours == flow.protocol)
+            && self.prefix.is_none_or(|ours| ours.contains(&flow.source) || ours.contains(&flow.destination))
+            && self.ports.as_ref().is_none_or(|ours| {
+                flow.ports.is_some_and(|(source, destination)| {
+                    ours.contains(&source) || ours.contains(&destination)
+                })
+            })
     }
 }

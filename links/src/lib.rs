@@ -17,14 +17,16 @@ mod link;
 pub mod offline;
 mod profile;
 pub mod radio;
+mod rate_limit;
 pub mod rohc;
 pub mod scheduler;
 pub mod serial;
 pub mod stream;
 pub mod trunk;
 
-pub use class::Class;
+pub use class::{Class, ClassRule};
 pub use counters::*;
 pub use envelope::{Datagram, ETHERNET_CARRIER, ETHERTYPE, Envelope, IpHeader, wire_len};
 pub use link::*;
 pub use profile::{Hold, Profile};
+pub use rate_limit::{DEFAULT_PRIORITY_SHARE, Egress, RateLimit};

@@ -10,19 +10,10 @@ use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, protocol};
 use slimwire_codecs::{ContextInfo, Time};
 
-use crate::{Codec, Counters, Direction, Profile};
-
-/// The traffic class of voice: DSCP EF. It, and anything above it, goes first on a shaped link.
-pub const VOICE: u8 = 46 << 2;
+use crate::{Class, Codec, Counters, Direction, Egress, Profile};
 
 /// About as many ROHC contexts as a core's own cache holds. Beyond that, fetching them ahead repays a second pass.
 pub const CACHED_CONTEXTS: usize = 4096;
-
-/// Whether a packet is marked as voice, whatever its ECN bits.
-#[inline]
-pub fn is_voice(packet: Ip<'_>) -> bool {
-    packet.traffic_class() >> 2 == VOICE >> 2
-}
 
 /// One far end and how packets are carried there: the part that all workers share.
 pub trait Link: Any + Send + Sync {
@@ -59,13 +50,19 @@ pub trait Link: Any + Send + Sync {
     }
 
     /// The lane for a plain packet that a scheduler has put in this class.
-    fn lane_for_class(&self, _class: crate::Class, packet: Ip<'_>) -> usize {
+    fn lane_for_class(&self, _class: Class, packet: Ip<'_>) -> usize {
         self.lane_for_packet(packet)
     }
 
     /// The lane for a packet that matched a claim.
     fn lane_for_arrival(&self, _arrival: Ip<'_>) -> usize {
         0
+    }
+
+    /// Whether its lanes call [`Counters::plain`] for what they send, in place of their caller. A link that queues
+    /// does, since a packet that it drops must not count as carried.
+    fn counts_plain_packets(&self) -> bool {
+        false
     }
 
     /// The compression policy, for the types that follow one.
@@ -147,8 +144,8 @@ pub trait Lane: Any + Send {
 
 /// Where a lane's work goes.
 pub trait Output {
-    /// Puts a whole IP packet on the wire, by the kernel's routes but never through a link, shaped to the
-    /// link's rate, and counts its bytes. A UDP datagram longer than the path's MTU leaves in fragments; any
+    /// Puts a whole IP packet on the wire, by the kernel's routes but never through a link, and
+    /// counts its bytes. A UDP datagram longer than the path's MTU leaves in fragments; any
     /// other such packet is dropped and counted.
     fn transmit(&mut self, packet: &[u8]);
 
@@ -193,6 +190,11 @@ pub trait Output {
 
     /// The way to an address by the kernel's routes, if there is one and the host has the link's `local`.
     fn path(&mut self, to: IpAddr) -> Option<Path>;
+
+    /// What the interface towards an address means for shaping.
+    fn egress(&mut self, _to: IpAddr) -> Egress {
+        Egress::default()
+    }
 
     /// Says whether the far end can be reached. A link is down, and gets no plain packets, until a lane says so.
     fn set_up(&mut self, up: bool);

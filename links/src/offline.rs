@@ -80,8 +80,11 @@ impl Endpoint {
     pub fn send(&mut self, now: Time, packet: &[u8], sink: &mut impl Sink) {
         self.advance(now, sink);
         let lane = self.lane_for(packet);
+        let is_counted = self.link.counts_plain_packets();
         self.call(now, lane, sink, |lane, out| {
-            out.counters().plain(Direction::Tx, packet.len());
+            if !is_counted {
+                out.counters().plain(Direction::Tx, packet.len());
+            }
             lane.send(now, packet, out);
         });
     }

@@ -2,6 +2,8 @@ use std::time::Duration;
 
 use slimwire_codecs::{ipcomp, rohc};
 
+use crate::ClassRule;
+
 /// A compression policy: what a link may use on the way out. It restores whatever it can, regardless.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Profile {
@@ -15,6 +17,8 @@ pub struct Profile {
     pub hold: Hold,
     /// The most ROHC contexts in a lane's compressor.
     pub max_contexts: usize,
+    /// The first rule that matches a packet gives it its class.
+    pub classes: Vec<ClassRule>,
 }
 
 /// How long a packet may wait for others to share its bundle.
@@ -53,6 +57,7 @@ impl Default for Profile {
             deflate_threshold: ipcomp::DEFAULT_THRESHOLD,
             hold: Hold::Fixed(Duration::from_millis(2)),
             max_contexts: usize::from(rohc::MAX_CID) + 1,
+            classes: Vec::new(),
         }
     }
 }

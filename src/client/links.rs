@@ -50,11 +50,16 @@ fn details(status: &LinkStatus, below: Below<'_>) -> String {
     let rtt = status.rtt_seconds.map(|seconds| format!(", round trip {}", units::micros(seconds * 1e6)));
     [
         format!("{}{}\n\n", state(status), rtt.unwrap_or_default()),
+        status
+            .rate_bits_per_second
+            .map(|rate| format!("shaped to {}\n\n", units::bit_rate(rate as f64)))
+            .unwrap_or_default(),
         explain_state(&status.state).map(|cause| format!("{cause}\n\n")).unwrap_or_default(),
         status.advice.iter().map(|advice| format!("advice: {}\n\n", advice.message)).collect(),
         traffic_table(status.tx, status.rx),
         counts_table("packets sent by", &status.tx_packets_by_codec),
         counts_table("contexts of", &status.contexts),
+        queues_table(status),
         drops_table(&status.drops),
         counts_table("event", &status.events),
         status
@@ -64,6 +69,21 @@ fn details(status: &LinkStatus, below: Below<'_>) -> String {
             .unwrap_or_default(),
     ]
     .concat()
+}
+
+fn queues_table(status: &LinkStatus) -> String {
+    let mut table = Table::new(["queue", ">waited", ">mean wait", ">drops", ">marks"]);
+    for (class, queue) in &status.queues {
+        let mean = units::micros(queue.delay_seconds * 1e6 / queue.packets.max(1) as f64);
+        table.row([
+            class.clone(),
+            units::count(queue.packets),
+            mean,
+            units::count(queue.drops),
+            units::count(queue.marks),
+        ]);
+    }
+    if status.queues.is_empty() { String::new() } else { format!("\n{table}") }
 }
 
 fn nodes(all: u64, below: Below<'_>) -> anyhow::Result<String> {

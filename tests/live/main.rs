@@ -22,6 +22,7 @@ mod link_capture;
 mod machine;
 mod page;
 mod prometheus;
+mod queues;
 mod radio;
 mod rohc;
 mod router;

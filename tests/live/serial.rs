@@ -6,18 +6,21 @@ use std::{io, thread};
 use slimwire_traffic::synthetic::Voice;
 
 use crate::guest::{Echo, Guest};
+use crate::ipcomp::text;
 use crate::lab::*;
 use crate::trunk::{assert_all_arrive, calls, noise};
 
 const PPP_PEER: [&str; 2] = ["203.0.113.200", "2001:db8:4::1"];
 const CSLIP_PEER: &str = "203.0.113.201";
+const PPPD_OPTIONS: &str =
+    "/dev/ttyS1 115200 noipdefault +ipv6 local nocrtscts lcp-echo-interval 1 lcp-echo-failure 30";
 const TERMINAL_SERVER: &str = "127.0.0.1:4001";
 
 #[test]
 fn linux_is_a_peer_over_ppp_and_cslip() {
     let lab = Lab::new();
     let server = format!("tcp:{TERMINAL_SERVER},server=on,wait=off,nodelay=on");
-    let mut guest = Guest::boot(lab.router_a.name(), "slip ppp_async", &["pty", &server]);
+    let mut guest = Guest::boot(lab.router_a.name(), "slip ppp_async ppp_deflate", &["pty", &server]);
     // VJ cannot compress a header whose timestamp option has changed.
     lab.host_a.sh("echo 0 > /proc/sys/net/ipv4/tcp_timestamps");
     guest.serve_echo();
@@ -41,18 +44,18 @@ fn linux_is_a_peer_over_ppp_and_cslip() {
     );
     let appliance = Appliance::start(&lab.router_a, &config);
 
-    start_pppd(&mut guest, &appliance);
+    start_pppd(&mut guest, &appliance, "noauth");
     guest.exchange_pings(PPP_PEER[1], &lab.host_a, HOST_A[1], 1400);
     Echo::connect(&lab.host_a, PPP_PEER[1]).bounce(&noise(5000));
     carries_compressed(&lab, &mut guest, &appliance, "ppp", PPP_PEER[0]);
     // Each row of pppstats has the compressed packets in its third and eighth columns.
     assert_counts(&guest.run("pppstats -a | awk 'END { sub(/\\|/, \"\"); print $3, $8 }'"));
 
-    guest.run("kill $(head -n 1 /var/run/ppp0.pid)");
-    wait_for("the link to go down", || !appliance.is_up("ppp"));
-    guest.wait_until("! pidof pppd");
-    start_pppd(&mut guest, &appliance);
+    stop_pppd(&mut guest, &appliance);
+    start_pppd(&mut guest, &appliance, "noauth");
     guest.exchange_pings(PPP_PEER[0], &lab.host_a, HOST_A[0], 56);
+    stop_pppd(&mut guest, &appliance);
+    authenticates_and_deflates(&lab, &mut guest, &appliance);
 
     guest.run("slattach -L -p cslip -s 115200 /dev/ttyS2 &");
     guest.wait_until(&format!("ip addr add {CSLIP_PEER} dev sl0"));
@@ -62,10 +65,55 @@ fn linux_is_a_peer_over_ppp_and_cslip() {
     assert_counts(&guest.run("cat /sys/class/net/sl0/statistics/?x_compressed"));
 }
 
+/// Each end requires the other to authenticate, by CHAP and then by PAP.
+fn authenticates_and_deflates(lab: &Lab, guest: &mut Guest, appliance: &Appliance) {
+    let secrets_file = appliance.config_path().with_file_name("secrets");
+    std::fs::write(&secrets_file, "pump hub \"first secret\"\nhub pump second\n").unwrap();
+    let give_pppd_secrets = |guest: &mut Guest, own: &str| {
+        guest.run(&format!("printf 'pump * \"{own}\" *\\nhub * second *\\n' | tee /etc/ppp/pap-secrets > /etc/ppp/chap-secrets"));
+    };
+    let event = |event| appliance.metric("link_events_total", &[("link", "ppp"), ("event", event)]);
+    let deflated = |name, direction| {
+        appliance.metric(name, &[("link", "ppp"), ("codec", "ipcomp"), ("direction", direction)])
+    };
+    give_pppd_secrets(guest, "first secret");
+    for method in ["chap", "pap"] {
+        let settings = serde_json::json!({
+            "user": "hub", "secrets_file": secrets_file, "require_auth": method, "allow_pap": method == "pap",
+            "deflate": true, "timeout": "1s",
+        });
+        assert_eq!(appliance.request("PATCH", "/api/v1/links/ppp", &settings.to_string()).unwrap().0, 200);
+        start_pppd(guest, appliance, &format!("name pump require-{method}"));
+        // Noise crosses uncompressed, and must still enter both ends' histories.
+        let echo = Echo::connect(&lab.host_a, PPP_PEER[0]);
+        echo.bounce(&[text(10_000), noise(3000), text(10_000)].concat());
+        drop(echo);
+        stop_pppd(guest, appliance);
+    }
+    for direction in ["tx", "rx"] {
+        let [plain, compressed] =
+            ["codec_plain_bytes_total", "codec_compressed_bytes_total"].map(|name| deflated(name, direction));
+        assert!(plain > 30_000 && compressed * 2 < plain, "{direction}: {plain} to {compressed}");
+    }
+    assert_eq!((event("auth_failures"), appliance.drops("bad_deflate")), (0, 0));
+
+    give_pppd_secrets(guest, "wrong");
+    guest.run(&format!("pppd {PPPD_OPTIONS} name pump noauth"));
+    wait_for("a wrong secret to be refused", || event("auth_failures") > 0);
+    assert!(!appliance.is_up("ppp"));
+    assert_says(&appliance.log(), "an unknown name or a wrong secret");
+    guest.wait_until("! pidof pppd");
+}
+
+fn stop_pppd(guest: &mut Guest, appliance: &Appliance) {
+    guest.run("kill $(head -n 1 /var/run/ppp0.pid)");
+    wait_for("the link to go down", || !appliance.is_up("ppp"));
+    guest.wait_until("! pidof pppd");
+}
+
 /// pppd is given no address, and must take the one that the link offers.
-fn start_pppd(guest: &mut Guest, appliance: &Appliance) {
-    let options = "noipdefault +ipv6 noauth local nocrtscts lcp-echo-interval 1 lcp-echo-failure 30";
-    guest.run(&format!("pppd /dev/ttyS1 115200 {options}"));
+fn start_pppd(guest: &mut Guest, appliance: &Appliance, authentication: &str) {
+    guest.run(&format!("pppd {PPPD_OPTIONS} {authentication}"));
     appliance.wait_until_up("ppp");
     let addresses = format!("inet {} peer {}", PPP_PEER[0], LAN_A[0]);
     guest.wait_until(&format!("ip addr show ppp0 up | grep '{addresses}' && ip addr show ppp0 | grep fe80"));

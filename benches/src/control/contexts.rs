@@ -51,7 +51,8 @@ pub(super) fn measure(bench: &Bench) -> Result<()> {
         for flow in flows {
             let mut headers = Headers::new(Hosts::EXAMPLE, flow, 0);
             // Half the lanes are for voice.
-            headers.traffic_class = if flow % 2 == 0 { 0 } else { slimwire_links::VOICE };
+            headers.traffic_class =
+                if flow % 2 == 0 { 0 } else { slimwire_links::Class::Priority.traffic_class() };
             for _ in 0..2 {
                 headers.begin(&mut packet, 28);
                 headers.finish_udp(&mut packet, 5000);

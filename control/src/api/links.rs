@@ -18,7 +18,7 @@ use crate::advice;
 use crate::config::{Link, Name, TypedLink};
 use crate::refusal::Refusal;
 use crate::registry::{Map, Put, Registry, RequestInfo, Writer};
-use crate::view::{LinkStatus, Table, Traffic, sum_by_name, word};
+use crate::view::{LinkStatus, QueueStatus, Table, Traffic, sum_by_name, word};
 
 /// Every link, in the order of their names.
 #[derive(Serialize, ToSchema)]
@@ -113,6 +113,15 @@ fn status(
     let (state, totals) = running.map_or((not_running, Totals::default()), |it| (word(it.state), it.totals));
     let sent = totals.codecs.iter().filter(|((_, direction), _)| *direction == Direction::Tx);
     let holding = totals.codecs.iter().filter(|(_, codec)| codec.contexts > 0);
+    let queues = totals.classes.iter().map(|(&class, it)| {
+        let status = QueueStatus {
+            packets: it.packets,
+            delay_seconds: it.delay.as_secs_f64(),
+            drops: it.drops,
+            marks: it.marks,
+        };
+        (word(class).to_owned(), status)
+    });
     LinkStatus {
         state: state.to_owned(),
         far_end: link.far_end().1,
@@ -122,6 +131,8 @@ fn status(
         tx_packets_by_codec: sum_by_name(sent.map(|(&(codec, _), used)| (codec, used.traffic.packets))),
         advice: advice::of(registry, &registry.meter.readings(), name),
         rtt_seconds: totals.gauges.get("rtt_micros").map(|&micros| micros as f64 / 1e6),
+        rate_bits_per_second: totals.gauges.get("rate_bits_per_second").copied(),
+        queues: queues.collect(),
         nodes: totals.gauges.get("nodes").copied(),
         drops: sum_by_name(totals.drops),
         events: sum_by_name(totals.events),

@@ -1,11 +1,13 @@
 //! `[dataplane]`: the ports and cores of this host.
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 use slimwire_dataplane::Settings;
 
 use super::invalid::Invalid;
 use super::rules::distinct;
-use super::values::Name;
+use super::values::{Name, Rate};
 use crate::text::excerpt;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -14,6 +16,8 @@ pub(crate) struct DataplaneTable {
     ports: Vec<String>,
     #[serde(default)]
     cores: Vec<u16>,
+    #[serde(default)]
+    port_rates: BTreeMap<String, Rate>,
     #[serde(default)]
     spin: bool,
     tun: Option<String>,
@@ -28,6 +32,9 @@ impl DataplaneTable {
         }
         for (place, port) in self.ports.iter().enumerate() {
             check_interface_name(port).map_err(|fault| fault.under(place).under("ports"))?;
+        }
+        for port in self.port_rates.keys() {
+            check_interface_name(port).map_err(|fault| fault.under(port.as_str()).under("port_rates"))?;
         }
         let Settings { tun, .. } = self.settings();
         check_interface_name(&tun).map_err(|fault| fault.under("tun"))?;
@@ -46,6 +53,7 @@ impl DataplaneTable {
         Settings {
             ports: self.ports.clone(),
             cores: self.cores.iter().map(|&core| core.into()).collect(),
+            port_rates: self.port_rates.iter().map(|(port, rate)| (port.clone(), rate.0)).collect(),
             spin: self.spin,
             tun: self.tun.clone().unwrap_or(Settings::default().tun),
         }

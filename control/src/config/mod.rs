@@ -2,6 +2,7 @@
 
 mod api;
 mod catalog;
+mod class_rule;
 mod dataplane;
 mod etcd;
 mod invalid;

@@ -9,11 +9,12 @@ use slimwire_codecs::rohc;
 use slimwire_links as link;
 use utoipa::ToSchema;
 
+use super::class_rule::{self, ClassRule};
 use super::invalid::{Invalid, suggest};
 use super::reader::read;
 use super::rules::within;
 use super::table::{Section, Table};
-use super::values::{Interval, display_as_inner, not_a, text_value};
+use super::values::{Interval, Rate, display_as_inner, not_a, text_value};
 
 /// A compression policy. It governs what this end sends, so the two ends of a trunk need not agree.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -38,6 +39,11 @@ pub(crate) struct Profile {
     /// The most ROHC contexts in one lane. Further flows cross without header compression.
     #[schema(minimum = 1, maximum = 16384)]
     max_contexts: u16,
+    /// Rules that put packets in traffic classes. The first that matches wins; otherwise the DSCP decides.
+    #[schema(max_items = 64)]
+    classes: Option<Vec<ClassRule>>,
+    /// A rate that all the trunk, rohc and ipcomp links of this profile share fairly. By default there is none.
+    pub(super) shared_rate: Option<Rate>,
 }
 
 impl Default for Profile {
@@ -51,6 +57,8 @@ impl Default for Profile {
             deflate_threshold: usual.deflate_threshold as u16,
             hold: Hold(usual.hold),
             max_contexts: usual.max_contexts as u16,
+            classes: None,
+            shared_rate: None,
         }
     }
 }
@@ -65,6 +73,7 @@ impl Profile {
             deflate_threshold: self.deflate_threshold.into(),
             hold: self.hold.0,
             max_contexts: self.max_contexts.into(),
+            classes: self.classes.iter().flatten().map(ClassRule::rule).collect(),
         }
     }
 }
@@ -81,6 +90,8 @@ impl Table for Profile {
             Interval::between(Duration::ZERO, Duration::from_secs(1)),
         )?;
         within("max_contexts", profile.max_contexts, 1..=rohc::MAX_CID + 1)?;
+        class_rule::check(profile.classes.as_deref().unwrap_or_default())
+            .map_err(|fault| fault.under("classes"))?;
         Ok(profile)
     }
 }

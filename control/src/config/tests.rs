@@ -44,7 +44,7 @@ fn fills_in_the_defaults() {
     let usual = config.catalog.profiles["default"].settings();
     assert_eq!([&usual["vj"], &usual["ipcomp"], &usual["hold"]], [&json!(true), &json!(true), &json!("2ms")]);
     let spec = config.catalog.links["branch"].table.spec(&"branch".parse().unwrap(), None);
-    assert_eq!((spec.rate, spec.local, spec.prefixes.len()), (Some(2_000_000), None, 2));
+    assert_eq!((spec.local, spec.prefixes.len()), (None, 2));
 }
 
 #[test]
@@ -103,6 +103,33 @@ fn a_mistake_names_its_line_key_and_fix() {
         ("::/48", "::", "15: links.branch.prefixes[1]", "a length from 0 to 128"),
         ("= \"voice\"", "= \"vioce\"", "17: links.branch.profile", "did you mean `voice`?"),
         ("2Mbit", "2MB/s", "18: links.branch.rate", "bits a second"),
+        ("rate =", "rate_min =", "18: links.branch.rate_min", "set rate"),
+        ("\"2Mbit\"", "\"2Mbit\"\nrate_min = \"3Mbit\"", "19: links.branch.rate_min", "at most 2Mbit"),
+        ("rate = \"2Mbit\"", "priority_share = 70", "18: links.branch.priority_share", "use 0 to 1"),
+        (
+            "hold = \"2ms\"",
+            "classes = [{ class = 'default', dscp = 184 }]",
+            "8: profiles.voice.classes[0].dscp",
+            "0 to 63",
+        ),
+        (
+            "hold = \"2ms\"",
+            "classes = [{ class = 'default', port = '9-7' }]",
+            "8: profiles.voice.classes[0].port",
+            "lower port first",
+        ),
+        (
+            "hold = \"2ms\"",
+            "classes = [{ class = 'default', protocol = 'esp', port = '7' }]",
+            "8: profiles.voice.classes[0].port",
+            "remove port",
+        ),
+        (
+            "hold = \"2ms\"",
+            "classes = [{ class = 'default', port = '7-9' }, { class = 'priority', port = '8', dscp = 0 }]",
+            "8: profiles.voice.classes[1]",
+            "put it before",
+        ),
         ("rate = \"2Mbit\"", "lanes = 0", "18: links.branch.lanes", "use 1 to"),
         ("rate = \"2Mbit\"", "local = \"2001:db8::1\"", "18: links.branch.local", "IP version"),
         ("rate = \"2Mbit\"", "profile = \"voice\"", "18: `profile", "only one of the two"),

@@ -3,6 +3,7 @@
 //! They are in the order of a packet's path, as in the manual.
 
 mod exposition;
+mod queues;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
@@ -29,6 +30,7 @@ pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
     workers(&mut page, &status.workers);
     links(&mut page, &status.links, &appliance.registry);
     codecs(&mut page, &status.links, &appliance.registry);
+    queues::queues(&mut page, &status.links);
     levels(&mut page, &status.links);
     drops(&mut page, &status);
     page.finish()
@@ -159,6 +161,7 @@ fn levels(page: &mut Exposition, links: &[LinkStatus]) {
         let help = match gauge {
             "rtt_micros" => "The round-trip time of a trunk's keepalives.",
             "queued_bytes" => "Bytes that wait for a link's rate or line.",
+            "rate_bits_per_second" => "The rate that a link is shaped to now.",
             "nodes" => "Nodes that a radio link knows.",
             "addresses" => "Addresses of a radio link's nodes.",
             "gateways" => "Gateways that a radio link has heard from.",

@@ -113,8 +113,13 @@ fn toml(value: &Value) -> toml_edit::Value {
     match value {
         Value::String(text) => text.into(),
         Value::Array(items) => items.iter().map(toml).collect(),
-        Value::Object(fields) => fields.iter().map(|(key, value)| (key, toml(value))).collect(),
+        Value::Object(fields) => fields
+            .iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(key, value)| (key, toml(value)))
+            .collect(),
         Value::Bool(flag) => (*flag).into(),
+        Value::Number(number) if number.is_f64() => number.as_f64().unwrap_or_default().into(),
         Value::Number(_) | Value::Null => value.as_i64().unwrap_or_default().into(),
     }
 }

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::routing::{LinkTable, RunningLink, check_links};
-use crate::shaper::Bucket;
 use crate::worker::{LaneChange, LaneId, LaneWaker, Shared};
 use crate::{Error, LinkSpec};
 use slimwire_links::Setup;
@@ -101,7 +100,6 @@ impl Registry {
             peer: spec.link.peer(),
             claims: spec.link.claims(),
             answers,
-            bucket: spec.rate.map(Bucket::new),
             counters,
             other_counters: old.map(|old| old.other_counters.clone()).unwrap_or_default(),
             spec,

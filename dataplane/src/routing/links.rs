@@ -9,7 +9,6 @@ use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, Udp, protocol};
 
 use crate::host::PrefixMap;
-use crate::shaper::Bucket;
 use crate::{Counters, Error, LinkSpec};
 use slimwire_links::{IngressMatch, Link};
 
@@ -29,7 +28,6 @@ pub(crate) struct RunningLink {
     pub(crate) claims: Vec<IngressMatch>,
     /// What its lanes last said of the far end.
     pub(crate) answers: Arc<AtomicBool>,
-    pub(crate) bucket: Option<Bucket>,
     /// By lane. Those of lanes that it once had stay, so that its totals never fall.
     pub(crate) counters: Vec<Arc<Counters>>,
     /// For its own I/O thread, and for drops on workers that own no lane of it.

@@ -24,7 +24,6 @@ fn running(slot: u32, spec: LinkSpec) -> Arc<RunningLink> {
         peer,
         claims,
         answers,
-        bucket: None,
         counters,
         other_counters,
     })

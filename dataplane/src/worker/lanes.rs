@@ -79,7 +79,6 @@ impl Lanes {
         let Some(index) = self.find(id) else { return };
         self.visit(index, forwarder, |lane, out| {
             lane.close(now, out);
-            out.drain_shaper(now);
             out.counters().clear_levels();
         });
         self.slots[index as usize] = None;
@@ -122,11 +121,10 @@ impl Lanes {
     ) {
         self.serve(index, packets, forwarder, |lane, packets, out| {
             out.state.taps.see(Side::Plain, Direction::Tx, packets.iter().map(|packet| packet.bytes()));
-            if out.state.link.bucket.is_some() {
-                return out.send_shaped(now, lane, packets);
+            if !out.state.counts_plain_packets {
+                let bytes = packets.iter().map(|packet| packet.bytes().len()).sum();
+                out.counters().plain_batch(Direction::Tx, packets.len(), bytes);
             }
-            let bytes = packets.iter().map(|packet| packet.bytes().len()).sum();
-            out.counters().plain_batch(Direction::Tx, packets.len(), bytes);
             lane.send_batch(now, packets, out);
         });
     }
@@ -186,24 +184,23 @@ impl Lanes {
 
     /// Ends a turn: wakes up to a batch of the lanes that are due, and returns the next deadline.
     pub(super) fn run_timers(&mut self, now: Time, forwarder: &mut Forwarder) -> Time {
-        self.reschedule(now, forwarder);
+        self.reschedule();
         for _ in 0..BATCH {
             let (deadline, index) = self.timers.first();
             if deadline > now {
                 break;
             }
             self.visit(index, forwarder, |lane, out| lane.wake(now, out));
-            self.reschedule(now, forwarder);
+            self.reschedule();
         }
         self.timers.first().0
     }
 
-    fn reschedule(&mut self, now: Time, forwarder: &mut Forwarder) {
+    fn reschedule(&mut self) {
         while let Some(index) = self.touched.pop() {
-            if let Some(LaneSlot { lane, state, is_touched, .. }) = &mut self.slots[index as usize] {
+            if let Some(LaneSlot { lane, is_touched, .. }) = &mut self.slots[index as usize] {
                 *is_touched = false;
-                let shaper_deadline = LaneOutput { state, forwarder }.run_shaper(now);
-                self.timers.set(index, lane.deadline().min(shaper_deadline));
+                self.timers.set(index, lane.deadline());
             }
         }
     }

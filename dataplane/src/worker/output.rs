@@ -4,17 +4,18 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_links::{Counters, Direction, DropReason, Gauge, Lane, Output, Path, PlainRoute, Restored};
+use slimwire_links::{Counters, Direction, DropReason, Egress, Output, Path, PlainRoute, Restored};
 
 use super::deliver::Delivery;
 use super::forwarder::Forwarder;
 use super::shared::{LaneId, Task};
 use crate::host::Route;
 use crate::routing::{Hop, RunningLink};
-use crate::shaper::Queues;
 use crate::tap::{Side, Taps};
+
+/// WireGuard's headers and tag over IPv6, or over IPv4 with the most padding.
+const WIREGUARD_OVERHEAD: usize = 80;
 
 /// What the worker keeps beside each lane.
 pub(super) struct LaneState {
@@ -25,13 +26,15 @@ pub(super) struct LaneState {
     /// Most lanes send to one address only.
     last_hop: Option<(IpAddr, u64, Option<Hop>)>,
     pub(super) taps: Taps,
-    queues: Queues,
+    /// See [`Link::counts_plain_packets`](slimwire_links::Link::counts_plain_packets).
+    pub(super) counts_plain_packets: bool,
 }
 
 impl LaneState {
     pub(super) fn new(link: Arc<RunningLink>, number: usize) -> Self {
         let counters = link.counters[number].clone();
-        Self { link, number, counters, last_hop: None, taps: Taps::default(), queues: Queues::default() }
+        let counts_plain_packets = link.opener.counts_plain_packets();
+        Self { link, number, counters, last_hop: None, taps: Taps::default(), counts_plain_packets }
     }
 
     pub(super) fn id(&self) -> LaneId {
@@ -52,11 +55,6 @@ impl LaneOutput<'_> {
             Some((address, cached_in, hop)) if address == to && cached_in == *generation => hop,
             _ => self.state.last_hop.insert((to, *generation, routes.look_up(tables, to).hop)).2,
         }
-    }
-
-    fn send(&mut self, packet: &[u8], carried: u16) {
-        let outcome = self.try_send(packet, carried);
-        self.count_sent(packet, carried, outcome);
     }
 
     /// If a wire packet could not be sent, each plain packet that it `carried` counts as a drop.
@@ -84,43 +82,6 @@ impl LaneOutput<'_> {
             }),
         }
     }
-
-    /// Gives a lane those of its packets for which the shaper has room.
-    pub(super) fn send_shaped(&mut self, now: Time, lane: &mut dyn Lane, packets: &[Ip<'_>]) {
-        for packet in packets {
-            let LaneState { link, counters, queues, .. } = &self.state;
-            if link.bucket.as_ref().is_some_and(|bucket| !queues.admit(bucket, packet.bytes())) {
-                // It does not count as carried, or an overloaded link would seem to save more.
-                counters.dropped(DropReason::OverRate);
-            } else {
-                counters.plain(Direction::Tx, packet.bytes().len());
-                lane.send_batch(now, std::slice::from_ref(packet), self);
-            }
-        }
-    }
-
-    /// Sends the wire packets whose turn has come, and returns when the next one's comes.
-    #[inline]
-    pub(super) fn run_shaper(&mut self, now: Time) -> Time {
-        if self.state.link.bucket.is_none() && self.state.queues.len() == 0 {
-            return Time::NEVER;
-        }
-        let (link, mut queues) = (self.state.link.clone(), std::mem::take(&mut self.state.queues));
-        while let Some((packet, carried)) = queues.pop(link.bucket.as_ref(), now) {
-            self.send(packet, carried);
-        }
-        self.state.counters.set_gauge(Gauge::QueuedBytes, queues.len() as u64);
-        self.state.queues = queues;
-        link.bucket.as_ref().map_or(Time::NEVER, |bucket| self.state.queues.deadline(bucket))
-    }
-
-    /// Sends every wire packet that waits, whatever the rate.
-    pub(super) fn drain_shaper(&mut self, now: Time) {
-        let mut queues = std::mem::take(&mut self.state.queues);
-        while let Some((packet, carried)) = queues.pop(None, now) {
-            self.send(packet, carried);
-        }
-    }
 }
 
 impl Output for LaneOutput<'_> {
@@ -129,12 +90,8 @@ impl Output for LaneOutput<'_> {
     }
 
     fn transmit_bundle(&mut self, packet: &[u8], carried: u16) {
-        let LaneState { link, counters, queues, .. } = self.state;
-        match &link.bucket {
-            None => self.send(packet, carried),
-            Some(bucket) if queues.push(bucket, packet, carried) => {}
-            Some(_) => counters.dropped_many(DropReason::OverRate, carried.into()),
-        }
+        let outcome = self.try_send(packet, carried);
+        self.count_sent(packet, carried, outcome);
     }
 
     fn deliver(&mut self, packet: &mut [u8]) {
@@ -195,6 +152,20 @@ impl Output for LaneOutput<'_> {
         let hop = self.state.link.peer.and_then(|peer| self.next_hop(peer));
         hop.and_then(|hop| self.forwarder.tables.host.interfaces.get(&hop.interface))
             .is_some_and(|interface| !interface.has_strict_rp_filter)
+    }
+
+    fn egress(&mut self, to: IpAddr) -> Egress {
+        let hop = self.next_hop(to);
+        let Forwarder { tables, egress, .. } = &*self.forwarder;
+        hop.and_then(|hop| tables.host.interfaces.get(&hop.interface)).map_or_else(
+            Egress::default,
+            |interface| {
+                // A WireGuard device in user space is a TUN device, which only its name gives away.
+                let is_wireguard = interface.mac.is_none() && interface.name.starts_with("wg");
+                let limit = egress.shared.port_limits.get(&interface.name).cloned();
+                Egress { overhead: if is_wireguard { WIREGUARD_OVERHEAD } else { 0 }, limit }
+            },
+        )
     }
 
     fn set_up(&mut self, up: bool) {

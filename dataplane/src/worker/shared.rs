@@ -1,5 +1,6 @@
 //! What workers share with each other and with the control side.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,7 +11,7 @@ use std::time::Instant;
 use crossbeam::queue::SegQueue;
 use crossbeam::utils::CachePadded;
 use slimwire_codecs::Time;
-use slimwire_links::{Counter, Counters, PathError};
+use slimwire_links::{Counter, Counters, PathError, RateLimit};
 
 use super::Worker;
 use crate::doorbell::Doorbell;
@@ -115,6 +116,8 @@ pub(crate) struct Shared {
     pub(crate) links_changed: AtomicBool,
     pub(crate) reconciler: Doorbell,
     pub(crate) stopping: AtomicBool,
+    /// By the name of an interface.
+    pub(crate) port_limits: BTreeMap<String, Arc<RateLimit>>,
     pub(super) clock: Clock,
 }
 
@@ -143,6 +146,7 @@ impl Shared {
             links_changed: false.into(),
             reconciler: Doorbell::new()?,
             stopping: false.into(),
+            port_limits: BTreeMap::new(),
             clock: Clock(Instant::now()),
         })
     }

@@ -62,8 +62,9 @@ impl CodecSet {
         Compressed { form, len, has_rohc }
     }
 
+    /// Like [`compress`](Self::compress), but without DEFLATE, and it does not count the packet.
     #[inline(always)]
-    fn compress_headers(
+    pub(crate) fn compress_headers(
         &mut self,
         now: Time,
         packet: &[u8],

@@ -63,7 +63,7 @@ impl Form {
     }
 
     #[inline]
-    fn codec(self) -> Codec {
+    pub(crate) fn codec(self) -> Codec {
         match self {
             Self::Rohc => Codec::Rohc,
             Self::Plain => Codec::Plain,

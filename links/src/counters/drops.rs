@@ -48,6 +48,7 @@ pub enum DropReason {
     StaleReply,
     LoopedBack,
     NotNegotiated,
+    OutOfSequence,
 
     // Radios.
     BadUdp,

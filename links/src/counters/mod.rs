@@ -158,6 +158,11 @@ impl Counters {
         self.gauges.entry(gauge as usize).set(value);
     }
 
+    /// Stops reporting a level that no longer applies.
+    pub(crate) fn remove_gauge(&self, gauge: Gauge) {
+        self.gauges.used[gauge as usize].store(false, Relaxed);
+    }
+
     /// The queue's counters for one class.
     pub(crate) fn class(&self, class: Class) -> &ClassCounters {
         &self.classes.get_or_init(Box::default)[class as usize]

@@ -36,6 +36,8 @@ pub enum Event {
     ForeignIpcomp,
 
     // Serial lines.
+    AuthFailures,
+    CcpResets,
     DeviceOpened,
     EchoTimeouts,
     LcpOpened,
@@ -59,6 +61,7 @@ pub enum Event {
 pub enum Gauge {
     // Queues.
     QueuedBytes,
+    RateBitsPerSecond,
 
     // Trunks.
     Framing,

@@ -1,15 +1,14 @@
-//! The codecs of one line, each present once it has been negotiated or detected.
+//! Sets up a line's header codecs as they are negotiated or detected, and applies the rules of serial lines to them.
 
 use std::time::Duration;
 
-use crate::DropReason;
-use slimwire_codecs::packet::{Ip, protocol};
+use slimwire_codecs::packet::Ip;
 use slimwire_codecs::vj::{self, Kind};
-use slimwire_codecs::{ContextInfo, Time, rohc};
+use slimwire_codecs::{Time, rohc};
 
 use super::settings::MAX_MTU;
-use crate::Table;
-use crate::{Codec, Counters, Direction};
+use crate::codec_set::{Arrival, CodecSet, Form, Selection};
+use crate::{Counters, Direction, DropReason};
 
 /// Enough for any packet, in any form.
 pub(super) const ROOM: usize = MAX_MTU + rohc::MAX_EXPANSION;
@@ -38,76 +37,60 @@ pub(super) enum Version {
     V6,
 }
 
-/// How a packet crosses. A plain one of either IP version is `Vj(Kind::Ip)`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Form {
-    Vj(Kind),
-    Rohc { large_cids: bool },
-}
-
-impl Form {
-    pub(crate) const PLAIN: Self = Self::Vj(Kind::Ip);
-
-    fn codec(self) -> Codec {
-        match self {
-            Self::PLAIN => Codec::Plain,
-            Self::Vj(_) => Codec::Vj,
-            Self::Rohc { .. } => Codec::Rohc,
-        }
+pub(super) fn form_of(kind: Kind) -> Form {
+    match kind {
+        Kind::Ip => Form::Plain,
+        Kind::Compressed => Form::VjCompressed,
+        Kind::Uncompressed => Form::VjUncompressed,
     }
 }
 
 #[derive(Default)]
 pub(super) struct Compression {
-    vj_tx: Option<vj::Compressor>,
-    vj_rx: Option<vj::Decompressor>,
-    rohc_tx: Option<RohcSender>,
-    rohc_rx: Option<rohc::Decompressor>,
-    next_expiry: Time,
-}
-
-struct RohcSender {
-    compressor: rohc::Compressor,
-    offer: RohcOffer,
+    pub(super) codecs: CodecSet,
+    /// All that the peer has offered, for either IP version.
+    rohc_offer: Option<RohcOffer>,
     /// For each [`Version`].
-    is_negotiated: [bool; 2],
+    sends_rohc: [bool; 2],
+    next_expiry: Time,
 }
 
 impl Compression {
     pub(crate) fn send_vj(&mut self, offer: Option<VjOffer>) {
-        self.vj_tx = offer.map(|offer| vj::Compressor::new(offer.slots, offer.compress_slot_id));
+        self.codecs.vj_tx = offer.map(|offer| vj::Compressor::new(offer.slots, offer.compress_slot_id));
     }
 
     pub(crate) fn receive_vj(&mut self, slots: Option<usize>) {
-        self.vj_rx = slots.map(vj::Decompressor::new);
+        self.codecs.vj_rx = slots.map(vj::Decompressor::new);
     }
 
     /// Adds what the peer offers for one IP version to what it offered for the other (RFC 3241 §3).
     pub(crate) fn send_rohc(&mut self, offer: RohcOffer, version: Version, seed: u64) {
-        let sender = self.rohc_tx.get_or_insert_with(|| {
+        let both = self.rohc_offer.get_or_insert(offer);
+        both.profiles = both.profiles.iter().chain(offer.profiles.iter()).collect();
+        both.max_cid = both.max_cid.max(offer.max_cid).min(MAX_CID);
+        let compressor = self.codecs.rohc_tx.get_or_insert_with(|| {
             let mut config = rohc::Config::default();
             (config.seed, config.uncompressed_fallback) = (seed, false);
-            RohcSender { compressor: rohc::Compressor::new(&config), offer, is_negotiated: [false; 2] }
+            rohc::Compressor::new(&config)
         });
-        sender.offer.profiles = sender.offer.profiles.iter().chain(offer.profiles.iter()).collect();
-        sender.offer.max_cid = sender.offer.max_cid.max(offer.max_cid).min(MAX_CID);
-        sender.compressor.set_profiles(sender.offer.profiles);
-        sender.compressor.set_max_cid(sender.offer.max_cid);
-        sender.is_negotiated[version as usize] = true;
+        compressor.set_profiles(both.profiles);
+        compressor.set_max_cid(both.max_cid);
+        self.sends_rohc[version as usize] = true;
     }
 
     pub(crate) fn stop_rohc_for(&mut self, version: Version) {
-        self.rohc_tx.iter_mut().for_each(|sender| sender.is_negotiated[version as usize] = false);
+        self.sends_rohc[version as usize] = false;
     }
 
     pub(crate) fn stop_rohc(&mut self) {
-        self.rohc_tx = None;
+        (self.codecs.rohc_tx, self.rohc_offer, self.sends_rohc) = Default::default();
     }
 
     pub(crate) fn receive_rohc(&mut self, seed: u64) {
         let mut config = rohc::Config::default();
         (config.seed, config.max_cid) = (seed, MAX_CID);
-        self.rohc_rx.get_or_insert_with(|| rohc::Decompressor::new(&config));
+        self.codecs.rohc_rx.get_or_insert_with(|| rohc::Decompressor::new(&config));
     }
 
     /// Gives a packet the best form that fits `mtu`, as the packet itself does.
@@ -119,25 +102,47 @@ impl Compression {
         buffer: &'a mut [u8; ROOM],
         counters: &Counters,
     ) -> (Form, &'a mut [u8]) {
-        let plain = packet.bytes();
-        let vj_suits = self.vj_tx.is_some() && matches!(packet, Ip::V4(ip) if ip.protocol() == protocol::TCP);
-        let (form, len) = if let Some(rohc) = &mut self.rohc_tx
-            && let Some(len) = rohc.compress(now, packet, vj_suits, mtu, buffer)
-        {
-            (Form::Rohc { large_cids: false }, len)
-        } else if let Some(vj) = &mut self.vj_tx
-            && let Ok((kind, len)) = vj.compress(now, plain, buffer)
-        {
-            (Form::Vj(kind), len)
-        } else {
-            buffer[..plain.len()].copy_from_slice(plain);
-            (Form::PLAIN, plain.len())
-        };
+        let (plain, version) =
+            (packet.bytes(), if matches!(packet, Ip::V4(_)) { Version::V4 } else { Version::V6 });
+        let rohc = self.sends_rohc[version as usize];
+        // Without its TCP profile, ROHC would compress the IP header alone.
+        let has_rohc_tcp =
+            rohc && self.rohc_offer.is_some_and(|offer| offer.profiles.contains(rohc::Profile::Tcp));
+        let mut selection =
+            Selection { rohc, vj: self.codecs.vj_tx.is_some() && !has_rohc_tcp, ..Selection::default() };
+        self.codecs.rohc_tx.iter_mut().for_each(rohc::Compressor::start_frame);
+        let (mut form, mut len) = self.codecs.compress_headers(now, plain, &selection, buffer, counters);
+        if let Some(compressor) = self.codecs.rohc_tx.as_mut().filter(|_| form == Form::Rohc && len > mtu) {
+            // The peer will never see this header, so the context must not rely on it.
+            compressor.remove(compressor.last_cid());
+            (selection.rohc, selection.vj) = (false, self.codecs.vj_tx.is_some());
+            (form, len) = self.codecs.compress_headers(now, plain, &selection, buffer, counters);
+        }
         counters.coded(form.codec(), Direction::Tx, plain.len(), len);
         (form, &mut buffer[..len])
     }
 
-    /// The packet in a frame. `None` for mere feedback, and for a frame that was refused and counted.
+    /// Takes a ROHC frame's feedback, and says whether a packet follows it. Each frame has its own size of CID, in
+    /// its feedback too (RFC 3241 §4).
+    pub(crate) fn begin_rohc_frame(
+        &mut self,
+        now: Time,
+        large_cids: bool,
+        frame: &[u8],
+        counters: &Counters,
+    ) -> bool {
+        self.codecs.rohc_rx.iter_mut().for_each(|decompressor| decompressor.set_large_cids(large_cids));
+        let feedback = rohc::leading_feedback(frame);
+        if feedback.is_empty() {
+            return true;
+        }
+        self.codecs.rohc_tx.iter_mut().for_each(|compressor| compressor.set_large_cids(large_cids));
+        self.codecs.receive_feedback(now, feedback, counters);
+        self.codecs.rohc_tx.iter_mut().for_each(|compressor| compressor.set_large_cids(false));
+        feedback.len() < frame.len()
+    }
+
+    /// The packet in a frame. It is `None` if the frame held none, or was refused and counted.
     pub(crate) fn restore<'a>(
         &mut self,
         now: Time,
@@ -146,137 +151,28 @@ impl Compression {
         buffer: &'a mut [u8; ROOM],
         counters: &Counters,
     ) -> Option<&'a mut [u8]> {
-        let restored = match (form, &mut self.vj_rx) {
-            (Form::PLAIN, _) => {
-                buffer[..frame.len()].copy_from_slice(frame);
-                Ok(frame.len())
-            }
-            (Form::Vj(kind), Some(vj)) => vj.decompress(now, kind, frame, buffer).map_err(Into::into),
-            (Form::Vj(_), None) => Err(DropReason::NotNegotiated),
-            (Form::Rohc { large_cids }, _) => self.restore_rohc(now, large_cids, frame, buffer),
-        };
-        let len = restored.inspect_err(|&reason| counters.dropped(reason)).ok().filter(|&len| len > 0)?;
-        counters.coded(form.codec(), Direction::Rx, len, frame.len());
-        Some(&mut buffer[..len])
-    }
-
-    /// RFC 3241 §4: each frame has its own size of CID, in feedback too.
-    fn restore_rohc(
-        &mut self,
-        now: Time,
-        large_cids: bool,
-        frame: &[u8],
-        out: &mut [u8],
-    ) -> Result<usize, DropReason> {
-        let feedback = rohc::leading_feedback(frame);
-        if let Some(RohcSender { compressor, .. }) = self.rohc_tx.as_mut().filter(|_| !feedback.is_empty()) {
-            compressor.set_large_cids(large_cids);
-            let taken = compressor.feedback(now, feedback);
-            compressor.set_large_cids(false);
-            if feedback.len() == frame.len() {
-                return taken.map(|()| 0).map_err(Into::into);
-            }
-        }
-        let decompressor = self.rohc_rx.as_mut().ok_or(DropReason::NotNegotiated)?;
-        decompressor.set_large_cids(large_cids);
-        Ok(decompressor.decompress(now, frame, out)?.len)
-    }
-
-    /// Writes the feedback that the last ROHC frame called for, in that frame's size of CID.
-    pub(crate) fn take_feedback(&mut self, now: Time, out: &mut [u8]) -> usize {
-        self.rohc_rx.as_mut().map_or(0, |decompressor| decompressor.take_feedback(now, out))
+        let outcome = self.codecs.restore(Arrival { now, is_late: false, counters }, form, frame, buffer);
+        let len = outcome.result.inspect_err(|&reason| counters.dropped(reason)).ok()?.len;
+        (len > 0).then_some(&mut buffer[..len])
     }
 
     /// Counts a damaged frame.
-    ///
-    /// It may have belonged to any connection. Merely to toss, as RFC 1144 does, would pass on wrong segments
-    /// for TCP to catch; so each slot is refused until TCP's retransmission refreshes it.
     pub(crate) fn lose_frame(&mut self, damage: DropReason, counters: &Counters) {
         counters.dropped(damage);
-        self.vj_rx.iter_mut().for_each(vj::Decompressor::forget_all);
+        self.note_loss();
     }
 
-    /// Frees the CIDs of idle flows, now and then. The decompressor keeps its own: the peer may count on them.
+    /// A lost frame may have belonged to any connection. Only tossing, as RFC 1144 does, would pass on wrong
+    /// segments for TCP to catch. So each VJ slot is refused until a retransmission refreshes it.
+    pub(crate) fn note_loss(&mut self) {
+        self.codecs.vj_rx.iter_mut().for_each(vj::Decompressor::forget_all);
+    }
+
+    /// Frees the CIDs of idle flows. The decompressor keeps its own, since the peer may rely on them.
     pub(crate) fn expire(&mut self, now: Time) {
         if now >= self.next_expiry {
             self.next_expiry = now + EXPIRY_INTERVAL;
-            self.rohc_tx.iter_mut().for_each(|rohc| rohc.compressor.expire(now));
+            self.codecs.expire_compressor(now);
         }
-    }
-
-    pub(crate) fn count_contexts(&self, counters: &Counters) {
-        counters.set_contexts(Codec::Vj, Direction::Tx, self.vj_tx.as_ref().map_or(0, |it| it.len()));
-        counters.set_contexts(Codec::Vj, Direction::Rx, self.vj_rx.as_ref().map_or(0, |it| it.len()));
-        counters.set_contexts(
-            Codec::Rohc,
-            Direction::Tx,
-            self.rohc_tx.as_ref().map_or(0, |it| it.compressor.len()),
-        );
-        counters.set_contexts(Codec::Rohc, Direction::Rx, self.rohc_rx.as_ref().map_or(0, |it| it.len()));
-    }
-
-    pub(crate) fn contexts(&self, table: Table, from: u32, limit: usize) -> Vec<ContextInfo> {
-        let cid = u16::try_from(from).unwrap_or(u16::MAX);
-        match (table.codec, table.direction) {
-            (Codec::Vj, Direction::Tx) => {
-                self.vj_tx.iter().flat_map(|it| it.contexts(from)).take(limit).collect()
-            }
-            (Codec::Vj, Direction::Rx) => {
-                self.vj_rx.iter().flat_map(|it| it.contexts(from)).take(limit).collect()
-            }
-            (Codec::Rohc, Direction::Tx) => {
-                self.rohc_tx.iter().flat_map(|it| it.compressor.contexts(cid)).take(limit).collect()
-            }
-            (Codec::Rohc, Direction::Rx) => {
-                self.rohc_rx.iter().flat_map(|it| it.contexts(cid)).take(limit).collect()
-            }
-            _ => Vec::new(),
-        }
-    }
-
-    pub(crate) fn remove(&mut self, table: Table, id: u32) -> bool {
-        let cid = u16::try_from(id).unwrap_or(u16::MAX);
-        match (table.codec, table.direction) {
-            (Codec::Vj, Direction::Tx) => self.vj_tx.as_mut().is_some_and(|it| it.remove(id)),
-            (Codec::Vj, Direction::Rx) => self.vj_rx.as_mut().is_some_and(|it| it.remove(id)),
-            (Codec::Rohc, Direction::Tx) => self.rohc_tx.as_mut().is_some_and(|it| it.compressor.remove(cid)),
-            (Codec::Rohc, Direction::Rx) => self.rohc_rx.as_mut().is_some_and(|it| it.remove(cid)),
-            _ => false,
-        }
-    }
-
-    pub(crate) fn flush(&mut self) {
-        if let Some(vj) = &mut self.vj_tx {
-            (0..vj::MAX_SLOTS as u32).for_each(|id| _ = vj.remove(id));
-        }
-        self.vj_rx.iter_mut().for_each(vj::Decompressor::forget_all);
-        self.rohc_tx.iter_mut().for_each(|rohc| rohc.compressor.reset());
-        self.rohc_rx.iter_mut().for_each(rohc::Decompressor::reset);
-    }
-}
-
-impl RohcSender {
-    fn compress(
-        &mut self,
-        now: Time,
-        packet: Ip<'_>,
-        vj_suits: bool,
-        mtu: usize,
-        out: &mut [u8],
-    ) -> Option<usize> {
-        let version = if matches!(packet, Ip::V4(_)) { Version::V4 } else { Version::V6 };
-        // Without its TCP profile, ROHC would compress the IP header alone.
-        let beats_vj = || self.offer.profiles.contains(rohc::Profile::Tcp);
-        if !self.is_negotiated[version as usize] || vj_suits && !beats_vj() {
-            return None;
-        }
-        self.compressor.start_frame();
-        let len = self.compressor.compress(now, packet.bytes(), out).ok()?;
-        if len > mtu {
-            // The peer will never see this packet's news, so the context must not count on it.
-            self.compressor.remove(self.compressor.last_cid());
-            return None;
-        }
-        Some(len)
     }
 }

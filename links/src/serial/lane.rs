@@ -11,9 +11,9 @@ use super::session::Session;
 use super::settings::{Framing, Serial};
 use super::slip::Cslip;
 use crate::icmp::{Problem, Reporter};
-use crate::scheduler::{Queue, Tuning};
+use crate::scheduler::{Classifier, Queue, Tuning};
 use crate::stream::{Connection, Stream};
-use crate::{Class, Direction, DropReason, Event, Gauge, Lane, Output, Setup, Table, fragment};
+use crate::{Direction, DropReason, Event, Gauge, Lane, Output, Setup, Table, fragment};
 
 /// Small frames leave together, up to this many bytes.
 const BURST: usize = 128;
@@ -28,6 +28,7 @@ pub(super) struct SerialLane {
     random: fastrand::Rng,
     line: Option<Line>,
     stream: Stream,
+    classifier: Classifier,
     queue: Queue,
     errors: Reporter,
     /// When the line, at its speed, will be about to run dry.
@@ -45,6 +46,7 @@ struct Line {
 impl SerialLane {
     pub(crate) fn new(link: Serial, setup: Setup, stream: Stream) -> Self {
         Self {
+            classifier: Classifier::new(link.profile.classes.clone()),
             queue: Queue::new(Tuning::for_line(link.data_rate(), link.mtu), setup.seed),
             link,
             name: setup.name,
@@ -67,7 +69,7 @@ impl SerialLane {
             .session
             .mtu(packet)
             .ok_or(DropReason::NotNegotiated)?;
-        let class = Class::of(packet);
+        let class = self.classifier.class_of(packet);
         self.release_at = now + IDLE;
         if packet.bytes().len() <= mtu {
             self.queue.push(now, packet, class, (), out.counters());
@@ -118,11 +120,15 @@ impl SerialLane {
             while session.outbox().len() < BURST
                 && let Some(packet) = self.queue.pop(now, out.counters())
             {
+                self.classifier.observe(now, &packet);
                 let before = session.outbox().len();
                 // PPP may have negotiated again while the packet waited.
                 let fits = |ip: &Ip<'_>| session.mtu(*ip).is_some_and(|mtu| ip.bytes().len() <= mtu);
                 match Ip::new(packet.bytes()).filter(fits) {
-                    Some(ip) => session.send(now, ip, out),
+                    Some(ip) => {
+                        out.counters().plain(Direction::Tx, ip.bytes().len());
+                        session.send(now, ip, out);
+                    }
                     None => out.counters().dropped(DropReason::NotNegotiated),
                 }
                 self.queue.charge(packet, session.outbox().len() - before);
@@ -130,7 +136,7 @@ impl SerialLane {
             self.flush(now, out);
         }
         if let Some(line) = &self.line {
-            line.session.compression().count_contexts(out.counters());
+            line.session.compression().codecs.count_contexts(out.counters());
         }
         out.counters().set_gauge(Gauge::QueuedBytes, self.queue.bytes() as u64);
     }
@@ -178,22 +184,26 @@ impl Lane for SerialLane {
 
     fn close(&mut self, now: Time, out: &mut dyn Output) {
         self.queue.discard(DropReason::LinkDown, out.counters());
-        self.line.iter_mut().for_each(|line| line.session.close());
+        self.line.iter_mut().for_each(|line| line.session.close(now));
         self.flush(now, out);
     }
 
     fn contexts(&self, table: Table, from: u32, limit: usize) -> Vec<ContextInfo> {
         self.line
             .as_ref()
-            .map(|line| line.session.compression().contexts(table, from, limit))
+            .map(|line| line.session.compression().codecs.contexts(table, from, limit))
             .unwrap_or_default()
     }
 
     fn remove_context(&mut self, table: Table, id: u32) -> bool {
-        self.line.as_mut().is_some_and(|line| line.session.compression_mut().remove(table, id))
+        self.line.as_mut().is_some_and(|line| line.session.compression_mut().codecs.remove_context(table, id))
     }
 
     fn flush_contexts(&mut self) {
-        self.line.iter_mut().for_each(|line| line.session.compression_mut().flush());
+        if let Some(line) = &mut self.line {
+            let codecs = &mut line.session.compression_mut().codecs;
+            codecs.reset_compressors();
+            codecs.reset_decompressors();
+        }
     }
 }

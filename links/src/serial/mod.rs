@@ -7,6 +7,7 @@ mod compression;
 mod harness;
 mod lane;
 mod ppp;
+mod secrets;
 mod session;
 mod settings;
 mod slip;
@@ -14,7 +15,8 @@ mod stuffing;
 #[cfg(test)]
 mod tests;
 
-pub use settings::{Framing, MAX_MTU, Serial};
+pub use secrets::Secrets;
+pub use settings::{AuthMethod, Authentication, Framing, MAX_MTU, Serial};
 
 use crate::stream::Driver;
 use crate::{Lane, Link, Setup};
@@ -27,6 +29,10 @@ pub struct SerialLink<D> {
 impl<D: Driver + 'static> Link for SerialLink<D> {
     fn kind(&self) -> &'static str {
         "serial"
+    }
+
+    fn counts_plain_packets(&self) -> bool {
+        true
     }
 
     fn open(&self, setup: Setup) -> Box<dyn Lane> {

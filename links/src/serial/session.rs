@@ -23,8 +23,8 @@ pub(super) trait Session: Send {
         Time::NEVER
     }
 
-    /// Says goodbye to the peer.
-    fn close(&mut self) {}
+    /// Tells the peer that the link is closing.
+    fn close(&mut self, _now: Time) {}
 
     /// Whole frames that wait for the line.
     fn outbox(&mut self) -> &mut Vec<u8>;

@@ -1,10 +1,12 @@
 //! A serial link as it is configured.
 
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::secrets::Secrets;
 use crate::Profile;
 use crate::stream::{self, DEFAULT_SPEED, Device, FlowControl};
 
@@ -18,6 +20,25 @@ const USUAL_SLIP_MTU: usize = 1006;
 pub enum Framing {
     Ppp,
     Cslip,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AuthMethod {
+    Pap,
+    /// With MD5.
+    Chap,
+}
+
+/// PPP's authentication, in both roles. By default, there is none.
+#[derive(Clone, Debug, Default)]
+pub struct Authentication {
+    /// Our name, of at most 255 bytes.
+    pub user: String,
+    pub secrets: Secrets,
+    /// How the peer must prove who it is.
+    pub require: Option<AuthMethod>,
+    /// Whether we may send our secret in the clear to a peer that asks for PAP.
+    pub allow_pap: bool,
 }
 
 /// A serial line.
@@ -38,6 +59,9 @@ pub struct Serial {
     pub timeout: Duration,
     /// Whether CSLIP waits for the peer to compress first.
     pub detect: bool,
+    pub authentication: Arc<Authentication>,
+    /// Whether PPP negotiates CCP with Deflate.
+    pub deflate: bool,
     pub profile: Profile,
 }
 
@@ -53,6 +77,8 @@ impl Serial {
             local: None,
             timeout: Duration::from_secs(3),
             detect: true,
+            authentication: Arc::default(),
+            deflate: false,
             profile: Profile::default(),
         }
     }

@@ -1,17 +1,17 @@
 //! CSLIP: the framing of RFC 1055, with the packet type in the first byte (RFC 1144 appendix B).
 
-use crate::DropReason;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::checksum::{self, Sum};
 use slimwire_codecs::packet::{Ip, protocol};
 use slimwire_codecs::vj::{self, Kind};
 
-use super::compression::{Compression, Form, ROOM, VjOffer};
+use super::compression::{Compression, ROOM, VjOffer, form_of};
 use super::session::Session;
 use super::settings::{MAX_MTU, Serial};
 use super::stuffing::{Alphabet, Unstuffer};
-use crate::Output;
+use crate::codec_set::Form;
 use crate::fragment::MIN_IPV6_MTU;
+use crate::{DropReason, Output};
 
 const END: u8 = 0xc0;
 const ESC: u8 = 0xdb;
@@ -69,8 +69,8 @@ impl Session for Cslip {
         let mut buffer = [0; ROOM];
         let (form, frame) = self.compression.compress(now, packet, self.mtu, &mut buffer, out.counters());
         match form {
-            Form::Vj(Kind::Compressed) => frame[0] |= COMPRESSED,
-            Form::Vj(Kind::Uncompressed) => frame[0] |= UNCOMPRESSED,
+            Form::VjCompressed => frame[0] |= COMPRESSED,
+            Form::VjUncompressed => frame[0] |= UNCOMPRESSED,
             _ => {}
         }
         if self.outbox.is_empty() {
@@ -94,7 +94,7 @@ impl Session for Cslip {
             let checked = frame.and_then(|frame| {
                 let kind = take_kind(frame);
                 let restored =
-                    self.compression.restore(now, Form::Vj(kind), frame, &mut buffer, out.counters());
+                    self.compression.restore(now, form_of(kind), frame, &mut buffer, out.counters());
                 let Some(packet) = restored else { return Ok(()) };
                 is_intact(kind, packet).then_some(()).ok_or(DropReason::BadChecksum)?;
                 if kind == Kind::Uncompressed && std::mem::take(&mut self.is_detecting) {

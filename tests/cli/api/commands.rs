@@ -112,3 +112,16 @@ fn a_disabled_link_keeps_its_settings_and_conflicts_with_nothing() {
     daemon.ask("GET usage?month=2026-13").expect_problem(400, "month", "write it as");
     assert_says(&daemon.cli("usage --month 2026-01"), "no usage");
 }
+
+#[test]
+fn shares_and_class_rules_are_saved_as_they_were_given() {
+    let daemon = Daemon::with(super::daemon::BRANCH);
+    daemon.cli("links set branch rate=2Mbit priority_share=0.5");
+    daemon.cli("profiles add office shared_rate=10Mbit classes=[{class='lower_effort',port='873'}]");
+    let rules = serde_json::json!({ "classes": [{ "class": "priority", "dscp": null, "protocol": "udp" }] });
+    daemon.send("PUT profiles/voice", &rules).expect(201);
+    let saved = daemon.read("config.toml");
+    assert_says(&saved, "priority_share = 0.5\n");
+    assert_says(&saved, r#"classes = [{ class = "lower_effort", port = "873" }]"#);
+    assert_says(&saved, r#"classes = [{ class = "priority", protocol = "udp" }]"#);
+}

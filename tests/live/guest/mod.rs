@@ -18,7 +18,7 @@ pub(crate) const TAP: &str = "guest0";
 /// Emulation on a busy machine is slow.
 const PATIENCE: Duration = Duration::from_secs(180);
 
-/// A running guest, with busybox, ip, iwpan, pppd, pppstats, slattach and socat. It stops when dropped.
+/// A running guest, with busybox, ip, iwpan, pppd, pppstats, slattach, socat and tc. It stops when dropped.
 pub(crate) struct Guest {
     qemu: Child,
     console: Receiver<String>,

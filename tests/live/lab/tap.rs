@@ -31,16 +31,20 @@ impl Tap {
     pub(crate) fn open(namespace: &Namespace, interface: &str, next_hop: &str) -> Self {
         let octets: Vec<_> =
             next_hop.split(':').map(|octet| u8::from_str_radix(octet, 16).unwrap()).collect();
+        Self::bind(namespace, interface, SockType::Datagram, octets.try_into().unwrap())
+    }
+
+    /// A socket for whole Ethernet frames.
+    pub(crate) fn frame_socket(namespace: &Namespace, interface: &str) -> OwnedFd {
+        Self::bind(namespace, interface, SockType::Raw, [0; 6]).socket
+    }
+
+    fn bind(namespace: &Namespace, interface: &str, kind: SockType, next_hop: [u8; 6]) -> Self {
         let tap = namespace.enter(|| Self {
-            socket: socket(
-                AddressFamily::Packet,
-                SockType::Datagram,
-                SockFlag::SOCK_CLOEXEC,
-                None::<SockProtocol>,
-            )
-            .unwrap(),
+            socket: socket(AddressFamily::Packet, kind, SockFlag::SOCK_CLOEXEC, None::<SockProtocol>)
+                .unwrap(),
             interface: if_nametoindex(interface).unwrap(),
-            next_hop: octets.try_into().unwrap(),
+            next_hop,
         });
         setsockopt(&tap.socket, sockopt::RcvBufForce, &BUFFER_LEN).unwrap();
         setsockopt(&tap.socket, sockopt::SndBufForce, &BUFFER_LEN).unwrap();

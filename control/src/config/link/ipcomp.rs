@@ -6,6 +6,7 @@ use slimwire_links::{self as link, ipcomp};
 use utoipa::ToSchema;
 
 use super::link_type::{LinkType, check_local};
+use super::shaping::ShapingKeys;
 use crate::config::invalid::Invalid;
 use crate::config::rules::within;
 use crate::config::values::{Address, Name, Prefix, Rate};
@@ -33,8 +34,14 @@ pub(crate) struct Ipcomp {
     profile: Name,
     /// Our end of the tunnel. The link is down while the host lacks it. By default the kernel's routes choose.
     local: Option<Address>,
-    /// Shapes what is sent, voice first, counting whole Ethernet frames. By default nothing is shaped.
+    /// The rate to send at, a little under the line's. The excess waits in fair queues. By default there is no limit.
     rate: Option<Rate>,
+    /// The bytes that the line adds to each packet. By default 14 for Ethernet, and WireGuard's if it encloses the link.
+    #[schema(maximum = 1000)]
+    overhead: Option<u16>,
+    /// The share of the rate that the priority class may take while other traffic waits. By default 0.7.
+    #[schema(minimum = 0, maximum = 1)]
+    priority_share: Option<f64>,
     /// The MTU on the way to the far end, where that is less than the first hop's.
     #[schema(minimum = 576, maximum = 65535)]
     mtu: Option<u16>,
@@ -87,8 +94,13 @@ impl LinkType for Ipcomp {
         }
     }
 
-    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
-        (self.local, self.rate)
+    fn local(&self) -> Option<Address> {
+        self.local
+    }
+
+    fn shaping(&self) -> Option<ShapingKeys> {
+        let Self { rate, overhead, priority_share, .. } = *self;
+        Some(ShapingKeys { rate, rate_min: None, overhead, priority_share })
     }
 
     fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {

@@ -3,8 +3,9 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use slimwire_links as link;
 
+use super::shaping::ShapingKeys;
 use crate::config::invalid::Invalid;
-use crate::config::values::{Address, Name, Prefix, Rate};
+use crate::config::values::{Address, Name, Prefix};
 
 /// What the config table of every type of link provides.
 pub(crate) trait LinkType {
@@ -26,9 +27,14 @@ pub(crate) trait LinkType {
     /// Checks what the types of its fields do not.
     fn check(&self) -> Result<(), Invalid>;
 
-    /// Our source address and the rate to shape to, for the types that send in IP packets of their own.
-    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
-        (None, None)
+    /// Our source address, for the types that send IP packets of their own.
+    fn local(&self) -> Option<Address> {
+        None
+    }
+
+    /// Its rate and queue keys, for the types that cannot see their line.
+    fn shaping(&self) -> Option<ShapingKeys> {
+        None
     }
 
     /// How many contexts each of its compressors can hold.

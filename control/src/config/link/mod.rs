@@ -5,15 +5,18 @@ mod link_type;
 mod radio;
 mod rohc;
 mod serial;
+mod shaping;
 mod trunk;
 mod trunk_settings;
 
 use std::ops::Deref;
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use slimwire_dataplane::LinkSpec;
+use slimwire_links::scheduler::Shaped;
 use utoipa::ToSchema;
 
 use self::link_type::LinkType;
@@ -101,13 +104,17 @@ impl Link {
     }
 
     pub(crate) fn spec(&self, name: &Name, profile: Option<&Profile>) -> LinkSpec {
-        let (local, rate) = self.local_and_rate();
+        let policy = profile.map(Profile::policy).unwrap_or_default();
+        let (classes, mut link) = (policy.classes.clone(), self.build(policy));
+        if let Some(keys) = self.shaping() {
+            let shared = self.profile().zip(profile.and_then(|profile| profile.shared_rate));
+            link = Arc::new(Shaped::new(link, keys.shaping(classes, shared)));
+        }
         LinkSpec {
             name: name.to_string(),
             prefixes: self.networks(),
-            local: local.map(|address| address.0),
-            rate: rate.map(|rate| rate.0),
-            link: self.build(profile.map(Profile::policy).unwrap_or_default()),
+            local: self.local().map(|address| address.0),
+            link,
         }
     }
 }
@@ -130,6 +137,7 @@ impl Table for Link {
         sized("prefixes", link.prefixes(), MAX_PREFIXES, "networks that lie behind the far end")?;
         distinct("prefixes", link.prefixes())?;
         link.check()?;
+        link.shaping().unwrap_or_default().check()?;
         Ok(link)
     }
 }

@@ -7,6 +7,7 @@ use slimwire_links as link;
 use utoipa::ToSchema;
 
 use super::link_type::{LinkType, check_local};
+use super::shaping::ShapingKeys;
 use crate::config::invalid::Invalid;
 use crate::config::rules::within;
 use crate::config::values::{Address, Endpoint, Interval, Name, Prefix, Rate};
@@ -30,8 +31,14 @@ pub(crate) struct Rohc {
     /// Our UDP port. By default, the same as the peer's.
     #[schema(minimum = 1, maximum = 65535)]
     port: Option<u16>,
-    /// Shapes what is sent, voice first, counting whole Ethernet frames. By default nothing is shaped.
+    /// The rate to send at, a little under the line's. The excess waits in fair queues. By default there is no limit.
     rate: Option<Rate>,
+    /// The bytes that the line adds to each packet. By default 14 for Ethernet, and WireGuard's if it encloses the link.
+    #[schema(maximum = 1000)]
+    overhead: Option<u16>,
+    /// The share of the rate that the priority class may take while other traffic waits. By default 0.7.
+    #[schema(minimum = 0, maximum = 1)]
+    priority_share: Option<f64>,
     /// Up to 16,384 flows in place of 16, for one more byte a packet. Both ends must agree. By default, off.
     #[serde(default)]
     large_cids: bool,
@@ -105,8 +112,13 @@ impl LinkType for Rohc {
         check_local(self.local, Address(link.peer.ip()))
     }
 
-    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
-        (self.local, self.rate)
+    fn local(&self) -> Option<Address> {
+        self.local
+    }
+
+    fn shaping(&self) -> Option<ShapingKeys> {
+        let Self { rate, overhead, priority_share, .. } = *self;
+        Some(ShapingKeys { rate, rate_min: None, overhead, priority_share })
     }
 
     fn most_contexts(&self, profile: &link::Profile) -> usize {

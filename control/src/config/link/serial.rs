@@ -1,4 +1,5 @@
 use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,8 +11,11 @@ use utoipa::ToSchema;
 
 use super::link_type::LinkType;
 use crate::config::invalid::Invalid;
-use crate::config::rules::within;
+use crate::config::rules::{together, within};
 use crate::config::values::{Address, Interval, Name, Prefix, display_as_inner, not_a, text_value};
+use crate::text;
+
+const MAX_SECRETS_BYTES: u64 = 1 << 20;
 
 /// PPP or CSLIP, on a tty or through a terminal server.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -45,6 +49,18 @@ pub(crate) struct Serial {
     timeout: Option<Interval>,
     /// CSLIP: whether to send plain SLIP until the peer compresses, as by default. One end must say `false`.
     detect: Option<bool>,
+    /// PPP: our name in PAP and CHAP. It needs `secrets_file`.
+    user: Option<Name>,
+    /// PPP: the absolute path of a file with lines of `CLIENT SERVER SECRET`, as pppd's. It is read when the link starts.
+    #[schema(value_type = Option<String>)]
+    secrets_file: Option<PathBuf>,
+    /// PPP: how the peer must authenticate. By default it need not.
+    #[schema(inline)]
+    require_auth: Option<AuthMethod>,
+    /// PPP: whether to send our secret in the clear to a peer that asks for PAP. By default only CHAP is offered.
+    allow_pap: Option<bool>,
+    /// PPP: whether to compress payloads against earlier packets, by CCP with Deflate. It is off by default.
+    deflate: Option<bool>,
 }
 
 #[derive(Clone, Debug)]
@@ -77,7 +93,59 @@ enum FlowControl {
     XonXoff,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum AuthMethod {
+    Pap,
+    Chap,
+}
+
+fn read_secrets(file: &Path) -> Result<serial::Secrets, String> {
+    // Opening a FIFO or a tty could block for ever.
+    if !file.metadata().map_err(|error| error.to_string())?.is_file() {
+        return Err("it is not a regular file".into());
+    }
+    let bytes = text::read(file, MAX_SECRETS_BYTES).map_err(|error| error.to_string())?;
+    text::decode(&bytes).map_err(|error| error.to_string())?.parse()
+}
+
 impl Serial {
+    /// A file that cannot be read is no config error, since it may exist only on the hub that serves the link.
+    /// The link then has no secrets, and fails every authentication.
+    fn authentication(&self) -> serial::Authentication {
+        let secrets = self.secrets_file.as_deref().and_then(|file| {
+            let warn = |cause: &String| tracing::warn!("cannot use secrets_file {}: {cause}", file.display());
+            read_secrets(file).inspect_err(warn).ok()
+        });
+        serial::Authentication {
+            user: self.user.as_ref().map(Name::to_string).unwrap_or_default(),
+            secrets: secrets.unwrap_or_default(),
+            require: self.require_auth.map(|method| match method {
+                AuthMethod::Pap => serial::AuthMethod::Pap,
+                AuthMethod::Chap => serial::AuthMethod::Chap,
+            }),
+            allow_pap: self.allow_pap.unwrap_or(false),
+        }
+    }
+
+    fn check_authentication(&self) -> Result<(), Invalid> {
+        together(("user", &self.user), ("secrets_file", &self.secrets_file))?;
+        let needs_secrets = |key| Err(Invalid::at(key, "it needs secrets", "set user and secrets_file too"));
+        match &self.secrets_file {
+            None if self.require_auth.is_some() => needs_secrets("require_auth"),
+            None if self.allow_pap.is_some() => needs_secrets("allow_pap"),
+            Some(file) if !file.is_absolute() => Err(Invalid::at(
+                "secrets_file",
+                "the path is not absolute",
+                "write it as in /etc/slimwire/ppp-secrets",
+            )),
+            _ if self.user.as_ref().is_some_and(|user| user.as_str().len() > u8::MAX.into()) => {
+                Err(Invalid::at("user", "it is too long", "use at most 255 bytes"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn settings(&self) -> serial::Serial {
         let framing = match self.framing {
             Framing::Ppp => serial::Framing::Ppp,
@@ -98,17 +166,20 @@ impl Serial {
             },
             timeout: self.timeout.map_or(usual.timeout, |timeout| timeout.0),
             detect: self.detect.unwrap_or(usual.detect),
+            deflate: self.deflate.unwrap_or(usual.deflate),
             ..usual
         }
     }
 
-    /// Refuses a key that the framing or the device would not heed.
+    /// Refuses a key that the framing or the device would ignore.
     fn check_use(&self) -> Result<(), Invalid> {
         let is_ppp = self.framing == Framing::Ppp;
         let is_tty = matches!(self.device.0, stream::Device::Tty(_));
         let (key, cause) = match self.flow_control {
             _ if !is_ppp && self.local.is_some() => ("local", "CSLIP negotiates no addresses"),
             _ if !is_ppp && self.timeout.is_some() => ("timeout", "CSLIP waits for no answers"),
+            _ if !is_ppp && self.secrets_file.is_some() => ("secrets_file", "CSLIP has no authentication"),
+            _ if !is_ppp && self.deflate.is_some() => ("deflate", "CSLIP has no payload compression"),
             _ if is_ppp && self.detect.is_some() => ("detect", "PPP negotiates compression"),
             FlowControl::XonXoff if !is_ppp => ("flow_control", "CSLIP cannot escape XON and XOFF"),
             FlowControl::RtsCts if !is_tty => ("flow_control", "only the terminal server can set that"),
@@ -138,6 +209,7 @@ impl LinkType for Serial {
     fn check(&self) -> Result<(), Invalid> {
         let settings = self.settings();
         self.check_use()?;
+        self.check_authentication()?;
         self.speed.map_or(Ok(()), |speed| within("speed", speed, 50..=100_000_000))?;
         within("mtu", settings.mtu, 68..=serial::MAX_MTU)?;
         let timeouts = Interval::between(Duration::from_millis(100), Duration::from_secs(3600));
@@ -157,7 +229,8 @@ impl LinkType for Serial {
     }
 
     fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {
-        let settings = serial::Serial { profile, ..self.settings() };
+        let settings =
+            serial::Serial { profile, authentication: self.authentication().into(), ..self.settings() };
         Arc::new(serial::SerialLink { settings, driver: SerialPort })
     }
 }

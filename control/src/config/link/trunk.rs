@@ -6,6 +6,7 @@ use slimwire_links::{self as link, trunk};
 use utoipa::ToSchema;
 
 use super::link_type::{LinkType, check_local};
+use super::shaping::ShapingKeys;
 use crate::config::invalid::Invalid;
 use crate::config::rules::within;
 use crate::config::values::{Address, Interval, Name, Prefix, Rate};
@@ -24,8 +25,16 @@ pub(crate) struct Trunk {
     profile: Name,
     /// Our source address. The link is down while the host lacks it. By default the kernel's routes choose.
     local: Option<Address>,
-    /// Shapes what is sent, voice first, counting whole Ethernet frames. By default nothing is shaped.
+    /// The rate to send at, a little under the line's. The excess waits in fair queues. By default there is no limit.
     rate: Option<Rate>,
+    /// With this, the rate follows the line's real rate, between this and `rate`. It needs framing 2.
+    rate_min: Option<Rate>,
+    /// The bytes that the line adds to each packet. By default 14 for Ethernet, and WireGuard's if it encloses the link.
+    #[schema(maximum = 1000)]
+    overhead: Option<u16>,
+    /// The share of the rate that the priority class may take while other traffic waits. By default 0.7.
+    #[schema(minimum = 0, maximum = 1)]
+    priority_share: Option<f64>,
     /// Independent channels, to use several cores. By default 2: voice, and the rest. More make emptier bundles.
     #[schema(minimum = 1, maximum = 64)]
     lanes: Option<u8>,
@@ -118,8 +127,13 @@ impl LinkType for Trunk {
         check_local(self.local, self.peer)
     }
 
-    fn local_and_rate(&self) -> (Option<Address>, Option<Rate>) {
-        (self.local, self.rate)
+    fn local(&self) -> Option<Address> {
+        self.local
+    }
+
+    fn shaping(&self) -> Option<ShapingKeys> {
+        let Self { rate, rate_min, overhead, priority_share, .. } = *self;
+        Some(ShapingKeys { rate, rate_min, overhead, priority_share })
     }
 
     fn build(&self, profile: link::Profile) -> Arc<dyn link::Link> {

@@ -73,9 +73,10 @@ impl TrunkSettings {
         }
 
         let (link, profile) = (Link::read(&link)?, Profile::read(&profile)?);
-        let (TypedLink::Trunk(table), (Some(local), rate)) = (&link.typed, link.local_and_rate()) else {
+        let (TypedLink::Trunk(table), Some(local)) = (&link.typed, link.local()) else {
             return Err(Invalid::new("this is not a trunk with a local address", "please report this fault"));
         };
+        let rate = link.shaping().and_then(|keys| keys.rate);
         let settings = trunk::Settings { profile: profile.policy(), ..table.settings() };
         let (link_fields, profile_fields) = (fields_of(&link), fields_of(&profile));
         Ok(Self { given, settings, local: local.0, rate, link_fields, profile_fields })

@@ -13,8 +13,7 @@ use slimwire_codecs::Time;
 
 use super::codel::Codel;
 use super::slab::Slab;
-use crate::scheduler::FULL_PACKET;
-use crate::scheduler::shares::Share;
+use crate::rate_limit::{FULL_PACKET, Share};
 
 const QUANTUM: i32 = FULL_PACKET as i32;
 /// Further flows share `OVERFLOW_QUEUES` queues, chosen by their hosts.

@@ -15,7 +15,7 @@ use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Flow, Ip};
 use strum::{EnumCount, VariantArray};
 
-use super::shares::Shares;
+use crate::rate_limit::Shares;
 use crate::{Class, Counters, DropReason};
 use buffers::Buffers;
 use fair::{Entry, FairQueue, Keys, Turn};
@@ -44,6 +44,8 @@ pub struct Packet<T = ()> {
     pub class: Class,
     /// When it entered the queue.
     pub arrival: Time,
+    /// Whether it leaves its flow's queue empty.
+    pub(super) is_last_of_flow: bool,
     turn: Turn,
 }
 
@@ -154,7 +156,14 @@ impl<T> Queue<T> {
             if delay <= tuning.max_wait && (!is_signal || codel::mark(&mut bytes)) {
                 counters.class(class).marks.add(is_signal.into());
                 counters.class(class).dequeued(delay);
-                return Some(Packet { bytes, tag, class, arrival, turn });
+                return Some(Packet {
+                    bytes,
+                    tag,
+                    class,
+                    arrival,
+                    is_last_of_flow: packets_behind == 0,
+                    turn,
+                });
             }
             counters.class(class).drops.add(1);
             counters.dropped(tuning.overdue);

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::DropReason;
-use crate::scheduler::DEFAULT_PRIORITY_SHARE;
+use crate::{DEFAULT_PRIORITY_SHARE, DropReason};
 
 /// CoDel's defaults (RFC 8289 §4.2 and §4.3), used here as lower bounds.
 const MIN_TARGET: Duration = Duration::from_millis(5);

@@ -48,7 +48,7 @@ enum State {
     Starting,
     /// The peer has rejected the protocol. Only its own request starts it again.
     Stopped,
-    /// The peer has terminated. It is given one timeout to go away.
+    /// One end has terminated. Negotiation starts again after one timeout.
     Stopping,
     RequestSent,
     AckReceived,
@@ -103,6 +103,12 @@ impl<O: Options> Automaton<O> {
         self.options = self.initial.clone();
         (self.tries_left, self.naks_sent, self.request) = (MAX_CONFIGURE, 0, None);
         self.ask(now, State::RequestSent, sender);
+    }
+
+    /// Asks the peer to close. Negotiation starts again after one timeout.
+    pub(crate) fn terminate(&mut self, now: Time, sender: &mut Sender) {
+        sender.control(O::PROTOCOL, code::TERMINATE_REQUEST, self.next_id(), &[], &[]);
+        self.pause(now);
     }
 
     /// The layer below went down.

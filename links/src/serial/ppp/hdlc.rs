@@ -47,7 +47,7 @@ impl Format {
         let protocol = protocol.to_be_bytes();
         let header = [
             if self.no_address_control { &[][..] } else { &ADDRESS_CONTROL },
-            &protocol[usize::from(self.short_protocol && protocol[0] == 0)..],
+            if self.short_protocol { short_protocol(&protocol) } else { &protocol },
         ];
         if out.is_empty() {
             // Ends whatever noise the idle line has picked up (§4.4.2).
@@ -96,9 +96,19 @@ fn parse(frame: &[u8]) -> Result<(u16, &[u8]), DropReason> {
     if FCS.checksum(body) != u16::from_le_bytes(*fcs) {
         return Err(DropReason::BadFcs);
     }
-    match *body.strip_prefix(&ADDRESS_CONTROL).unwrap_or(body) {
-        [low, ref information @ ..] if low & 1 == 1 => Ok((low.into(), information)),
-        [high, low, ref information @ ..] => Ok((u16::from_be_bytes([high, low]), information)),
-        _ => Err(DropReason::ShortFrame),
+    split_protocol(body.strip_prefix(&ADDRESS_CONTROL).unwrap_or(body)).ok_or(DropReason::ShortFrame)
+}
+
+/// The protocol field after Protocol-Field-Compression (RFC 1661 §6.5).
+pub(super) fn short_protocol(protocol: &[u8; 2]) -> &[u8] {
+    &protocol[usize::from(protocol[0] == 0)..]
+}
+
+/// Splits a packet into its protocol, of either length, and its information.
+pub(super) fn split_protocol(packet: &[u8]) -> Option<(u16, &[u8])> {
+    match *packet {
+        [low, ref information @ ..] if low & 1 == 1 => Some((low.into(), information)),
+        [high, low, ref information @ ..] => Some((u16::from_be_bytes([high, low]), information)),
+        _ => None,
     }
 }

@@ -3,7 +3,7 @@
 use super::automaton::{Options, Verdict};
 use super::hdlc::{Accm, Format};
 use super::packet::{Choice, number, put};
-use crate::serial::settings::{MAX_MTU, Serial};
+use crate::serial::settings::{AuthMethod, MAX_MTU, Serial};
 use crate::stream::{FlowControl, XOFF, XON};
 
 const MRU: u8 = 1;
@@ -12,6 +12,10 @@ const AUTHENTICATION: u8 = 3;
 const MAGIC: u8 = 5;
 const SHORT_PROTOCOL: u8 = 7;
 const NO_ADDRESS_CONTROL: u8 = 8;
+
+/// The values of the Authentication-Protocol option (RFC 1334 §2.1, RFC 1994 §3).
+const PAP: &[u8] = &[0xc0, 0x23];
+const CHAP_MD5: &[u8] = &[0xc2, 0x23, 5];
 
 /// The least that IPv4 can work with.
 const MIN_MRU: u16 = 68;
@@ -24,7 +28,13 @@ pub(super) struct Lcp {
     pub theirs: Format,
     /// Zero once the peer has rejected it.
     pub magic: u32,
-    pub peer_wants_authentication: bool,
+    /// How the peer will authenticate. It is `None` once the peer has rejected that.
+    pub peer_auth: Option<AuthMethod>,
+    /// How we will.
+    pub our_auth: Option<AuthMethod>,
+    pub has_refused_to_authenticate: bool,
+    has_secret: bool,
+    allow_pap: bool,
     /// What our own flow control needs escaped, both ways.
     reserved: u32,
     random: fastrand::Rng,
@@ -33,6 +43,7 @@ pub(super) struct Lcp {
 impl Lcp {
     pub(crate) fn new(link: &Serial, mut random: fastrand::Rng) -> Self {
         let reserved = if link.flow_control == FlowControl::XonXoff { 1 << XON | 1 << XOFF } else { 0 };
+        let auth = &link.authentication;
         Self {
             ours: Format {
                 mru: link.mtu,
@@ -42,7 +53,11 @@ impl Lcp {
             },
             theirs: Format::DEFAULT,
             magic: random.u32(1..),
-            peer_wants_authentication: false,
+            peer_auth: auth.require,
+            our_auth: None,
+            has_refused_to_authenticate: false,
+            has_secret: auth.secrets.find(auth.user.as_bytes(), None).is_some(),
+            allow_pap: auth.allow_pap,
             reserved,
             random,
         }
@@ -63,6 +78,9 @@ impl Options for Lcp {
         if self.ours.accm != Accm::ALL {
             put(list, ACCM, &self.ours.accm.0.to_be_bytes());
         }
+        if let Some(method) = self.peer_auth {
+            put(list, AUTHENTICATION, if method == AuthMethod::Pap { PAP } else { CHAP_MD5 });
+        }
         if self.magic != 0 {
             put(list, MAGIC, &self.magic.to_be_bytes());
         }
@@ -75,7 +93,7 @@ impl Options for Lcp {
     }
 
     fn forget_peer(&mut self) {
-        self.theirs = Format::DEFAULT;
+        (self.theirs, self.our_auth) = (Format::DEFAULT, None);
     }
 
     fn judge(&mut self, choice: Choice<'_>) -> Verdict {
@@ -94,10 +112,15 @@ impl Options for Lcp {
             (MAGIC, [_, _, _, _]) => {}
             (SHORT_PROTOCOL, []) => self.theirs.short_protocol = true,
             (NO_ADDRESS_CONTROL, []) => self.theirs.no_address_control = true,
-            (kind, _) => {
-                self.peer_wants_authentication |= kind == AUTHENTICATION;
-                return Verdict::Reject;
+            (AUTHENTICATION, CHAP_MD5) if self.has_secret => self.our_auth = Some(AuthMethod::Chap),
+            (AUTHENTICATION, PAP) if self.has_secret && self.allow_pap => {
+                self.our_auth = Some(AuthMethod::Pap)
             }
+            (AUTHENTICATION, value) => {
+                self.has_refused_to_authenticate |= !self.has_secret || value == PAP;
+                return if self.has_secret { Verdict::Nak(CHAP_MD5.into()) } else { Verdict::Reject };
+            }
+            _ => return Verdict::Reject,
         }
         Verdict::Ack
     }
@@ -115,6 +138,7 @@ impl Options for Lcp {
         match choice.kind {
             MRU => self.ours.mru = Format::DEFAULT.mru,
             ACCM => self.ours.accm = Accm::ALL,
+            AUTHENTICATION => self.peer_auth = None,
             MAGIC => self.magic = 0,
             SHORT_PROTOCOL => self.ours.short_protocol = false,
             NO_ADDRESS_CONTROL => self.ours.no_address_control = false,

@@ -11,9 +11,14 @@ pub(super) mod number {
     pub(crate) const ROHC_SMALL_CIDS: u16 = 0x0003;
     pub(crate) const ROHC_LARGE_CIDS: u16 = 0x0005;
     pub(crate) const IPV6: u16 = 0x0057;
+    pub(crate) const LINK_COMPRESSED: u16 = 0x00fb;
+    pub(crate) const COMPRESSED: u16 = 0x00fd;
     pub(crate) const IPCP: u16 = 0x8021;
     pub(crate) const IPV6CP: u16 = 0x8057;
+    pub(crate) const CCP: u16 = 0x80fd;
     pub(crate) const LCP: u16 = 0xc021;
+    pub(crate) const PAP: u16 = 0xc023;
+    pub(crate) const CHAP: u16 = 0xc223;
 }
 
 pub(super) mod code {
@@ -80,11 +85,9 @@ pub(super) struct Sender {
 }
 
 impl Sender {
-    /// Sends a frame that can be done without.
-    pub(crate) fn offer(&mut self, format: Format, protocol: u16, parts: &[&[u8]]) {
-        if self.outbox.len() < MAX_BACKLOG {
-            format.write(protocol, parts, &mut self.outbox);
-        }
+    /// Whether there is room for a frame that is not essential.
+    pub(crate) fn has_room(&self) -> bool {
+        self.outbox.len() < MAX_BACKLOG
     }
 
     /// Sends a control packet whose data is `head`, and as much of `tail` as the peer can receive.
@@ -96,6 +99,8 @@ impl Sender {
         };
         let tail = &tail[..tail.len().min(self.format.mru.saturating_sub(HEADER_LEN + head.len()))];
         let [high, low] = ((HEADER_LEN + head.len() + tail.len()) as u16).to_be_bytes();
-        self.offer(format, protocol, &[&[code, id, high, low], head, tail]);
+        if self.has_room() {
+            format.write(protocol, &[&[code, id, high, low], head, tail], &mut self.outbox);
+        }
     }
 }

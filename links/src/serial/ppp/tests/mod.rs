@@ -1,12 +1,20 @@
+mod auth;
+mod ccp;
+
+use std::time::Duration;
+
 use slimwire_codecs::rohc;
+use slimwire_codecs::vj::Kind;
 use slimwire_traffic::capture;
 use slimwire_traffic::synthetic::{Hosts, Voice};
 
+use super::hdlc::{Accm, Format};
+use super::packet::code;
 use super::*;
-use crate::Codec;
 use crate::serial::harness::{End, POLLING, link, packets, recorded};
 use crate::serial::settings::Framing;
 use crate::stream::{FlowControl, XOFF, XON};
+use crate::{Codec, Direction};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const VJ_OPTION: [u8; 6] = [2, 6, 0, 0x2d, 15, 1];
@@ -231,6 +239,31 @@ fn echoes_are_answered_and_a_silent_peer_is_dropped_until_it_returns() {
 }
 
 #[test]
+fn valid_frames_keep_the_link_open_while_echo_replies_are_late() {
+    let mut script = Script::past_lcp(ppp());
+    script.agree(number::IPCP, &[]);
+    let readings = packets(1, Hosts::EXAMPLE, &Voice::default());
+    for reading in &readings {
+        script.end.wait(TIMEOUT / 2);
+        script.say_raw(Kind::Ip.ppp_protocol(), reading);
+    }
+    assert_eq!(script.end.delivered, readings);
+    assert!(!script.end.endpoint.totals().events.contains_key("echo_timeouts"));
+}
+
+#[test]
+fn our_own_frames_do_not_keep_a_line_open_once_it_is_looped_back() {
+    let (mut near, _) = End::pair(ppp(), ppp());
+    for reading in &packets(1, Hosts::EXAMPLE, &Voice::default())[..12] {
+        near.send(reading);
+        let bytes = near.read();
+        near.write(&bytes);
+        near.wait(TIMEOUT / 2);
+    }
+    assert!(!near.endpoint.is_up());
+}
+
+#[test]
 fn a_peer_that_leaves_and_returns_starts_with_fresh_slots() {
     let (mut near, mut far) = End::pair(ppp(), ppp());
     let polls = packets(1, Hosts::EXAMPLE, &POLLING);
@@ -291,10 +324,25 @@ fn software_flow_control_keeps_its_characters_off_the_line() {
 #[test]
 fn random_frames_never_panic_or_keep_it_from_opening() {
     let mut random = fastrand::Rng::with_seed(1);
-    let protocols = [number::LCP, number::IPCP, number::IPV6CP, 0x03, 0x05, 0x21, 0x2d, 0x2f, 0x57];
+    let protocols = [
+        number::LCP,
+        number::IPCP,
+        number::IPV6CP,
+        number::PAP,
+        number::CHAP,
+        number::CCP,
+        0xfd,
+        0x03,
+        0x05,
+        0x21,
+        0x2d,
+        0x2f,
+        0x57,
+    ];
     for _ in 0..200 {
-        let mut script = Script::past_lcp(with_rohc("rtp"));
+        let mut script = Script::past_lcp(Serial { deflate: true, ..with_rohc("rtp") });
         script.agree(number::IPCP, &VJ_OPTION);
+        script.agree(number::CCP, &[26, 4, 0x78, 0]);
         for _ in 0..30 {
             let mut options = Vec::new();
             for _ in 0..random.u8(..3) {

@@ -1,0 +1,175 @@
+//! The wrapper that gives an IP link its rate and queues.
+
+use std::any::Any;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use slimwire_codecs::packet::Ip;
+
+use super::Classifier;
+use super::adaptive::Controller;
+use super::lane::ShapedLane;
+use crate::rate_limit::{Account, DEFAULT_PRIORITY_SHARE, RateLimit, lock};
+use crate::{Class, ClassRule, IngressMatch, Lane, Link, Profile, Setup};
+
+/// How a link is shaped. Rates are in bits a second.
+#[derive(Clone)]
+pub struct Shaping {
+    pub rate: Option<u64>,
+    /// If given, the rate follows the line between this and `rate`.
+    pub rate_min: Option<u64>,
+    /// The bytes that the line adds to each wire packet. By default, the Ethernet header and any enclosing tunnel's.
+    pub overhead: Option<usize>,
+    pub priority_share: f32,
+    pub classes: Vec<ClassRule>,
+    /// A rate that this link shares with others.
+    pub group: Option<Arc<RateLimit>>,
+}
+
+impl Default for Shaping {
+    fn default() -> Self {
+        Self {
+            rate: None,
+            rate_min: None,
+            overhead: None,
+            priority_share: DEFAULT_PRIORITY_SHARE,
+            classes: Vec::new(),
+            group: None,
+        }
+    }
+}
+
+/// A link behind the scheduler. Without any rate, packets pass straight through, so that one can be set live.
+pub struct Shaped {
+    inner: Arc<dyn Link>,
+    shaping: Shaping,
+    shared: Arc<Shared>,
+}
+
+/// What the lanes of a link share.
+pub(super) struct Shared {
+    pub(super) peer: Option<IpAddr>,
+    pub(super) lanes: usize,
+    pub(super) classifier: Classifier,
+    pub(super) limit: Arc<RateLimit>,
+    pub(super) group_account: Arc<Account>,
+    pub(super) port_account: Arc<Account>,
+    /// Present with `rate_min`.
+    pub(super) controller: Mutex<Option<Controller>>,
+    /// Counted only with `rate_min`.
+    pub(super) sent_bytes: AtomicU64,
+    /// Zero until it has been measured.
+    pub(super) round_trip_nanos: AtomicU64,
+    /// Until this time, in nanoseconds, long packets are split for the sake of priority traffic.
+    pub(super) split_until: AtomicU64,
+}
+
+impl Shared {
+    pub(super) fn set_rates(&self, shaping: &Shaping) {
+        let mut controller = lock(&self.controller);
+        *controller = shaping.rate_min.zip(shaping.rate).map(|(least, most)| Controller::new(least..=most));
+        self.limit.set_rate(shaping.rate);
+    }
+
+    /// Follows a falling round trip at once and a rising one slowly, since a rise is most often a queue.
+    pub(super) fn note_round_trip(&self, nanos: u64) {
+        let old = self.round_trip_nanos.load(Relaxed);
+        let new = if old == 0 || nanos < old { nanos } else { old + (nanos - old) / 16 };
+        self.round_trip_nanos.store(new, Relaxed);
+    }
+}
+
+impl Shaped {
+    pub fn new(inner: Arc<dyn Link>, shaping: Shaping) -> Self {
+        let shared = Shared {
+            peer: inner.peer(),
+            lanes: inner.lanes(),
+            classifier: Classifier::new(shaping.classes.clone()),
+            limit: Arc::new(RateLimit::new(None)),
+            group_account: Arc::default(),
+            port_account: Arc::default(),
+            controller: Mutex::default(),
+            sent_bytes: AtomicU64::new(0),
+            round_trip_nanos: AtomicU64::new(0),
+            split_until: AtomicU64::new(0),
+        };
+        shared.set_rates(&shaping);
+        Self { inner, shaping, shared: Arc::new(shared) }
+    }
+
+    /// The parts of a link, if it is one of these.
+    pub(super) fn parts_of(link: &dyn Link) -> Option<(&dyn Link, &Shaping)> {
+        (link as &dyn Any).downcast_ref::<Self>().map(|shaped| (shaped.inner.as_ref(), &shaped.shaping))
+    }
+}
+
+// A wrapper that inherited a default method would silently hide the inner link's.
+#[deny(clippy::missing_trait_methods)]
+impl Link for Shaped {
+    fn kind(&self) -> &'static str {
+        self.inner.kind()
+    }
+
+    fn peer(&self) -> Option<IpAddr> {
+        self.inner.peer()
+    }
+
+    fn claims(&self) -> Vec<IngressMatch> {
+        self.inner.claims()
+    }
+
+    fn lanes(&self) -> usize {
+        self.inner.lanes()
+    }
+
+    fn open(&self, setup: Setup) -> Box<dyn Lane> {
+        let (number, seed, waker) = (setup.lane, setup.seed, setup.waker.clone());
+        Box::new(ShapedLane::new(
+            self.inner.open(setup),
+            self.shared.clone(),
+            &self.shaping,
+            number,
+            seed,
+            waker,
+        ))
+    }
+
+    fn lane_for_packet(&self, packet: Ip<'_>) -> usize {
+        self.inner.lane_for_class(self.shared.classifier.class_of(packet), packet)
+    }
+
+    fn lanes_for_packets(&self, packets: &[Ip<'_>], lanes: &mut [u8]) {
+        if self.shared.classifier.follows_dscp() {
+            return self.inner.lanes_for_packets(packets, lanes);
+        }
+        lanes.iter_mut().zip(packets).for_each(|(lane, &packet)| *lane = self.lane_for_packet(packet) as u8);
+    }
+
+    fn lane_for_class(&self, class: Class, packet: Ip<'_>) -> usize {
+        self.inner.lane_for_class(class, packet)
+    }
+
+    fn lane_for_arrival(&self, arrival: Ip<'_>) -> usize {
+        self.inner.lane_for_arrival(arrival)
+    }
+
+    fn counts_plain_packets(&self) -> bool {
+        true
+    }
+
+    fn profile(&self) -> Option<&Profile> {
+        self.inner.profile()
+    }
+
+    fn identity(&self) -> Option<String> {
+        self.inner.identity()
+    }
+
+    fn can_reconfigure(&self, new: &dyn Link) -> bool {
+        // Class rules choose lanes, which the running link goes on doing.
+        Self::parts_of(new).is_some_and(|(inner, shaping)| {
+            shaping.classes == self.shaping.classes && self.inner.can_reconfigure(inner)
+        })
+    }
+}

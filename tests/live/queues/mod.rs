@@ -1,0 +1,79 @@
+//! A full link, with real Linux TCP through a modem emulator. Whatever depends on timing is in `benchmark`.
+
+mod benchmark;
+mod load;
+mod modem;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::lab::*;
+use load::{Load, Pattern};
+use modem::Modem;
+
+/// A second host at site B.
+const OTHER_HOST: &str = "192.0.2.132";
+/// G.729, without any marking.
+const CALL: Pattern =
+    Pattern { payload_len: 32, interval: Duration::from_millis(20), dscp: 0, is_rtp: true, is_text: false };
+
+fn lab_with_modem(bits_per_second: u64, round_trip: Duration) -> (Lab, Modem) {
+    let lab = Lab::bridged();
+    lab.host_b.sh(&format!("ip addr add {OTHER_HOST}/25 dev eth0"));
+    let modem = Modem::start(&lab, bits_per_second, round_trip);
+    (lab, modem)
+}
+
+#[test]
+fn hosts_share_a_full_link_while_ecn_marks_slow_tcp_and_an_unmarked_call_gets_priority() {
+    let (lab, _modem) = lab_with_modem(2_048_000, Duration::from_millis(20));
+    lab.host_a.sh("echo 1 > /proc/sys/net/ipv4/tcp_ecn");
+    let (a, _b) = lab.trunk("rate = \"2Mbit\"");
+    let load = Load::new(&lab);
+    let hosts = [load.downloads(6, HOST_B[0]), load.downloads(1, OTHER_HOST)];
+    load.stream(CALL);
+    let queue = |name, class| a.metric(name, &[("link", "far"), ("class", class)]);
+    wait_for("a packet to be marked", || queue("queue_marks_total", "default") > 0);
+
+    let arrived = || hosts.each_ref().map(|host| host.load(Relaxed));
+    let before = arrived();
+    wait_for("the downloads", || arrived().iter().sum::<u64>() > before.iter().sum::<u64>() + 600_000);
+    let [many, one] = [0, 1].map(|host| arrived()[host] - before[host]);
+    assert!(many < 2 * one && one < 2 * many, "{many} and {one} bytes");
+    assert!(queue("queue_packets_total", "priority") > 20 && queue("queue_drops_total", "priority") == 0);
+
+    let (_, link) = a.request("GET", "/api/v1/links/far", "").unwrap();
+    let status = &serde_json::from_str::<serde_json::Value>(&link).unwrap()["status"];
+    assert_eq!(status["rate_bits_per_second"], 2_000_000);
+    assert!(status["queues"]["default"]["delay_seconds"].as_f64() > Some(0.0), "{status}");
+}
+
+#[test]
+fn the_links_of_a_profile_or_a_port_share_one_rate() {
+    for (dataplane, profile) in [("", "shared_rate = \"1Mbit\""), ("port_rates = { wan0 = \"1Mbit\" }", "")] {
+        let lab = Lab::bridged();
+        let config = |peer: [&str; 2], site: [&str; 2]| {
+            let link = |name, v: usize| {
+                format!(
+                    "[links.{name}]\ntype = \"trunk\"\npeer = {:?}\nprefixes = [{:?}]\n",
+                    peer[v], site[v]
+                )
+            };
+            format!(
+                "{PORTS}{dataplane}\n[profiles.default]\n{profile}\n{}{}",
+                link("far", 0),
+                link("other", 1)
+            )
+        };
+        let (a, b) = lab.start(&config(WAN_B, SITE_B), &config(WAN_A, SITE_A));
+        a.wait_until_up("other");
+        b.wait_until_up("other");
+        let (load, started) = (Load::new(&lab), std::time::Instant::now());
+        let links = [load.downloads(4, HOST_B[0]), load.downloads(1, HOST_B[1])];
+        wait_for("the downloads", || links.iter().map(|link| link.load(Relaxed)).sum::<u64>() > 200_000);
+        let [many, one] = ["far", "other"]
+            .map(|link| a.metric("link_wire_bytes_total", &[("link", link), ("direction", "tx")]));
+        assert!(many < 2 * one && one < 2 * many, "{many} and {one} bytes");
+        assert!(((many + one) as f64) < 125_000.0 * started.elapsed().as_secs_f64() + 10_000.0);
+    }
+}
