@@ -21,6 +21,7 @@ const LARGE_CIDS: u8 = 1;
 fn config(settings: u8) -> Config {
     let mut config = Config::default();
     (config.large_cids, config.guarded) = (settings & LARGE_CIDS != 0, !bit(settings, 1));
+    config.omit_checksums = !config.guarded;
     config.clock_resolution = bit(settings, 2).into();
     if bit(settings, 3) {
         (config.max_cid, config.profiles) = (2, config.profiles.without(rohc::Profile::Udp));

@@ -55,6 +55,7 @@ fn config(settings: u8) -> Config {
     config.repetitions = pick(settings >> 2, [3, 1]);
     (config.large_cids, config.guarded) = (bit(settings, 3), bit(settings, 4));
     config.uncompressed_fallback = !bit(settings, 5);
+    config.omit_checksums = config.large_cids && !config.guarded;
     config.max_cid = pick(settings >> 6, [config.max_cid, 1]);
     if bit(settings, 7) {
         config.profiles = config.profiles.without(Profile::Rtp).without(Profile::UdpLite);
