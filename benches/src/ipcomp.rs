@@ -34,7 +34,7 @@ fn race(bench: &mut Bench, text: &[u8]) -> Result<()> {
     let costs = bench
         .take_turns(&mut [&mut |bench| our_lap(bench, &packets), &mut |bench| zlib.lap(bench, &pieces)])?;
     let ([compress, decompress, len], [zlib_compress, _, zlib_len]) = (costs[0], costs[1]);
-    bench.compare("text: compress", compress, "zlib level 6", Some(zlib_compress), 3.0);
+    bench.compare("text: compress", compress, "zlib level 6", Some(zlib_compress), 4.0);
     bench.report("text: decompress", format!("{decompress:.1} {}", bench.unit()));
     let excess = 100.0 * (len / zlib_len - 1.0);
     let figure = format!("{len:.1} bytes; zlib level 6 {zlib_len:.1}: {excess:+.1}%");

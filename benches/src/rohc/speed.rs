@@ -29,15 +29,15 @@ pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
     let library = librohc::installed()?;
     let (calls, from_linux) = (calls(false), calls(true));
     let races = [
-        Race { name: "RTP", packets: &calls, ours: Profile::Rtp, theirs: librohc::V1_RTP, target: 5.0 },
+        Race { name: "RTP", packets: &calls, ours: Profile::Rtp, theirs: librohc::V1_RTP, target: 15.0 },
         Race {
             name: "RTP, uneven IP-IDs",
             packets: &from_linux,
             ours: Profile::Rtp,
             theirs: librohc::V1_RTP,
-            target: 5.0,
+            target: 15.0,
         },
-        Race { name: "UDP", packets: &calls, ours: Profile::Udp, theirs: librohc::V2_UDP, target: 5.0 },
+        Race { name: "UDP", packets: &calls, ours: Profile::Udp, theirs: librohc::V2_UDP, target: 8.0 },
     ];
     races.iter().try_for_each(|race| race.run(bench, library.as_ref()))
 }

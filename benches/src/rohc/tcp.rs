@@ -34,7 +34,7 @@ pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
         packets: &packets,
         ours: Profile::Tcp,
         theirs: Profile::Tcp.id(),
-        target: 3.0,
+        target: 6.0,
     };
     race.run(bench, librohc::installed()?.as_ref())
 }
