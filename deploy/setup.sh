@@ -8,7 +8,7 @@ build="$build protobuf-compiler libprotobuf-dev"
 test="$build netbase iputils-ping traceroute nftables sip-tester tshark qemu-system-x86 xz-utils"
 test="$test curl openssl prometheus chromium chromium-driver"
 test="$test etcd-server etcd-client keepalived systemd man-db"
-test="$test libfaketime valgrind wireguard-go wireguard-tools"
+test="$test libfaketime valgrind wireguard-go wireguard-tools frr iptables"
 lint="$test git shellcheck python3"
 # Node.js from another source brings its own npm, which conflicts with Debian's.
 command -v npm >/dev/null || lint="$lint npm"
@@ -49,7 +49,7 @@ $apt install -y --no-install-recommends $missing
 if [ -d /run/systemd/system ]; then
     for package in $missing; do
         case $package in
-        etcd-server | keepalived | prometheus) $as_root systemctl disable --now "${package%-server}" ;;
+        etcd-server | frr | keepalived | prometheus) $as_root systemctl disable --now "${package%-server}" ;;
         esac
     done
 fi

@@ -1,4 +1,5 @@
-//! A trunk on veth, beside a forwarder that only moves frames from one AF_XDP socket to another.
+//! A trunk on veth, beside a forwarder that only moves frames from one AF_XDP socket to another, and beside the
+//! kernel.
 
 use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -8,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
-use slimwire_dataplane::{Dataplane, LinkSpec, Settings};
+use slimwire_dataplane::{Dataplane, Firewall, LinkSpec, Settings};
 use slimwire_links::trunk::{self, Trunk};
 use slimwire_traffic::synthetic::{Hosts, Traffic, Voice};
 use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig, UmemConfig};
@@ -29,18 +30,19 @@ const CABLES: &str = "
     ip link add name wan0 up type veth peer name sink
     ip link set dev source up; ip link set dev sink up
     ip addr add 192.0.2.1/25 dev lan0; ip addr add 198.51.100.1/24 dev wan0
-    ip neigh add 198.51.100.2 lladdr 02:00:00:00:00:02 dev wan0";
+    ip neigh add 198.51.100.2 lladdr 02:00:00:00:00:02 dev wan0
+    ip route add 192.0.2.128/25 via 198.51.100.2
+    echo 1 > /proc/sys/net/ipv4/ip_forward";
 
 pub(crate) fn beside_bare_forwarder(bench: &mut Bench) -> Result<()> {
     if bench.counts_instructions() || !nix::unistd::geteuid().is_root() {
         bench.report("live on veth", "left out: it is timed, and needs root");
         return Ok(());
     }
-    let calls = Traffic::new(1).add(1000, Hosts::EXAMPLE, &Voice::default()).collect(Duration::from_secs(2));
-    let frames: Vec<_> = calls.iter().map(|(_, packet)| [&ETHERNET_HEADER, &packet[..]].concat()).collect();
+    let frames = calls();
     let (mut ours, mut bare) = (0f64, 0f64);
     for _ in 0..TIMED_ROUNDS {
-        ours = ours.max(namespace::run(CABLES, || trunk_rate(&frames))?);
+        ours = ours.max(namespace::run(CABLES, || trunk_rate(&frames, Firewall::Bypass))?);
         bare = bare.max(namespace::run(CABLES, || bare_rate(&frames))?);
     }
     let figure =
@@ -49,11 +51,45 @@ pub(crate) fn beside_bare_forwarder(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
-fn trunk_rate(frames: &[Vec<u8>]) -> Result<f64> {
+/// The kernel path, beside plain forwarding by the kernel and beside the fast path.
+pub(crate) fn kernel_path(bench: &mut Bench) -> Result<()> {
+    if bench.counts_instructions() || !nix::unistd::geteuid().is_root() {
+        bench.report("kernel path on veth", "left out: it is timed, and needs root");
+        return Ok(());
+    }
+    let frames = calls();
+    let (mut plain, mut kernel, mut fast) = (0f64, 0f64, 0f64);
+    for _ in 0..TIMED_ROUNDS {
+        plain = plain.max(namespace::run(CABLES, || flood(&frames, forwarded_by_kernel))?);
+        kernel = kernel.max(namespace::run(CABLES, || trunk_rate(&frames, Firewall::Apply))?);
+        fast = fast.max(namespace::run(CABLES, || trunk_rate(&frames, Firewall::Bypass))?);
+    }
+    let figure =
+        |rate: f64| format!("{:.2} Mpps: {:.0}% of plain forwarding", rate / 1e6, 100.0 * rate / plain);
+    bench.report("plain forwarding on veth", format!("{:.2} Mpps", plain / 1e6));
+    bench.judge("kernel path on veth", figure(kernel), "50%", kernel >= 0.5 * plain);
+    bench.report("fast path on veth", figure(fast));
+    Ok(())
+}
+
+fn calls() -> Vec<Vec<u8>> {
+    let calls = Traffic::new(1).add(1000, Hosts::EXAMPLE, &Voice::default()).collect(Duration::from_secs(2));
+    calls.iter().map(|(_, packet)| [&ETHERNET_HEADER, &packet[..]].concat()).collect()
+}
+
+/// The packets that `sink` has received.
+fn forwarded_by_kernel() -> u64 {
+    let devices = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap_or_default();
+    let counters = devices.lines().find_map(|line| line.trim().strip_prefix("sink:"));
+    counters.and_then(|it| it.split_whitespace().nth(1)?.parse().ok()).unwrap_or_default()
+}
+
+fn trunk_rate(frames: &[Vec<u8>], firewall: Firewall) -> Result<f64> {
     let settings = Settings {
         ports: vec!["lan0".into(), "wan0".into()],
         cores: vec![1],
         spin: true,
+        firewall,
         ..Settings::default()
     };
     let dataplane = Dataplane::start(&settings)?;

@@ -30,6 +30,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("path", path::whole_path),
     ("workers", path::workers),
     ("live", live::beside_bare_forwarder),
+    ("kernel-path", live::kernel_path),
     ("captures", captures::speed),
     // Each suite checks its output, and fails rather than time something wrong.
 ];

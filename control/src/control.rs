@@ -132,7 +132,12 @@ impl Control {
     /// Lists what would prevent a config from working on this host, or from working well. It changes nothing.
     pub fn check_host(config: &Config) -> Vec<Finding> {
         let fatal = |error: ConfigError| Finding { fatal: true, message: error.to_string() };
-        let mut findings = slimwire_dataplane::check_host(&config.dataplane.settings());
+        let links = config.catalog.links.values().map(|entry| &entry.table);
+        let ours = links.filter(|link| {
+            link.is_enabled() && *link.group(&config.dataplane.group) == config.dataplane.group
+        });
+        let interfaces: Vec<_> = ours.filter_map(|link| link.interface()).collect();
+        let mut findings = slimwire_dataplane::check_host(&config.dataplane.settings(), &interfaces);
         findings.extend(Access::check(config).err().map(fatal));
         findings.extend(config.api.cleartext_warning().map(|message| Finding { fatal: false, message }));
         match config.etcd.as_ref().map(|table| EtcdStore::new(config, table).map(|mut etcd| etcd.probe())) {

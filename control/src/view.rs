@@ -32,8 +32,37 @@ pub struct Status {
     pub rx: Traffic,
     /// Dropped packets and frames of all links and of none, by reason.
     pub drops: BTreeMap<String, u64>,
+    /// The addresses of the latest frame that was dropped as `foreign_frame`.
+    pub latest_foreign_frame: Option<Addresses>,
+    /// Why links take the kernel path. It is null while they take the fast path.
+    #[schema(example = "forwarded packets meet the nftables chain inet filter forward")]
+    pub kernel_path: Option<String>,
+    /// A firewall chain that links' traffic bypasses, with `firewall = "bypass"`.
+    pub bypassed_firewall: Option<String>,
     pub ports: Vec<Port>,
     pub workers: Vec<Worker>,
+}
+
+/// The source and destination of a packet.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Addresses {
+    #[schema(example = "203.0.113.9")]
+    pub source: String,
+    #[schema(example = "192.0.2.2")]
+    pub destination: String,
+}
+
+impl From<dataplane::Addresses> for Addresses {
+    fn from((source, destination): dataplane::Addresses) -> Self {
+        Self { source: source.to_string(), destination: destination.to_string() }
+    }
+}
+
+impl Addresses {
+    /// A line that says that these were the addresses of the latest drop for `reason`.
+    pub fn describe(&self, reason: &str) -> String {
+        format!("the latest {reason} was from {} to {}\n", self.source, self.destination)
+    }
 }
 
 /// An interface that slimwire has taken over.
@@ -41,9 +70,11 @@ pub struct Status {
 pub struct Port {
     #[schema(example = "wan0")]
     pub name: String,
-    /// How frames reach slimwire, or `absent` while the interface is gone.
+    /// How frames reach slimwire, `kernel path` if XDP cannot serve it, or `absent` while the interface is gone.
     #[schema(example = "native XDP, copy mode")]
     pub mode: String,
+    /// Why the mode is not the best.
+    pub reason: Option<String>,
     pub queues: usize,
     pub tx_frames: u64,
     pub rx_frames: u64,
@@ -96,8 +127,8 @@ pub struct ProfileStatus {
 /// A link's state and counters.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct LinkStatus {
-    /// `up`, or why it is down: `no_answer`, `no_route` or `no_local_address`. If another group of hubs serves
-    /// it, `elsewhere`; with `enabled = false`, `disabled`.
+    /// `up`, or why it is down: `no_answer`, `no_route`, `no_local_address` or `peer_not_adjacent`. If another
+    /// group of hubs serves it, `elsewhere`; with `enabled = false`, `disabled`.
     #[schema(example = "up")]
     pub state: String,
     /// Its peer, device or gateways.
@@ -113,6 +144,9 @@ pub struct LinkStatus {
     pub tx_packets_by_codec: BTreeMap<String, u64>,
     /// Dropped packets and frames, by reason.
     pub drops: BTreeMap<String, u64>,
+    /// The addresses of the latest packet that was dropped as `foreign_source`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latest_foreign_source: Option<Addresses>,
     /// Other counts, such as `bundles_lost`.
     pub events: BTreeMap<String, u64>,
     /// Why the link saved little in the last minute, or what else to change.

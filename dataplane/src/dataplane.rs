@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use slimwire_codecs::Time;
 use strum::VariantArray;
 
-use crate::host::fitness;
-use crate::host::mirror::Events;
-use crate::port::{MemoryInterface, tun};
+use crate::fitness;
+use crate::host::events::Events;
+use crate::port::MemoryInterface;
 use crate::reconciler::watch::Watched;
-use crate::reconciler::{Kernel, Reconciler};
+use crate::reconciler::{self, Kernel, Reconciler, heartbeat};
 use crate::routing::RunningLink;
 use crate::slow_path::Listeners;
 use crate::stall::StallDetector;
@@ -45,24 +45,20 @@ pub struct Dataplane {
 impl Dataplane {
     /// Takes over the ports, with no links yet.
     pub fn start(settings: &Settings) -> Result<Self, Error> {
-        const TUN_CURES: &[(i32, &str)] =
-            &[(libc::EBUSY, "stop the slimwire that is running, or give this one another `tun`")];
-        let findings = fitness::check_host(settings);
+        let findings = fitness::check_start(settings, &[]);
         refuse_fatal(&findings)?;
-        let name = settings.tun.as_str();
-        let device =
-            tun::create(name).map_err(Error::from_os(format!("create the device {name}"), TUN_CURES))?;
-        let index =
-            nix::net::if_::if_nametoindex(name).map_err(Error::from_os(format!("find {name}"), &[]))?;
+        let (device, index) = reconciler::create_slow_path(&settings.tun)?;
         findings.iter().for_each(|finding| tracing::warn!("{}", finding.message));
 
         let default_core = fitness::usable_cores().last().copied();
         let shared = new_shared(settings, default_core, Some(device))?;
         let events = Events::subscribe().map_err(Error::from_os("listen to netlink", &[]))?;
         let listeners = Listeners::new().map_err(Error::from_os("create an eventfd", &[]))?;
-        let reconciler =
-            Reconciler::on_kernel(shared.clone(), Kernel::new(&settings.ports, index)?, listeners.clone())?;
-        Self::launch(settings, shared, reconciler, Some((events, listeners)))
+        let (kernel, heartbeats) = Kernel::new(settings, index, shared.workers.len())?;
+        let reconciler = Reconciler::on_kernel(shared.clone(), kernel, settings.firewall, listeners.clone())?;
+        let mut this = Self::launch(settings, shared.clone(), reconciler, Some((events, listeners)))?;
+        this.other_threads.push(spawn("heartbeat".into(), move || heartbeat::run(&shared, heartbeats))?);
+        Ok(this)
     }
 
     /// Runs a router whose interfaces are in memory. It has no slow path, and pins workers only to named cores.
@@ -134,11 +130,11 @@ impl Dataplane {
     }
 
     pub fn status(&self) -> Status {
-        let (links, ports) = {
+        let (links, ports, router) = {
             let reconciler = self.reconciler.lock();
-            (reconciler.links(), reconciler.ports())
+            (reconciler.links(), reconciler.ports(), reconciler.router())
         };
-        Status::gather(&self.shared, links, ports)
+        Status::gather(&self.shared, links, ports).with_router(router)
     }
 
     pub fn link_status(&self, name: &str) -> Option<LinkStatus> {
@@ -258,6 +254,7 @@ impl Drop for Dataplane {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Ordering::Relaxed);
         self.shared.reconciler.ring();
+        self.other_threads.iter().for_each(|handle| handle.thread().unpark());
         self.listeners.iter().for_each(|listeners| listeners.doorbell.ring());
         self.reconciler.lock().let_go();
         // Twice round, so that what one worker hands another as its lanes close still leaves.

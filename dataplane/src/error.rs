@@ -15,6 +15,15 @@ pub enum Error {
         "links {first:?} and {second:?} both take the same frames from {sender}; change the far end of one"
     )]
     PeerClash { first: String, second: String, sender: IpNet },
+    #[error("links {first:?} and {second:?} both have the interface {name}; give each a name of its own")]
+    InterfaceClash { first: String, second: String, name: String },
+    #[error("the host already has an interface {0}; give the link's `interface` a name that is free")]
+    InterfaceTaken(String),
+    #[error(
+        "this kernel cannot run the kernel path's tc programs ({0}); use Linux 5.10 or later with CONFIG_NET_CLS_BPF \
+         and CONFIG_NET_SCH_INGRESS, or set firewall = \"bypass\" and give each link `prefixes` or an `interface`"
+    )]
+    NoKernelPath(String),
     #[error("more than {limit} {what}; spread the links over more hubs")]
     TooMany { what: &'static str, limit: usize },
     #[error("there is no link {0:?}")]

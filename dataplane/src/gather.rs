@@ -36,6 +36,8 @@ impl Status {
             ports,
             workers,
             drops: unowned.drops,
+            latest_foreign_frame: shared.latest_foreign_frame.get(),
+            ..Self::default()
         }
     }
 }
@@ -51,6 +53,7 @@ impl LinkStatus {
             state,
             lanes: link.opener.lanes(),
             totals,
+            latest_foreign_source: link.latest_foreign_source.get(),
         }
     }
 }

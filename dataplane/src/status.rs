@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use slimwire_codecs::ContextInfo;
+use slimwire_codecs::packet::Ip;
 use strum::IntoStaticStr;
 
 use crate::Totals;
-use slimwire_links::Table;
+use slimwire_links::{DropReason, Table};
 
 /// Every counter, at one moment.
 #[derive(Clone, Debug, Default)]
@@ -19,6 +21,58 @@ pub struct Status {
     pub workers: Vec<WorkerStatus>,
     /// Drops that belong to no link, such as `foreign_frame`, by reason.
     pub drops: BTreeMap<&'static str, u64>,
+    pub latest_foreign_frame: Option<Addresses>,
+    pub router: RouterStatus,
+}
+
+impl Status {
+    pub(crate) fn with_router(mut self, router: RouterStatus) -> Self {
+        if router.queue_drops > 0 {
+            *self.drops.entry(DropReason::QueueFull.into()).or_default() += router.queue_drops;
+        }
+        Self { router, ..self }
+    }
+}
+
+/// Which path links' packets take through the router.
+#[derive(Clone, Debug, Default)]
+pub struct RouterStatus {
+    /// Why they take the kernel path, unless they take the fast path.
+    pub kernel_path: Option<String>,
+    /// A firewall chain that the fast path bypasses.
+    pub bypassed_firewall: Option<String>,
+    /// Packets that the kernel dropped because a queue of our TUN or TAP device was full.
+    pub(crate) queue_drops: u64,
+}
+
+impl RouterStatus {
+    pub fn bypass_warning(chain: &str) -> String {
+        format!(
+            "links' traffic bypasses the firewall and NAT, such as the {chain}; \
+             set firewall = \"auto\" in [dataplane] to apply them"
+        )
+    }
+}
+
+/// The source and destination of a packet.
+pub type Addresses = (IpAddr, IpAddr);
+
+/// The addresses of the latest packet that was dropped for some reason.
+#[derive(Default)]
+pub(crate) struct LatestDrop(Mutex<Option<Addresses>>);
+
+impl LatestDrop {
+    /// It never waits: if another thread is here, this packet goes unrecorded.
+    #[cold]
+    pub(crate) fn record(&self, packet: Ip<'_>) {
+        if let Ok(mut latest) = self.0.try_lock() {
+            *latest = Some((packet.source(), packet.destination()));
+        }
+    }
+
+    pub(crate) fn get(&self) -> Option<Addresses> {
+        self.0.lock().ok().and_then(|latest| *latest)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -30,6 +84,7 @@ pub struct LinkStatus {
     pub state: LinkState,
     pub lanes: usize,
     pub totals: Totals,
+    pub latest_foreign_source: Option<Addresses>,
 }
 
 /// Whether a link carries traffic, and if not, why.
@@ -43,6 +98,8 @@ pub enum LinkState {
     NoRoute,
     /// The host lacks the link's `local` address.
     NoLocalAddress,
+    /// The link follows the routes via its peer, but the peer is behind another router.
+    PeerNotAdjacent,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -50,10 +107,12 @@ pub struct PortStatus {
     pub name: String,
     /// Such as `native XDP, copy mode`; `absent` while the interface is gone.
     pub mode: &'static str,
+    /// Why the mode is not the best.
+    pub reason: Option<String>,
     pub queues: usize,
     pub rx_frames: u64,
     pub tx_frames: u64,
-    /// The kernel's own AF_XDP counters, by its names for them.
+    /// Frames lost on their way to or from a socket, by the names of the kernel's AF_XDP counters.
     pub kernel_drops: BTreeMap<&'static str, u64>,
 }
 
@@ -88,8 +147,8 @@ pub struct Context {
 /// Something about the host that keeps slimwire from working, or from working well.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
-    /// Whether traffic cannot flow until it is cured.
+    /// Whether traffic cannot flow until it is fixed.
     pub fatal: bool,
-    /// The cause and the cure.
+    /// The cause and the fix.
     pub message: String,
 }

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use slimwire_control::view::{Status, Worker};
+use slimwire_dataplane::RouterStatus;
 
 use super::cells::{age, drops_table, traffic_table};
 use super::daemon::Daemon;
@@ -50,14 +51,25 @@ fn render(status: &Status, earlier: Option<&(Instant, Vec<Worker>)>) -> String {
         workers.row([number.to_string(), core, count(worker.packets), load, count(worker.queued as u64)]);
     }
     let stale = "the last reload was refused, so the file is not what runs; `slimwire reload` says why";
+    let bypassed = status.bypassed_firewall.as_deref().map(RouterStatus::bypass_warning);
     let troubles = [
+        bypassed.as_deref(),
         status.reload_failed.then_some(stale),
         status.store_trouble.as_deref(),
         status.usage_error.as_deref(),
     ];
     let troubles: String = troubles.into_iter().flatten().map(|line| format!("{line}\n")).collect();
+    let path = status
+        .kernel_path
+        .as_ref()
+        .map_or("fast path".into(), |reason| format!("kernel path, since {reason}"));
+    let reasons =
+        status.ports.iter().filter_map(|port| Some(format!("{}: {}\n", port.name, port.reason.as_ref()?)));
+    let reasons: String = reasons.collect();
+    let foreign =
+        status.latest_foreign_frame.as_ref().map(|it| it.describe("foreign_frame")).unwrap_or_default();
     format!(
-        "slimwire {}, running for {}; {} of {} up\n{troubles}\n{}\n{ports}\n{workers}{}",
+        "slimwire {}, running for {}; {} of {} up\nlinks take the {path}\n{troubles}\n{}\n{ports}{reasons}\n{workers}{}{foreign}",
         status.version,
         age(status.uptime_seconds as f64),
         count(status.links_up as u64),

@@ -10,21 +10,21 @@ use slimwire_traffic::synthetic::Voice;
 use crate::lab::*;
 use crate::trunk::{assert_all_arrive, calls, noise};
 
-const INSIDE: [&str; 2] = ["203.0.113.1", "203.0.113.2"];
-const WIREGUARD_PORT: u16 = 51820;
+pub(crate) const INSIDE: [&str; 2] = ["203.0.113.1", "203.0.113.2"];
+pub(crate) const WIREGUARD_PORT: u16 = 51820;
 const TRUNK_PORT: u16 = 1701;
 
 /// The implementation in user space, since a kernel may lack its own.
-struct WireGuard {
+pub(crate) struct WireGuard {
     process: Process,
-    device: String,
-    public_key: String,
+    pub device: String,
+    pub public_key: String,
 }
 
 impl WireGuard {
-    fn start(router: &Namespace, side: usize) -> Self {
+    pub(crate) fn start(router: &Namespace, side: usize) -> Self {
         // Its control socket is named after the device, in a folder that all namespaces share.
-        let device = format!("wg{}-{side}", std::process::id());
+        let device = format!("wg{}", router.name().trim_start_matches("slimwire-test-"));
         let process = router.spawn(&format!("wireguard-go --foreground {device} > /dev/null 2>&1"));
         wait_for("wireguard-go", || router.try_sh(&format!("wg show {device}")).is_ok());
         let public_key = router.sh(&format!(

@@ -1,5 +1,6 @@
 //! The binary as operators run it, in network namespaces that each test makes for itself. These need root.
 
+mod aggregation;
 mod api;
 mod bad_days;
 mod captures;

@@ -149,7 +149,7 @@ fn jumbo_frames_take_the_slow_path() {
         router.sh("ip link set lan0 mtu 9000");
     }
     let (a, _b) = lab.trunk("");
-    assert!(a.log().contains("port lan0: generic XDP, copy mode"));
+    assert!(a.log().contains("port lan0: native XDP, copy mode"));
     for address in HOST_B {
         lab.host_a.sh(&format!("ping -n -c 1 -w 10 -M do -s 8900 {address}"));
     }

@@ -29,6 +29,7 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
         let ports = now.ports.iter().map(|port| Port {
             name: port.name.clone(),
             mode: port.mode.to_owned(),
+            reason: port.reason.clone(),
             queues: port.queues,
             tx_frames: port.tx_frames,
             rx_frames: port.rx_frames,
@@ -51,6 +52,9 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
             tx: Traffic::sum(totals().map(|totals| totals.tx)),
             rx: Traffic::sum(totals().map(|totals| totals.rx)),
             drops: sum_by_name(drops.map(|(&reason, &count)| (reason, count))),
+            latest_foreign_frame: now.latest_foreign_frame.map(Into::into),
+            kernel_path: now.router.kernel_path.clone(),
+            bypassed_firewall: now.router.bypassed_firewall.clone(),
             ports: ports.collect(),
             workers: workers.collect(),
         }))

@@ -126,6 +126,10 @@ pub(crate) fn conflict(error: &Error, name: &Name, link: &Link) -> Option<Invali
             let place = link.prefixes().iter().position(|own| own.0 == *prefix)?;
             Some(fault().under(place).under("prefixes"))
         }
+        Error::InterfaceClash { first, second, .. } if involved(first, second) => {
+            Some(fault().under("interface"))
+        }
+        Error::InterfaceTaken(taken) if link.interface() == Some(taken) => Some(fault().under("interface")),
         Error::PeerClash { first, second, .. } if involved(first, second) => {
             Some(fault().under(link.far_end().0))
         }

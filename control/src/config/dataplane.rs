@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use slimwire_dataplane::Settings;
+use slimwire_dataplane::{Firewall, Settings, XdpMode};
 
 use super::invalid::Invalid;
 use super::rules::distinct;
@@ -22,14 +22,15 @@ pub(crate) struct DataplaneTable {
     spin: bool,
     tun: Option<String>,
     #[serde(default)]
+    firewall: Firewall,
+    #[serde(default)]
+    xdp: XdpMode,
+    #[serde(default)]
     pub(crate) group: Name,
 }
 
 impl DataplaneTable {
     pub(super) fn check(&self) -> Result<(), Invalid> {
-        if self.ports.is_empty() {
-            return Err(Invalid::at("ports", "the list is empty", "name the LAN and WAN interfaces"));
-        }
         for (place, port) in self.ports.iter().enumerate() {
             check_interface_name(port).map_err(|fault| fault.under(place).under("ports"))?;
         }
@@ -56,13 +57,18 @@ impl DataplaneTable {
             port_rates: self.port_rates.iter().map(|(port, rate)| (port.clone(), rate.0)).collect(),
             spin: self.spin,
             tun: self.tun.clone().unwrap_or(Settings::default().tun),
+            firewall: self.firewall,
+            xdp: self.xdp,
         }
     }
 }
 
-fn check_interface_name(name: &str) -> Result<(), Invalid> {
+pub(super) fn check_interface_name(name: &str) -> Result<(), Invalid> {
     let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:,%".contains(c);
-    if (1..nix::libc::IFNAMSIZ).contains(&name.len()) && !name.contains(forbidden) {
+    if (1..nix::libc::IFNAMSIZ).contains(&name.len())
+        && !name.contains(forbidden)
+        && !matches!(name, "." | "..")
+    {
         return Ok(());
     }
     let fix = "write one name as `ip link` shows it, of at most 15 bytes";

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use slimwire_dataplane::{
-    Codec, Direction, LinkState, LinkStatus, PortStatus, Status, Traffic, WorkerStatus,
+    Codec, Direction, LinkState, LinkStatus, PortStatus, RouterStatus, Status, Traffic, WorkerStatus,
 };
 
 use self::exposition::Exposition;
@@ -26,6 +26,7 @@ pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
     let status = appliance.registry.dataplane.status();
     let mut page = Exposition::new();
     process(&mut page, appliance);
+    router(&mut page, &status.router);
     ports(&mut page, &status.ports);
     workers(&mut page, &status.workers);
     links(&mut page, &status.links, &appliance.registry);
@@ -52,6 +53,13 @@ fn process(page: &mut Exposition, appliance: &Appliance) {
     }
 }
 
+fn router(page: &mut Exposition, router: &RouterStatus) {
+    page.family("kernel_path", "1 while links take the kernel path, and 0 on the fast path.", [])
+        .add([], router.kernel_path.is_some().into());
+    page.family("firewall_bypassed", "1 while links' traffic bypasses firewall or NAT rules.", [])
+        .add([], router.bypassed_firewall.is_some().into());
+}
+
 fn ports(page: &mut Exposition, ports: &[PortStatus]) {
     page.family("port_info", "Always 1. The mode is `absent` while the interface is gone.", ["port", "mode"])
         .each(ports, |family, port| family.add([&port.name, port.mode], 1));
@@ -62,12 +70,14 @@ fn ports(page: &mut Exposition, ports: &[PortStatus]) {
             family.add([&port.name, "rx"], port.rx_frames);
         },
     );
-    page.family("port_kernel_drops_total", "The kernel's AF_XDP drop counters.", ["port", "reason"]).each(
-        ports,
-        |family, port| {
-            port.kernel_drops.iter().for_each(|(reason, &count)| family.add([&port.name, reason], count));
-        },
-    );
+    page.family(
+        "port_kernel_drops_total",
+        "Frames lost on their way to or from a worker.",
+        ["port", "reason"],
+    )
+    .each(ports, |family, port| {
+        port.kernel_drops.iter().for_each(|(reason, &count)| family.add([&port.name, reason], count));
+    });
 }
 
 fn workers(page: &mut Exposition, workers: &[WorkerStatus]) {

@@ -22,6 +22,10 @@ pub fn explain_state(state: &str) -> Option<&'static str> {
         }
         "no_route" => "The kernel has no route to the peer. Add one.",
         "no_local_address" => "This host lacks the link's local address, which is normal on a standby hub.",
+        "peer_not_adjacent" => {
+            "The peer is behind another router, so no route can name it as a gateway. Give the link an interface \
+             and route to that, or use prefixes."
+        }
         "disabled" => "The link has enabled = false, so its traffic takes the plain routes.",
         "elsewhere" => "Another group of hubs serves the link.",
         _ => return None,

@@ -2,55 +2,33 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::ops::Range;
 
 use ipnet::IpNet;
-use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR};
+use netlink_packet_xfrm::{UserPolicyInfo, XFRM_MSG_GETPOLICY, XFRM_POLICY_OUT};
 use netlink_sys::protocols::NETLINK_XFRM;
-use slimwire_codecs::packet::get;
 
 use super::PrefixMap;
-use super::netlink::{DATAGRAM_LEN, HEADER_LEN, connect, message_type, split};
+use super::netlink::Netlink;
 
-/// `XFRMNLGRP_POLICY`.
-pub(super) const POLICY_EVENTS: u32 = 4;
-const GET_POLICY: u16 = 0x15;
-
-// Places in `struct xfrm_userpolicy_info`.
-const DESTINATION: Range<usize> = 0..16;
-const FAMILY: Range<usize> = 40..42;
-const DESTINATION_BITS: usize = 42;
-const DIRECTION: usize = 160;
-const OUTBOUND: u8 = 1;
-
-/// The destinations of all outbound policies. Ignoring their other selectors errs towards the kernel, which knows.
+/// The destinations of all outbound policies. Their other selectors are ignored, which leaves more packets to the
+/// kernel than it needs to see, and never fewer.
 pub(super) fn protected_prefixes() -> io::Result<PrefixMap<()>> {
-    let socket = connect(NETLINK_XFRM)?;
-    let flags = NLM_F_REQUEST | NLM_F_DUMP;
-    let header =
-        [&(HEADER_LEN as u32).to_ne_bytes()[..], &GET_POLICY.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
-    socket.send(&header.concat(), 0)?;
-    let (mut prefixes, mut buffer) = (PrefixMap::default(), Vec::with_capacity(DATAGRAM_LEN));
-    loop {
-        buffer.clear();
-        socket.recv(&mut buffer, 0)?;
-        for message in split(&buffer) {
-            if matches!(message_type(message), NLMSG_DONE | NLMSG_ERROR) {
-                return Ok(prefixes);
-            }
-            if let Some(prefix) = outbound_destination(&message[HEADER_LEN..]) {
-                prefixes.insert(prefix, ());
-            }
+    let mut prefixes = PrefixMap::default();
+    Netlink::open_protocol(NETLINK_XFRM)?.dump_raw(XFRM_MSG_GETPOLICY, &[], |payload| {
+        if let Some(prefix) = outbound_destination(payload) {
+            prefixes.insert(prefix, ());
         }
-    }
+    })?;
+    Ok(prefixes)
 }
 
-fn outbound_destination(policy: &[u8]) -> Option<IpNet> {
-    policy.get(DIRECTION).filter(|&&direction| direction == OUTBOUND)?;
-    let address: IpAddr = match i32::from(u16::from_ne_bytes(get(policy, FAMILY))) {
-        libc::AF_INET => (*policy[DESTINATION].first_chunk::<4>()?).into(),
-        libc::AF_INET6 => get::<16>(policy, DESTINATION).into(),
+fn outbound_destination(payload: &[u8]) -> Option<IpNet> {
+    let policy = UserPolicyInfo::parse(payload).ok().filter(|policy| policy.direction == XFRM_POLICY_OUT)?;
+    let selector = policy.selector;
+    let address: IpAddr = match i32::from(selector.family) {
+        libc::AF_INET => selector.daddr.to_ipv4().into(),
+        libc::AF_INET6 => selector.daddr.to_ipv6().into(),
         _ => return None,
     };
-    Some(IpNet::new(address, policy[DESTINATION_BITS]).ok()?.trunc())
+    Some(IpNet::new(address, selector.prefixlen_d).ok()?.trunc())
 }

@@ -1,217 +1,383 @@
-//! Keeps a [`Host`] in step with the kernel.
+//! Keeps a [`Host`] in step with the kernel, by applying each event as a delta.
 //!
-//! But for [simple changes of routes](super::route_edits), an event only marks a table as stale, and the table
-//! is then listed afresh. So neither a lost event nor a route that goes without one, as IPv4's do with their
-//! interface or next-hop object, can leave the mirror wrong.
+//! The kernel removes some routes without an event: with their interface, their address or their next-hop object.
+//! The mirror does the same. It dumps everything again only when events were lost or leave the result in doubt.
 
-use std::collections::hash_map::Entry;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
-use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::NLM_F_CREATE;
+use netlink_packet_route::address::AddressMessage;
+use netlink_packet_route::link::LinkMessage;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage,
 };
+use netlink_packet_route::route::RouteMessage;
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use netlink_sys::Socket;
-use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
 
-use super::netlink::{self, DATAGRAM_LEN, Netlink};
+use super::events::{Batch, Event};
+use super::netlink::Netlink;
 use super::own_routes::OwnRoutes;
-use super::route_edits::{RouteEvent, SoleRoutes, Verb};
-use super::{Host, Interface, Route, ipsec, parse};
+use super::route_edits::{Edit, Editor, has_tie};
+use super::{Host, Interface, NextHop, Route, RouteTable, Target, firewall, ipsec, next_hop_objects, parse};
 
-const GROUPS: [u32; 8] = [
-    libc::RTNLGRP_LINK,
-    libc::RTNLGRP_NEIGH,
-    libc::RTNLGRP_IPV4_IFADDR,
-    libc::RTNLGRP_IPV6_IFADDR,
-    libc::RTNLGRP_IPV4_NETCONF,
-    libc::RTNLGRP_IPV4_ROUTE,
-    libc::RTNLGRP_IPV6_ROUTE,
-    libc::RTNLGRP_NEXTHOP,
-];
+const LOOPBACK: u32 = 1;
 
-/// How much of the host has changed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Change {
-    #[default]
-    Nothing,
-    Neighbours,
-    Everything,
+/// What a batch of events has changed.
+#[derive(Debug, Default)]
+pub(crate) struct Changes {
+    /// Interfaces, addresses, next-hop objects, rules, policies, or routes of our own.
+    pub(crate) general: bool,
+    /// The prefixes whose routes in `main` changed.
+    pub(crate) routes: Vec<IpNet>,
+    /// The neighbours that were resolved or lost, or that have a new MAC address.
+    pub(crate) neighbours: Vec<(u32, IpAddr)>,
+    /// The interfaces that had an event, even if only an offload changed.
+    pub(crate) touched: HashSet<u32>,
+    needs_dump: bool,
+    needs_objects: bool,
 }
 
-/// What a batch of events told.
-#[derive(Default)]
-pub(crate) struct News {
-    /// What must be listed afresh.
-    pub(crate) change: Change,
-    pub(crate) routes: Vec<RouteEvent>,
+pub(crate) struct Mirror {
+    pub(crate) netlink: Netlink,
+    pub(crate) own_routes: OwnRoutes,
+    editor: Editor,
+    /// `local` and `main` before the last dump, until the events that came during it have been read.
+    before_dump: Option<[RouteTable; 2]>,
+    nftables_chain: Option<String>,
+    legacy_chain: Option<String>,
 }
 
-impl News {
-    pub(crate) const EVERYTHING: Self = Self { change: Change::Everything, routes: Vec::new() };
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.change == Change::Nothing && self.routes.is_empty()
+impl Mirror {
+    /// `slow_path` is the index of our TUN device.
+    pub(crate) fn new(slow_path: u32) -> io::Result<Self> {
+        Ok(Self {
+            netlink: Netlink::open()?,
+            own_routes: OwnRoutes::new(slow_path),
+            editor: Editor::default(),
+            before_dump: None,
+            nftables_chain: None,
+            legacy_chain: None,
+        })
     }
-}
 
-/// The kernel's word that something changed.
-pub(crate) struct Events {
-    routing: Socket,
-    /// `None` on a kernel without IPsec.
-    policies: Option<Socket>,
-}
+    /// Applies a batch of events, which may be empty.
+    pub(crate) fn update(&mut self, host: &mut Host, batch: Batch) -> io::Result<Changes> {
+        let mut changes = Changes::default();
+        for event in batch.events {
+            self.apply(host, event, &mut changes)?;
+        }
+        self.before_dump.take_if(|_| !batch.is_partial);
+        if changes.needs_dump {
+            self.dump(host)?;
+            changes.general = true;
+        } else if changes.needs_objects {
+            let objects = next_hop_objects::read(&mut self.netlink)?;
+            changes.general |= objects != *host.next_hop_objects;
+            host.next_hop_objects = objects.into();
+        }
+        changes.general |= self.name_firewall_chain(host);
+        Ok(changes)
+    }
 
-impl Events {
-    pub(crate) fn subscribe() -> io::Result<Self> {
-        let listen = |protocol, groups: &[u32]| {
-            let socket = netlink::connect(protocol)?;
-            groups.iter().try_for_each(|&group| socket.add_membership(group))?;
-            socket.set_non_blocking(true).map(|()| socket)
+    /// Does the work that no event prompts, and returns whether the host changed.
+    pub(crate) fn poll(&mut self, host: &mut Host) -> bool {
+        self.editor.collect_garbage();
+        self.legacy_chain = firewall::legacy_chain();
+        self.name_firewall_chain(host)
+    }
+
+    fn name_firewall_chain(&self, host: &mut Host) -> bool {
+        let chain = self.nftables_chain.as_deref().or(self.legacy_chain.as_deref());
+        let has_changed = host.firewall_chain.as_deref() != chain;
+        if has_changed {
+            host.firewall_chain = chain.map(Into::into);
+        }
+        has_changed
+    }
+
+    fn apply(&mut self, host: &mut Host, event: Event, changes: &mut Changes) -> io::Result<()> {
+        match event {
+            Event::Routing(Message::NewRoute(route), flags) => {
+                self.route_event(host, Edit::of_new_route(flags), &route, changes)
+            }
+            Event::Routing(Message::DelRoute(route), _) => {
+                self.route_event(host, Edit::Delete, &route, changes)
+            }
+            Event::Routing(Message::NewLink(link), _) => self.link_event(host, link, true, changes),
+            Event::Routing(Message::DelLink(link), _) => self.link_event(host, link, false, changes),
+            Event::Routing(Message::NewAddress(it), _) => self.address_event(host, &it, true, changes),
+            Event::Routing(Message::DelAddress(it), _) => self.address_event(host, &it, false, changes),
+            Event::Routing(Message::NewNeighbour(it), _) => neighbour_event(host, it, true, changes),
+            Event::Routing(Message::DelNeighbour(it), _) => neighbour_event(host, it, false, changes),
+            Event::Routing(Message::NewRule(_) | Message::DelRule(_), _) => {
+                let has_rules = has_policy_rules(&mut self.netlink)?;
+                changes.general |= std::mem::replace(&mut host.has_policy_rules, has_rules) != has_rules;
+            }
+            Event::Routing(..) => {}
+            Event::Sysctl(index) => {
+                let interfaces = Arc::make_mut(&mut host.interfaces).iter_mut();
+                for (_, interface) in interfaces.filter(|(it, _)| index.is_none_or(|index| **it == index)) {
+                    parse::read_sysctls(Arc::make_mut(interface));
+                }
+                changes.general = true;
+            }
+            Event::NextHopObjectChanged => changes.needs_objects = true,
+            Event::NextHopObjectDeleted(id) => {
+                self.purge(host, false, changes, |route| route.target == Target::Object(id));
+                changes.needs_objects = true;
+            }
+            Event::IpsecPolicy => {
+                host.protected = ipsec::protected_prefixes()?.into();
+                changes.general = true;
+            }
+            Event::Nftables => self.nftables_chain = firewall::nftables_chain()?,
+            Event::Overflow => changes.needs_dump = true,
+        }
+        Ok(())
+    }
+
+    fn route_event(&mut self, host: &mut Host, edit: Edit, message: &RouteMessage, changes: &mut Changes) {
+        let Some((prefix, route)) = parse::route(message) else { return };
+        let is_local = message.header.table == libc::RT_TABLE_LOCAL;
+        if !is_local && self.own_routes.is_ours(prefix, &route) {
+            changes.general |= edit == Edit::Delete && self.own_routes.forget(prefix, &route);
+            return;
+        }
+        let table = if is_local { &mut host.local } else { &mut host.main };
+        // An event that the dump already reflects is harmless, unless the order of equal routes is at stake.
+        if let Some([local, main]) = &self.before_dump {
+            let adds_tie = matches!(edit, Edit::Append | Edit::Prepend) && route.target.next_hops().len() < 2;
+            let before = if is_local { local } else { main };
+            changes.needs_dump |= adds_tie || has_tie(before, prefix) || has_tie(table, prefix);
+        }
+        // It may have replaced our host route, which has the best metric.
+        changes.needs_dump |= edit == Edit::Replace && self.own_routes.has_rival(prefix, &route);
+        if self.editor.edit(table, prefix, edit, route) {
+            changes.general |= is_local;
+            changes.routes.push(prefix);
+        }
+    }
+
+    fn link_event(&mut self, host: &mut Host, message: LinkMessage, exists: bool, changes: &mut Changes) {
+        // A bridge reports on its members in messages of its own family.
+        if message.header.interface_family != AddressFamily::Unspec {
+            return;
+        }
+        let index = message.header.index;
+        changes.touched.insert(index);
+        let old = host.interfaces.get(&index).cloned().unwrap_or_default();
+        let new = exists.then(|| Interface { addresses: old.addresses.clone(), ..parse::interface(message) });
+        if new.as_ref() == Some(&old) {
+            return;
+        }
+        changes.general = true;
+        let (is_up, has_carrier) = new.as_ref().map_or((false, false), |it| (it.is_up, it.has_carrier));
+        let interfaces = Arc::make_mut(&mut host.interfaces);
+        match new {
+            Some(new) => drop(interfaces.insert(index, new.into())),
+            None => drop(interfaces.remove(&index)),
+        }
+        if !is_up && old.is_up || !exists {
+            self.flush_interface(host, index, changes);
+            self.own_routes.forget_interface(index);
+        }
+        if !has_carrier && old.has_carrier {
+            // Next-hop objects go with their interface's carrier, and their routes with them.
+            let objects = self.objects_on(host, index, changes);
+            self.purge(
+                host,
+                false,
+                changes,
+                |it| matches!(it.target, Target::Object(id) if objects.contains(&id)),
+            );
+        }
+    }
+
+    /// The ids of the objects that have all their next hops on an interface.
+    fn objects_on(&mut self, host: &mut Host, index: u32, changes: &mut Changes) -> HashSet<u32> {
+        // Objects may have been added earlier in this batch, and be gone again already.
+        changes.needs_dump |= changes.needs_objects;
+        let uses = |target: &Target| target.next_hops().iter().any(|hop| hop.interface == index);
+        changes.needs_objects |= host.next_hop_objects.values().any(uses);
+        let objects = host.next_hop_objects.iter().filter(|(_, target)| is_only_on(target, index));
+        objects.map(|(&id, _)| id).collect()
+    }
+
+    /// IPv4 removes the routes of an interface that goes down or loses its last address. IPv6 sends events.
+    fn flush_interface(&mut self, host: &mut Host, index: u32, changes: &mut Changes) {
+        // Whether an ECMP route stays depends on the history of its other next hops.
+        let is_shared = |route: &Route| {
+            route.target.next_hops().iter().any(|hop| hop.interface == index)
+                && !is_only_on(&route.target, index)
         };
-        let policies = listen(NETLINK_XFRM, &[ipsec::POLICY_EVENTS]).ok();
-        Ok(Self { routing: listen(NETLINK_ROUTE, &GROUPS)?, policies })
+        changes.needs_dump |= self.editor.routes().any(is_shared);
+        self.purge(host, true, changes, |route| is_only_on(&route.target, index));
     }
 
-    pub(crate) fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.policies.iter().chain([&self.routing]).map(AsFd::as_fd)
+    fn address_event(
+        &mut self,
+        host: &mut Host,
+        message: &AddressMessage,
+        exists: bool,
+        changes: &mut Changes,
+    ) {
+        let (index, Some(address)) = (message.header.index, parse::address(message)) else { return };
+        let Some(old) = host.interface(index) else { return };
+        // IPv6 repeats its addresses whenever a router advertisement renews them.
+        if exists && old.addresses.contains(&address) {
+            return;
+        }
+        let mut new = old.clone();
+        new.addresses.retain(|other| other.prefix != address.prefix);
+        new.addresses.extend(exists.then_some(address));
+        let has_ipv4 = new.addresses.iter().any(|it| it.prefix.addr().is_ipv4());
+        Arc::make_mut(&mut host.interfaces).insert(index, new.into());
+        changes.general = true;
+
+        let own = address.prefix.addr();
+        if !exists && own.is_ipv4() {
+            if !has_ipv4 {
+                self.flush_interface(host, index, changes);
+                self.own_routes.forget_interface(index);
+            }
+            if !host.interfaces.values().flat_map(|it| &it.addresses).any(|it| it.prefix.addr() == own) {
+                self.purge(host, true, changes, |route| route.source == Some(own));
+                self.own_routes.forget_source(own);
+            }
+        }
     }
 
-    /// Reads the events that have come.
-    pub(crate) fn drain(&self) -> News {
-        let mut routes = Vec::new();
-        let policies = self.policies.as_ref().map(|socket| drain(socket, |_| Change::Everything));
-        let change = drain(&self.routing, |event| judge(event, &mut routes));
-        News { change: change.max(policies.unwrap_or_default()), routes }
+    fn purge(
+        &mut self,
+        host: &mut Host,
+        ipv4_only: bool,
+        changes: &mut Changes,
+        is_gone: impl Fn(&Route) -> bool,
+    ) {
+        changes.routes.extend(self.editor.purge(&mut host.main, ipv4_only, is_gone));
+    }
+
+    /// Reads everything afresh.
+    fn dump(&mut self, host: &mut Host) -> io::Result<()> {
+        tracing::debug!("listing the kernel's tables");
+        // An event may come before the change that it reports is complete.
+        self.netlink.link(LOOPBACK)?;
+        let (mut local, mut main, mut own) = (RouteTable::default(), RouteTable::default(), Vec::new());
+        self.netlink.dump_each(&Message::GetRoute(Default::default()), |message| {
+            let Message::NewRoute(message) = message else { return };
+            let Some((prefix, route)) = parse::route(&message) else { return };
+            match message.header.table {
+                libc::RT_TABLE_LOCAL => _ = self.editor.edit(&mut local, prefix, Edit::Append, route),
+                _ if self.own_routes.is_ours(prefix, &route) => own.push((prefix, route)),
+                _ => _ = self.editor.edit(&mut main, prefix, Edit::Append, route),
+            }
+        })?;
+        self.own_routes.set_installed(&own);
+        let neighbours = self.netlink.dump(&Message::GetNeighbour(Default::default()))?.into_iter();
+        let resolved = neighbours.filter_map(|message| match message {
+            Message::NewNeighbour(it) => parse::neighbour(it).and_then(|(key, entry)| Some((key, entry?))),
+            _ => None,
+        });
+        let fresh = Host {
+            interfaces: read_interfaces(&mut self.netlink)?.into(),
+            local,
+            main,
+            next_hop_objects: next_hop_objects::read(&mut self.netlink)?.into(),
+            neighbours: Some(Arc::new(resolved.collect())),
+            // A kernel without IPsec has no policies.
+            protected: ipsec::protected_prefixes().unwrap_or_default().into(),
+            has_policy_rules: has_policy_rules(&mut self.netlink)?,
+            firewall_chain: None,
+        };
+        (self.nftables_chain, self.legacy_chain) = (firewall::nftables_chain()?, firewall::legacy_chain());
+        let old = std::mem::replace(host, fresh);
+        self.before_dump = Some([old.local, old.main]);
+        Ok(())
+    }
+
+    /// Has the kernel confirm the stale neighbours that workers send to, as its own traffic would.
+    /// Returns whether there were any.
+    pub(crate) fn confirm_neighbours(&mut self, host: &Host) -> bool {
+        let all = host.neighbours.iter().flat_map(|neighbours| neighbours.iter());
+        let due = all.filter(|(_, it)| it.stale && it.in_use.swap(false, Ordering::Relaxed));
+        due.map(|(&(interface, address), _)| self.probe(interface, address)).count() > 0
+    }
+
+    /// Has the kernel resolve the gateways of ECMP routes. The fast path uses only those that have answered.
+    pub(crate) fn resolve_ecmp_gateways(&mut self, host: &Host, is_fast: impl Fn(u32) -> bool) {
+        let targets = self.editor.routes().map(|route| &route.target).chain(host.next_hop_objects.values());
+        let hops = targets.map(Target::next_hops).filter(|hops| hops.len() > 1).flatten();
+        let gateway = |hop: &NextHop| Some((hop.interface, hop.gateway?));
+        let gateways: HashSet<_> = hops.filter(|hop| is_fast(hop.interface)).filter_map(gateway).collect();
+        for (interface, address) in gateways {
+            if host.neighbour(interface, address).is_none() {
+                self.probe(interface, address);
+            }
+        }
+    }
+
+    fn probe(&mut self, interface: u32, address: IpAddr) {
+        let mut message = NeighbourMessage::default();
+        let (family, address) = match address {
+            IpAddr::V4(v4) => (AddressFamily::Inet, NeighbourAddress::Inet(v4)),
+            IpAddr::V6(v6) => (AddressFamily::Inet6, NeighbourAddress::Inet6(v6)),
+        };
+        (message.header.family, message.header.ifindex) = (family, interface);
+        message.header.flags = NeighbourFlags::Use;
+        message.attributes.push(NeighbourAttribute::Destination(address));
+        // It fails if the interface has gone meanwhile.
+        let _ = self.netlink.change(&Message::NewNeighbour(message), NLM_F_CREATE);
     }
 }
 
-/// What an event has made stale. One about a route goes to `routes` instead.
-fn judge(event: &[u8], routes: &mut Vec<RouteEvent>) -> Change {
-    let Ok(NetlinkMessage { header, payload: NetlinkPayload::InnerMessage(message), .. }) =
-        NetlinkMessage::<Message>::deserialize(event)
-    else {
-        return Change::Everything;
-    };
-    let (verb, route) = match message {
-        // It may have replaced a living one.
-        Message::NewRoute(route) if parse::is_dead(&route) => return Change::Everything,
-        Message::NewRoute(route) => (Verb::of_new(header.flags), route),
-        Message::DelRoute(route) => (Verb::Delete, route),
-        Message::NewNeighbour(_) | Message::DelNeighbour(_) | Message::GetNeighbour(_) => {
-            return Change::Neighbours;
-        }
-        _ => return Change::Everything,
-    };
-    routes.extend(parse::route(&route).map(|route| RouteEvent { verb, route }));
-    Change::Nothing
+fn is_only_on(target: &Target, interface: u32) -> bool {
+    let hops = target.next_hops();
+    !hops.is_empty() && hops.iter().all(|hop| hop.interface == interface)
 }
 
-fn drain(socket: &Socket, mut judge: impl FnMut(&[u8]) -> Change) -> Change {
-    /// So that a storm of events cannot keep us from acting on them.
-    const MOST_DATAGRAMS: usize = 10_000;
-    let (mut change, mut buffer) = (Change::Nothing, Vec::with_capacity(DATAGRAM_LEN));
-    for _ in 0..MOST_DATAGRAMS {
-        buffer.clear();
-        match socket.recv(&mut buffer, 0) {
-            Ok(_) => change = netlink::split(&buffer).map(&mut judge).fold(change, Change::max),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-            // The socket overflowed, and events were lost.
-            Err(_) => change = Change::Everything,
-        }
+fn neighbour_event(host: &mut Host, message: NeighbourMessage, exists: bool, changes: &mut Changes) {
+    let (Some((key, entry)), Some(neighbours)) = (parse::neighbour(message), &mut host.neighbours) else {
+        return;
+    };
+    let (entry, old) = (entry.filter(|_| exists), neighbours.get(&key));
+    if old.map(|it| it.mac) != entry.as_ref().map(|it| it.mac) {
+        changes.neighbours.push(key);
     }
-    change
+    match (entry, old) {
+        (Some(mut entry), Some(old)) => {
+            entry.in_use = old.in_use.clone();
+            Arc::make_mut(neighbours).insert(key, entry);
+        }
+        (Some(entry), None) => drop(Arc::make_mut(neighbours).insert(key, entry)),
+        (None, Some(_)) => drop(Arc::make_mut(neighbours).remove(&key)),
+        (None, None) => {}
+    }
 }
 
 /// Lists the interfaces, with their addresses.
-pub(crate) fn read_interfaces(netlink: &mut Netlink) -> io::Result<HashMap<u32, Interface>> {
+pub(crate) fn read_interfaces(netlink: &mut Netlink) -> io::Result<HashMap<u32, Arc<Interface>>> {
     let mut interfaces = HashMap::default();
     for message in netlink.dump(&Message::GetLink(Default::default()))? {
         if let Message::NewLink(link) = message {
-            interfaces.extend([parse::interface(link)]);
+            interfaces.insert(link.header.index, Arc::new(parse::interface(link)));
         }
     }
     for message in netlink.dump(&Message::GetAddress(Default::default()))? {
         if let Message::NewAddress(address) = message
-            && let Some((index, address)) = parse::address(&address)
-            && let Some(interface) = interfaces.get_mut(&index)
+            && let Some(interface) = interfaces.get_mut(&address.header.index)
         {
-            interface.addresses.push(address);
+            Arc::make_mut(interface).addresses.extend(parse::address(&address));
         }
     }
     Ok(interfaces)
 }
 
-/// Whether any policy rule leads elsewhere than to the tables that we mirror and the empty `default`.
-pub(super) fn has_policy_rules(netlink: &mut Netlink) -> io::Result<bool> {
-    const FIRST_STANDARD_TABLE: u8 = 253;
+fn has_policy_rules(netlink: &mut Netlink) -> io::Result<bool> {
     let rules = netlink.dump(&Message::GetRule(Default::default()))?;
-    Ok(rules
-        .iter()
-        .any(|rule| matches!(rule, Message::NewRule(rule) if rule.header.table < FIRST_STANDARD_TABLE)))
-}
-
-/// Lists everything afresh. Our own routes go to `own_routes` rather than into the host.
-pub(crate) fn read_host(netlink: &mut Netlink, own_routes: &mut OwnRoutes) -> io::Result<(Host, SoleRoutes)> {
-    let mut best: HashMap<IpNet, parse::ParsedRoute> = HashMap::default();
-    let (mut own, mut sole_routes) = (HashMap::default(), SoleRoutes::default());
-    for message in netlink.dump(&Message::GetRoute(Default::default()))? {
-        let Message::NewRoute(route) = message else { continue };
-        let Some(parsed) = parse::route(&route) else { continue };
-        if !own_routes.is_ours(parsed.route) {
-            sole_routes.note(&parsed);
-        }
-        match (parsed.route, best.entry(parsed.prefix)) {
-            (Route::Via(hop), _) if hop.interface == own_routes.interface() => {
-                own.extend([(parsed.prefix, hop.source)])
-            }
-            (_, Entry::Occupied(rival)) if rival.get().rank <= parsed.rank => {}
-            (_, place) => drop(place.insert_entry(parsed)),
-        }
-    }
-    own_routes.found(own);
-    let mut host = Host {
-        interfaces: read_interfaces(netlink)?.into(),
-        routes: Arc::new(best.into_values().map(|parsed| (parsed.prefix, parsed.route)).collect()),
-        neighbours: None,
-        // A kernel without IPsec has no policies.
-        protected: ipsec::protected_prefixes().unwrap_or_default().into(),
-    };
-    read_neighbours(netlink, &mut host)?;
-    Ok((host, sole_routes))
-}
-
-pub(crate) fn read_neighbours(netlink: &mut Netlink, host: &mut Host) -> io::Result<()> {
-    let messages = netlink.dump(&Message::GetNeighbour(Default::default()))?;
-    let neighbours = messages.into_iter().filter_map(|message| match message {
-        Message::NewNeighbour(neighbour) => parse::neighbour(neighbour),
-        _ => None,
-    });
-    host.neighbours = Some(Arc::new(neighbours.collect()));
-    Ok(())
-}
-
-/// Has the kernel confirm the stale neighbours that workers send to, as its own traffic would.
-pub(crate) fn confirm_neighbours(netlink: &mut Netlink, host: &Host) {
-    let all = host.neighbours.iter().flat_map(|neighbours| neighbours.iter());
-    for (&(interface, address), _) in
-        all.filter(|(_, it)| it.stale && it.in_use.swap(false, Ordering::Relaxed))
-    {
-        let mut message = NeighbourMessage::default();
-        let (family, address) = match address {
-            std::net::IpAddr::V4(v4) => (AddressFamily::Inet, NeighbourAddress::Inet(v4)),
-            std::net::IpAddr::V6(v6) => (AddressFamily::Inet6, NeighbourAddress::Inet6(v6)),
-        };
-        (message.header.family, message.header.ifindex) = (family, interface);
-        message.header.flags = NeighbourFlags::Use;
-        message.attributes.push(NeighbourAttribute::Destination(address));
-        // It fails if the entry has gone meanwhile, and then the slow path resolves it again.
-        let _ = netlink.change(Message::NewNeighbour(message), 0);
-    }
+    Ok(rules.iter().any(|rule| matches!(rule, Message::NewRule(rule) if parse::is_policy_rule(rule))))
 }

@@ -1,70 +1,135 @@
-//! Blocking requests to the kernel's routing netlink.
+//! Blocking requests to the kernel over netlink.
 
 use std::io;
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    ErrorBuffer, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    NetlinkBuffer, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable, NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::link::LinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols};
 
 /// More than the kernel puts in one datagram.
 pub(super) const DATAGRAM_LEN: usize = 1 << 16;
-pub(super) const HEADER_LEN: usize = 16;
+const HEADER_LEN: usize = 16;
 
 pub(crate) struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
 }
 
+/// One message of a datagram.
+#[derive(Clone, Copy)]
+pub(super) struct Raw<'a> {
+    pub(super) kind: u16,
+    pub(super) flags: u16,
+    pub(super) payload: &'a [u8],
+}
+
+impl Raw<'_> {
+    /// `None` if the netlink crate cannot parse it, and then it is of a kind that we have no use for.
+    pub(super) fn parse(self) -> Option<Message> {
+        let mut header = NetlinkHeader::default();
+        (header.message_type, header.flags) = (self.kind, self.flags);
+        Message::deserialize(&header, self.payload).ok()
+    }
+}
+
 impl Netlink {
+    /// For interfaces, addresses, neighbours and routes.
     pub(crate) fn open() -> io::Result<Self> {
-        Ok(Self { socket: connect(protocols::NETLINK_ROUTE)?, buffer: Vec::with_capacity(DATAGRAM_LEN) })
+        Self::open_protocol(protocols::NETLINK_ROUTE)
     }
 
-    /// Makes a change, and waits for the verdict.
-    pub(crate) fn change(&mut self, request: Message, flags: u16) -> io::Result<()> {
-        self.exchange(request, flags | NLM_F_ACK, |_| {}).map(drop)
+    pub(super) fn open_protocol(protocol: isize) -> io::Result<Self> {
+        Ok(Self { socket: connect(protocol)?, buffer: Vec::with_capacity(DATAGRAM_LEN) })
     }
 
-    /// Lists a table. One that changes meanwhile is listed again, a few times: its events then bring the rest.
-    pub(crate) fn dump(&mut self, request: &Message) -> io::Result<Vec<Message>> {
+    /// Makes a change, and waits for the kernel's answer.
+    pub(crate) fn change(&mut self, request: &Message, flags: u16) -> io::Result<()> {
+        self.exchange(request.message_type(), flags | NLM_F_ACK, &serialize(request), |_| {}).map(drop)
+    }
+
+    /// Asks for one interface. The kernel answers only when it has finished any change that is under way.
+    pub(crate) fn link(&mut self, index: u32) -> io::Result<LinkMessage> {
+        let (mut request, mut answer) = (LinkMessage::default(), None);
+        request.header.index = index;
+        let request = Message::GetLink(request);
+        self.exchange(request.message_type(), NLM_F_ACK, &serialize(&request), |raw| answer = raw.parse())?;
+        match answer {
+            Some(Message::NewLink(link)) => Ok(link),
+            _ => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+
+    /// Dumps a small table. One that changes meanwhile is dumped again, a few times: its events then bring the rest.
+    pub(super) fn dump(&mut self, request: &Message) -> io::Result<Vec<Message>> {
         let mut messages = Vec::new();
         for _ in 0..3 {
             messages.clear();
-            if self.exchange(request.clone(), NLM_F_DUMP, |message| messages.push(message))? {
+            if self.dump_each(request, |message| messages.push(message))? {
                 break;
             }
         }
         Ok(messages)
     }
 
-    /// Returns whether the answer was consistent.
-    fn exchange(&mut self, request: Message, flags: u16, mut each: impl FnMut(Message)) -> io::Result<bool> {
-        let mut request = NetlinkMessage::from(request);
-        request.header.flags = NLM_F_REQUEST | flags;
-        request.finalize();
-        self.buffer.resize(request.buffer_len(), 0);
-        self.buffer.fill(0);
-        request.serialize(&mut self.buffer);
+    /// Dumps a table without holding all of it in memory, and returns whether the answer was consistent.
+    pub(super) fn dump_each(&mut self, request: &Message, mut each: impl FnMut(Message)) -> io::Result<bool> {
+        let parse = |raw: Raw<'_>| raw.parse().into_iter().for_each(&mut each);
+        self.exchange(request.message_type(), NLM_F_DUMP, &serialize(request), parse)
+    }
+
+    /// Dumps a table whose messages the caller parses.
+    pub(super) fn dump_raw(
+        &mut self,
+        kind: u16,
+        request: &[u8],
+        mut each: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        self.exchange(kind, NLM_F_DUMP, request, |raw| each(raw.payload)).map(drop)
+    }
+
+    fn exchange(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        request: &[u8],
+        mut each: impl FnMut(Raw<'_>),
+    ) -> io::Result<bool> {
+        self.buffer.clear();
+        self.buffer.resize(HEADER_LEN, 0);
+        self.buffer.extend(request);
+        let mut header = NetlinkBuffer::new(&mut self.buffer);
+        header.set_length((HEADER_LEN + request.len()) as u32);
+        header.set_message_type(kind);
+        header.set_flags(NLM_F_REQUEST | flags);
         self.socket.send(&self.buffer, 0)?;
 
-        let mut consistent = true;
+        let mut is_consistent = true;
         loop {
             self.buffer.clear();
             self.socket.recv(&mut self.buffer, 0)?;
-            // A message that this crate cannot parse is of a kind that we have no use for.
-            for answer in split(&self.buffer).filter_map(|bytes| NetlinkMessage::deserialize(bytes).ok()) {
-                consistent &= answer.header.flags & NLM_F_DUMP_INTR == 0;
-                match answer.payload {
-                    NetlinkPayload::InnerMessage(message) => each(message),
-                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
-                    NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => return Ok(consistent),
-                    _ => {}
+            for answer in split(&self.buffer) {
+                is_consistent &= answer.flags & NLM_F_DUMP_INTR == 0;
+                match answer.kind {
+                    NLMSG_DONE => return Ok(is_consistent),
+                    NLMSG_ERROR => {
+                        let code = ErrorBuffer::new_checked(&answer.payload).ok().and_then(|it| it.code());
+                        return code.map_or(Ok(true), |code| Err(io::Error::from_raw_os_error(-code.get())));
+                    }
+                    _ => each(answer),
                 }
             }
         }
     }
+}
+
+fn serialize(message: &Message) -> Vec<u8> {
+    let mut bytes = vec![0; NetlinkSerializable::buffer_len(message)];
+    message.serialize(&mut bytes);
+    bytes
 }
 
 pub(super) fn connect(protocol: isize) -> io::Result<Socket> {
@@ -74,17 +139,24 @@ pub(super) fn connect(protocol: isize) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// The messages of a datagram, each with its header.
-pub(super) fn split(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
+/// The messages of a datagram.
+pub(super) fn split(mut datagram: &[u8]) -> impl Iterator<Item = Raw<'_>> {
     std::iter::from_fn(move || {
-        let len = u32::from_ne_bytes(*datagram.first_chunk()?) as usize;
-        let message = datagram.get(..len).filter(|_| len >= HEADER_LEN)?;
-        datagram = datagram.get(len.next_multiple_of(4)..).unwrap_or_default();
-        Some(message)
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
+        datagram = datagram.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        Some(Raw { kind: message.message_type(), flags: message.flags(), payload: message.payload() })
     })
 }
 
-/// The type of a message that [`split`] found.
-pub(super) fn message_type(message: &[u8]) -> u16 {
-    u16::from_ne_bytes([message[4], message[5]])
+/// The type and value of each attribute that follows a header of `header_len` bytes.
+pub(super) fn attributes(payload: &[u8], header_len: usize) -> impl Iterator<Item = (u16, &[u8])> {
+    NlasIterator::new(payload.get(header_len..).unwrap_or_default()).map_while(Result::ok).map(|attribute| {
+        let (kind, len) = (attribute.kind(), usize::from(attribute.length()));
+        (kind, &attribute.into_inner()[netlink_packet_core::NLA_HEADER_SIZE..len])
+    })
+}
+
+/// The value of a 32-bit attribute in the host's byte order.
+pub(super) fn number(value: &[u8]) -> Option<u32> {
+    value.try_into().ok().map(u32::from_ne_bytes)
 }

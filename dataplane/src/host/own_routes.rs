@@ -1,14 +1,12 @@
-//! The slow path's interface as the kernel routes to it.
+//! The routes that we add to the kernel, which lead links' prefixes to our devices.
 
 use std::collections::hash_map::Entry;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use foldhash::HashMap;
 use ipnet::IpNet;
 use netlink_packet_core::NLM_F_CREATE;
-use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope, RouteType,
 };
@@ -17,74 +15,87 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use super::Route;
 use super::netlink::Netlink;
 
-/// Any `rp_filter` drops what comes from an interface without an address. This one is meant for that (RFC 7600).
-const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
-/// Our routes are longer than the prefixes that they serve, so an operator's of the same length must win.
+/// Our routes are more specific than the prefixes that they serve, so an operator's of the same length must win.
 const LAST_RESORT: u32 = 4_000_000_000;
-const QUEUE_LEN: u32 = 2048;
 
-/// Prefixes, each with the source address for the router's own traffic.
-pub(crate) type RouteSet = HashMap<IpNet, Option<IpAddr>>;
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct OwnRoute {
+    /// The slow path's device, or a link's own interface.
+    pub(crate) interface: u32,
+    /// The source address for the router's own traffic.
+    pub(crate) source: Option<IpAddr>,
+}
+
+pub(crate) type RouteSet = HashMap<IpNet, OwnRoute>;
 
 pub(crate) struct OwnRoutes {
-    interface: u32,
+    slow_path: u32,
     installed: RouteSet,
 }
 
 impl OwnRoutes {
-    pub(crate) fn new(netlink: &mut Netlink, interface: u32) -> io::Result<Self> {
-        let mut message = AddressMessage::default();
-        let header = &mut message.header;
-        (header.family, header.index, header.prefix_len) = (AddressFamily::Inet, interface, 32);
-        header.scope = AddressScope::Host;
-        message.attributes.push(AddressAttribute::Local(DUMMY_ADDRESS.into()));
-        netlink.change(Message::NewAddress(message), NLM_F_CREATE)?;
-        Ok(Self { interface, installed: RouteSet::default() })
+    pub(super) fn new(slow_path: u32) -> Self {
+        Self { slow_path, installed: RouteSet::default() }
     }
 
-    pub(crate) fn interface(&self) -> u32 {
-        self.interface
+    /// Whether a route of the `main` table is ours. Operators route to a link's own interface too.
+    pub(super) fn is_ours(&self, prefix: IpNet, route: &Route) -> bool {
+        let [hop] = route.target.next_hops() else { return false };
+        let is_installed = self.installed.get(&prefix).is_some_and(|own| own.interface == hop.interface);
+        hop.interface == self.slow_path || route.metric == metric(prefix) && is_installed
     }
 
-    pub(super) fn is_ours(&self, route: Route) -> bool {
-        matches!(route, Route::Via(hop) if hop.interface == self.interface)
+    /// Whether we have a route with the prefix and metric of this one.
+    pub(super) fn has_rival(&self, prefix: IpNet, route: &Route) -> bool {
+        route.metric == metric(prefix) && self.installed.contains_key(&prefix)
     }
 
-    pub(super) fn has(&self, prefix: IpNet) -> bool {
-        self.installed.contains_key(&prefix)
+    /// Notes that one of our routes was deleted, and returns whether we still believed it to be there.
+    pub(super) fn forget(&mut self, prefix: IpNet, route: &Route) -> bool {
+        let is_it =
+            |own: &OwnRoute| route.target.next_hops().iter().any(|hop| hop.interface == own.interface);
+        self.installed.get(&prefix).is_some_and(is_it) && self.installed.remove(&prefix).is_some()
     }
 
-    pub(crate) fn bring_up(&self, netlink: &mut Netlink, mtu: usize) -> io::Result<()> {
-        let mut message = LinkMessage::default();
-        message.header.index = self.interface;
-        (message.header.flags, message.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
-        message.attributes = vec![LinkAttribute::Mtu(mtu as u32), LinkAttribute::TxQueueLen(QUEUE_LEN)];
-        netlink.change(Message::SetLink(message), 0)
+    pub(super) fn forget_interface(&mut self, interface: u32) {
+        self.installed.retain(|_, own| own.interface != interface);
     }
 
-    /// Takes the kernel's word for what is installed.
-    pub(super) fn found(&mut self, installed: RouteSet) {
-        self.installed = installed;
+    pub(super) fn forget_source(&mut self, source: IpAddr) {
+        self.installed.retain(|_, own| own.source != Some(source));
+    }
+
+    /// Takes what a dump has found.
+    pub(super) fn set_installed(&mut self, routes: &[(IpNet, Route)]) {
+        let own = |(prefix, route): &(IpNet, Route)| {
+            Some((
+                *prefix,
+                OwnRoute { interface: route.target.next_hops().first()?.interface, source: route.source },
+            ))
+        };
+        self.installed = routes.iter().filter_map(own).collect();
     }
 
     /// Makes `wanted` the installed set. It goes on past a failure, and returns the first.
     pub(crate) fn replace(&mut self, netlink: &mut Netlink, wanted: &RouteSet) -> io::Result<()> {
         let mut outcome = Ok(());
-        let interface = self.interface;
-        self.installed.retain(|&prefix, source| {
-            let keep = wanted.get(&prefix) == Some(source);
+        self.installed.retain(|&prefix, own| {
+            let keep = wanted.get(&prefix) == Some(own);
             if !keep {
                 // It names our interface, so it can remove nobody else's route; and ours may be gone already.
-                let _ = netlink.change(Message::DelRoute(route(interface, prefix, None)), 0);
+                let _ =
+                    netlink.change(&Message::DelRoute(message(prefix, OwnRoute { source: None, ..*own })), 0);
             }
             keep
         });
-        for (&prefix, &source) in wanted {
+        for (&prefix, &own) in wanted {
             if let Entry::Vacant(place) = self.installed.entry(prefix) {
                 // Without NLM_F_REPLACE, an equal route of the operator's stays, behind ours.
-                match netlink.change(Message::NewRoute(route(interface, prefix, source)), NLM_F_CREATE) {
-                    Ok(()) => _ = place.insert(source),
-                    Err(error) => outcome = outcome.and(Err(error)),
+                match netlink.change(&Message::NewRoute(message(prefix, own)), NLM_F_CREATE) {
+                    Err(error) if error.raw_os_error() != Some(libc::EEXIST) => {
+                        outcome = outcome.and(Err(error))
+                    }
+                    _ => _ = place.insert(own),
                 }
             }
         }
@@ -92,18 +103,20 @@ impl OwnRoutes {
     }
 }
 
-fn route(interface: u32, prefix: IpNet, source: Option<IpAddr>) -> RouteMessage {
+fn metric(prefix: IpNet) -> u32 {
+    // A host route cannot be made more specific, so it needs the best metric there is.
+    let best = if prefix.addr().is_ipv4() { 0 } else { 1 };
+    if prefix.prefix_len() == prefix.max_prefix_len() { best } else { LAST_RESORT }
+}
+
+fn message(prefix: IpNet, own: OwnRoute) -> RouteMessage {
     let address = |address| match address {
         IpAddr::V4(v4) => RouteAddress::Inet(v4),
         IpAddr::V6(v6) => RouteAddress::Inet6(v6),
     };
-    // A host route cannot be made longer, so it needs the best metric there is.
-    let (family, best_metric) =
-        if prefix.addr().is_ipv4() { (AddressFamily::Inet, 0) } else { (AddressFamily::Inet6, 1) };
-    let metric = if prefix.prefix_len() == prefix.max_prefix_len() { best_metric } else { LAST_RESORT };
     let mut message = RouteMessage::default();
     message.header = RouteHeader {
-        address_family: family,
+        address_family: if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 },
         destination_prefix_length: prefix.prefix_len(),
         table: RouteHeader::RT_TABLE_MAIN,
         protocol: RouteProtocol::Static,
@@ -113,9 +126,9 @@ fn route(interface: u32, prefix: IpNet, source: Option<IpAddr>) -> RouteMessage 
     };
     message.attributes = vec![
         RouteAttribute::Destination(address(prefix.network())),
-        RouteAttribute::Oif(interface),
-        RouteAttribute::Priority(metric),
+        RouteAttribute::Oif(own.interface),
+        RouteAttribute::Priority(metric(prefix)),
     ];
-    message.attributes.extend(source.map(|source| RouteAttribute::PrefSource(address(source))));
+    message.attributes.extend(own.source.map(|source| RouteAttribute::PrefSource(address(source))));
     message
 }

@@ -5,45 +5,88 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage, LinkXdp};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+};
 use netlink_packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteNextHopFlags,
-    RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 
-use super::{Interface, Neighbour, NextHop, Route};
+use super::route_edits::ROUTER_ADVERTISEMENT;
+use super::{Address, Interface, Kind, Neighbour, NextHop, Route, Target, sysctl};
+use crate::port::VlanTag;
 
-const LOCAL_TABLE: u8 = 255;
-
-pub(super) fn interface(message: LinkMessage) -> (u32, Interface) {
-    let is_ethernet = message.header.link_layer_type == LinkLayerType::Ether;
-    let mut interface =
-        Interface { is_up: message.header.flags.contains(LinkFlags::Up), ..Interface::default() };
+/// An interface, without its addresses.
+pub(super) fn interface(message: LinkMessage) -> Interface {
+    let (flags, is_ethernet) = (message.header.flags, message.header.link_layer_type == LinkLayerType::Ether);
+    let mut interface = Interface {
+        is_up: flags.contains(LinkFlags::Up),
+        has_carrier: flags.intersects(LinkFlags::Running | LinkFlags::LowerUp),
+        kind: kind(&message.attributes),
+        ..Interface::default()
+    };
     for attribute in message.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu as usize,
             LinkAttribute::Address(mac) if is_ethernet => interface.mac = mac.try_into().ok(),
+            LinkAttribute::Controller(master) => interface.master = Some(master),
             LinkAttribute::Xdp(xdp) => {
-                interface.has_xdp = xdp.iter().any(|item| matches!(item, LinkXdp::ProgId(_)))
+                let id = |item: &LinkXdp| if let LinkXdp::ProgId(id) = item { Some(*id) } else { None };
+                interface.xdp_program = xdp.iter().find_map(id);
             }
             _ => {}
         }
     }
-    let rp_filter = |name: &str| super::sysctl(&format!("ipv4/conf/{name}/rp_filter"));
-    interface.has_strict_rp_filter = rp_filter("all").max(rp_filter(&interface.name)) == Some(1);
-    (message.header.index, interface)
+    read_sysctls(&mut interface);
+    interface
 }
 
-/// An address that can be the source of a routed packet, and its interface.
-pub(super) fn address(message: &AddressMessage) -> Option<(u32, IpNet)> {
-    let header = &message.header;
-    if header.scope != AddressScope::Universe || header.flags.contains(AddressHeaderFlags::Tentative) {
-        return None;
+pub(super) fn read_sysctls(interface: &mut Interface) {
+    let setting = |family: &str, key: &str| {
+        ["all", &interface.name]
+            .map(|name| sysctl(&format!("{family}/conf/{name}/{key}")))
+            .into_iter()
+            .max()?
+    };
+    interface.has_strict_rp_filter = setting("ipv4", "rp_filter") == Some(1);
+    interface.routes_need_carrier =
+        ["ipv4", "ipv6"].map(|family| setting(family, "ignore_routes_with_linkdown") == Some(1));
+}
+
+fn kind(attributes: &[LinkAttribute]) -> Kind {
+    let (mut name, mut parent, mut is_parent_elsewhere) = (None, 0, false);
+    let mut tag = VlanTag { ethertype: libc::ETH_P_8021Q as u16, id: 0 };
+    for attribute in attributes {
+        match attribute {
+            LinkAttribute::Link(index) => parent = *index,
+            LinkAttribute::LinkNetNsId(_) => is_parent_elsewhere = true,
+            LinkAttribute::LinkInfo(infos) => infos.iter().for_each(|info| match info {
+                LinkInfo::Kind(kind) => name = Some(kind),
+                LinkInfo::Data(InfoData::Vlan(items)) => items.iter().for_each(|item| match *item {
+                    InfoVlan::Id(id) => tag.id = id,
+                    InfoVlan::Protocol(protocol) => tag.ethertype = protocol.into(),
+                    _ => {}
+                }),
+                _ => {}
+            }),
+            _ => {}
+        }
     }
+    match name {
+        None | Some(InfoKind::Tun) => Kind::Device,
+        Some(InfoKind::Veth) => Kind::Veth,
+        Some(InfoKind::Vlan) if !is_parent_elsewhere => Kind::Vlan { parent, tag },
+        Some(other) => Kind::Other(other.to_string()),
+    }
+}
+
+pub(super) fn address(message: &AddressMessage) -> Option<Address> {
+    let header = &message.header;
     let mut own = None;
     for attribute in &message.attributes {
         match *attribute {
@@ -53,11 +96,20 @@ pub(super) fn address(message: &AddressMessage) -> Option<(u32, IpNet)> {
             _ => {}
         }
     }
-    Some((header.index, IpNet::new(own?, header.prefix_len).ok()?))
+    Some(Address {
+        prefix: IpNet::new(own?, header.prefix_len).ok()?,
+        is_source: header.scope == AddressScope::Universe
+            && !header.flags.contains(AddressHeaderFlags::Tentative),
+    })
 }
 
-pub(super) fn neighbour(message: NeighbourMessage) -> Option<((u32, IpAddr), Neighbour)> {
+/// A neighbour's interface and address, and its entry if it is resolved.
+pub(super) fn neighbour(message: NeighbourMessage) -> Option<((u32, IpAddr), Option<Neighbour>)> {
     use NeighbourState::{Failed, Incomplete, Stale};
+    let header = &message.header;
+    if header.family == AddressFamily::Bridge || header.flags.contains(NeighbourFlags::Proxy) {
+        return None;
+    }
     let (mut address, mut mac) = (None, None);
     for attribute in message.attributes {
         match attribute {
@@ -67,88 +119,96 @@ pub(super) fn neighbour(message: NeighbourMessage) -> Option<((u32, IpAddr), Nei
             _ => {}
         }
     }
-    let state = message.header.state;
-    let neighbour = Neighbour { mac: mac?, stale: state == Stale, in_use: false.into() };
-    (!matches!(state, Incomplete | Failed)).then_some(((message.header.ifindex, address?), neighbour))
+    let mac = mac.filter(|_| !matches!(header.state, Incomplete | Failed));
+    let entry = mac.map(|mac| Neighbour { mac, stale: header.state == Stale, in_use: Default::default() });
+    Some(((header.ifindex, address?), entry))
 }
 
-pub(super) struct ParsedRoute {
-    pub(super) prefix: IpNet,
-    /// Of two routes for one prefix, the lower wins.
-    pub(super) rank: (bool, u32),
-    /// Who installed it.
-    pub(super) protocol: u8,
-    /// IPv6 keeps a route with several next hops as several routes, which may go one by one.
-    pub(super) is_several: bool,
-    pub(super) route: Route,
+/// Whether a rule may route a unicast packet differently from the three that every host has.
+pub(super) fn is_policy_rule(rule: &RuleMessage) -> bool {
+    let header = &rule.header;
+    let is_for_vrfs = rule.attributes.contains(&RuleAttribute::L3MDev(true));
+    let is_standard = header.action == RuleAction::ToTable && header.table >= libc::RT_TABLE_DEFAULT;
+    matches!(header.family, AddressFamily::Inet | AddressFamily::Inet6) && !is_for_vrfs && !is_standard
 }
 
-/// The kernel passes such a route over, as under `ignore_routes_with_linkdown`.
-pub(super) fn is_dead(message: &RouteMessage) -> bool {
-    message.header.flags.contains(RouteFlags::Dead)
-}
-
-/// A living route of the `local` or `main` table that depends on the destination alone.
-pub(super) fn route(message: &RouteMessage) -> Option<ParsedRoute> {
+/// A unicast route of the `local` or `main` table. Link-local and multicast routes are left out.
+pub(super) fn route(message: &RouteMessage) -> Option<(IpNet, Route)> {
     let header = &message.header;
-    let is_plain =
-        header.source_prefix_length == 0 && header.tos == 0 && !header.flags.contains(RouteFlags::Cloned);
-    if !is_plain || is_dead(message) || !matches!(header.table, LOCAL_TABLE | RouteHeader::RT_TABLE_MAIN) {
-        return None;
-    }
+    let is_mirrored = matches!(header.table, libc::RT_TABLE_LOCAL | libc::RT_TABLE_MAIN);
     let mut network: IpAddr = match header.address_family {
+        _ if !is_mirrored || header.flags.contains(RouteFlags::Cloned) => return None,
         AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
         AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
         _ => return None,
     };
-    let (mut metric, mut hop, mut is_encapsulated) = (0, NextHop::default(), false);
+    let mut route = Route { protocol: header.protocol.into(), ..Route::to(Target::KernelOnly) };
+    let (mut object, mut from) = (None, None);
     for attribute in &message.attributes {
         match attribute {
             RouteAttribute::Destination(address) => network = ip_address(address)?,
-            RouteAttribute::Priority(priority) => metric = *priority,
-            RouteAttribute::Encap(_) => is_encapsulated = true,
-            other => read_hop(&mut hop, other),
+            RouteAttribute::Source(address) => {
+                from = IpNet::new(ip_address(address)?, header.source_prefix_length).ok()
+            }
+            RouteAttribute::Priority(metric) => route.metric = *metric,
+            RouteAttribute::PrefSource(source) => route.source = ip_address(source),
+            RouteAttribute::NhId(id) => object = Some(*id),
+            RouteAttribute::Metrics(metrics) => {
+                route.mtu = metrics.iter().find_map(|metric| match *metric {
+                    RouteMetric::Mtu(mtu @ 1..) => Some(mtu as usize),
+                    _ => None,
+                });
+            }
+            _ => {}
         }
     }
-    let route = match header.kind {
-        RouteType::Local => Route::Local,
-        RouteType::Unicast if hop.interface != 0 && !is_encapsulated => Route::Via(hop),
-        _ => Route::Special,
+    if let IpAddr::V6(network) = network {
+        if network.is_unicast_link_local() || network.is_multicast() {
+            return None;
+        }
+        // IPv6 merges routes whoever installed them, and tells only this protocol apart.
+        route.protocol = if route.protocol == ROUTER_ADVERTISEMENT { route.protocol } else { 0 };
+    }
+    route.selector = (header.tos != 0 || from.is_some()).then_some((header.tos, from));
+    route.target = match (header.kind, object) {
+        _ if route.selector.is_some() => Target::KernelOnly,
+        (RouteType::Local, _) => Target::Local,
+        (RouteType::Unicast | RouteType::BlackHole, Some(id)) => Target::Object(id),
+        (RouteType::Unicast, None) => next_hops(&message.attributes).map_or(Target::KernelOnly, Target::Via),
+        (RouteType::BlackHole | RouteType::Unreachable | RouteType::Prohibit, _) => Target::Reject,
+        _ => Target::KernelOnly,
     };
-    let prefix = IpNet::new(network, header.destination_prefix_length).ok()?;
-    let is_several =
-        network.is_ipv6() && message.attributes.iter().any(|it| matches!(it, RouteAttribute::MultiPath(_)));
-    Some(ParsedRoute {
-        prefix,
-        rank: (header.table != LOCAL_TABLE, metric),
-        protocol: header.protocol.into(),
-        is_several,
-        route,
-    })
+    Some((IpNet::new(network, header.destination_prefix_length).ok()?, route))
 }
 
-fn read_hop(hop: &mut NextHop, attribute: &RouteAttribute) {
-    match attribute {
-        RouteAttribute::Oif(interface) => hop.interface = *interface,
-        RouteAttribute::Gateway(gateway) => hop.gateway = ip_address(gateway),
-        RouteAttribute::Via(RouteVia::Inet6(gateway)) => hop.gateway = Some((*gateway).into()),
-        RouteAttribute::PrefSource(source) => hop.source = ip_address(source),
-        RouteAttribute::Metrics(metrics) => {
-            hop.mtu = metrics.iter().find_map(|metric| match *metric {
-                RouteMetric::Mtu(mtu @ 1..) => Some(mtu as usize),
-                _ => None,
-            });
+/// `None` if any of them encapsulates.
+fn next_hops(attributes: &[RouteAttribute]) -> Option<Vec<NextHop>> {
+    let several = attributes
+        .iter()
+        .find_map(|it| if let RouteAttribute::MultiPath(hops) = it { Some(hops) } else { None });
+    let Some(several) = several else { return Some(vec![next_hop(NextHop::new(0, None), attributes)?]) };
+    let each = several.iter().map(|hop| {
+        next_hop(
+            NextHop { interface: hop.interface_index, gateway: None, weight: u32::from(hop.hops) + 1 },
+            &hop.attributes,
+        )
+    });
+    let mut hops = each.collect::<Option<Vec<_>>>()?;
+    hops.sort_unstable();
+    Some(hops)
+}
+
+fn next_hop(mut hop: NextHop, attributes: &[RouteAttribute]) -> Option<NextHop> {
+    for attribute in attributes {
+        match attribute {
+            RouteAttribute::Oif(interface) => hop.interface = *interface,
+            RouteAttribute::Gateway(gateway) => hop.gateway = ip_address(gateway),
+            RouteAttribute::Via(RouteVia::Inet6(gateway)) => hop.gateway = Some((*gateway).into()),
+            RouteAttribute::Encap(_) => return None,
+            _ => {}
         }
-        // The fast path takes the first living one of several next hops.
-        RouteAttribute::MultiPath(hops) => {
-            let failed = RouteNextHopFlags::Dead | RouteNextHopFlags::Linkdown;
-            if let Some(first) = hops.iter().find(|hop| !hop.flags.intersects(failed)) {
-                hop.interface = first.interface_index;
-                first.attributes.iter().for_each(|attribute| read_hop(hop, attribute));
-            }
-        }
-        _ => {}
     }
+    (hop.interface != 0).then_some(hop)
 }
 
 fn ip_address(address: &RouteAddress) -> Option<IpAddr> {

@@ -1,47 +1,74 @@
 //! One AF_XDP socket, with a UMEM of its own.
 //!
-//! Every frame of the UMEM is in one place at a time: a kernel ring, or one of the lists here. Half are only
-//! ever received into and half only ever sent from. All the `unsafe` in this file rests on that.
+//! Every frame of the UMEM is in one place at a time: a kernel ring, or one of the lists here. Some are only
+//! ever received into and the rest only ever sent from. All the `unsafe` in this file rests on that.
 
 use std::io::{self, Write};
 use std::num::NonZeroU32;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::{ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Queue, Receiver, Transmitter};
+use super::bpf::backlog::{Backlog, MAX_BACKLOG};
+use super::{ETHERNET_HEADER_LEN, MAX_PACKET, Macs, Queue, Receiver, Transmitter, VlanTag, ethtool};
 use crate::batch::{BATCH, Batch, is_backlog};
 use crate::doorbell::Pollable;
 use crate::error::os_error;
 
-/// For each direction.
-const FRAMES: u32 = 2048;
+const TX_FRAMES: u32 = 2048;
 /// The kernel may give a frame back before it frees the frame's place on the ring that it took it from.
-const RING_LEN: u32 = 2 * FRAMES;
-const CHUNK_LEN: u32 = 2048;
-/// The locked memory of one socket.
-pub(crate) const UMEM_LEN: u64 = 2 * FRAMES as u64 * CHUNK_LEN as u64;
+const TX_RING_LEN: u32 = 2 * TX_FRAMES;
+/// Frames to receive into beyond the longest backlog, for those that are on their way to or from the kernel.
+const SPARE_FRAMES: u32 = 256;
+const COPY_CHUNK_LEN: u32 = 2048;
+/// Intel's drivers round a buffer down to whole KiB after the kernel's headroom, so a smaller chunk holds 1,024 bytes.
+const ZERO_COPY_CHUNK_LEN: u32 = 4096;
+/// In zero-copy mode a frame that does not fit one chunk is lost, even if it is for the kernel.
+pub(crate) const MAX_ZERO_COPY_MTU: usize = 3000;
 /// A queue stays busy for a moment after its last socket closed.
-const BUSY_PATIENCE: Duration = Duration::from_secs(3);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Xsk {
     pub(crate) queue: Queue,
-    /// A second descriptor, for the XDP map and the statistics.
-    pub(crate) socket: OwnedFd,
-    pub(crate) zero_copy: bool,
+    pub(crate) handle: Handle,
+}
+
+/// The control side's view of a socket.
+pub(crate) struct Handle {
+    socket: OwnedFd,
+    zero_copy: bool,
+    backlog: Backlog,
+}
+
+/// The most memory that one socket on this interface locks.
+pub(crate) fn locked_bytes(interface: &str) -> u64 {
+    u64::from(TX_FRAMES + rx_frames(interface, true)) * u64::from(ZERO_COPY_CHUNK_LEN)
+}
+
+/// In zero-copy mode the NIC's own receive ring is filled with our frames too.
+fn rx_frames(interface: &str, zero_copy: bool) -> u32 {
+    const USUAL_RING_LEN: u32 = 1024;
+    let in_nic = if zero_copy { ethtool::receive_ring_len(interface).unwrap_or(USUAL_RING_LEN) } else { 0 };
+    MAX_BACKLOG + SPARE_FRAMES + in_nic
 }
 
 impl Xsk {
     /// Binds to a queue: in zero-copy mode if that is worth trying and the driver has it, else in copy mode.
-    pub(crate) fn open(interface: &str, queue: u32, try_zero_copy: bool) -> io::Result<Self> {
+    pub(crate) fn open(
+        interface: &str,
+        queue: u32,
+        try_zero_copy: bool,
+        backlog: Backlog,
+    ) -> io::Result<Self> {
         let started = Instant::now();
         let is_busy = |error: &io::Error| error.raw_os_error() == Some(libc::EBUSY);
         let mut zero_copy = try_zero_copy;
         loop {
-            match Self::bind(interface, queue, zero_copy) {
-                Err(error) if is_busy(&error) && started.elapsed() < BUSY_PATIENCE => {
+            match Self::bind(interface, queue, zero_copy, backlog.clone()) {
+                Err(error) if is_busy(&error) && started.elapsed() < BUSY_TIMEOUT => {
                     std::thread::sleep(Duration::from_millis(20));
                 }
                 Err(_) if zero_copy => zero_copy = false,
@@ -50,17 +77,20 @@ impl Xsk {
         }
     }
 
-    fn bind(interface: &str, queue: u32, zero_copy: bool) -> io::Result<Self> {
-        let ring = QueueSize::new(RING_LEN).map_err(os_error)?;
-        let chunk = FrameSize::new(CHUNK_LEN).map_err(os_error)?;
+    fn bind(interface: &str, queue: u32, zero_copy: bool, backlog: Backlog) -> io::Result<Self> {
+        let rx_frames = rx_frames(interface, zero_copy);
+        let rx_ring = QueueSize::new((rx_frames + TX_FRAMES / 2).next_power_of_two()).map_err(os_error)?;
+        let tx_ring = QueueSize::new(TX_RING_LEN).map_err(os_error)?;
+        let chunk =
+            FrameSize::new(if zero_copy { ZERO_COPY_CHUNK_LEN } else { COPY_CHUNK_LEN }).map_err(os_error)?;
         let layout =
-            UmemConfig::builder().frame_size(chunk).fill_queue_size(ring).comp_queue_size(ring).build();
-        let frames = const { NonZeroU32::new(2 * FRAMES).unwrap() };
+            UmemConfig::builder().frame_size(chunk).fill_queue_size(rx_ring).comp_queue_size(tx_ring).build();
+        let frames = const { NonZeroU32::new(TX_FRAMES).unwrap() }.saturating_add(rx_frames);
         let (umem, mut free) = Umem::new(layout.map_err(os_error)?, frames, false).map_err(os_error)?;
         let mode = if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
         let config = SocketConfig::builder()
-            .rx_queue_size(ring)
-            .tx_queue_size(ring)
+            .rx_queue_size(rx_ring)
+            .tx_queue_size(tx_ring)
             .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
             .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
             .build();
@@ -69,41 +99,63 @@ impl Xsk {
         let (tx, rx, rings) = unsafe { Socket::new(config, &umem, &interface, queue) }.map_err(os_error)?;
         let (mut fill, completion) = rings.ok_or_else(|| io::Error::other("a new UMEM has no rings"))?;
         // SAFETY: these frames are of this UMEM, and leave the only list that held them.
-        unsafe { fill.produce(&free.split_off(FRAMES as usize)) };
+        unsafe { fill.produce(&free.split_off(TX_FRAMES as usize)) };
 
+        // SAFETY: the socket stays open for as long as `rx` lives.
+        let socket = unsafe { BorrowedFd::borrow_raw(rx.fd().as_raw_fd()) }.try_clone_to_owned()?;
+        let readable = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        readable.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+        let batch = [FrameDesc::default(); BATCH];
         let receiver =
-            XskReceiver { umem: umem.clone(), rx, fill, batch: [FrameDesc::default(); BATCH], count: 0 };
-        let socket = receiver.fd().try_clone_to_owned()?;
+            XskReceiver { umem: umem.clone(), rx, fill, readable, backlog: backlog.clone(), batch, count: 0 };
         let transmitter = XskTransmitter { umem, tx, completion, free, queued: Vec::with_capacity(BATCH) };
         let queue = Queue { receiver: Box::new(receiver), transmitter: Box::new(transmitter) };
-        Ok(Self { queue, socket, zero_copy })
+        Ok(Self { queue, handle: Handle { socket, zero_copy, backlog } })
     }
 }
 
-/// The kernel's drop counters for a socket.
-pub(crate) fn statistics(socket: &OwnedFd) -> impl Iterator<Item = (&'static str, u64)> {
-    /// The fields of `struct xdp_statistics`. The last, `tx_ring_empty_descs`, counts no loss.
-    const NAMES: [&str; 5] =
-        ["rx_dropped", "rx_invalid_descs", "tx_invalid_descs", "rx_ring_full", "rx_fill_ring_empty_descs"];
-    let mut values = [0u64; 6];
-    let mut len = size_of_val(&values) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `len` bytes. If it fails, the values stay zero.
-    unsafe {
-        libc::getsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_XDP,
-            libc::XDP_STATISTICS,
-            values.as_mut_ptr().cast(),
-            &mut len,
-        )
-    };
-    NAMES.into_iter().zip(values)
+impl Handle {
+    pub(crate) fn is_zero_copy(&self) -> bool {
+        self.zero_copy
+    }
+
+    /// The frames that were lost, by the names in `struct xdp_statistics`. Its last two fields count no loss.
+    pub(crate) fn drops(&self) -> [(&'static str, u64); 4] {
+        let mut values = [0u64; 6];
+        let mut len = size_of_val(&values) as libc::socklen_t;
+        // SAFETY: the kernel writes at most `len` bytes. If it fails, the values stay zero.
+        unsafe {
+            libc::getsockopt(
+                self.socket.as_raw_fd(),
+                libc::SOL_XDP,
+                libc::XDP_STATISTICS,
+                values.as_mut_ptr().cast(),
+                &mut len,
+            )
+        };
+        let [dropped, rx_invalid, tx_invalid, ring_full, ..] = values;
+        [
+            ("rx_dropped", dropped),
+            ("rx_invalid_descs", rx_invalid),
+            ("tx_invalid_descs", tx_invalid),
+            ("rx_ring_full", ring_full + self.backlog.dropped()),
+        ]
+    }
+}
+
+impl AsFd for Handle {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
 }
 
 struct XskReceiver {
     umem: Umem,
     rx: RxQueue,
     fill: FillQueue,
+    /// A worker sleeps on this. Each `poll` of the socket itself would make a zero-copy driver raise an interrupt.
+    readable: Epoll,
+    backlog: Backlog,
     batch: [FrameDesc; BATCH],
     /// How many of those are frames that we hold.
     count: usize,
@@ -111,21 +163,40 @@ struct XskReceiver {
 
 impl Pollable for XskReceiver {
     fn fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the socket stays open for as long as `self.rx` lives.
-        unsafe { BorrowedFd::borrow_raw(self.rx.fd().as_raw_fd()) }
+        self.readable.0.as_fd()
     }
+}
+
+/// What follows a frame's Ethernet header and VLAN tags. The XDP program has checked those.
+#[inline]
+fn ip_packet(frame: &mut [u8]) -> &mut [u8] {
+    const TAG_TYPES: [[u8; 2]; 2] =
+        [(libc::ETH_P_8021Q as u16).to_be_bytes(), (libc::ETH_P_8021AD as u16).to_be_bytes()];
+    let mut start = ETHERNET_HEADER_LEN;
+    while frame
+        .get(..start)
+        .and_then(<[u8]>::last_chunk)
+        .is_some_and(|ethertype| TAG_TYPES.contains(ethertype))
+    {
+        start += VlanTag::LEN;
+    }
+    frame.get_mut(start..).unwrap_or_default()
 }
 
 impl Receiver for XskReceiver {
     fn refill(&mut self) -> usize {
         // SAFETY: nothing refers to these frames now, and `count` forgets them below. The ring always has room.
         unsafe { self.fill.produce(&self.batch[..self.count]) };
+        self.backlog.release(self.count);
         if self.fill.needs_wakeup() {
             // It fails only when the interface is down.
             let _ = self.fill.wakeup(self.rx.fd_mut(), 0);
         }
         // SAFETY: the descriptors are overwritten with frames that the kernel has given up.
         self.count = unsafe { self.rx.consume(&mut self.batch) };
+        if self.count == 0 {
+            self.backlog.clear();
+        }
         self.count
     }
 
@@ -134,12 +205,12 @@ impl Receiver for XskReceiver {
             // SAFETY: the frame is ours until `refill` puts it back on the fill ring, which cannot happen while
             // `self` is borrowed. No two descriptors name the same frame.
             let data = unsafe { &mut *std::ptr::from_mut(self.umem.data_mut(frame).contents_mut()) };
-            batch.push(data.get_mut(ETHERNET_HEADER_LEN..).unwrap_or_default());
+            batch.push(ip_packet(data));
         }
     }
 
     fn has_backlog(&mut self) -> bool {
-        self.count == BATCH && is_backlog(self.rx.nb_avail_exact() as usize, FRAMES as usize)
+        self.count == BATCH && is_backlog(self.rx.nb_avail_exact() as usize, MAX_BACKLOG as usize)
     }
 }
 
@@ -173,10 +244,16 @@ impl Transmitter for XskTransmitter {
         let mut data = unsafe { self.umem.data_mut(&mut frame) };
         let mut cursor = data.cursor();
         cursor.set_pos(0);
-        for part in [&macs.destination[..], &macs.source, &ethertype.to_be_bytes(), packet] {
-            // A chunk holds any frame of this length.
-            let _ = cursor.write(part);
+        // A chunk holds any frame that a hop's MTU allows.
+        let mut append = |part: &[u8]| _ = cursor.write(part);
+        append(&macs.destination);
+        append(&macs.source);
+        for tag in macs.tags.iter() {
+            append(&tag.ethertype.to_be_bytes());
+            append(&tag.id.to_be_bytes());
         }
+        append(&ethertype.to_be_bytes());
+        append(packet);
         self.queued.push(frame);
         true
     }
@@ -187,13 +264,13 @@ impl Transmitter for XskTransmitter {
         self.queued.clear();
         // In copy mode the kernel sends only a few frames a call, so call for as long as that gets somewhere.
         let mut room = self.tx.nb_free_exact();
-        while room < RING_LEN && self.tx.needs_wakeup() && self.tx.wakeup().is_ok() {
+        while room < TX_RING_LEN && self.tx.needs_wakeup() && self.tx.wakeup().is_ok() {
             let before = std::mem::replace(&mut room, self.tx.nb_free_exact());
             if room == before {
                 break;
             }
         }
         self.reclaim();
-        room == RING_LEN
+        room == TX_RING_LEN
     }
 }

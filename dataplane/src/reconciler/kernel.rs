@@ -1,211 +1,253 @@
-//! Our hold on the kernel: the XDP program, the ports and the routes. Dropping it gives them all back.
+//! All that we attach to the kernel: BPF programs, sockets, devices and routes. Dropping it removes them.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::net::IpAddr;
 
-use crate::host::mirror::{self, Change, News};
-use crate::host::netlink::Netlink;
-use crate::host::own_routes::{OwnRoutes, RouteSet};
-use crate::host::route_edits::SoleRoutes;
-use crate::host::{Host, Interface};
-use crate::port::xdp::{Attachment, MAX_QUEUES, Program};
-use crate::port::xsk::{self, Xsk};
-use crate::port::{Mac, Queue, ethtool};
-use crate::routing::{PortInfo, Tables, steering};
-use crate::{Error, PortStatus};
+use foldhash::HashSet;
 
-const MIN_TUN_MTU: usize = 1500;
+use super::devices::Devices;
+use super::ports::Ports;
+use crate::host::Host;
+use crate::host::mirror::{Changes, Mirror};
+use crate::host::own_routes::RouteSet;
+use crate::port::Queue;
+use crate::port::bpf::Heartbeat;
+use crate::port::bpf::tc::{self, Role};
+use crate::port::bpf::xdp::{self, Ingress};
+use crate::routing::{Attachment, FastInterface, PortInfo, RunningLink, Tables, steering};
+use crate::settings::Firewall;
+use crate::{Error, LinkSpec, PortStatus, RouterStatus, Settings};
 
 pub(crate) struct Kernel {
-    netlink: Netlink,
-    own_routes: OwnRoutes,
-    sole_routes: SoleRoutes,
-    program: Program,
-    ports: Vec<Port>,
-}
-
-struct Port {
-    name: String,
-    binding: Option<Binding>,
-}
-
-/// A port's hold on the interface that has its name now.
-struct Binding {
-    interface: u32,
-    /// What the XDP program has been told.
-    mac: Option<Mac>,
-    attachment: Attachment,
-    sockets: Vec<OwnedFd>,
-    mode: &'static str,
+    settings: Settings,
+    pub(super) mirror: Mirror,
+    /// `None` without ports.
+    ports: Option<Ports>,
+    /// Or why this kernel cannot load them.
+    tc: Result<tc::Programs, String>,
+    devices: Devices,
+    ingresses: Vec<Ingress>,
+    /// Which path packets take, and why.
+    path: RouterStatus,
+    /// The neighbours through which hooked links are reached.
+    gateways: HashSet<(u32, IpAddr)>,
 }
 
 impl Kernel {
-    pub(crate) fn new(ports: &[String], tun: u32) -> Result<Self, Error> {
-        let mut netlink = Netlink::open().map_err(Error::from_os("open a netlink socket", &[]))?;
-        let own_routes =
-            OwnRoutes::new(&mut netlink, tun).map_err(Error::from_os("set up the slow path", &[]))?;
-        let program = Program::load().map_err(Error::from_os("load the XDP program", &[]))?;
-        let ports = ports.iter().map(|name| Port { name: name.clone(), binding: None }).collect();
-        Ok(Self { netlink, own_routes, sole_routes: SoleRoutes::default(), program, ports })
-    }
-
-    /// Brings `host` up to date, and says how much of it has changed.
-    pub(super) fn read(&mut self, host: &mut Host, news: &News) -> Result<Change, Error> {
-        self.try_read(host, news).map_err(Error::from_os("read the kernel's routes and neighbours", &[]))
-    }
-
-    fn try_read(&mut self, host: &mut Host, news: &News) -> io::Result<Change> {
-        if news.change < Change::Everything
-            && let Some(has_edited) = self.sole_routes.edit(&mut host.routes, &self.own_routes, &news.routes)
-        {
-            if news.change == Change::Neighbours {
-                mirror::read_neighbours(&mut self.netlink, host)?;
+    /// `slow_path` is the index of the TUN device. The programs take no packet until their heartbeats begin.
+    pub(crate) fn new(
+        settings: &Settings,
+        slow_path: u32,
+        workers: usize,
+    ) -> Result<(Self, Vec<Heartbeat>), Error> {
+        const NO_XDP: &[(i32, &str)] =
+            &[(libc::EINVAL, "use a kernel with CONFIG_XDP_SOCKETS, or leave `ports` empty")];
+        let mut heartbeats = Vec::new();
+        let xdp = (!settings.ports.is_empty()).then(xdp::Program::load).transpose();
+        let ports =
+            xdp.map_err(Error::from_os("load the XDP program", NO_XDP))?.map(|(program, heartbeat)| {
+                heartbeats.push(heartbeat);
+                Ports::new(program, settings)
+            });
+        let tc = tc::Programs::load().and_then(|(mut programs, heartbeat)| {
+            programs.attach(slow_path, Role::SlowPath)?;
+            heartbeats.push(heartbeat);
+            Ok(programs)
+        });
+        if let Err(cause) = &tc {
+            if settings.firewall != Firewall::Bypass {
+                return Err(Error::NoKernelPath(cause.to_string()));
             }
-            return Ok(if has_edited { Change::Everything } else { news.change });
+            tracing::warn!(
+                "this kernel cannot run tc programs ({cause}), so a stopped process will not fail open"
+            );
         }
-        tracing::debug!("listing the kernel's tables");
-        (*host, self.sole_routes) = mirror::read_host(&mut self.netlink, &mut self.own_routes)?;
-        Ok(Change::Everything)
+        let kernel = Self {
+            settings: settings.clone(),
+            mirror: Mirror::new(slow_path).map_err(Error::from_os("open a netlink socket", &[]))?,
+            ports,
+            tc: tc.map_err(|cause| cause.to_string()),
+            devices: Devices::new(settings, slow_path, workers)
+                .map_err(Error::from_os("create an epoll set", &[]))?,
+            ingresses: Vec::new(),
+            path: RouterStatus::default(),
+            gateways: HashSet::default(),
+        };
+        Ok((kernel, heartbeats))
     }
 
-    pub(super) fn confirm_neighbours(&mut self, host: &Host) {
-        mirror::confirm_neighbours(&mut self.netlink, host);
+    /// Makes the devices that `links` need. If that fails, the host is unchanged.
+    pub(super) fn prepare(&mut self, host: &Host, links: &[&LinkSpec]) -> Result<(), Error> {
+        let needs_hooks = links.iter().any(|link| link.follows_routes && link.interface.is_none());
+        if needs_hooks && let Err(cause) = &self.tc {
+            return Err(Error::NoKernelPath(cause.clone()));
+        }
+        self.devices.create_interfaces(links.iter().filter_map(|link| link.interface.as_deref()))?;
+        if needs_hooks { self.devices.maintain_tap(host) } else { Ok(()) }
     }
 
-    /// Follows interfaces as they come, go and change. `deal` gets a port's queues whenever they are new.
-    pub(super) fn follow_ports(
+    /// Whether more must be done about `changes` than to send workers the new routes and neighbours.
+    pub(super) fn is_affected(&self, tables: &Tables, changes: &Changes) -> bool {
+        changes.general
+            || self.ports.as_ref().is_some_and(|ports| ports.is_on_any(&changes.touched))
+            || changes.neighbours.iter().any(|neighbour| self.gateways.contains(neighbour))
+            || changes.routes.iter().any(|&prefix| steering::depends_on(tables, prefix))
+    }
+
+    /// Follows the host's interfaces and rules, and records the result in `tables`. It goes on past a failure.
+    pub(super) fn follow_host(
         &mut self,
-        host: &Host,
-        mut deal: impl FnMut(usize, Vec<Queue>),
+        tables: &mut Tables,
+        touched: &HashSet<u32>,
+        assign: impl FnMut(usize, Vec<Queue>),
     ) -> Result<(), Error> {
-        let mut outcome = Ok(());
-        for (number, port) in self.ports.iter_mut().enumerate() {
-            let interface = host.interface_named(&port.name);
-            if let Some(old) =
-                port.binding.take_if(|old| Some(old.interface) != interface.map(|(index, _)| index))
-            {
-                tracing::warn!("port {} is gone", port.name);
-                self.program.detach(old.attachment);
-                deal(number, Vec::new());
-            }
-            if let Some((index, interface)) = interface {
-                outcome = outcome.and(port.follow(&mut self.program, number, index, interface, &mut deal));
-            }
+        let host = &tables.host;
+        let mut outcome = self.ports.as_mut().map_or(Ok(()), |ports| ports.follow(host, touched, assign));
+        self.choose_path(host);
+        outcome = outcome.and(self.devices.maintain_slow_path(host, &self.settings.ports));
+        if self.devices.tap.is_some() || self.hooks_every_link() {
+            outcome = outcome.and(self.devices.maintain_tap(host));
         }
-        // Whatever a port receives must fit through the slow path.
-        let mtus = self.ports.iter().filter_map(|port| Some(host.interface_named(&port.name)?.1.mtu));
-        let mtu = mtus.fold(MIN_TUN_MTU, usize::max);
-        // Also after someone else has changed it, as a restart of the network's manager may.
-        if host.interfaces.get(&self.own_routes.interface()).is_some_and(|tun| !tun.is_up || tun.mtu < mtu) {
-            self.own_routes
-                .bring_up(&mut self.netlink, mtu)
-                .map_err(Error::from_os("bring up the slow path", &[]))?;
-        }
+        let names = tables.links.iter().filter_map(|link| link.spec.interface.as_deref());
+        outcome = outcome.and(self.devices.create_interfaces(names));
+
+        let ports = self.ports.iter();
+        let is_fast = self.path.kernel_path.is_none();
+        self.ingresses =
+            ports.clone().flat_map(|it| it.ingresses(host, self.settings.firewall, is_fast)).collect();
+        let fast = |it: &Ingress| (it.interface, FastInterface { port: it.port as u8, tags: it.tags });
+        tables.fast_interfaces = std::sync::Arc::new(self.ingresses.iter().map(fast).collect());
+        tables.ports = ports.flat_map(Ports::queue_counts).map(|queues| PortInfo { queues }).collect();
         outcome
     }
 
-    pub(super) fn port_infos(&self) -> impl Iterator<Item = PortInfo> {
-        let info =
-            |binding: &Binding| PortInfo { interface: binding.interface, queues: binding.sockets.len() };
-        self.ports.iter().map(move |port| port.binding.as_ref().map(info).unwrap_or_default())
+    fn choose_path(&mut self, host: &Host) {
+        let (declined, ports) = self.ports.as_ref().map_or((0, 0), Ports::declined);
+        let kernel_path = match (self.settings.firewall, &host.firewall_chain) {
+            (Firewall::Apply, _) => Some("`firewall` is \"apply\"".into()),
+            (Firewall::Auto, Some(chain)) => Some(format!("forwarded packets meet the {chain}")),
+            _ if host.has_policy_rules => Some("the host has policy routing rules".into()),
+            _ if ports == 0 => Some("`ports` is empty".into()),
+            _ if declined == ports => Some("no port can use XDP".into()),
+            _ => None,
+        };
+        let bypassed_firewall =
+            host.firewall_chain.as_deref().filter(|_| kernel_path.is_none()).map(String::from);
+        match (&self.path.kernel_path, &kernel_path) {
+            (old, Some(reason)) if *old != kernel_path => {
+                tracing::info!("links take the kernel path: {reason}")
+            }
+            (Some(_), None) => tracing::info!("links take the fast path"),
+            _ => {}
+        }
+        if let (None, Some(chain)) = (&self.path.bypassed_firewall, &bypassed_firewall) {
+            tracing::warn!("{}", RouterStatus::bypass_warning(chain));
+        }
+        self.path = RouterStatus { kernel_path, bypassed_firewall, ..RouterStatus::default() };
+    }
+
+    /// With a hook, the firewall sees a link's packets on the interfaces that its rules name.
+    fn hooks_every_link(&self) -> bool {
+        let has_declined_port = self.ports.as_ref().is_some_and(|ports| ports.declined().0 > 0);
+        let is_wanted = self.settings.firewall != Firewall::Bypass
+            || self.path.kernel_path.is_some()
+            || has_declined_port;
+        is_wanted && self.tc.is_ok()
+    }
+
+    /// Decides how each link is attached. Those for which `awaits_routes` holds may not deliver yet.
+    pub(super) fn attach_links(
+        &mut self,
+        tables: &mut Tables,
+        awaits_routes: impl Fn(&Tables, &RunningLink) -> bool,
+    ) {
+        let hooks_every_link = self.hooks_every_link();
+        let attachment = |link: &RunningLink| {
+            let interface = link.spec.interface.as_deref().and_then(|name| self.devices.interface(name));
+            let is_hooked = self.devices.tap.is_some()
+                && interface.is_none()
+                && (hooks_every_link || link.spec.follows_routes);
+            Attachment {
+                is_fast: self.path.kernel_path.is_none() && interface.is_none(),
+                awaits_routes: awaits_routes(tables, link),
+                hook: is_hooked.then(|| tables.hook_for(link)).flatten(),
+                interface,
+            }
+        };
+        let slots = tables.links.slots().iter();
+        tables.attachments = slots.map(|link| link.as_deref().map_or(Attachment::FAST, attachment)).collect();
+        tables.gateways = tables.find_gateways().into();
+        (tables.tap, tables.readers) = (self.devices.tap.clone(), self.devices.readers());
+        let hops = tables.links.iter().flat_map(|link| tables.hops_of(link));
+        self.gateways = hops.filter_map(|(hop, _)| Some((hop.interface, hop.gateway?))).collect();
+    }
+
+    /// Makes the BPF programs, the carriers and our routes agree with `tables`. It goes on past a failure.
+    pub(super) fn steer(&mut self, tables: &Tables) -> Result<(), Error> {
+        let routes = steering::routes(tables, self.devices.slow_path);
+        let maps =
+            self.set_maps(tables, &routes).map_err(Error::from_os("update the BPF programs' maps", &[]));
+        let hooks = self.attach_hooks(tables).map_err(Error::from_os("attach a tc program", &[]));
+        let carriers = self.devices.follow_links(tables);
+        let routes = self.mirror.own_routes.replace(&mut self.mirror.netlink, &routes);
+        maps.and(hooks)
+            .and(carriers)
+            .and(routes.map_err(Error::from_os("add a route for a link's prefix", &[])))
+    }
+
+    fn set_maps(&mut self, tables: &Tables, routes: &RouteSet) -> io::Result<()> {
+        let destinations = steering::destinations(tables);
+        let (slow_path, tap) = (self.devices.slow_path, tables.tap.as_ref().map(|tap| tap.index));
+        if let Ok(tc) = &mut self.tc {
+            tc.steering.set_devices(slow_path, tap)?;
+            tc.set_hooks(
+                (0..).zip(tables.attachments.iter()).filter_map(|(slot, it)| Some((slot, it.hook?))),
+            )?;
+            tc.set_fallbacks(steering::fallbacks(tables, routes).into_iter())?;
+            tc.steering.set_links(&destinations, &tables.gateways)?;
+        }
+        if let Some(Ports { program, .. }) = &mut self.ports {
+            program.steering.set_devices(slow_path, tap)?;
+            program.set_interfaces(self.ingresses.iter().copied())?;
+            program.set_protected(tables.host.protected.keys())?;
+            program.steering.set_links(&destinations, &tables.gateways)?;
+            program.set_claims(steering::claims(tables))?;
+        }
+        Ok(())
+    }
+
+    fn attach_hooks(&mut self, tables: &Tables) -> io::Result<()> {
+        let Ok(tc) = &mut self.tc else { return Ok(()) };
+        let role = |interface| match tables.host.interface(interface)?.mac {
+            Some(_) => Some((interface, Role::EthernetWan)),
+            None => Some((interface, Role::IpWan)),
+        };
+        let wans = tables.attachments.iter().filter_map(|it| role(it.hook?.interface));
+        let own = tables
+            .tap
+            .iter()
+            .map(|tap| (tap.index, Role::Tap))
+            .chain([(self.devices.slow_path, Role::SlowPath)]);
+        let wanted: HashSet<_> = wans.chain(own).collect();
+        tc.detach_all_but(&wanted);
+        let outcomes: Vec<_> =
+            wanted.into_iter().map(|(interface, role)| tc.attach(interface, role)).collect();
+        outcomes.into_iter().collect()
     }
 
     /// Without the frame counts, which workers keep.
     pub(super) fn port_statuses(&self) -> Vec<PortStatus> {
-        let status = |port: &Port| {
-            let mut status = PortStatus { name: port.name.clone(), mode: "absent", ..PortStatus::default() };
-            if let Some(binding) = &port.binding {
-                (status.mode, status.queues) = (binding.mode, binding.sockets.len());
-                for (name, count) in binding.sockets.iter().flat_map(xsk::statistics) {
-                    *status.kernel_drops.entry(name).or_default() += count;
-                }
-            }
-            status
-        };
-        self.ports.iter().map(status).collect()
+        self.ports.as_ref().map(Ports::statuses).unwrap_or_default()
     }
 
-    /// Makes the XDP program and the kernel's routes agree with `tables`.
-    pub(super) fn steer(&mut self, tables: &Tables) -> Result<(), Error> {
-        let routes = self.own_routes.replace(&mut self.netlink, &steering::routes(tables));
-        let maps = self.program.set_destinations(&steering::destinations(tables));
-        maps.and_then(|()| self.program.set_claims(steering::claims(tables)))
-            .map_err(Error::from_os("update the XDP program's maps", &[]))?;
-        routes.map_err(Error::from_os("route a prefix to the slow path", &[]))
+    pub(super) fn status(&self) -> RouterStatus {
+        RouterStatus { queue_drops: self.devices.queue_drops(), ..self.path.clone() }
     }
 }
 
 impl Drop for Kernel {
     fn drop(&mut self) {
-        // They would go with the device, but a stalled worker may hold that open.
-        let _ = self.own_routes.replace(&mut self.netlink, &RouteSet::default());
-    }
-}
-
-impl Port {
-    fn follow(
-        &mut self,
-        program: &mut Program,
-        number: usize,
-        index: u32,
-        interface: &Interface,
-        deal: &mut impl FnMut(usize, Vec<Queue>),
-    ) -> Result<(), Error> {
-        let mac = interface.mac.unwrap_or_default();
-        let binding = match &mut self.binding {
-            Some(binding) if binding.mac == Some(mac) => return Ok(()),
-            Some(binding) => binding,
-            None => {
-                let (binding, queues) = Binding::new(program, &self.name, index)?;
-                tracing::info!(
-                    "port {}: {}, need-wakeup, {} queue(s)",
-                    self.name,
-                    binding.mode,
-                    queues.len()
-                );
-                deal(number, queues);
-                self.binding.insert(binding)
-            }
-        };
-        let sockets: Vec<_> = binding.sockets.iter().map(AsFd::as_fd).collect();
-        program
-            .serve(number, index, mac, &sockets)
-            .map_err(Error::from_os(format!("redirect {}", self.name), &[]))?;
-        binding.mac = Some(mac);
-        Ok(())
-    }
-}
-
-impl Binding {
-    fn new(program: &mut Program, name: &str, interface: u32) -> Result<(Self, Vec<Queue>), Error> {
-        const TAKEN: &str = "another XDP program has it: stop its owner, which may be another slimwire";
-        const BIND_CURES: &[(i32, &str)] = &[
-            (libc::EBUSY, "another AF_XDP program has the queue: stop it"),
-            (libc::ENOBUFS, "grant CAP_IPC_LOCK, or raise the limit on locked memory"),
-            (libc::EAFNOSUPPORT, "use a kernel with CONFIG_XDP_SOCKETS"),
-        ];
-        let attach_cures = &[(libc::EBUSY, TAKEN), (libc::EEXIST, TAKEN)];
-        let attachment = program
-            .attach(interface)
-            .map_err(Error::from_os(format!("attach XDP to {name}"), attach_cures))?;
-        // Only now, since some drivers add queues when a program is attached.
-        let queues = 0..ethtool::receive_queues(name).min(MAX_QUEUES as u32);
-        let xsks = match queues
-            .map(|queue| Xsk::open(name, queue, attachment.native))
-            .collect::<Result<Vec<_>, _>>()
-        {
-            Ok(xsks) => xsks,
-            Err(error) => {
-                program.detach(attachment);
-                return Err(Error::from_os(format!("open an AF_XDP socket on {name}"), BIND_CURES)(error));
-            }
-        };
-        let mode = match (attachment.native, xsks.iter().all(|xsk| xsk.zero_copy)) {
-            (true, true) => "native XDP, zero-copy",
-            (true, false) => "native XDP, copy mode",
-            (false, _) => "generic XDP, copy mode",
-        };
-        let (queues, sockets) = xsks.into_iter().map(|xsk| (xsk.queue, xsk.socket)).unzip();
-        Ok((Self { interface, mac: None, attachment, sockets, mode }, queues))
+        // They would go with the slow path's device, but a stalled worker may hold that open.
+        let _ = self.mirror.own_routes.replace(&mut self.mirror.netlink, &RouteSet::default());
     }
 }

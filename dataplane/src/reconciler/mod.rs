@@ -1,22 +1,34 @@
 //! The control side of the dataplane. It follows the host and the links, and publishes tables to the workers.
 
+mod devices;
+pub(crate) mod heartbeat;
 mod kernel;
+mod ports;
 mod registry;
+#[cfg(test)]
+mod tests;
 pub(crate) mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use foldhash::HashSet;
+
+pub(crate) use devices::create_slow_path;
 pub(crate) use kernel::Kernel;
+pub(crate) use ports::device_for;
 
 use crate::host::Host;
-use crate::host::mirror::{Change, News};
+use crate::host::events::{Batch, Event};
 use crate::port::{MemoryInterface, Queue};
-use crate::routing::{PortInfo, RunningLink, Tables};
+use crate::routing::{Attachment, FastInterface, PortInfo, RunningLink, Tables};
 use crate::slow_path::Listeners;
 use crate::worker::{LaneChange, Shared};
-use crate::{Error, LinkSpec, LinkState, PortStatus};
+use crate::{Error, Firewall, LinkSpec, LinkState, PortStatus, RouterStatus};
 use registry::Registry;
+
+/// Calls of [`Reconciler::tick`] between two rounds of probing neighbours.
+const TICKS_PER_PROBE: u32 = 4;
 
 pub(crate) struct Reconciler {
     shared: Arc<Shared>,
@@ -27,37 +39,44 @@ pub(crate) struct Reconciler {
     registry: Registry,
     /// What the workers have been sent, or are about to be.
     tables: Tables,
-    /// Kept until the workers have let go, so that none of them has to free a large table.
+    /// Kept until the workers have dropped theirs, so that none of them has to free a large table.
     published: Vec<Arc<Tables>>,
-    /// The last try at making the kernel agree with `tables` failed.
-    must_steer_again: bool,
+    ticks: u32,
+    /// Reading the host failed, so the mirror may be wrong.
+    must_dump: bool,
+    /// Making the kernel agree with `tables` failed.
+    must_reconcile: bool,
+    /// Workers must look their addresses up again, so that they mark the neighbours that they still use.
+    must_publish: bool,
 }
 
 impl Reconciler {
     pub(crate) fn on_kernel(
         shared: Arc<Shared>,
         kernel: Kernel,
+        firewall: Firewall,
         listeners: Arc<Listeners>,
     ) -> Result<Self, Error> {
         let mut reconciler = Self { kernel: Some(kernel), listeners: Some(listeners), ..Self::new(shared) };
-        reconciler.follow_host(&News::EVERYTHING).map(|()| reconciler)
+        reconciler.tables.firewall = firewall;
+        reconciler
+            .follow_host(Batch { events: vec![Event::Overflow], is_partial: false })
+            .map(|()| reconciler)
     }
 
     pub(crate) fn in_memory(shared: Arc<Shared>, interfaces: Vec<MemoryInterface>) -> Self {
         let mut reconciler = Self::new(shared);
-        reconciler.tables.host = Host::in_memory(&interfaces);
-        reconciler.tables.ports = (1..)
-            .zip(&interfaces)
-            .map(|(interface, it)| PortInfo { interface, queues: it.queues.len() })
-            .collect();
+        let tables = &mut reconciler.tables;
+        tables.host = Host::in_memory(&interfaces);
+        tables.ports = interfaces.iter().map(|it| PortInfo { queues: it.queues.len() }).collect();
+        let served = (0..).zip(&interfaces).filter(|(_, it)| !it.queues.is_empty());
+        let fast =
+            served.map(|(port, _)| (u32::from(port) + 1, FastInterface { port, ..Default::default() }));
+        tables.fast_interfaces = Arc::new(fast.collect());
         for (port, MemoryInterface { name, queues, .. }) in interfaces.into_iter().enumerate() {
-            reconciler.memory_ports.push(PortStatus {
-                name,
-                mode: "memory",
-                queues: queues.len(),
-                ..PortStatus::default()
-            });
-            deal(&reconciler.shared, port, queues.into_iter().map(|queue| queue.into_queue()).collect());
+            let status = PortStatus { name, mode: "memory", queues: queues.len(), ..PortStatus::default() };
+            reconciler.memory_ports.push(status);
+            assign_queues(&reconciler.shared, port, queues.into_iter().map(|it| it.into_queue()).collect());
         }
         reconciler.publish(Vec::new());
         reconciler
@@ -73,67 +92,92 @@ impl Reconciler {
             registry,
             tables,
             published: Vec::new(),
-            must_steer_again: false,
+            ticks: 0,
+            must_dump: false,
+            must_reconcile: false,
+            must_publish: false,
         }
     }
 
     /// Changes the links, wholly or not at all.
     pub(crate) fn apply(&mut self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
         let specs = self.registry.preview(&put, remove)?;
-        if let Some(listeners) = &self.listeners {
-            self.tables.sockets =
-                self.tables.sockets.for_claims(specs.iter().flat_map(|spec| spec.link.claims()))?.into();
+        if let (Some(listeners), Some(kernel)) = (&self.listeners, &mut self.kernel) {
+            let sockets = self.tables.sockets.for_claims(specs.iter().flat_map(|spec| spec.link.claims()))?;
+            kernel.prepare(&self.tables.host, &specs)?;
+            self.tables.sockets = sockets.into();
             listeners.replace(self.tables.sockets.clone());
         }
         let changes = self.registry.change(&self.shared, put, remove);
         let before = std::mem::replace(&mut self.tables.links, self.registry.table().into());
-        // A new link is down until its lanes have spoken, whatever had its slot before.
+        // A new link is down until its lanes report otherwise, whatever had its slot before.
         let was_up = |link: &RunningLink| {
             before.get(link.slot).is_some_and(|old| old.spec.name == link.spec.name)
                 && self.tables.up[link.slot as usize]
         };
         self.tables.up =
             self.tables.links.slots().iter().map(|link| link.as_deref().is_some_and(was_up)).collect();
-        self.judge_links();
-        self.publish(changes);
-        self.steer().unwrap_or_else(|error| tracing::warn!("{error}"));
+        let was_up = self.update_link_states();
+        self.reconcile(&was_up, changes).unwrap_or_else(|error| tracing::warn!("{error}"));
         Ok(())
     }
 
-    /// Takes in a change of the host.
-    fn follow_host(&mut self, news: &News) -> Result<(), Error> {
+    /// Takes in the kernel's events, and does only the work that they call for.
+    fn follow_host(&mut self, batch: Batch) -> Result<(), Error> {
         let Some(kernel) = &mut self.kernel else { return Ok(()) };
-        let change = kernel.read(&mut self.tables.host, news)?;
-        if change < Change::Everything {
-            if change == Change::Neighbours {
-                self.publish(Vec::new());
-            }
-            return Ok(());
+        let changes = kernel.mirror.update(&mut self.tables.host, batch);
+        self.must_dump |= changes.is_err();
+        let changes = changes.map_err(Error::from_os("read the kernel's routes and neighbours", &[]))?;
+        if kernel.is_affected(&self.tables, &changes) {
+            return self.reconcile_host(&changes.touched);
         }
-        let ports = kernel.follow_ports(&self.tables.host, |port, queues| deal(&self.shared, port, queues));
-        self.tables.ports = kernel.port_infos().collect();
-        self.judge_links();
-        self.publish(Vec::new());
-        ports.and(self.steer())
+        let is_fast = |(interface, _): &(u32, _)| self.tables.fast_interfaces.contains_key(interface);
+        // A link that follows the kernel's routes checks sources by their gateways' MAC addresses.
+        let may_matter = self.tables.tap.is_some() && !changes.neighbours.is_empty();
+        if !changes.routes.is_empty() || may_matter || changes.neighbours.iter().any(is_fast) {
+            self.publish(Vec::new());
+        }
+        Ok(())
     }
 
-    /// Takes in what lanes have said of their far ends.
+    fn reconcile_host(&mut self, touched: &HashSet<u32>) -> Result<(), Error> {
+        let Some(kernel) = &mut self.kernel else { return Ok(()) };
+        let ports =
+            kernel.follow_host(&mut self.tables, touched, |port, it| assign_queues(&self.shared, port, it));
+        let was_up = self.update_link_states();
+        let outcome = ports.and(self.reconcile(&was_up, Vec::new()));
+        self.must_reconcile = outcome.is_err();
+        outcome
+    }
+
+    /// Takes in what lanes have reported of their far ends.
     pub(crate) fn follow_links(&mut self) -> Result<(), Error> {
-        if !self.judge_links() {
-            return Ok(());
-        }
-        self.publish(Vec::new());
-        self.steer()
+        let was_up = self.update_link_states();
+        if was_up == self.tables.up { Ok(()) } else { self.reconcile(&was_up, Vec::new()) }
     }
 
-    fn tidy(&mut self) {
+    /// Does the periodic work, and tries again whatever has failed.
+    fn tick(&mut self) -> Result<(), Error> {
         self.published.retain(|tables| Arc::strong_count(tables) > 1);
-        if let Some(kernel) = &mut self.kernel {
-            kernel.confirm_neighbours(&self.tables.host);
+        self.ticks = self.ticks.wrapping_add(1);
+        let is_probe_due = self.ticks.is_multiple_of(TICKS_PER_PROBE);
+        if is_probe_due && std::mem::take(&mut self.must_publish) {
+            self.publish(Vec::new());
         }
+        let Some(Kernel { mirror, .. }) = &mut self.kernel else { return Ok(()) };
+        let Tables { host, fast_interfaces, .. } = &mut self.tables;
+        self.must_publish |= mirror.confirm_neighbours(host);
+        if is_probe_due {
+            mirror.resolve_ecmp_gateways(host, |interface| fast_interfaces.contains_key(&interface));
+        }
+        self.must_reconcile |= mirror.poll(host);
+        if std::mem::take(&mut self.must_dump) {
+            return self.follow_host(Batch { events: vec![Event::Overflow], is_partial: false });
+        }
+        if self.must_reconcile { self.reconcile_host(&HashSet::default()) } else { Ok(()) }
     }
 
-    /// Takes our program and routes out of the kernel, so that traffic takes the plain route.
+    /// Takes our programs, devices and routes out of the kernel, so that traffic takes the plain route.
     pub(crate) fn let_go(&mut self) {
         self.kernel = None;
     }
@@ -151,32 +195,24 @@ impl Reconciler {
         self.kernel.as_ref().map_or_else(|| self.memory_ports.clone(), Kernel::port_statuses)
     }
 
+    pub(crate) fn router(&self) -> RouterStatus {
+        self.kernel.as_ref().map(Kernel::status).unwrap_or_default()
+    }
+
     /// A link is reported up only once packets are being steered into it.
     fn published_state(&self, link: &RunningLink) -> LinkState {
-        match self.state(link) {
+        match state(&self.tables, link) {
             _ if self.tables.up[link.slot as usize] => LinkState::Up,
             LinkState::Up => LinkState::NoAnswer,
             down => down,
         }
     }
 
-    fn state(&self, link: &RunningLink) -> LinkState {
-        if link.spec.local.is_some_and(|local| !self.tables.host.is_local(local)) {
-            LinkState::NoLocalAddress
-        } else if link.peer.is_some_and(|peer| self.tables.look_up(peer).hop.is_none()) {
-            LinkState::NoRoute
-        } else if link.answers.load(Ordering::Relaxed) {
-            LinkState::Up
-        } else {
-            LinkState::NoAnswer
-        }
-    }
-
-    /// Decides which links are up, and says whether that has changed.
-    fn judge_links(&mut self) -> bool {
+    /// Decides which links are up, and returns which were before.
+    fn update_link_states(&mut self) -> Arc<[bool]> {
         let mut up = self.tables.up.to_vec();
         for link in self.registry.iter() {
-            let (state, name) = (self.state(link), &link.spec.name);
+            let (state, name) = (state(&self.tables, link), &link.spec.name);
             let is_up = state == LinkState::Up;
             match (std::mem::replace(&mut up[link.slot as usize], is_up), is_up) {
                 (false, true) => tracing::info!("link {name:?} is up"),
@@ -186,9 +222,32 @@ impl Reconciler {
                 _ => {}
             }
         }
-        let changed = *up != *self.tables.up;
-        self.tables.up = up.into();
-        changed
+        std::mem::replace(&mut self.tables.up, up.into())
+    }
+
+    /// Brings the workers and then the kernel up to date. A link that has just come up may deliver packets only
+    /// after that, so that the kernel accepts their sources and routes the replies.
+    fn reconcile(&mut self, was_up: &[bool], changes: Vec<Vec<LaneChange>>) -> Result<(), Error> {
+        if let Some(kernel) = &mut self.kernel {
+            kernel.attach_links(&mut self.tables, |tables, link| match tables.up[link.slot as usize] {
+                true => !was_up[link.slot as usize],
+                false => matches!(state(tables, link), LinkState::NoAnswer | LinkState::Up),
+            });
+        }
+        self.publish(changes);
+        let outcome = self.kernel.as_mut().map_or(Ok(()), |kernel| kernel.steer(&self.tables));
+        self.must_reconcile |= outcome.is_err();
+
+        let attachments = self.tables.attachments.iter().zip(self.tables.up.iter());
+        if attachments.clone().any(|(attachment, &is_up)| attachment.awaits_routes && is_up) {
+            let routed = |(it, is_up): (&Attachment, &bool)| Attachment {
+                awaits_routes: it.awaits_routes && !is_up,
+                ..it.clone()
+            };
+            self.tables.attachments = attachments.map(routed).collect();
+            self.publish(Vec::new());
+        }
+        outcome
     }
 
     /// Sends the tables to every worker, each with its part of `changes`.
@@ -202,21 +261,30 @@ impl Reconciler {
         self.published.retain(|tables| Arc::strong_count(tables) > 1);
         self.published.push(tables);
     }
+}
 
-    fn steer(&mut self) -> Result<(), Error> {
-        let outcome = self.kernel.as_mut().map_or(Ok(()), |kernel| kernel.steer(&self.tables));
-        self.must_steer_again = outcome.is_err();
-        outcome
+fn state(tables: &Tables, link: &RunningLink) -> LinkState {
+    let spec = &link.spec;
+    if spec.local.is_some_and(|local| !tables.host.is_local(local)) {
+        LinkState::NoLocalAddress
+    } else if link.peer.is_some_and(|peer| tables.look_up(peer).hop.is_none()) {
+        LinkState::NoRoute
+    } else if spec.follows_routes && spec.interface.is_none() && !tables.is_peer_adjacent(link) {
+        LinkState::PeerNotAdjacent
+    } else if link.answers.load(Ordering::Relaxed) {
+        LinkState::Up
+    } else {
+        LinkState::NoAnswer
     }
 }
 
-/// Gives a port's queues to the workers in turn.
-fn deal(shared: &Shared, port: usize, queues: Vec<Queue>) {
-    let mut hands: Vec<Vec<_>> = shared.workers.iter().map(|_| Vec::new()).collect();
+/// Assigns a port's queues to the workers round-robin.
+fn assign_queues(shared: &Shared, port: usize, queues: Vec<Queue>) {
+    let mut by_worker: Vec<Vec<_>> = shared.workers.iter().map(|_| Vec::new()).collect();
     for (number, queue) in queues.into_iter().enumerate() {
-        hands[number % shared.workers.len()].push(queue);
+        by_worker[number % shared.workers.len()].push(queue);
     }
-    for (worker, hand) in hands.into_iter().enumerate() {
-        shared.command(worker, move |worker, _| worker.set_queues(port, hand));
+    for (worker, queues) in by_worker.into_iter().enumerate() {
+        shared.command(worker, move |worker, _| worker.set_queues(port, queues));
     }
 }

@@ -102,6 +102,7 @@ impl Registry {
             answers,
             counters,
             other_counters: old.map(|old| old.other_counters.clone()).unwrap_or_default(),
+            latest_foreign_source: Default::default(),
             spec,
         }
     }

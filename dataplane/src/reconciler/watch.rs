@@ -1,4 +1,4 @@
-//! The reconciler's thread: it waits for news of the host and the links, and watches over the workers.
+//! The reconciler's thread: it waits for changes of the host and the links, and detects stalled workers.
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -8,7 +8,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::Reconciler;
 use crate::doorbell::Pollable;
-use crate::host::mirror::{Change, Events, News};
+use crate::host::events::Events;
 use crate::worker::Shared;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -44,36 +44,34 @@ impl Watched {
 
     /// Runs until the dataplane stops.
     pub(crate) fn run(&self, shared: &Shared, events: Option<&Events>) {
-        let mut pulses = vec![(0, 0); shared.workers.len()];
+        let mut progress = vec![(0, 0); shared.workers.len()];
         let (mut last_tick, mut last_error) = (Instant::now(), None);
         while sleep(shared, events, TICK.saturating_sub(last_tick.elapsed())) {
-            let mut news = events.map(Events::drain).unwrap_or_default();
-            if last_tick.elapsed() >= TICK {
-                last_tick = Instant::now();
-                self.lock().tidy();
-                self.check_pulses(shared, &mut pulses);
-                if last_error.is_some() || self.lock().must_steer_again {
-                    news = News::EVERYTHING;
-                }
-            }
-            let mut outcome = if news.is_empty() { Ok(()) } else { self.lock().follow_host(&news) };
+            let batch = events.map(Events::drain).unwrap_or_default();
+            let mut outcome = self.lock().follow_host(batch);
             if shared.take_link_news() {
                 outcome = outcome.and(self.lock().follow_links());
+            }
+            let is_tick = last_tick.elapsed() >= TICK;
+            if is_tick {
+                last_tick = Instant::now();
+                self.check_progress(shared, &mut progress);
+                outcome = outcome.and(self.lock().tick());
             }
             // What failed is tried again at each tick, but reported once.
             match outcome.map_err(|error| error.to_string()) {
                 Err(error) if last_error.as_ref() != Some(&error) => {
                     tracing::warn!("{}", last_error.insert(error))
                 }
-                Ok(()) if news.change == Change::Everything => last_error = None,
+                Ok(()) if is_tick => last_error = None,
                 _ => {}
             }
         }
     }
 
-    /// Each pulse is a worker's count of turns, and the number of ticks for which that has stood still.
-    fn check_pulses(&self, shared: &Shared, pulses: &mut [(u64, u32)]) {
-        for (worker, (handle, (turns, still))) in shared.workers.iter().zip(pulses).enumerate() {
+    /// `progress` has each worker's count of turns, and the number of ticks for which that has not changed.
+    fn check_progress(&self, shared: &Shared, progress: &mut [(u64, u32)]) {
+        for (worker, (handle, (turns, still))) in shared.workers.iter().zip(progress).enumerate() {
             let now = handle.meter.turns.get();
             *still = if std::mem::replace(turns, now) == now { still.saturating_add(1) } else { 0 };
             if *still >= STALL_TICKS {
@@ -83,7 +81,7 @@ impl Watched {
     }
 }
 
-/// Waits for news, and says whether to go on.
+/// Waits for a change, and returns whether to go on.
 fn sleep(shared: &Shared, events: Option<&Events>, timeout: Duration) -> bool {
     let is_stopping = || shared.stopping.load(Ordering::Relaxed);
     if shared.reconciler.arm() && !is_stopping() && !shared.links_changed.load(Ordering::Relaxed) {

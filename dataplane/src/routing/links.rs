@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, Udp, protocol};
 
 use crate::host::PrefixMap;
+use crate::status::LatestDrop;
 use crate::{Counters, Error, LinkSpec};
 use slimwire_links::{IngressMatch, Link};
 
@@ -32,6 +33,7 @@ pub(crate) struct RunningLink {
     pub(crate) counters: Vec<Arc<Counters>>,
     /// For its own I/O thread, and for drops on workers that own no lane of it.
     pub(crate) other_counters: Arc<Counters>,
+    pub(crate) latest_foreign_source: LatestDrop,
 }
 
 #[derive(Default)]
@@ -107,8 +109,18 @@ impl LinkTable {
 pub fn check_links<'a>(links: impl IntoIterator<Item = &'a LinkSpec>) -> Result<(), Error> {
     let mut prefixes: HashMap<IpNet, &str> = HashMap::default();
     let mut claims: HashMap<(IpNet, u8, u16), &str> = HashMap::default();
+    let mut interfaces: HashMap<&str, &str> = HashMap::default();
     for (count, spec) in (1..).zip(links) {
         let name = spec.name.as_str();
+        if let Some(interface) = spec.interface.as_deref()
+            && let Some(first) = interfaces.insert(interface, name)
+        {
+            return Err(Error::InterfaceClash {
+                first: first.into(),
+                second: name.into(),
+                name: interface.into(),
+            });
+        }
         for prefix in spec.prefixes.iter().map(IpNet::trunc) {
             if let Some(first) = prefixes.insert(prefix, name).filter(|first| *first != name) {
                 return Err(Error::PrefixClash { first: first.into(), second: name.into(), prefix });

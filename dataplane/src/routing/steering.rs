@@ -1,67 +1,105 @@
-//! What the XDP program and the kernel must be told, so that they agree with [`Tables::look_up`].
+//! What the BPF programs and the kernel must be told, so that they agree with [`Tables::look_up`].
+//!
+//! None of it grows with the kernel's routing table, which the programs consult for themselves.
 
 use std::net::IpAddr;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
+use slimwire_links::IngressMatch;
 
 use super::{RunningLink, Tables, UNROUTABLE};
-use crate::host::Route;
-use crate::host::own_routes::RouteSet;
-use crate::port::xdp::Destination;
-use slimwire_links::IngressMatch;
+use crate::host::Target;
+use crate::host::own_routes::{OwnRoute, RouteSet};
+use crate::port::bpf::Destination;
 
 fn up_prefixes(tables: &Tables) -> impl Iterator<Item = (&RunningLink, IpNet)> {
     let up = tables.links.iter().filter(|link| tables.up[link.slot as usize]);
-    up.flat_map(|link| link.spec.prefixes.iter().map(|prefix| (link.as_ref(), prefix.trunc())))
+    let all = up.flat_map(|link| link.spec.prefixes.iter().map(|prefix| (link.as_ref(), prefix.trunc())));
+    all.filter(|(_, prefix)| !UNROUTABLE.iter().any(|unroutable| unroutable.contains(prefix)))
 }
 
-/// The XDP program's `destinations`.
+/// The programs' `destinations`.
 pub(crate) fn destinations(tables: &Tables) -> HashMap<IpNet, Destination> {
     let mut destinations = HashMap::default();
-    for (_, prefix) in up_prefixes(tables) {
-        let routes = tables.host.routes.children(&prefix).map(|(longer, _)| longer);
-        for exception in routes.chain(tables.links.far_ends.children(&prefix).map(|(far_end, _)| far_end)) {
-            destinations.entry(exception).or_insert(Destination::Kernel);
-        }
-        destinations.insert(prefix, Destination::Link);
+    // What goes to a neighbour itself is not routed through it.
+    let hooked: HashSet<_> = tables.attachments.iter().filter_map(|it| Some(it.hook?.interface)).collect();
+    let subnets = hooked.iter().filter_map(|&index| tables.host.interface(index)).flat_map(|it| it.sources());
+    let exceptions =
+        subnets.map(|subnet| subnet.trunc()).chain(UNROUTABLE).chain(tables.links.far_ends.keys());
+    destinations.extend(exceptions.map(|prefix| (prefix, Destination::Kernel)));
+    for (link, prefix) in up_prefixes(tables) {
+        let destination = match tables.attachment(link.slot).interface {
+            Some(_) => Destination::Kernel,
+            None if tables.links.far_ends.contains_key(&prefix) => Destination::FarEnd,
+            None => Destination::Prefix(link.slot),
+        };
+        destinations.insert(prefix, destination);
     }
-    // The kernel applies its IPsec policies, and then routes the result to the slow path.
-    destinations.retain(|prefix, _| tables.host.protected.get_lpm(prefix).is_none());
-    destinations.extend(tables.host.protected.keys().map(|prefix| (prefix, Destination::Kernel)));
-    destinations.extend(UNROUTABLE.map(|prefix| (prefix, Destination::Kernel)));
-    let local = tables.host.routes.iter().filter(|(_, route)| **route == Route::Local);
+    let local =
+        tables.host.local.iter().filter(|(_, routes)| routes.iter().any(|it| it.target == Target::Local));
     destinations.extend(local.map(|(prefix, _)| (prefix, Destination::ThisRouter)));
     destinations
 }
 
-/// The XDP program's `claims`. What should come through a tunnel or IPsec is left for the kernel to vouch for.
+/// The XDP program's `claims`. What should come through a tunnel or IPsec is left for the kernel to verify.
 pub(crate) fn claims(tables: &Tables) -> impl Iterator<Item = IngressMatch> {
     let all = tables.links.iter().flat_map(|link| link.claims.iter().copied());
-    all.filter(|claim| claim.in_transit || tables.is_behind_port(claim.sender.addr()))
+    all.filter(|claim| match claim.sender.prefix_len() {
+        _ if claim.in_transit => true,
+        // Any sender may be one that IPsec protects.
+        0 => tables.host.protected.is_empty(),
+        _ => tables.is_behind_port(claim.sender.addr()),
+    })
 }
 
-/// The kernel's routes to the slow path.
+/// Our routes, for the prefixes that no hook sees. They lead to the link's interface, or else to `slow_path`.
 ///
-/// Each prefix goes in as its two halves, which beat an operator's route for the whole without touching it.
-/// A far end inside a prefix is cut out of it. That needs no policy rule, which would outlive the process.
-pub(crate) fn routes(tables: &Tables) -> RouteSet {
+/// Each prefix goes in as its two halves, which take precedence over an operator's route for the whole without
+/// touching it. A far end inside a prefix is cut out of it. That needs no policy rule, which would outlive the process.
+pub(crate) fn routes(tables: &Tables, slow_path: u32) -> RouteSet {
     let mut routes = RouteSet::default();
     for (link, prefix) in up_prefixes(tables) {
-        let source = source_for(tables, link, prefix);
+        let own = match &tables.attachment(link.slot).interface {
+            None => OwnRoute { interface: slow_path, source: source_for(tables, link, prefix) },
+            // In a VRF the operator adds the routes.
+            Some(own)
+                if tables.host.interface(own.index).is_none_or(|it| !it.is_up || it.master.is_some()) =>
+            {
+                continue;
+            }
+            Some(own) => OwnRoute { interface: own.index, source: None },
+        };
         let mut pieces = halves(prefix).unwrap_or_else(|| vec![prefix]);
         while let Some(piece) = pieces.pop() {
-            if tables.host.route(piece).is_some_and(|(len, _)| len > prefix.prefix_len()) {
+            if !tables.needs_own_route(link.slot, prefix, tables.host.route(piece)) {
                 continue;
             }
             if tables.links.far_ends.children(&piece).next().is_some() {
                 pieces.extend(halves(piece).unwrap_or_default());
             } else {
-                routes.insert(piece, source);
+                routes.insert(piece, own);
             }
         }
     }
     routes
+}
+
+/// For each of our routes, the interface and gateway of the operator's route that it hides.
+pub(crate) fn fallbacks(tables: &Tables, routes: &RouteSet) -> Vec<(IpNet, u32, Option<IpAddr>)> {
+    let fallback = |&prefix| {
+        let hop = tables.host.next_hops(tables.host.route(prefix)?).next()?;
+        Some((prefix, hop.interface, hop.gateway))
+    };
+    routes.keys().filter_map(fallback).collect()
+}
+
+/// Whether a change of the kernel's routes for `prefix` can change anything in this file, or any link's state.
+pub(crate) fn depends_on(tables: &Tables, prefix: IpNet) -> bool {
+    let links = &tables.links;
+    links.prefixes.get_lpm(&prefix).is_some()
+        || links.prefixes.children(&prefix).next().is_some()
+        || links.far_ends.children(&prefix).next().is_some()
 }
 
 fn halves(prefix: IpNet) -> Option<Vec<IpNet>> {
@@ -75,14 +113,15 @@ fn halves(prefix: IpNet) -> Option<Vec<IpNet>> {
 fn source_for(tables: &Tables, link: &RunningLink, prefix: IpNet) -> Option<IpAddr> {
     let fits = |address: &IpAddr| address.is_ipv4() == prefix.addr().is_ipv4();
     let wire = tables.look_up(link.peer?).hop?;
-    let interface = |index| tables.host.interfaces.get(&index);
-    let inner_ports = tables.ports.iter().filter(|port| port.interface != wire.interface);
-    let mut inner = inner_ports
-        .filter_map(|port| interface(port.interface))
-        .flat_map(|it| &it.addresses)
-        .map(IpNet::addr);
+    let inner = || {
+        let others = tables.fast_interfaces.iter().filter(|(index, _)| **index != wire.interface);
+        let sources = others.filter_map(|(&index, fast)| {
+            Some((fast.port, index, tables.host.interface(index)?.sources().map(|it| it.addr()).find(fits)?))
+        });
+        sources.min().map(|(_, _, address)| address)
+    };
     let outer = Some(link.spec.local.unwrap_or(wire.path.source)).filter(fits);
-    let drops_replies =
-        prefix.addr().is_ipv4() && interface(wire.interface).is_some_and(|it| it.has_strict_rp_filter);
-    outer.filter(|_| !drops_replies).or_else(|| inner.find(fits)).or(outer)
+    let drops_replies = prefix.addr().is_ipv4()
+        && tables.host.interface(wire.interface).is_some_and(|it| it.has_strict_rp_filter);
+    outer.filter(|_| !drops_replies).or_else(inner).or(outer)
 }

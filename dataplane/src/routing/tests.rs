@@ -4,8 +4,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::*;
-use crate::host::{NextHop, PrefixMap};
-use crate::port::xdp::Destination;
+use crate::host::PrefixMap;
 use crate::{Error, LinkSpec, MemoryInterface};
 use slimwire_links::trunk::{self, Trunk};
 
@@ -26,6 +25,7 @@ fn running(slot: u32, spec: LinkSpec) -> Arc<RunningLink> {
         answers,
         counters,
         other_counters,
+        latest_foreign_source: Default::default(),
     })
 }
 
@@ -53,7 +53,7 @@ fn crowded_tables(random: &mut fastrand::Rng) -> Tables {
 }
 
 #[test]
-fn the_xdp_program_and_the_kernel_agree_with_the_workers() {
+fn the_kernel_agrees_with_the_workers() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut carried = 0;
     for _ in 0..500 {
@@ -61,27 +61,19 @@ fn the_xdp_program_and_the_kernel_agree_with_the_workers() {
         if check_links(tables.links.iter().map(|link| &link.spec)).is_err() {
             continue;
         }
-        let xdp: PrefixMap<Destination> = steering::destinations(&tables).into_iter().collect();
-        // `None` is the slow path. At equal length the operator's route wins, unless it is a host route.
-        let mut kernel: PrefixMap<Option<Route>> =
-            tables.host.routes.iter().map(|(prefix, &route)| (prefix, Some(route))).collect();
-        for prefix in steering::routes(&tables).into_keys() {
-            if matches!(
-                (kernel.get(&prefix), prefix.prefix_len()),
-                (None, _) | (Some(Some(Route::Via(NextHop { .. }))), 32)
-            ) {
-                kernel.insert(prefix, None);
+        // `true` is the slow path. At equal length the operator's route wins, unless it is a host route.
+        let mut kernel: PrefixMap<bool> =
+            tables.host.main.iter().map(|(prefix, _)| (prefix, false)).collect();
+        for prefix in steering::routes(&tables, 9).into_keys() {
+            if !kernel.contains_key(&prefix) || prefix.prefix_len() == 32 {
+                kernel.insert(prefix, true);
             }
         }
+        tables.host.local.iter().for_each(|(prefix, _)| _ = kernel.insert(prefix, false));
         for address in (0..=255).map(|last| IpAddr::from([10, 0, 0, last])) {
             let is_for_link = tables.look_up(address).link.is_some();
             carried += usize::from(is_for_link);
-            assert_eq!(
-                matches!(xdp.get_lpm(&address.into()), Some((_, Destination::Link))),
-                is_for_link,
-                "{address}"
-            );
-            let is_for_slow_path = matches!(kernel.get_lpm(&address.into()), Some((_, None)));
+            let is_for_slow_path = matches!(kernel.get_lpm(&address.into()), Some((_, true)));
             assert_eq!(is_for_slow_path, is_for_link && !tables.links.is_far_end(address), "{address}");
         }
     }

@@ -1,7 +1,9 @@
 //! Stage 5, from the far end: check the source of each restored packet, and route it.
 
-use std::net::IpAddr;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
+use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Ip, get, ipv4, ipv6};
 use slimwire_links::{Counters, Direction, DropReason, Restored};
 
@@ -10,18 +12,54 @@ use super::parse::Packet;
 use crate::routing::cache::{Cache, RouteCache};
 use crate::routing::{RunningLink, Tables};
 
-/// What becomes of restored packets, by their source, destination and link. `None` means that the link may not
-/// send from that source. So one look-up serves both the source check and the route.
+/// How many restored packets may wait for their links' routes, and for how long. Others go on without waiting.
+const MAX_HELD: usize = 1024;
+const MAX_HOLD: Duration = Duration::from_secs(1);
+
+/// What becomes of restored packets, by their source, destination and link. So one look-up serves both the
+/// source check and the route. `None` means that the addresses alone do not let a packet pass.
 #[derive(Default)]
 pub(super) struct DeliveryCache {
     v4: Cache<(u64, u32), Option<Forwarding>>,
     v6: Cache<([u128; 2], u32), Option<Forwarding>>,
+    /// Packets that wait until their link's routes are in the kernel, each with the link's slot.
+    held: Vec<(u32, Vec<u8>)>,
+    held_since: Option<Time>,
 }
 
 impl DeliveryCache {
     pub(super) fn clear(&mut self) {
         self.v4.clear();
         self.v6.clear();
+    }
+
+    /// Forwards the held packets whose links have their routes now, or will not get them.
+    #[inline]
+    pub(super) fn release_held(
+        &mut self,
+        now: Time,
+        tables: &Tables,
+        routes: &mut RouteCache,
+        egress: &mut Egress,
+    ) {
+        if self.held.is_empty() {
+            return;
+        }
+        let is_overdue = now > *self.held_since.get_or_insert(now) + MAX_HOLD;
+        self.held.retain_mut(|(slot, bytes)| {
+            let Some(link) = tables.links.get(*slot) else {
+                egress.shared.counters.dropped(DropReason::LinkChanged);
+                return false;
+            };
+            if tables.attachment(*slot).awaits_routes && link.answers.load(Ordering::Relaxed) && !is_overdue {
+                return true;
+            }
+            let outcome =
+                Packet::parse(bytes).and_then(|mut it| forward_now(&mut it, link, tables, routes, egress));
+            outcome.unwrap_or_else(|reason| link.other_counters.dropped(reason));
+            false
+        });
+        self.held_since.take_if(|_| self.held.is_empty());
     }
 }
 
@@ -68,7 +106,7 @@ impl Delivery<'_> {
             }
             let outcome = match forwarding {
                 Some(forwarding) => egress.forward(tables, forwarding, &mut packet),
-                None => Err(DropReason::ForeignSource),
+                None => deliver_slowly(&mut packet, link, tables, routes, &mut cache.held, egress),
             };
             outcome.unwrap_or_else(|reason| counters.dropped(reason));
         }
@@ -77,14 +115,73 @@ impl Delivery<'_> {
 }
 
 fn decide(packet: &[u8], link: &RunningLink, tables: &Tables, routes: &mut RouteCache) -> Option<Forwarding> {
-    let ip = Ip::new(packet)?;
-    accepts(link, ip.source(), tables, routes)
-        .then(|| Forwarding::of(routes.look_up(tables, ip.destination())))
+    let ip = Ip::new(packet).filter(|_| !tables.attachment(link.slot).awaits_routes)?;
+    accepts(ip, link, tables, routes).then(|| route(ip, link, tables, routes))
 }
 
-/// Whether the far end of `link` may send packets from `source`.
-fn accepts(link: &RunningLink, source: IpAddr, tables: &Tables, routes: &mut RouteCache) -> bool {
-    let verdict = routes.look_up(tables, source);
-    let is_listed = || link.peer == Some(source) || link.spec.prefixes.iter().any(|it| it.contains(&source));
-    verdict.link == Some(link.slot) || !verdict.is_local && is_listed()
+/// Whether the far end of `link` may send packets with these addresses.
+fn accepts(packet: Ip<'_>, link: &RunningLink, tables: &Tables, routes: &mut RouteCache) -> bool {
+    routes.look_up(tables, packet.source()).link == Some(link.slot) || tables.accepts_addresses(link, packet)
+}
+
+fn route(packet: Ip<'_>, link: &RunningLink, tables: &Tables, routes: &mut RouteCache) -> Forwarding {
+    let (attachment, source) = (tables.attachment(link.slot), *routes.look_up(tables, packet.source()));
+    // The kernel applies its inbound IPsec policies.
+    if attachment.is_fast && !source.is_protected {
+        match Forwarding::of(routes.look_up(tables, packet.destination())) {
+            Forwarding::Kernel => {}
+            forwarding => return forwarding,
+        }
+    }
+    // It must arrive on the interface by which replies leave, as the firewall and `rp_filter` expect.
+    let replies_take_slow_path = |wan| {
+        source.link == Some(link.slot)
+            && source.hop.is_none_or(|hop| hop.interface != wan)
+            && !tables.host.has_policy_rules
+    };
+    match attachment.hook {
+        _ if attachment.interface.is_some() => Forwarding::Interface(link.slot),
+        Some(hook) if !replies_take_slow_path(hook.interface) => Forwarding::Wan(link.slot),
+        _ => Forwarding::Kernel,
+    }
+}
+
+/// For a packet from a foreign source, which passes only as an ICMP error, or from a link that awaits its routes.
+#[cold]
+fn deliver_slowly(
+    packet: &mut Packet<'_>,
+    link: &RunningLink,
+    tables: &Tables,
+    routes: &mut RouteCache,
+    held: &mut Vec<(u32, Vec<u8>)>,
+    egress: &mut Egress,
+) -> Result<(), DropReason> {
+    if !accepts(packet.ip(), link, tables, routes) && !tables.accepts_icmp_error(link, packet.ip()) {
+        link.latest_foreign_source.record(packet.ip());
+        return Err(DropReason::ForeignSource);
+    }
+    // A lane may report that its link is up only after this call, so that is checked at the end of the turn.
+    if tables.attachment(link.slot).awaits_routes && held.len() < MAX_HELD {
+        held.push((link.slot, packet.bytes().to_vec()));
+        return Ok(());
+    }
+    forward_now(packet, link, tables, routes, egress)
+}
+
+fn forward_now(
+    packet: &mut Packet<'_>,
+    link: &RunningLink,
+    tables: &Tables,
+    routes: &mut RouteCache,
+    egress: &mut Egress,
+) -> Result<(), DropReason> {
+    let forwarding = route(packet.ip(), link, tables, routes);
+    // With no route back to its source, the kernel's `rp_filter` might drop it uncounted.
+    let has_no_way_back = routes.look_up(tables, packet.ip().source()).hop.is_none();
+    match forwarding {
+        Forwarding::Kernel if has_no_way_back && tables.attachment(link.slot).awaits_routes => {
+            Err(DropReason::LinkDown)
+        }
+        _ => egress.forward(tables, &forwarding, packet),
+    }
 }

@@ -9,6 +9,7 @@ use slimwire_links::DropReason;
 use super::parse::Packet;
 use super::shared::{LaneId, Message, Shared, Task};
 use crate::mailbox::Sender;
+use crate::port::kernel_path::Action;
 use crate::port::{Macs, Transmitter};
 use crate::routing::{Tables, Verdict};
 
@@ -18,18 +19,22 @@ pub(super) enum Forwarding {
     /// Into the link with this slot.
     Link(u32),
     /// Out of a port, if it is no longer than `mtu`.
-    Port {
-        port: u8,
-        macs: Macs,
-        mtu: u32,
-    },
+    Port { port: u8, macs: Macs, mtu: u32 },
+    /// By the next hop that its flow's hash chooses.
+    Multipath,
+    /// Into the kernel, through the slow path's device.
     Kernel,
+    /// Into the kernel, as if it had arrived on the WAN interface of the link with this slot.
+    Wan(u32),
+    /// Into the kernel, through the own interface of the link with this slot.
+    Interface(u32),
 }
 
 impl Forwarding {
     pub(super) fn of(verdict: &Verdict) -> Self {
         match (verdict.link, verdict.hop.and_then(|hop| Some((hop.frame?, hop.path.mtu)))) {
             (Some(slot), _) if !verdict.is_protected => Self::Link(slot),
+            _ if verdict.is_multipath => Self::Multipath,
             (None, Some(((port, macs), mtu))) => Self::Port { port, macs, mtu: mtu as u32 },
             _ => Self::Kernel,
         }
@@ -85,6 +90,23 @@ impl Egress {
                 packet.decrement_ttl();
                 self.send_into_link(tables, *slot, packet.ip())
             }
+            _ => self.forward_slowly(tables, forwarding, packet),
+        }
+    }
+
+    #[inline(never)]
+    fn forward_slowly(
+        &mut self,
+        tables: &Tables,
+        forwarding: &Forwarding,
+        packet: &mut Packet<'_>,
+    ) -> Result<(), DropReason> {
+        match *forwarding {
+            Forwarding::Multipath => {
+                self.forward(tables, &Forwarding::of(&tables.look_up_flow(packet.ip())), packet)
+            }
+            Forwarding::Wan(slot) => self.give_to_wan(tables, Action::Receive, slot, packet.bytes()),
+            Forwarding::Interface(slot) => self.give_to_host(tables, slot, packet.bytes()),
             _ => self.give_to_kernel(packet.bytes()),
         }
     }
@@ -164,7 +186,29 @@ impl Egress {
         }
     }
 
-    pub(super) fn give_to_kernel(&self, packet: &[u8]) -> Result<(), DropReason> {
+    /// Has the kernel receive or transmit a packet on a link's WAN interface.
+    pub(super) fn give_to_wan(
+        &self,
+        tables: &Tables,
+        action: Action,
+        slot: u32,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let tap = tables.tap.as_ref().ok_or(DropReason::NoRoute)?;
+        tap.write(self.me, action, slot, packet).map_err(|_| DropReason::KernelRefused)
+    }
+
+    /// Gives the kernel a packet through a link's own interface, if it has one, and else through the slow path.
+    pub(super) fn give_to_host(&self, tables: &Tables, slot: u32, packet: &[u8]) -> Result<(), DropReason> {
+        match &tables.attachment(slot).interface {
+            Some(interface) => {
+                (&interface.file).write(packet).map(drop).map_err(|_| DropReason::KernelRefused)
+            }
+            None => self.give_to_kernel(packet),
+        }
+    }
+
+    fn give_to_kernel(&self, packet: &[u8]) -> Result<(), DropReason> {
         let mut tun = self.shared.tun.as_ref().ok_or(DropReason::NoRoute)?;
         tun.write(packet).map(drop).map_err(|_| DropReason::KernelRefused)
     }

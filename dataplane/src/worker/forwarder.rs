@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use slimwire_codecs::Time;
+
 use super::deliver::DeliveryCache;
 use super::egress::Egress;
 use crate::routing::Tables;
@@ -28,5 +30,11 @@ impl Forwarder {
         self.generation += 1;
         self.routes.clear();
         self.deliveries.clear();
+    }
+
+    /// Forwards the restored packets that no longer have to wait for their links' routes.
+    #[inline]
+    pub(super) fn release_held(&mut self, now: Time) {
+        self.deliveries.release_held(now, &self.tables, &mut self.routes, &mut self.egress);
     }
 }

@@ -7,6 +7,7 @@ mod deliver;
 mod dispatch;
 mod egress;
 mod forwarder;
+mod from_kernel;
 mod lanes;
 mod output;
 mod overload;
@@ -16,7 +17,7 @@ mod shared;
 mod stages;
 mod timers;
 
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,6 +34,7 @@ use crate::routing::{RunningLink, Tables};
 use crate::tap::Tap;
 use egress::Egress;
 use forwarder::Forwarder;
+use from_kernel::KernelInput;
 use lanes::Lanes;
 use route::Origin;
 
@@ -59,6 +61,7 @@ pub(crate) struct Worker {
     receivers: Vec<(usize, Box<dyn Receiver>)>,
     /// One from each thread that sends to this worker.
     mailboxes: Vec<mailbox::Receiver<Message>>,
+    from_kernel: KernelInput,
     lanes: Lanes,
     forwarder: Forwarder,
     poll_set: Vec<libc::pollfd>,
@@ -71,9 +74,10 @@ impl Worker {
             me,
             receivers: Vec::new(),
             mailboxes: Vec::new(),
+            from_kernel: KernelInput::default(),
             lanes: Lanes::new(),
             forwarder: Forwarder::new(Egress::new(me, shared)),
-            poll_set: Vec::with_capacity(1),
+            poll_set: Vec::with_capacity(2),
             stopped: false,
         }
     }
@@ -111,7 +115,7 @@ impl Worker {
         if let Some(command) = handle.commands.pop() {
             command(self, now);
         }
-        let Self { receivers, mailboxes, lanes, forwarder, .. } = self;
+        let Self { receivers, mailboxes, from_kernel, lanes, forwarder, .. } = self;
         let (mut packets, mut mail) = (0, Mail::default());
         for mailbox in mailboxes {
             for _ in 0..MAILBOX_BATCHES {
@@ -131,10 +135,12 @@ impl Worker {
             handle.meter.rx_frames[*port].add(count as u64);
             packets += count;
         }
+        packets += from_kernel.poll(now, lanes, forwarder);
         if packets == 0 {
             lanes.end_overload();
         }
         let deadline = lanes.run_timers(now, forwarder);
+        forwarder.release_held(now);
         (packets, if forwarder.egress.flush() { deadline } else { deadline.min(now + RETRY) })
     }
 
@@ -155,13 +161,11 @@ impl Worker {
             && handle.commands.is_empty()
             && self.mailboxes.iter().all(mailbox::Receiver::is_empty)
         {
-            let entry = |source: &dyn Pollable| libc::pollfd {
-                fd: source.fd().as_raw_fd(),
-                events: libc::POLLIN,
-                revents: 0,
-            };
+            let entry =
+                |fd: BorrowedFd<'_>| libc::pollfd { fd: fd.as_raw_fd(), events: libc::POLLIN, revents: 0 };
             self.poll_set.clear();
-            self.poll_set.extend(sources.clone().map(entry));
+            let devices = self.from_kernel.before_sleep(self.me, &self.forwarder.tables);
+            self.poll_set.extend(sources.clone().map(Pollable::fd).chain(devices).map(entry));
             let timeout = nix::sys::time::TimeSpec::from(timeout);
             // SAFETY: the set and the timeout outlive the call. An error only ends the sleep early.
             unsafe {
@@ -185,6 +189,7 @@ impl Worker {
             }
         }
         self.forwarder.set_tables(tables);
+        self.forwarder.release_held(now);
         for change in changes {
             match change {
                 LaneChange::Open(link, number, lane) => self.lanes.add(link, number, lane),
@@ -205,7 +210,7 @@ impl Worker {
             first_transmitter.get_or_insert(transmitter);
         }
         self.forwarder.egress.set_transmitter(port, first_transmitter);
-        self.poll_set.reserve(self.receivers.len() + 1);
+        self.poll_set.reserve(self.receivers.len() + 2);
     }
 
     /// Starts to copy a lane's packets. If the lane has gone, the tap is dropped, which tells its reader.

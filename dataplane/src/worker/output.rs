@@ -10,7 +10,7 @@ use slimwire_links::{Counters, Direction, DropReason, Egress, Output, Path, Plai
 use super::deliver::Delivery;
 use super::forwarder::Forwarder;
 use super::shared::{LaneId, Task};
-use crate::host::Route;
+use crate::port::kernel_path::Action;
 use crate::routing::{Hop, RunningLink};
 use crate::tap::{Side, Taps};
 
@@ -76,10 +76,14 @@ impl LaneOutput<'_> {
         let Forwarder { tables, egress, .. } = self.forwarder;
         match hop.frame.filter(|_| packet.len() <= hop.path.mtu) {
             Some((port, macs)) => egress.transmit(tables, (port, &macs), packet, carried),
-            None => tables.sockets.send(ip, hop.interface).map_err(|error| match error.raw_os_error() {
-                Some(libc::EMSGSIZE) => DropReason::TooBig,
-                _ => DropReason::KernelRefused,
-            }),
+            None => {
+                tables.sockets.send(ip, tables.socket_interface(ip.destination(), &hop)).map_err(|error| {
+                    match error.raw_os_error() {
+                        Some(libc::EMSGSIZE) => DropReason::TooBig,
+                        _ => DropReason::KernelRefused,
+                    }
+                })
+            }
         }
     }
 }
@@ -106,7 +110,8 @@ impl Output for LaneOutput<'_> {
     }
 
     fn give_to_host(&mut self, packet: &[u8]) {
-        let outcome = self.forwarder.egress.give_to_kernel(packet);
+        let outcome =
+            self.forwarder.egress.give_to_host(&self.forwarder.tables, self.state.link.slot, packet);
         outcome.unwrap_or_else(|reason| self.state.counters.dropped(reason));
     }
 
@@ -125,33 +130,27 @@ impl Output for LaneOutput<'_> {
     }
 
     fn plain_route(&mut self, to: IpAddr) -> Option<PlainRoute> {
-        let peer = self.state.link.peer?;
-        let to_peer = self.next_hop(peer)?;
         let Forwarder { tables, routes, .. } = self.forwarder;
-        let hop = routes.look_up(tables, to).hop.filter(|hop| hop.frame.is_some())?;
-        let prefix = *self.state.link.spec.prefixes.iter().find(|prefix| prefix.contains(&to))?;
-        let is_on_link = |(_, route)| matches!(route, Route::Via(next) if next.gateway.is_none());
-        let is_via_peer = hop.frame == to_peer.frame && tables.host.route(peer).is_some_and(is_on_link);
-        Some(PlainRoute { prefix, is_via_peer, mtu: hop.path.mtu })
+        tables.plain_route(&self.state.link, to, &routes.look_up(tables, to).hop?)
     }
 
     fn bypass(&mut self, packet: &[u8]) {
-        let Forwarder { tables, routes, egress, .. } = self.forwarder;
+        let (Forwarder { tables, routes, egress, .. }, link) = (&mut *self.forwarder, &self.state.link);
         let hop = Ip::new(packet).and_then(|ip| routes.look_up(tables, ip.destination()).hop);
-        let outcome = match hop.and_then(|hop| Some((hop.frame?, hop.path.mtu))) {
-            Some(((port, macs), mtu)) if packet.len() <= mtu => {
-                egress.transmit(tables, (port, &macs), packet, 1)
+        let outcome = match hop {
+            Some(hop) if packet.len() > hop.path.mtu => Err(DropReason::TooBig),
+            Some(Hop { frame: Some((port, macs)), .. }) => egress.transmit(tables, (port, &macs), packet, 1),
+            Some(hop) if tables.leaves_by_hook(link, &hop) => {
+                egress.give_to_wan(tables, Action::Transmit, link.slot, packet)
             }
-            Some(_) => Err(DropReason::TooBig),
-            None => Err(DropReason::NoRoute),
+            _ => Err(DropReason::NoRoute),
         };
         self.count_sent(packet, 1, outcome);
     }
 
     fn accepts_plain(&mut self) -> bool {
         let hop = self.state.link.peer.and_then(|peer| self.next_hop(peer));
-        hop.and_then(|hop| self.forwarder.tables.host.interfaces.get(&hop.interface))
-            .is_some_and(|interface| !interface.has_strict_rp_filter)
+        hop.is_some_and(|hop| self.forwarder.tables.accepts_plain(&self.state.link, &hop))
     }
 
     fn egress(&mut self, to: IpAddr) -> Egress {

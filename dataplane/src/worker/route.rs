@@ -121,6 +121,9 @@ fn from_socket<'a>(packet: Packet<'a>, forwarder: &Forwarder, routed: &mut Route
     let arrival = packet.into_ip();
     match forwarder.tables.links.claimant(arrival, true) {
         Some(link) => routed.add_arrival(link, arrival),
-        None => forwarder.egress.shared.counters.dropped(DropReason::ForeignFrame),
+        None => {
+            forwarder.egress.shared.latest_foreign_frame.record(arrival);
+            forwarder.egress.shared.counters.dropped(DropReason::ForeignFrame);
+        }
     }
 }

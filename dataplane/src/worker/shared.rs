@@ -17,8 +17,9 @@ use super::Worker;
 use crate::doorbell::Doorbell;
 use crate::mailbox::{Depth, Sender, mailbox};
 use crate::port::Macs;
-use crate::port::xdp::MAX_PORTS;
+use crate::port::bpf::xdp::MAX_PORTS;
 use crate::routing::RunningLink;
+use crate::status::LatestDrop;
 
 /// Names a lane across threads: its link's serial number and slot, and its own number, packed into one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,6 +113,7 @@ pub(crate) struct Shared {
     pub(crate) tun: Option<File>,
     /// Drops that belong to no link.
     pub(crate) counters: Counters,
+    pub(crate) latest_foreign_frame: LatestDrop,
     /// Set, and the reconciler's doorbell rung, when a link goes up or down.
     pub(crate) links_changed: AtomicBool,
     pub(crate) reconciler: Doorbell,
@@ -143,6 +145,7 @@ impl Shared {
             workers: cores.iter().map(handle).collect::<io::Result<_>>()?,
             tun,
             counters: Counters::default(),
+            latest_foreign_frame: LatestDrop::default(),
             links_changed: false.into(),
             reconciler: Doorbell::new()?,
             stopping: false.into(),

@@ -5,13 +5,13 @@ use std::io::Write;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use slimwire_traffic::synthetic::{Traffic, Voice};
+use slimwire_traffic::synthetic::Voice;
 use tempfile::TempDir;
 
 use super::{Day, in_kernel, wait_until_equal};
 use crate::lab::*;
 use crate::router::device_for;
-use crate::trunk::{assert_all_arrive, calls, phones};
+use crate::trunk::{assert_all_arrive, calls};
 
 /// Builds `faults.c`, and returns the path to preload.
 fn build_faults(lab: &Lab, folder: &TempDir) -> String {
@@ -99,29 +99,20 @@ fn with_a_full_log_pipe_it_still_fails_open_and_stops() {
 fn the_process_is_stopped_and_continued() {
     /// Longer than it takes for a worker to count as stalled.
     const PAUSE: Duration = Duration::from_secs(6);
-    const RING: usize = 2048;
     let lab = Lab::new();
     let day = Day::begin(&lab, 0);
-    let ((near, far), drops) = (lab.taps(), day.a.all_drops());
     day.a.process.signal(Signal::SIGSTOP);
     let waited = wait_for("the far end to fall back", || !day.b.is_up("far"));
 
-    // What comes plain from the far site passes. What goes there waits, as far as there is room.
-    let mut inward = Traffic::new(1);
-    inward.add(5, phones(0).reversed(), &Voice::default());
-    assert!(play(&far, &near, &inward.collect(Duration::from_millis(200))).is_flawless());
-    let outward = calls(50, Voice::default(), 1000);
-    outward.iter().for_each(|(_, packet)| near.send(packet));
+    // Our routes are still there, but with no heartbeat the kernel sends their packets by the operator's.
+    assert_eq!(device_for(&lab.router_a, HOST_B[0]), "slimwire0");
+    for address in HOST_B {
+        wait_for("the plain route", || lab.host_a.reaches(address) && lab.router_a.reaches(address));
+    }
+    assert_all_arrive(&lab, &calls(5, Voice::default(), 200));
     std::thread::sleep(PAUSE.saturating_sub(waited));
-    assert_eq!(far.take().len(), 0);
 
     day.a.process.signal(Signal::SIGCONT);
-    let mut arrived = Vec::new();
-    wait_for("every packet to arrive or be counted", || {
-        arrived.extend(far.take());
-        arrived.len() as u64 + day.a.all_drops() - drops + day.b.all_drops() >= outward.len() as u64
-    });
-    assert!((1..=RING).contains(&arrived.len()), "{}", arrived.len());
     day.end(&lab);
 }
 

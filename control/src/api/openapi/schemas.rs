@@ -29,11 +29,19 @@ pub(super) fn complete(schemas: &mut Value) {
 fn complete_link(schema: &mut Value, tag: Value) {
     let fields = &mut schema["properties"];
     fields["type"] = tag;
-    fields["prefixes"]["minItems"] = 1.into();
     fields["prefixes"]["uniqueItems"] = true.into();
     fields[GROUP_KEY] = reference("Name");
     fields[GROUP_KEY]["description"] =
         "The group of hubs that serves it. By default, that of the hub that is asked to create it.".into();
+    fields["routes"] = json!({
+        "type": "string", "enum": ["kernel"],
+        "description": "In place of `prefixes`: the link carries whatever the kernel routes via its peer or its \
+                        `interface`, and accepts the sources that are routed back that way.",
+    });
+    fields["interface"] = json!({
+        "type": "string", "minLength": 1, "maxLength": 15, "examples": ["sw-branch"],
+        "description": "Gives the link a point-to-point interface with this name, whose carrier follows the link.",
+    });
     let enabled = "Whether the link runs. A disabled link keeps its settings and usage. By default, true.";
     fields["enabled"] = json!({ "type": "boolean", "description": enabled });
     fields[DESCRIPTION_KEY] = json!({
@@ -44,7 +52,11 @@ fn complete_link(schema: &mut Value, tag: Value) {
     for (_, map) in entries(fields).filter(|(_, field)| field.get("propertyNames").is_some()) {
         map["propertyNames"] = json!({ "pattern": "^[0-9]{1,2}$" });
     }
-    schema["required"].as_array_mut().into_iter().for_each(|required| required.push("type".into()));
+    if let Some(required) = schema["required"].as_array_mut() {
+        // `routes` or `interface` can take its place.
+        required.retain(|key| key != "prefixes");
+        required.push("type".into());
+    }
     complete_table(schema, "LinkStatus");
 }
 

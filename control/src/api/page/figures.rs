@@ -103,7 +103,10 @@ impl Summary {
             "The last reload was refused, so the config file is not what runs. “slimwire reload” says why.";
         let no_etcd = "This hub cannot follow etcd, so it runs its last good config and refuses changes";
         let absent = readings.rest.ports.iter().filter(|port| port.mode == "absent");
+        let no_firewall =
+            "Links' traffic bypasses the firewall and NAT, which firewall = \"auto\" would apply";
         let problems = [
+            readings.rest.router.bypassed_firewall.clone().map(|chain| with_cause(no_firewall, chain)),
             registry.dataplane.health().err().map(|cause| format!("slimwire has failed: {cause}.")),
             appliance.reload_failed.load(Ordering::Relaxed).then(|| stale.to_owned()),
             appliance.store_trouble().map(|cause| with_cause(no_etcd, cause)),

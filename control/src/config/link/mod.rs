@@ -4,6 +4,7 @@ mod ipcomp;
 mod link_type;
 mod radio;
 mod rohc;
+mod routing;
 mod serial;
 mod shaping;
 mod trunk;
@@ -20,11 +21,11 @@ use slimwire_links::scheduler::Shaped;
 use utoipa::ToSchema;
 
 use self::link_type::LinkType;
+use self::routing::Routing;
 pub use self::trunk_settings::{SettingError, TrunkSettings};
 use super::invalid::Invalid;
 use super::profile::Profile;
 use super::reader::{Fields, fields, read};
-use super::rules::{distinct, sized};
 use super::table::{Section, Table};
 use super::values::Name;
 
@@ -32,7 +33,6 @@ use super::values::Name;
 pub(crate) const GROUP_KEY: &str = "group";
 pub(crate) const DESCRIPTION_KEY: &str = "description";
 pub(crate) const MAX_DESCRIPTION_CHARACTERS: usize = 1000;
-const MAX_PREFIXES: usize = 4096;
 
 macro_rules! link_types {
     ($($variant:ident($table:ty)),* $(,)?) => {
@@ -83,6 +83,8 @@ link_types! {
 pub(crate) struct Link {
     #[serde(flatten)]
     typed: TypedLink,
+    #[serde(flatten)]
+    routing: Routing,
     group: Option<Name>,
     enabled: Option<bool>,
     pub(crate) description: Option<String>,
@@ -99,6 +101,10 @@ impl Link {
         (&self.typed).into()
     }
 
+    pub(crate) fn interface(&self) -> Option<&str> {
+        self.routing.interface.as_deref()
+    }
+
     pub(crate) fn is_enabled(&self) -> bool {
         self.enabled.unwrap_or(true)
     }
@@ -113,6 +119,8 @@ impl Link {
         LinkSpec {
             name: name.to_string(),
             prefixes: self.networks(),
+            follows_routes: self.prefixes().is_empty(),
+            interface: self.routing.interface.clone(),
             local: self.local().map(|address| address.0),
             link,
         }
@@ -133,9 +141,10 @@ impl Table for Link {
             let fix = format!("use at most {MAX_DESCRIPTION_CHARACTERS} characters");
             return Err(Invalid::at(DESCRIPTION_KEY, "it is too long", fix));
         }
-        let link = Self { typed: TypedLink::of_kind(kind, &rest.into())?, group, enabled, description };
-        sized("prefixes", link.prefixes(), MAX_PREFIXES, "networks that lie behind the far end")?;
-        distinct("prefixes", link.prefixes())?;
+        let routing = Routing::take(&mut rest)?;
+        let link =
+            Self { typed: TypedLink::of_kind(kind, &rest.into())?, routing, group, enabled, description };
+        link.routing.check(&*link)?;
         link.check()?;
         link.shaping().unwrap_or_default().check()?;
         Ok(link)
