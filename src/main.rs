@@ -59,6 +59,8 @@ enum Command {
     Contexts(client::contexts::Args),
     /// Capture a running link's packets as pcapng.
     Capture(client::capture::Args),
+    /// Show a radio link's radios, repair its DODAG, or forget a node.
+    Radio(client::radio::Args),
     /// Show each link's packets and bytes by month or day, for billing.
     Usage(client::usage::Args),
     /// Have the running daemon load its config file again.
@@ -92,6 +94,7 @@ impl Command {
             Self::Profiles(args) => client::profiles(&args),
             Self::Contexts(args) => client::contexts::contexts(&args),
             Self::Capture(args) => client::capture::capture(&args),
+            Self::Radio(args) => client::radio::radio(&args),
             Self::Usage(args) => client::usage::usage(&args),
             Self::Reload(daemon) => client::reload(&daemon),
             Self::Etcd(args) => etcd::etcd(&args),

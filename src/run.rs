@@ -12,7 +12,7 @@ use anyhow::{Context, anyhow};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
-use slimwire_control::{Config, Control, Log};
+use slimwire_control::{Config, Control, Log, RadioFiles};
 use slimwire_dataplane::Dataplane;
 use tracing::level_filters::LevelFilter;
 
@@ -50,7 +50,7 @@ fn serve(args: &Args, log: Log) -> anyhow::Result<()> {
     // Caught from the start, so that a signal during start-up still ends in a clean stop.
     let signals = catch_signals().context("cannot catch signals")?;
     let config = Config::load(&args.config)?;
-    slimwire_control::keep_radio_versions();
+    let radio_files = RadioFiles::open(&config).context("cannot start the thread for radio links' files")?;
     let control = Control::start(config, |settings| match args.no_ports {
         true => Dataplane::start_in_memory(settings, Vec::new()).map(Arc::new),
         false => Dataplane::start(settings).map(Arc::new),
@@ -69,6 +69,7 @@ fn serve(args: &Args, log: Log) -> anyhow::Result<()> {
     })?;
     notify_systemd(&[NotifyState::Stopping]);
     drop(control);
+    drop(radio_files);
     tracing::info!("stopped; traffic takes the plain routes");
     Ok(())
 }

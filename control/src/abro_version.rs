@@ -11,7 +11,6 @@ use std::time::UNIX_EPOCH;
 use slimwire_links::radio::VERSIONS_PER_CHANGE;
 
 use crate::atomic_file;
-use crate::state;
 
 const FILE: &str = "abro-version";
 
@@ -23,9 +22,9 @@ struct Versions {
     unused: u32,
 }
 
-/// Makes radio links store their version in the state folder. Without this call they write no file.
-pub fn keep_radio_versions() {
-    versions().folder = Some(state::folder());
+/// Keeps the version in a file from now on.
+pub(crate) fn keep_in(folder: PathBuf) {
+    versions().folder = Some(folder);
 }
 
 pub(crate) fn reserve() -> u32 {

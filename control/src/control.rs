@@ -139,6 +139,10 @@ impl Control {
         let interfaces: Vec<_> = ours.filter_map(|link| link.interface()).collect();
         let mut findings = slimwire_dataplane::check_host(&config.dataplane.settings(), &interfaces);
         findings.extend(Access::check(config).err().map(fatal));
+        let key_files = config.catalog.links.values().filter_map(|link| link.table.radio_key_file());
+        let key_errors =
+            key_files.filter_map(|file| crate::read_radio_keys(&config.source.resolve(file)).err());
+        findings.extend(key_errors.map(|message| Finding { fatal: true, message }));
         findings.extend(config.api.cleartext_warning().map(|message| Finding { fatal: false, message }));
         match config.etcd.as_ref().map(|table| EtcdStore::new(config, table).map(|mut etcd| etcd.probe())) {
             Some(Err(error)) => findings.push(fatal(error)),

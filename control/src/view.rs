@@ -1,5 +1,6 @@
 //! What the API reports, as its server writes it and its clients read it.
 
+pub mod radio;
 pub mod reasons;
 pub mod usage;
 
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-use slimwire_dataplane as dataplane;
+use slimwire_dataplane::{self as dataplane, Direction, Totals};
 use utoipa::ToSchema;
 
 /// The appliance as a whole.
@@ -104,8 +105,15 @@ pub struct Traffic {
     pub plain_bytes: u64,
     /// Every byte on the wire from the outer IP header on, with framing, feedback and keepalives.
     pub wire_bytes: u64,
-    /// The share of the plain bytes that was saved: negative if they grew, and null if there were none.
+    /// The share of the plain bytes that was saved: negative if they grew, and null if there were none. On a
+    /// radio link it is the saving on the air: 1 - air_bytes / uncompressed_air_bytes.
     pub saving: Option<f64>,
+    /// A radio link's bytes on the air: whole IEEE 802.15.4 frames, without acknowledgements or retransmissions.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub air_bytes: Option<u64>,
+    /// What the same packets would have taken on the air without header compression.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uncompressed_air_bytes: Option<u64>,
 }
 
 /// A profile or a link: its name, and every setting of its table.
@@ -227,19 +235,28 @@ pub struct Contexts {
     pub next: Option<String>,
 }
 
-/// A sensor or other radio that a radio link has heard.
+/// A node that a radio link has heard, or reaches through RPL.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Node {
     #[schema(example = "00:12:4b:00:01:02:03:04")]
     pub mac: String,
     pub addresses: Vec<NodeAddress>,
-    /// The gateway that last heard it.
+    /// The gateway or radio that last heard it, or its next hop.
     #[schema(example = "198.51.100.9:17754")]
     pub gateway: String,
     /// The radio that passed its last frame on, within a mesh.
     pub forwarder: Option<String>,
-    /// Of its last frame, from 0 to 255.
+    /// Of the last frame from it, or else from its next hop, from 0 to 255. It is 0 if the radio reports none.
     pub link_quality: u8,
+    /// The signal strength of that frame, if the radio reports it.
+    pub rssi_dbm: Option<i8>,
+    /// The MAC address of the router's neighbour that its RPL route leads through.
+    pub next_hop: Option<String>,
+    /// The MAC address of its RPL parent, which is the link's own for a child of the root. In storing mode the root
+    /// can tell it only up to two hops away.
+    pub parent: Option<String>,
+    /// Its distance from the root in the DODAG. In storing mode it is judged by the hop limit of the node's packets.
+    pub hops: Option<u8>,
     /// The time since its last frame.
     pub idle_seconds: f64,
 }
@@ -271,11 +288,30 @@ impl Traffic {
             && self.wire_bytes >= self.plain_bytes + MAX_OVERHEAD * self.packets
     }
 
+    pub(crate) fn of_link(totals: &Totals, direction: Direction) -> Self {
+        let (air_bytes, uncompressed_air_bytes) = totals.on_the_air(direction).unzip();
+        Self { air_bytes, uncompressed_air_bytes, ..Self::of_links([totals], direction) }
+    }
+
     pub(crate) fn sum(parts: impl IntoIterator<Item = dataplane::Traffic>) -> Self {
         let dataplane::Traffic { packets, plain_bytes, wire_bytes } = parts.into_iter().sum();
-        let saving = (plain_bytes > 0).then(|| 1.0 - wire_bytes as f64 / plain_bytes as f64);
-        Self { packets, plain_bytes, wire_bytes, saving }
+        Self { packets, plain_bytes, wire_bytes, saving: saving(wire_bytes, plain_bytes), ..Self::default() }
     }
+
+    pub(crate) fn of_links<'a>(links: impl IntoIterator<Item = &'a Totals>, direction: Direction) -> Self {
+        let (mut sum, mut cost, mut baseline) = (dataplane::Traffic::default(), 0, 0);
+        for totals in links {
+            let traffic = totals.traffic(direction);
+            let (with, without) =
+                totals.on_the_air(direction).unwrap_or((traffic.wire_bytes, traffic.plain_bytes));
+            (sum, cost, baseline) = (sum + traffic, cost + with, baseline + without);
+        }
+        Self { saving: saving(cost, baseline), ..Self::sum([sum]) }
+    }
+}
+
+fn saving(cost: u64, baseline: u64) -> Option<f64> {
+    (baseline > 0).then(|| 1.0 - cost as f64 / baseline as f64)
 }
 
 /// Adds up the counts of each name.

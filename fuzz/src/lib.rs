@@ -8,6 +8,7 @@ mod flows;
 pub mod ipcomp;
 pub mod lowpan;
 pub mod radio;
+pub mod radio_mesh;
 pub mod rohc;
 pub mod rohc_link;
 pub mod rohc_round_trip;
@@ -38,6 +39,7 @@ pub const TARGETS: &[Target] = targets![
     ipcomp,
     lowpan,
     radio,
+    radio_mesh,
     rohc,
     rohc_link,
     rohc_round_trip,

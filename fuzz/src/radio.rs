@@ -17,11 +17,11 @@ use crate::lowpan::{PAN, with_fcs};
 use crate::script::{self, Record, START, bit, pick};
 use crate::{End, flows, samples};
 
-/// An IPv6 packet from the node whose address is its source. Its lengths and checksum are mended.
+/// An IPv6 packet from the node whose address is its source. Its lengths and checksum are corrected.
 const NODE_PACKET: u8 = 0;
 const FRAME: u8 = 1;
 const LAN_PACKET: u8 = 2;
-const RETUNE: u8 = 3;
+const RECONFIGURE: u8 = 3;
 /// Makes a `FRAME` the whole payload of a gateway's datagram.
 const WITH_ZEP: u8 = 8;
 
@@ -33,7 +33,6 @@ const ICMP_CHECKSUM: std::ops::Range<usize> = 2..4;
 fn settings(bits: u8) -> Settings {
     let prefix = "2001:db8:2::/64".parse().expect("a prefix");
     let mut settings = Settings::new(vec![GATEWAY], vec![prefix], || 1);
-    settings.lanes = pick(bits, [1, 2]);
     settings.contexts =
         ContextId::all().take(pick(bits >> 1, [1, 0, 3, 16])).map(|id| (id, prefix)).collect();
     (settings.gateways_acknowledge, settings.restore_udp_checksums) = (bit(bits, 3), bit(bits, 4));
@@ -53,7 +52,7 @@ pub fn run(input: &[u8]) -> usize {
     let (mut router, mut gateways, mac) = (router(bits), [0, 1].map(gateway), settings(bits).mac);
     for (now, Record { action, body, .. }) in records {
         let gateway = &mut gateways[usize::from(bit(action, 2))];
-        let packet = mended(body);
+        let packet = corrected(body);
         let arrivals = match (action % 4, Ipv6::new(&packet)) {
             (NODE_PACKET, Some(ip)) => {
                 let source = pick(action >> 3, [Address::of(ip.source()), Address::Short(1)]);
@@ -66,7 +65,7 @@ pub fn run(input: &[u8]) -> usize {
                 router.send(now, &packet);
                 Vec::new()
             }
-            (RETUNE, _) => {
+            (RECONFIGURE, _) => {
                 let new = Radio::new(settings(action >> 2));
                 router.call(|endpoint, mut sink| _ = endpoint.reconfigure(now, &new, &mut sink));
                 Vec::new()
@@ -85,7 +84,7 @@ fn datagram(gateway: &Gateway, payload: &[u8]) -> Vec<u8> {
     envelope.seal(&mut [&[0; Envelope::HEADROOM], payload].concat()).to_vec()
 }
 
-fn mended(packet: &[u8]) -> Vec<u8> {
+pub(crate) fn corrected(packet: &[u8]) -> Vec<u8> {
     let mut packet = packet.to_vec();
     flows::mend_lengths(&mut packet);
     if let Some(ip) = Ip::new(&packet)
@@ -149,8 +148,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
 /// Packets that come only as fragments: in order and reversed, direct and through a mesh, and in both ZEP versions.
 fn fragmented() -> Vec<Vec<u8>> {
     let flows = samples::synthetic(Hosts::EXAMPLE_V6.reversed());
-    let packet =
-        mended(&flows.iter().map(|flow| &flow[0]).find(|it| it.len() > 300).expect("a long packet")[..300]);
+    let packet = corrected(
+        &flows.iter().map(|flow| &flow[0]).find(|it| it.len() > 300).expect("a long packet")[..300],
+    );
     let source = Address::of(Ipv6::new(&packet).expect("IPv6").source());
     let ends = Ends { source, destination: settings(0).mac };
     let mut seeds = Vec::new();

@@ -1,6 +1,5 @@
 //! The traits through which a worker runs a link.
 
-use std::any::Any;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::Waker;
@@ -10,13 +9,15 @@ use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, protocol};
 use slimwire_codecs::{ContextInfo, Time};
 
+use crate::radio::{Radio, RadioLane};
+use crate::scheduler::Shaped;
 use crate::{Class, Codec, Counters, Direction, Egress, Profile};
 
 /// About as many ROHC contexts as a core's own cache holds. Beyond that, fetching them ahead repays a second pass.
 pub const CACHED_CONTEXTS: usize = 4096;
 
 /// One far end and how packets are carried there: the part that all workers share.
-pub trait Link: Any + Send + Sync {
+pub trait Link: Send + Sync + 'static {
     /// The link's `type` in the config.
     fn kind(&self) -> &'static str;
 
@@ -80,10 +81,20 @@ pub trait Link: Any + Send + Sync {
     fn can_reconfigure(&self, new: &dyn Link) -> bool {
         self.identity().is_some_and(|identity| Some(identity) == new.identity())
     }
+
+    /// The link itself, if it is the scheduler's wrapper around another.
+    fn as_shaped(&self) -> Option<&Shaped> {
+        None
+    }
+
+    /// The link itself, if it is a radio link.
+    fn as_radio(&self) -> Option<&Radio> {
+        None
+    }
 }
 
 /// An independent compression channel, owned by one worker. No method may block or allocate in steady state.
-pub trait Lane: Any + Send {
+pub trait Lane: Send + 'static {
     /// Carries a plain IP packet to the far end. Its TTL has already fallen.
     fn send(&mut self, now: Time, packet: &[u8], out: &mut dyn Output);
 
@@ -119,9 +130,6 @@ pub trait Lane: Any + Send {
     /// When to be woken next, or [`Time::NEVER`]. After `wake` it must lie in the future.
     fn deadline(&self) -> Time;
 
-    /// Takes what another lane of the link passed to [`Output::hand_over`].
-    fn take_over(&mut self, _now: Time, _message: &[u8], _out: &mut dyn Output) {}
-
     /// Takes on new settings: see [`Link::can_reconfigure`].
     fn reconfigure(&mut self, _now: Time, _new: &dyn Link, _out: &mut dyn Output) {}
 
@@ -140,6 +148,11 @@ pub trait Lane: Any + Send {
 
     /// Forgets every context that traffic can rebuild.
     fn flush_contexts(&mut self) {}
+
+    /// The lane itself, if it is a radio link's: for its nodes, radios and DODAG.
+    fn as_radio(&mut self) -> Option<&mut RadioLane> {
+        None
+    }
 }
 
 /// Where a lane's work goes.
@@ -184,9 +197,6 @@ pub trait Output {
     /// Gives a packet to the kernel, unchecked and uncounted, as if it had come in on the link: for the errors
     /// of [`icmp`], and for packets that must not be routed.
     fn give_to_host(&mut self, packet: &[u8]);
-
-    /// Passes up to 2 kB to a lane of this link. If its worker's queue is full, that is a counted drop.
-    fn hand_over(&mut self, lane: usize, message: &[u8]);
 
     /// The way to an address by the kernel's routes, if there is one and the host has the link's `local`.
     fn path(&mut self, to: IpAddr) -> Option<Path>;

@@ -1,6 +1,5 @@
 //! Runs one end of a link in virtual time, without a worker: for captures, simulations and benchmarks.
 
-use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -53,7 +52,6 @@ impl Wake for Woken {
 struct State {
     path: Path,
     up: bool,
-    handed_over: VecDeque<(usize, Vec<u8>)>,
 }
 
 impl Endpoint {
@@ -72,7 +70,7 @@ impl Endpoint {
             })
             .map(|setup| (link.open(setup), Counters::default()))
             .collect();
-        let state = State { path, up: false, handed_over: VecDeque::new() };
+        let state = State { path, up: false };
         Self { link: Arc::new(link), lanes, thread_counters, woken, deadline: Time::ZERO, state }
     }
 
@@ -184,20 +182,6 @@ impl Endpoint {
         sink: &mut impl Sink,
         work: impl FnOnce(&mut dyn Lane, &mut dyn Output),
     ) {
-        self.call_one(now, lane, sink, work);
-        while let Some((lane, message)) = self.state.handed_over.pop_front() {
-            self.call_one(now, lane, sink, |lane, out| lane.take_over(now, &message, out));
-        }
-    }
-
-    #[inline]
-    fn call_one(
-        &mut self,
-        now: Time,
-        lane: usize,
-        sink: &mut impl Sink,
-        work: impl FnOnce(&mut dyn Lane, &mut dyn Output),
-    ) {
         let Some((lane, counters)) = self.lanes.get_mut(lane) else {
             return self.thread_counters.dropped(DropReason::UnknownLane);
         };
@@ -226,10 +210,6 @@ impl<S: Sink> Output for Recorder<'_, S> {
 
     fn give_to_host(&mut self, packet: &[u8]) {
         (self.sink)(self.now, Event::GivenToHost(packet));
-    }
-
-    fn hand_over(&mut self, lane: usize, message: &[u8]) {
-        self.state.handed_over.push_back((lane, message.to_vec()));
     }
 
     fn path(&mut self, _to: IpAddr) -> Option<Path> {

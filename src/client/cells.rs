@@ -18,9 +18,15 @@ pub(super) fn saving(traffic: Traffic) -> String {
 }
 
 pub(super) fn traffic_table(tx: Traffic, rx: Traffic) -> String {
-    let mut table = Table::new(["since the start", ">packets", ">plain", ">on the wire", ">saved"]);
+    let headings = match tx.air_bytes.or(rx.air_bytes) {
+        Some(_) => ["since the start", ">packets", ">uncompressed frames", ">on the air", ">saved"],
+        None => ["since the start", ">packets", ">plain", ">on the wire", ">saved"],
+    };
+    let mut table = Table::new(headings);
     for (direction, it) in [("sent", tx), ("received", rx)] {
-        let [plain, wire] = [it.plain_bytes, it.wire_bytes].map(units::bytes);
+        let bytes =
+            [it.uncompressed_air_bytes.unwrap_or(it.plain_bytes), it.air_bytes.unwrap_or(it.wire_bytes)];
+        let [plain, wire] = bytes.map(units::bytes);
         table.row([direction.to_owned(), units::count(it.packets), plain, wire, saving(it)]);
     }
     table.to_string()

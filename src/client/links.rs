@@ -65,7 +65,7 @@ fn details(status: &LinkStatus, below: Below<'_>) -> String {
         status
             .nodes
             .filter(|&all| all > 0)
-            .map(|all| nodes(all, below).unwrap_or_else(|cause| format!("\n{cause}\n")))
+            .map(|_| nodes(below).unwrap_or_else(|cause| format!("\n{cause}\n")))
             .unwrap_or_default(),
     ]
     .concat()
@@ -86,20 +86,22 @@ fn queues_table(status: &LinkStatus) -> String {
     if status.queues.is_empty() { String::new() } else { format!("\n{table}") }
 }
 
-fn nodes(all: u64, below: Below<'_>) -> anyhow::Result<String> {
+fn nodes(below: Below<'_>) -> anyhow::Result<String> {
     let Nodes { nodes, next } = parse(below("nodes")?)?;
-    let mut table = Table::new(["node", "addresses", "gateway", ">quality", ">idle"]);
+    let mut table = Table::new(["node", "addresses", "gateway", "parent", ">hops", ">quality", ">idle"]);
     for node in nodes {
         let addresses: Vec<_> = node.addresses.into_iter().map(|it| it.address).collect();
         table.row([
             node.mac,
             addresses.join(","),
             node.gateway,
+            node.parent.unwrap_or_else(|| "-".to_owned()),
+            node.hops.map_or_else(|| "-".to_owned(), |hops| hops.to_string()),
             node.link_quality.to_string(),
             age(node.idle_seconds),
         ]);
     }
-    let more = next.map(|_| format!("the API lists all {}\n", units::counted(all, "node")));
+    let more = next.map(|_| "the API lists the other nodes\n");
     Ok(format!("\n{table}{}", more.unwrap_or_default()))
 }
 

@@ -7,6 +7,7 @@ mod daemon;
 mod links;
 mod output;
 mod profiles;
+pub(crate) mod radio;
 pub(crate) mod status;
 mod tables;
 pub(crate) mod usage;

@@ -5,7 +5,8 @@ use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::{self, Address};
 use slimwire_codecs::lowpan::{self, Config, ContextId, Ends, Envelope, Error, MAX_DATAGRAM_LEN, zep};
 use slimwire_codecs::packet::{Ip, Ipv6};
-use slimwire_links::Datagram;
+use slimwire_links::radio::{Keys, is_secured};
+use slimwire_links::{Datagram, DropReason};
 use slimwire_traffic::capture::{Frame, LinkType, Skip};
 
 use super::output::Output;
@@ -31,6 +32,9 @@ pub(super) struct Flags {
     /// Leave out UDP checksums, or compute those that were left out instead of rejecting the packet.
     #[arg(long)]
     elide_udp_checksums: bool,
+    /// For `decompress`: a radio link's key file, to verify and decrypt secured frames with.
+    #[arg(long, value_name = "FILE", value_parser = |file: &str| slimwire_control::read_radio_keys(file.as_ref()))]
+    key_file: Option<Keys>,
 }
 
 fn parse_context(text: &str) -> Result<(ContextId, Ipv6Net), &'static str> {
@@ -41,6 +45,9 @@ fn parse_context(text: &str) -> Result<(ContextId, Ipv6Net), &'static str> {
 
 impl Flags {
     pub(super) fn compressor(&self) -> impl Compress + use<> {
+        if self.key_file.is_some() {
+            eprintln!("warning: --key-file is ignored: `compress` writes unsecured frames");
+        }
         let compressor = lowpan::Compressor::default();
         Compressor { config: self.config(), source: self.src_mac, destination: self.dst_mac, compressor }
     }
@@ -53,7 +60,13 @@ impl Flags {
             );
         }
         let decompressor = lowpan::Decompressor::default();
-        Decompressor { config: self.config(), has_ti_trailers, decompressor, packet: [0; _] }
+        Decompressor {
+            config: self.config(),
+            has_ti_trailers,
+            keys: self.key_file.clone(),
+            decompressor,
+            packet: [0; _],
+        }
     }
 
     fn config(&self) -> Config {
@@ -90,8 +103,24 @@ impl Compress for Compressor {
 struct Decompressor {
     config: Config,
     has_ti_trailers: bool,
+    keys: Option<Keys>,
     decompressor: lowpan::Decompressor,
     packet: [u8; MAX_DATAGRAM_LEN],
+}
+
+impl Decompressor {
+    /// A capture may start anywhere and hold retransmissions, so frame counters are not checked.
+    fn restore(&mut self, now: Time, frame: &[u8]) -> Result<Option<lowpan::Datagram>, DropReason> {
+        let mut copy;
+        let frame = match self.keys.as_ref().filter(|_| is_secured(frame)) {
+            Some(keys) => {
+                copy = frame.to_vec();
+                keys.unsecure(&mut copy)?.0
+            }
+            None => frame,
+        };
+        Ok(self.decompressor.decompress(&self.config, now, &mac::Frame::parse(frame)?, &mut self.packet)?)
+    }
 }
 
 impl Decompress for Decompressor {
@@ -103,14 +132,12 @@ impl Decompress for Decompressor {
         }
         let restored =
             if lacks_only_fcs { Ok(frame.bytes) } else { radio_frame(frame, self.has_ti_trailers) }
-                .and_then(mac::Frame::parse)
-                .and_then(|radio| {
-                    self.decompressor.decompress(&self.config, frame.time, &radio, &mut self.packet)
-                });
+                .map_err(DropReason::from)
+                .and_then(|radio| self.restore(frame.time, radio));
         match restored {
             Ok(Some(datagram)) => out.write(frame.time, &[], &self.packet[..datagram.len]),
             Ok(None) => {}
-            Err(reason @ (Error::NotZep | Error::NotData)) => out.skip(reason),
+            Err(reason @ (DropReason::NotZep | DropReason::NotData)) => out.skip(reason),
             Err(reason) => out.reject(reason),
         }
     }

@@ -8,20 +8,22 @@ use super::{Config, Error, MAX_DATAGRAM_LEN, Mesh};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Envelope {
-    /// The network.
+    /// The PAN identifier.
     pub pan: u16,
-    /// The two radios of the first hop.
+    /// The source and destination of the first hop.
     pub ends: Ends,
     /// Whether to ask for acknowledgements. Broadcasts never do.
     pub ack_request: bool,
-    /// For a destination that is reached through other radios.
+    /// The mesh header, for a destination that is reached through other nodes.
     pub mesh: Option<Mesh>,
+    /// How many bytes to leave free in each frame, for a caller that secures it afterwards. At most 30 count.
+    pub security_len: u8,
 }
 
 impl Envelope {
     /// For one hop, without acknowledgements.
     pub fn new(pan: u16, ends: Ends) -> Self {
-        Self { pan, ends, ack_request: false, mesh: None }
+        Self { pan, ends, ack_request: false, mesh: None, security_len: 0 }
     }
 }
 
@@ -33,12 +35,12 @@ pub struct Compressor {
 }
 
 impl Compressor {
-    /// One whose sequence numbers and datagram tags start elsewhere than at zero.
+    /// A compressor whose sequence numbers and datagram tags start at `number`.
     pub fn starting_at(number: u16) -> Self {
         Self { sequence: number as u8, tag: number }
     }
 
-    /// Gives `send` each of the packet's frames, with its FCS. After an error it has been given none.
+    /// Gives `send` each of the packet's frames, with its FCS. After an error, `send` has not been called.
     pub fn compress(
         &mut self,
         config: &Config,
@@ -50,7 +52,7 @@ impl Compressor {
             return Err(Error::TooBig);
         }
         let mut buffer = Buffer::default();
-        let whole_room = room(&self.start_frame(envelope, &mut buffer));
+        let whole_room = room(envelope, &self.start_frame(envelope, &mut buffer));
         let ends = envelope.mesh.map_or(envelope.ends, |mesh| mesh.ends);
         let mut scratch = iphc::Scratch::default();
         let mut compressed = iphc::compress(config, &ends, packet, whole_room, &mut scratch)?;
@@ -71,7 +73,7 @@ impl Compressor {
             }
             frame.put_slice(std::mem::take(&mut headers));
             // Every header that can be compressed is a whole number of units long.
-            let room = room(&frame);
+            let room = room(envelope, &frame);
             let (part, rest) = payload.split_at(if payload.len() <= room {
                 payload.len()
             } else {
@@ -98,6 +100,9 @@ impl Compressor {
     }
 }
 
-fn room(frame: &Writer) -> usize {
-    mac::MAX_FRAME_LEN - mac::FCS_LEN - usize::from(frame.len)
+/// The bytes that may still be added to a frame.
+fn room(envelope: &Envelope, frame: &Writer) -> usize {
+    /// The longest auxiliary security header, and the longest message integrity code.
+    const MAX_SECURITY_LEN: u8 = 14 + 16;
+    mac::MAX_FRAME_LEN - mac::FCS_LEN - usize::from(frame.len + envelope.security_len.min(MAX_SECURITY_LEN))
 }

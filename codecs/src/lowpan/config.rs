@@ -8,7 +8,7 @@ use ipnet::Ipv6Net;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
-    /// The prefixes that need not be sent. None by default.
+    /// The prefixes that can be elided. There are none by default.
     pub contexts: Contexts,
     /// Whether to compress extension headers and IPv6 in IPv6. On by default, though Linux cannot restore them.
     pub compress_extensions: bool,
@@ -36,7 +36,7 @@ impl Default for Config {
 pub struct ContextId(u8);
 
 impl ContextId {
-    /// How many there are.
+    /// The number of contexts.
     pub const COUNT: usize = 16;
 
     /// `None` above 15.
@@ -44,7 +44,7 @@ impl ContextId {
         (usize::from(number) < Self::COUNT).then_some(Self(number))
     }
 
-    /// From 0 to 15.
+    /// All the numbers, from 0 to 15.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..Self::COUNT as u8).map(Self)
     }
@@ -100,7 +100,7 @@ impl Contexts {
         self.compressing |= 1 << id.get();
     }
 
-    /// Sets a context that others may use, but that not everyone is sure to know (RFC 6775 §7.2).
+    /// Sets a context for decompression only, since not every node may know it yet (RFC 6775 §7.2).
     pub fn insert_decompress_only(&mut self, id: ContextId, prefix: Ipv6Net) {
         self.prefixes[usize::from(id.get())] =
             Prefix { bits: prefix.network().to_bits(), mask: prefix.netmask().to_bits() };
@@ -125,7 +125,7 @@ impl Contexts {
         self.long != 0
     }
 
-    /// Those that may be used to compress, lowest number first.
+    /// The contexts that may be used to compress, lowest number first.
     #[inline(always)]
     pub(super) fn compressing(&self) -> impl Iterator<Item = (ContextId, &Prefix)> {
         let mut left = u32::from(self.compressing);

@@ -13,7 +13,7 @@ use crate::packet::Ipv6;
 pub struct Datagram {
     /// Its length.
     pub len: usize,
-    /// What contexts saved on it.
+    /// The bytes that contexts saved on it.
     pub savings: Savings,
 }
 
@@ -66,12 +66,12 @@ impl Decompressor {
         Ok(Some(Datagram { len, savings: head.savings }))
     }
 
-    /// Gives up the datagrams that have waited too long; at [`Time::NEVER`], all of them.
+    /// Discards the datagrams whose reassembly has timed out; at [`Time::NEVER`], all of them.
     pub fn expire(&mut self, now: Time) {
         self.reassembly.expire(now);
     }
 
-    /// Why each unfinished datagram was given up, since the last call.
+    /// The reason for each unfinished datagram that was discarded since the last call.
     pub fn take_losses(&mut self) -> impl Iterator<Item = Error> + use<> {
         self.reassembly.take_losses()
     }

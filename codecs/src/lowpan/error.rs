@@ -12,7 +12,7 @@ pub enum Error {
     BadFcs,
     #[error("the frame is a beacon, an acknowledgement or a MAC command")]
     NotData,
-    #[error("802.15.4 security is not supported: let the gateway remove it")]
+    #[error("the frame uses 802.15.4 security, and was not decrypted first")]
     SecuredFrameUnsupported,
     #[error("the frame lacks a source or a destination address")]
     NoMacAddress,
@@ -34,7 +34,7 @@ pub enum Error {
     FragmentOverlap,
     #[error("a datagram's fragments did not all arrive in time")]
     UnfinishedDatagram,
-    #[error("an unfinished datagram gave way to a newer one")]
+    #[error("an unfinished datagram was evicted for a newer one")]
     ReassemblyFull,
     #[error("6LoWPAN carries only IPv6")]
     NotIpv6,

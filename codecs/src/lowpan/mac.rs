@@ -8,7 +8,7 @@ use super::Error;
 use super::reader::Reader;
 use super::writer::{Buffer, Writer};
 
-/// The most that the radio sends at once, FCS included.
+/// The longest frame, including its FCS.
 pub const MAX_FRAME_LEN: usize = 127;
 /// The length of the frame check sequence.
 pub const FCS_LEN: usize = 2;
@@ -54,7 +54,7 @@ pub enum Address {
 }
 
 impl Address {
-    /// Every radio in range.
+    /// The broadcast address.
     pub const BROADCAST: Self = Self::Short(0xffff);
 
     /// The interface identifier that RFC 6282 §3.2.2 derives from it.
@@ -71,12 +71,12 @@ impl Address {
         Ipv6Addr::from_bits(LINK_LOCAL | u128::from(self.iid()))
     }
 
-    /// The address from which `ip` would have been derived; broadcast for a group.
+    /// The address from which `ip` would have been derived. For a multicast address it is the broadcast address.
     pub fn of(ip: Ipv6Addr) -> Self {
         let iid = ip.to_bits() as u64;
         match iid ^ SHORT_IID {
             _ if ip.is_multicast() => Self::BROADCAST,
-            // 0xfffe and 0xffff are nobody's own.
+            // 0xfffe and 0xffff are reserved.
             short @ ..0xfffe => Self::Short(short as u16),
             _ => Self::with_iid(iid),
         }
@@ -139,7 +139,7 @@ impl FromStr for Address {
     }
 }
 
-/// Who sends a frame, and to whom.
+/// A frame's source and destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[allow(missing_docs)]
 pub struct Ends {
@@ -153,7 +153,7 @@ pub struct Ends {
 pub struct Frame<'a> {
     /// The destination's PAN. A 2015 frame may leave it out.
     pub pan: Option<u16>,
-    /// The two radios of this hop.
+    /// The source and destination of this hop.
     pub ends: Ends,
     /// The sequence number. A 2015 frame may leave it out.
     pub sequence: Option<u8>,
@@ -245,7 +245,7 @@ pub fn strip_fcs(frame: &[u8]) -> Result<&[u8], Error> {
     if FCS.checksum(frame) == u16::from_le_bytes(*fcs) { Ok(frame) } else { Err(Error::BadFcs) }
 }
 
-/// The same for the FCS of four bytes, which radios with longer frames use.
+/// Like [`strip_fcs`], for the FCS of four bytes that radios with longer frames use.
 pub fn strip_fcs_32(frame: &[u8]) -> Result<&[u8], Error> {
     let (frame, fcs) = frame.split_last_chunk().ok_or(Error::Truncated)?;
     if FCS_32.checksum(frame) == u32::from_le_bytes(*fcs) { Ok(frame) } else { Err(Error::BadFcs) }
@@ -255,7 +255,7 @@ pub(super) fn append_fcs(frame: &mut Writer) {
     frame.put(FCS.checksum(frame.written()).to_le_bytes());
 }
 
-/// Starts a 2006 data frame: a 2003 one may not be as long.
+/// Writes the header of a 2006 data frame, since a 2003 frame has a smaller maximum payload.
 pub(super) fn write_header(pan: u16, ends: Ends, sequence: u8, ack_request: bool, out: &mut Writer) {
     let control = control::DATA
         | control::PAN_COMPRESSION

@@ -11,12 +11,12 @@ const SHORT_FINAL: u8 = 1 << 4;
 const DEEP_HOPS: u8 = 0xf;
 const DISPATCH_BROADCAST: u8 = 0b0101_0000;
 
-/// The header of a frame that other radios pass on below IP (RFC 4944 §5.2).
+/// The header of a frame that other nodes forward below IP (RFC 4944 §5.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mesh {
     /// The originator and the final destination.
     pub ends: Ends,
-    /// How many more radios may pass it on.
+    /// How many more times it may be forwarded.
     pub hops_left: u8,
 }
 
@@ -39,7 +39,7 @@ impl Mesh {
         matches!(self.ends.destination, Address::Short(0xffff | 0x8000..=0x9fff))
     }
 
-    /// A flooded frame also gets a broadcast header (RFC 4944 §11.1), so that each radio passes it on once.
+    /// A flooded frame also gets a broadcast header (RFC 4944 §11.1), so that each node forwards it once.
     pub(super) fn write(&self, sequence: u8, out: &mut Writer) {
         let Ends { source, destination } = self.ends;
         let flag = |address, short| if matches!(address, Address::Short(_)) { short } else { 0 };

@@ -1,4 +1,4 @@
-//! Putting fragments together (RFC 4944 §5.3).
+//! Reassembly of fragments (RFC 4944 §5.3).
 
 use std::collections::{HashMap, VecDeque};
 use std::iter::repeat_n;
@@ -11,10 +11,10 @@ use super::{Error, MAX_DATAGRAM_LEN};
 use crate::Time;
 
 pub(super) const MAX_PER_SENDER: usize = 4;
-pub(super) const MAX_IN_ALL: usize = 1024;
+pub(super) const MAX_TOTAL: usize = 1024;
 pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// What the first fragment tells about the whole.
+/// What the first fragment says about the whole datagram.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Head {
     /// Where the headers end, if the UDP checksum has yet to be computed.
@@ -26,14 +26,14 @@ pub(super) struct Head {
 pub(super) struct Reassembly {
     senders: HashMap<Address, Share>,
     unfinished: usize,
-    /// Sender and serial number, oldest first. Finished datagrams are weeded out later.
+    /// Sender and serial number, oldest first. The entries of finished datagrams are removed lazily.
     by_age: VecDeque<(Address, u64)>,
     started: u64,
     #[allow(clippy::vec_box)] // They move to and from `senders`, and are large.
     spare: Vec<Box<Pieces>>,
     timed_out: usize,
     overlapped: usize,
-    crowded_out: usize,
+    evicted: usize,
 }
 
 type Share = [Option<Unfinished>; MAX_PER_SENDER];
@@ -118,19 +118,20 @@ impl Reassembly {
     pub(super) fn take_losses(&mut self) -> impl Iterator<Item = Error> + use<> {
         repeat_n(Error::UnfinishedDatagram, std::mem::take(&mut self.timed_out))
             .chain(repeat_n(Error::FragmentOverlap, std::mem::take(&mut self.overlapped)))
-            .chain(repeat_n(Error::ReassemblyFull, std::mem::take(&mut self.crowded_out)))
+            .chain(repeat_n(Error::ReassemblyFull, std::mem::take(&mut self.evicted)))
     }
 
-    /// A sender that has its share loses its own oldest datagram.
+    /// Starts a datagram. A sender that is at its limit loses its own oldest one.
     fn start(&mut self, now: Time, key: Key) {
         let sender = key.ends.source;
         let full_share = self.senders.get(&sender).filter(|share| share.iter().all(Option::is_some));
-        let gave_way = match full_share.and_then(|share| share.iter().flatten().map(|it| it.serial).min()) {
+        let has_evicted = match full_share.and_then(|share| share.iter().flatten().map(|it| it.serial).min())
+        {
             Some(oldest) => self.release(sender, |datagram| datagram.serial == oldest).is_some(),
-            None => self.unfinished >= MAX_IN_ALL && self.release_oldest_by(Time::NEVER),
+            None => self.unfinished >= MAX_TOTAL && self.release_oldest_by(Time::NEVER),
         };
-        self.crowded_out += usize::from(gave_way);
-        if self.by_age.len() >= 2 * MAX_IN_ALL {
+        self.evicted += usize::from(has_evicted);
+        if self.by_age.len() >= 2 * MAX_TOTAL {
             let mut by_age = std::mem::take(&mut self.by_age);
             by_age.retain(|&(sender, serial)| {
                 self.find(sender, |datagram| datagram.serial == serial).is_some()
@@ -155,7 +156,7 @@ impl Reassembly {
         self.senders.get_mut(&sender)?.iter_mut().flatten().find(|datagram| wanted(datagram))
     }
 
-    /// Gives up the oldest datagram if its deadline is no later than `time`, and says whether it did.
+    /// Discards the oldest datagram if its deadline is no later than `time`, and returns whether it did.
     fn release_oldest_by(&mut self, time: Time) -> bool {
         while let Some(&(sender, serial)) = self.by_age.front() {
             let is_oldest = |datagram: &Unfinished| datagram.serial == serial;
@@ -184,7 +185,7 @@ impl Pieces {
         self.units[offset / UNIT..end.div_ceil(UNIT)].iter().any(|&unit| unit != Unit::Missing)
     }
 
-    /// Other bytes in the same place are no repeat: their sender has restarted, and used the tag again.
+    /// Whether a fragment is a duplicate. Different bytes at the same offset mean that the sender reused the tag.
     fn has_exactly(&self, offset: usize, bytes: &[u8]) -> bool {
         let (first, later) = (self.units[offset / UNIT], &self.units[offset / UNIT + 1..]);
         let units = 1 + later.iter().take_while(|&&unit| unit == Unit::ContinuesFragment).count();

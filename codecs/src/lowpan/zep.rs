@@ -12,7 +12,7 @@ pub const MAX_HEADER_LEN: usize = 32;
 
 const MAGIC: [u8; 2] = *b"EX";
 const TYPE_DATA: u8 = 1;
-/// The frame ends in its FCS. In mode 0 it ends in the signal strength and the radio's verdict on the FCS.
+/// The frame ends in its FCS. In mode 0 it ends in the signal strength and a flag that says whether the FCS was valid.
 const MODE_FCS: u8 = 1;
 const RADIO_FOUND_FCS_RIGHT: u8 = 0x80;
 const V2_SEQUENCE: Range<usize> = 17..21;
@@ -48,13 +48,13 @@ pub enum Message<'a> {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Data<'a> {
-    /// The layout that the gateway speaks.
+    /// The version that the gateway uses.
     pub version: Version,
     /// The radio channel.
     pub channel: u8,
-    /// How well it was heard, from 0 to 255.
+    /// The link quality indicator (LQI), from 0 to 255.
     pub link_quality: u8,
-    /// The frame, found intact, without its FCS.
+    /// The frame without its FCS, which was valid.
     pub frame: &'a [u8],
 }
 

@@ -6,7 +6,7 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
-use slimwire_dataplane::LinkState;
+use slimwire_dataplane::{Direction, LinkState};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::problem::Problem;
@@ -49,8 +49,8 @@ pub(super) async fn status(shared: Shared) -> Result<Json<Status>, Problem> {
             usage_error: appliance.registry.meter.usage.error(),
             links: now.links.len(),
             links_up: now.links.iter().filter(|link| link.state == LinkState::Up).count(),
-            tx: Traffic::sum(totals().map(|totals| totals.tx)),
-            rx: Traffic::sum(totals().map(|totals| totals.rx)),
+            tx: Traffic::of_links(totals(), Direction::Tx),
+            rx: Traffic::of_links(totals(), Direction::Rx),
             drops: sum_by_name(drops.map(|(&reason, &count)| (reason, count))),
             latest_foreign_frame: now.latest_foreign_frame.map(Into::into),
             kernel_path: now.router.kernel_path.clone(),

@@ -126,8 +126,8 @@ fn status(
     LinkStatus {
         state: state.to_owned(),
         far_end: link.far_end().1,
-        tx: Traffic::sum([totals.tx]),
-        rx: Traffic::sum([totals.rx]),
+        tx: Traffic::of_link(&totals, Direction::Tx),
+        rx: Traffic::of_link(&totals, Direction::Rx),
         contexts: sum_by_name(holding.map(|(&(codec, _), used)| (codec, used.contexts))),
         tx_packets_by_codec: sum_by_name(sent.map(|(&(codec, _), used)| (codec, used.traffic.packets))),
         advice: advice::of(registry, &registry.meter.readings(), name),

@@ -12,6 +12,7 @@ mod openapi;
 mod page;
 mod problem;
 mod profiles;
+mod radio;
 mod table;
 mod usage;
 mod work;
@@ -47,6 +48,9 @@ pub(crate) fn router(appliance: &Arc<Appliance>) -> Router {
         .route("/api/v1/links/{name}/contexts", get(contexts::list).delete(contexts::flush))
         .route("/api/v1/links/{name}/contexts/{id}", context)
         .route("/api/v1/links/{name}/nodes", get(nodes::list))
+        .route("/api/v1/links/{name}/nodes/{id}", axum::routing::delete(nodes::forget))
+        .route("/api/v1/links/{name}/radio", get(radio::get))
+        .route("/api/v1/links/{name}/radio/repair", post(radio::repair))
         .route("/api/v1/links/{name}/usage", get(usage::of_link))
         .route("/api/v1/links/{name}/flows", get(flows::list))
         .route("/api/v1/links/{name}/capture", get(capture::capture))

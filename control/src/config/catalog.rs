@@ -104,9 +104,9 @@ pub(crate) fn check_group<'a>(links: &[(&'a Name, &Link)]) -> Result<(), (&'a Na
     let links: Vec<_> = links.iter().copied().filter(|(_, link)| link.is_enabled()).collect();
     let mut holders = HashMap::new();
     for &(name, link) in &links {
-        if let Some(holder) = link.device().and_then(|device| holders.insert(device, name)) {
+        if let Some(holder) = link.devices().into_iter().find_map(|device| holders.insert(device, name)) {
             let cause = format!("link \"{holder}\" uses the same one");
-            return Err((name, Invalid::at("device", cause, "give each link a device of its own")));
+            return Err((name, Invalid::at(link.far_end().0, cause, "give each link a device of its own")));
         }
     }
     let specs: Vec<_> = links.iter().map(|(name, link)| link.spec(name, None)).collect();

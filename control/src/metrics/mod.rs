@@ -174,6 +174,8 @@ fn levels(page: &mut Exposition, links: &[LinkStatus]) {
             "rate_bits_per_second" => "The rate that a link is shaped to now.",
             "nodes" => "Nodes that a radio link knows.",
             "addresses" => "Addresses of a radio link's nodes.",
+            "radios_down" => "Entries of a radio link's `radios` that are not ready.",
+            "routes" => "Downward RPL routes of a radio link.",
             "gateways" => "Gateways that a radio link has heard from.",
             _ => "A gauge of a link; see the manual.",
         };

@@ -93,11 +93,12 @@ impl Writer<'_> {
         }
         // Among the links that it runs, the dataplane finds every conflict except a shared device, and does so far faster.
         let served = self.registry.serves(link);
-        if served && link.device().is_none() {
+        if served && link.devices().is_empty() {
             return Ok(());
         }
-        let others = links
-            .select(|other| other.group(ours) == link.group(ours) && (!served || other.device().is_some()));
+        let others = links.select(|other| {
+            other.group(ours) == link.group(ours) && (!served || !other.devices().is_empty())
+        });
         let others =
             others.iter().map(|(name, other)| (name, &other.table)).filter(|(other, _)| *other != name);
         let group: Vec<_> = others.chain([(name, link)]).collect();

@@ -9,7 +9,7 @@ use slimwire_links::{Counters, Direction, DropReason, Egress, Output, Path, Plai
 
 use super::deliver::Delivery;
 use super::forwarder::Forwarder;
-use super::shared::{LaneId, Task};
+use super::shared::LaneId;
 use crate::port::kernel_path::Action;
 use crate::routing::{Hop, RunningLink};
 use crate::tap::{Side, Taps};
@@ -113,11 +113,6 @@ impl Output for LaneOutput<'_> {
         let outcome =
             self.forwarder.egress.give_to_host(&self.forwarder.tables, self.state.link.slot, packet);
         outcome.unwrap_or_else(|reason| self.state.counters.dropped(reason));
-    }
-
-    fn hand_over(&mut self, lane: usize, message: &[u8]) {
-        let Forwarder { tables, egress, .. } = self.forwarder;
-        egress.hand_over(tables, LaneId::new(&self.state.link, lane), Task::TakeOver, [message]);
     }
 
     fn path(&mut self, to: IpAddr) -> Option<Path> {

@@ -52,7 +52,6 @@ impl LaneId {
 pub(crate) enum Task {
     Send,
     Receive,
-    TakeOver,
 }
 
 /// Why a packet is in a worker's mailbox.

@@ -44,10 +44,6 @@ pub(super) fn process_mail(
             Message::Lane(id, Task::Receive) => Ip::new(bytes)
                 .map(|arrival| routed.arrivals.push((id, arrival)))
                 .ok_or(DropReason::MalformedIp),
-            Message::Lane(id, Task::TakeOver) => lanes
-                .find(id)
-                .and_then(|lane| lanes.visit(lane, forwarder, |lane, out| lane.take_over(now, bytes, out)))
-                .ok_or(DropReason::LinkChanged),
             Message::Transmit(port, macs, carried) => {
                 let Forwarder { tables, egress, .. } = &mut *forwarder;
                 let outcome = egress.transmit(tables, (port, &macs), bytes, carried);

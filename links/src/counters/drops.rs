@@ -61,7 +61,26 @@ pub enum DropReason {
     NodeTableFull,
     UnknownNode,
     UnknownGateway,
-    NodeQueueFull,
+    RadioDown,
+    RadioError,
+    NoAck,
+    ChannelBusy,
+
+    // IEEE 802.15.4 link security.
+    UnsecuredFrame,
+    SecurityLevelTooLow,
+    UnknownKey,
+    BadMic,
+    ReplayedFrame,
+    NoFrameCounter,
+
+    // RPL.
+    BadRpl,
+    ForeignTarget,
+    ForeignSourceRoute,
+    RouteTableFull,
+    RouteTooLong,
+    RoutingLoop,
 
     // ROHC.
     Truncated,

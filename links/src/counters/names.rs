@@ -45,14 +45,21 @@ pub enum Event {
 
     // Radios.
     AdvertisementsSent,
+    DaosReceived,
     Deregistrations,
+    DiosSent,
     DiscoveryReceived,
     DuplicateAddresses,
     DuplicateFrames,
     FramesReceived,
+    FramesRetransmitted,
     FramesSent,
+    RadioSetups,
     Registrations,
     SolicitationsSent,
+    TunnelsRejected,
+    UncompressedAirBytesReceived,
+    UncompressedAirBytesSent,
 }
 
 /// A level that rises and falls.
@@ -74,4 +81,6 @@ pub enum Gauge {
     Addresses,
     Gateways,
     Nodes,
+    RadiosDown,
+    Routes,
 }

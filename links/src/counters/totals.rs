@@ -6,6 +6,8 @@ use std::ops::Add;
 
 use strum::{EnumCount, EnumString, IntoStaticStr, VariantArray};
 
+use super::Event;
+
 use super::ClassTotals;
 use crate::Class;
 
@@ -55,6 +57,17 @@ impl Totals {
             Direction::Tx => self.tx,
             Direction::Rx => self.rx,
         }
+    }
+
+    /// A radio link's bytes on the air, and what they would have been without header compression.
+    pub fn on_the_air(&self, direction: Direction) -> Option<(u64, u64)> {
+        let event = match direction {
+            Direction::Tx => Event::UncompressedAirBytesSent,
+            Direction::Rx => Event::UncompressedAirBytesReceived,
+        };
+        let is_radio = self.codecs.keys().all(|&(codec, _)| codec == Codec::Lowpan);
+        let frames = self.codecs.get(&(Codec::Lowpan, direction)).filter(|_| is_radio)?;
+        Some((frames.traffic.wire_bytes, *self.events.get(<&str>::from(event))?))
     }
 
     pub(crate) fn traffic_mut(&mut self, direction: Direction) -> &mut Traffic {

@@ -1,4 +1,4 @@
-//! What router advertisements say, and how that follows a change of settings (RFC 6775 §7.2).
+//! The contents of router advertisements, and how they follow a change of settings (RFC 6775 §7.2).
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -6,19 +6,20 @@ use std::time::Duration;
 
 use ipnet::Ipv6Net;
 use slimwire_codecs::Time;
+use slimwire_codecs::lowpan::mac::Address;
 use slimwire_codecs::lowpan::{ContextId, Contexts};
 
-use super::draft::Draft;
+use super::builder::IcmpBuilder;
 use super::nd::{kind, option};
 use super::settings::{MAX_PREFIXES, MTU, Settings};
 
-/// Of the router and of contexts: the most that RFC 4861 §6.2.1 lets an ordinary host expect.
+/// The lifetime of the router and of contexts. It is the most that RFC 4861 §6.2.1 lets an ordinary host expect.
 const LIFETIME: Duration = Duration::from_secs(9000);
 // The defaults of RFC 4861 §6.2.1 and RFC 6775 §4.3.
-const PREFIX_VALID_SECONDS: u32 = 30 * 86_400;
-const PREFIX_PREFERRED_SECONDS: u32 = 7 * 86_400;
+pub(super) const PREFIX_VALID_SECONDS: u32 = 30 * 86_400;
+pub(super) const PREFIX_PREFERRED_SECONDS: u32 = 7 * 86_400;
 const BORDER_ROUTER_MINUTES: u16 = 10_000;
-const HOP_LIMIT: u8 = 64;
+pub(super) const HOP_LIMIT: u8 = 64;
 /// RFC 6775 §6: a border router is preferred to others.
 const HIGH_PREFERENCE: u8 = 0b01 << 3;
 
@@ -39,7 +40,7 @@ pub(crate) struct Context {
     pub prefix: Ipv6Net,
     pub phase: Phase,
     pub created: Time,
-    /// The version from which its number has this meaning, if it had another before.
+    /// If its number once stood for another prefix, the ABRO version in which that changed.
     pub reassigned_in: Option<u32>,
 }
 
@@ -52,7 +53,7 @@ pub(crate) struct Advertised {
 }
 
 impl Advertised {
-    /// Contexts are active from the start: no node is sent them in compressed form before it was told of them.
+    /// Contexts are active from the start, since none is used towards a node before it has been advertised to it.
     pub(crate) fn new(settings: &Settings, version: u32) -> Self {
         let active =
             |prefix| Context { prefix, phase: Phase::Active, created: Time::ZERO, reassigned_in: None };
@@ -60,7 +61,7 @@ impl Advertised {
         Self { version, contexts, withdrawn_prefixes: Vec::new(), due: Time::NEVER }
     }
 
-    /// Starts on the way from `old` to `new`. Changes that were under way wait their full time again.
+    /// Starts the transition from `old` to `new`. Transitions in progress restart their delay.
     pub(crate) fn change(&mut self, now: Time, old: &Settings, new: &Settings, version: u32) {
         self.version = version;
         for (id, context) in &mut self.contexts {
@@ -92,7 +93,7 @@ impl Advertised {
         self.introduce(now, settings);
     }
 
-    /// Brings in the wanted contexts whose numbers are free, and plans the next step.
+    /// Adds the configured contexts whose numbers are free, and schedules the next step.
     fn introduce(&mut self, now: Time, settings: &Settings) {
         for (&id, &prefix) in &settings.contexts {
             let before = self.contexts.get(&id);
@@ -137,23 +138,23 @@ impl Advertised {
         contexts
     }
 
-    pub(crate) fn draft(&self, settings: &Settings, border_router: Ipv6Addr) -> Draft {
-        let mut draft = Draft::new(kind::ROUTER_ADVERTISEMENT);
+    pub(crate) fn build(&self, settings: &Settings, mac: Address, border_router: Ipv6Addr) -> IcmpBuilder {
+        let mut builder = IcmpBuilder::new(kind::ROUTER_ADVERTISEMENT);
         let (lifetime, unspecified_timers) = (LIFETIME.as_secs() as u16, [0; 8]);
-        draft.put(&[HOP_LIMIT, HIGH_PREFERENCE]).put(&lifetime.to_be_bytes()).put(&unspecified_timers);
-        draft.link_address(option::SOURCE_LINK_ADDRESS, settings.mac);
-        draft.option(option::MTU, &[&[0, 0], &(MTU as u32).to_be_bytes()]);
-        draft.border_router(border_router, self.version, BORDER_ROUTER_MINUTES);
+        builder.put(&[HOP_LIMIT, HIGH_PREFERENCE]).put(&lifetime.to_be_bytes()).put(&unspecified_timers);
+        builder.link_address(option::SOURCE_LINK_ADDRESS, mac);
+        builder.option(option::MTU, &[&[0, 0], &(MTU as u32).to_be_bytes()]);
+        builder.border_router(border_router, self.version, BORDER_ROUTER_MINUTES);
         for prefix in &settings.prefixes {
-            draft.prefix(prefix.network(), PREFIX_VALID_SECONDS, PREFIX_PREFERRED_SECONDS);
+            builder.prefix(prefix.network(), PREFIX_VALID_SECONDS, PREFIX_PREFERRED_SECONDS);
         }
         for &prefix in &self.withdrawn_prefixes {
-            draft.prefix(prefix, 0, 0);
+            builder.prefix(prefix, 0, 0);
         }
         for (&id, context) in &self.contexts {
             let minutes = if context.phase == Phase::Withdrawn { 0 } else { lifetime / 60 };
-            draft.context(id, context.prefix, context.phase == Phase::Active, minutes);
+            builder.context(id, context.prefix, context.phase == Phase::Active, minutes);
         }
-        draft
+        builder
     }
 }

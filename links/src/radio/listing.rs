@@ -1,65 +1,208 @@
-//! The nodes of a running link, as an operator sees them.
+//! A running radio link, as an operator sees and commands it.
 
-use std::any::Any;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::collections::BTreeSet;
+use std::net::Ipv6Addr;
 use std::time::Duration;
 
+use ipnet::Ipv6Net;
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 
-use super::lane::RadioLane;
-use super::message::Forwarder;
-use crate::Lane;
+use super::router::Router;
+use super::rpl::{Route, Target};
+use super::security::Level;
+use super::settings::{Mode, Objective};
 
+/// A neighbour of the router, or a node that RPL reaches through one.
 #[derive(Clone, Debug)]
 pub struct NodeInfo {
+    /// For a node that is known only through RPL, the address that its IPv6 address derives from.
     pub mac: Address,
     pub addresses: Vec<AddressInfo>,
-    /// The gateway that last heard it.
-    pub gateway: SocketAddr,
-    /// The radio that passed its last frame on, within a mesh.
+    /// The gateway or radio that last heard it, or its next hop.
+    pub gateway: String,
+    /// The node that forwarded its last frame, if that had a mesh header.
     pub forwarder: Option<Address>,
-    /// Of its last frame, from 0 to 255.
+    /// Of the last frame from it, or else from its next hop.
     pub link_quality: u8,
-    /// The time since its last frame.
+    pub rssi: Option<i8>,
+    /// The time since it was last heard of.
     pub idle: Duration,
+    /// The neighbour that its RPL route leads through.
+    pub next_hop: Option<Address>,
+    /// Its RPL parent, where the root can tell. That of a child of the root is the link's own address.
+    pub parent: Option<Address>,
+    pub hops: Option<u8>,
 }
 
 #[derive(Clone, Debug)]
 pub struct AddressInfo {
     pub address: Ipv6Addr,
-    /// Whether it was registered, rather than overheard.
+    /// Whether it was registered or advertised in a DAO, rather than learned from traffic.
     pub is_registered: bool,
     pub expires_in: Duration,
 }
 
-pub fn nodes_of(lane: &dyn Lane, now: Time, from: Option<Address>, limit: usize) -> Vec<NodeInfo> {
-    let Some(lane) = (lane as &dyn Any).downcast_ref::<RadioLane>() else { return Vec::new() };
-    let nodes = lane.nodes.table.starting_at(now, from.unwrap_or(Address::Short(0)));
-    nodes
-        .take(limit)
-        .map(|(mac, node)| NodeInfo {
-            mac,
-            addresses: Vec::new(),
-            gateway: node.route.gateway,
-            forwarder: node.route.forwarder.map(|Forwarder(forwarder)| forwarder),
-            link_quality: node.link_quality,
-            idle: now.since(node.last_heard),
-        })
-        .collect()
+#[derive(Clone, Debug)]
+pub struct NetworkInfo {
+    pub mac: Address,
+    /// The configured radios. Gateways are not listed.
+    pub radios: Vec<RadioInfo>,
+    pub dodag: Option<DodagInfo>,
+    pub security: Option<SecurityInfo>,
 }
 
-/// Adds the addresses that this lane keeps, which may belong to the nodes of any.
-pub fn with_addresses(lane: &dyn Lane, now: Time, mut page: Vec<NodeInfo>) -> Vec<NodeInfo> {
-    let Some(lane) = (lane as &dyn Any).downcast_ref::<RadioLane>() else { return page };
-    for node in &mut page {
-        node.addresses.extend(lane.directory.addresses_of(now, node.mac).map(|(address, binding)| {
-            AddressInfo {
-                address,
-                is_registered: binding.owner.is_some(),
-                expires_in: binding.lease.expires.since(now),
-            }
-        }));
+#[derive(Clone, Debug)]
+pub struct RadioInfo {
+    pub name: String,
+    pub mac: Address,
+    pub state: RadioState,
+    /// It stays after the radio has recovered.
+    pub last_error: Option<String>,
+    pub firmware: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum RadioState {
+    Down,
+    Starting,
+    Ready,
+}
+
+#[derive(Clone, Debug)]
+pub struct DodagInfo {
+    pub id: Ipv6Addr,
+    pub instance: u8,
+    pub version: u8,
+    pub mode: Mode,
+    pub objective: Objective,
+    pub routes: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct SecurityInfo {
+    pub level: Level,
+    /// The first is that of the key for sending.
+    pub key_indexes: Vec<u8>,
+    /// The counter of the next frame to be sent.
+    pub frame_counter: u32,
+    /// Why the key file cannot be read, or frame counters cannot be reserved.
+    pub error: Option<String>,
+}
+
+impl Router {
+    pub(super) fn info(&self) -> NetworkInfo {
+        let settings = &self.network.settings;
+        NetworkInfo {
+            mac: settings.mac,
+            radios: self.radios.info(settings),
+            dodag: self.dodag.as_ref().map(|dodag| DodagInfo {
+                id: dodag.identity.id,
+                instance: dodag.identity.instance,
+                version: dodag.version.0,
+                mode: dodag.identity.mode,
+                objective: dodag.identity.objective,
+                routes: dodag.routes.len(),
+            }),
+            security: self.security.as_ref().map(|security| security.info()),
+        }
     }
-    page
+
+    pub(super) fn list_nodes(&self, now: Time, first: Address, limit: usize) -> Vec<NodeInfo> {
+        let mut macs = BTreeSet::new();
+        for mac in self.routes_from(now, first).filter_map(|(target, _)| target.node) {
+            if macs.insert(mac) && macs.len() >= limit {
+                break;
+            }
+        }
+        macs.extend(self.nodes.starting_at(now, first).take(limit).map(|(mac, _)| mac));
+        macs.into_iter().take(limit).map(|mac| self.describe(now, mac)).collect()
+    }
+
+    /// Forgets all about a node, including its frame counters. Returns whether it was known.
+    pub(super) fn forget(&mut self, now: Time, mac: Address) -> bool {
+        let targets: Vec<_> = self.routes_to(now, mac).map(|(target, _)| target).collect();
+        let addresses: Vec<_> = self.directory.addresses_of(now, mac).map(|(address, _)| address).collect();
+        addresses.into_iter().for_each(|address| self.directory.unbind(address));
+        if let Some(dodag) = &mut self.dodag {
+            targets.iter().for_each(|&target| dodag.routes.remove(target));
+        }
+        let had_counters = match (&mut self.security, mac) {
+            (Some(security), Address::Long(sender)) => security.replays.forget(sender),
+            _ => false,
+        };
+        self.unsaved.note(true);
+        self.nodes.remove(mac).is_some() || had_counters || !targets.is_empty()
+    }
+
+    fn routes_from(&self, now: Time, first: Address) -> impl Iterator<Item = (Target, &Route)> {
+        let first = Target { node: Some(first), prefix: Ipv6Net::default() };
+        self.dodag.iter().flat_map(move |dodag| dodag.routes.starting_at(now, first))
+    }
+
+    fn routes_to(&self, now: Time, mac: Address) -> impl Iterator<Item = (Target, &Route)> {
+        self.routes_from(now, mac).take_while(move |(target, _)| target.node == Some(mac))
+    }
+
+    fn describe(&self, now: Time, mac: Address) -> NodeInfo {
+        let info = |address, is_registered, end: Time| AddressInfo {
+            address,
+            is_registered,
+            expires_in: end.since(now),
+        };
+        let routed =
+            self.routes_to(now, mac).map(|(target, route)| info(target.prefix.addr(), true, route.expires));
+        let bound = self
+            .directory
+            .addresses_of(now, mac)
+            .map(|(it, bound)| info(it, bound.owner.is_some(), bound.lease.expires));
+        let mut addresses: Vec<_> = routed.chain(bound).collect();
+        addresses.sort_by_key(|it| (it.address, !it.is_registered));
+        addresses.dedup_by_key(|it| it.address);
+
+        let route = self.routes_to(now, mac).next().map(|(_, route)| route);
+        let (next_hop, parent, hops) =
+            route.map_or((None, None, None), |route| self.place_in_dodag(now, mac, route));
+        let own = self.nodes.get(now, mac);
+        let heard = own.or_else(|| self.nodes.get(now, next_hop?));
+        let last_heard =
+            own.map(|node| node.last_heard).into_iter().chain(route.map(|it| it.observed.last_heard));
+        NodeInfo {
+            mac,
+            addresses,
+            gateway: heard.map(|node| node.radio.name(&self.network.settings)).unwrap_or_default(),
+            forwarder: own.and_then(|node| node.forwarder),
+            link_quality: heard.map_or(0, |node| node.link_quality),
+            rssi: heard.and_then(|node| node.rssi),
+            idle: last_heard.map(|it| it.idle(now)).min().unwrap_or_default(),
+            next_hop,
+            parent,
+            hops,
+        }
+    }
+
+    /// A node's next hop, parent and hop count. In storing mode DAOs name no parents, so the root sees only its own
+    /// children, and judges the distance of other nodes by the hop limit of their packets.
+    fn place_in_dodag(
+        &self,
+        now: Time,
+        mac: Address,
+        route: &Route,
+    ) -> (Option<Address>, Option<Address>, Option<u8>) {
+        let root = self.network.settings.mac;
+        let Some(parent) = route.parent else {
+            let hops = if route.via == mac { Some(1) } else { route.observed.hops };
+            let parent =
+                hops.and_then(|hops| [root, route.via].get(usize::from(hops).checked_sub(1)?).copied());
+            return (Some(route.via), parent, hops);
+        };
+        let parent = if self.network.is_own(parent) { root } else { Address::of(parent) };
+        let path = self.path(now, route).ok();
+        (
+            path.as_ref().map(|&(_, next_hop)| next_hop),
+            Some(parent),
+            path.map(|(hops, _)| hops.len() as u8 + 1),
+        )
+    }
 }

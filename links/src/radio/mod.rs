@@ -1,45 +1,89 @@
-//! A 6LoWPAN border router (RFC 6775) for radios behind ZEP gateways.
+//! The `radio` link: a 6LoWPAN border router (RFC 6775) and RPL root (RFC 6550) for an IEEE 802.15.4 network.
 //!
-//! Three kinds of state are spread over the lanes, each by its own key, and packets pass between them as
-//! [messages](message):
+//! The link has one lane, which owns the state of the whole network. A radio carries about 200 frames a second, so
+//! one core serves hundreds of radios.
 //!
-//! | State | Key | Job |
-//! | --- | --- | --- |
-//! | [`gateways`] | UDP address | ZEP, acknowledgements, compression and pacing |
-//! | [`nodes`] | MAC address | duplicates, reassembly, and which gateway reaches the node |
-//! | [`directory`] | IPv6 address | registrations, and which node has the address |
+//! ```text
+//! radios ─▶ receive ──────────▶ inbound ─┬─▶ the LAN or the host
+//!           security,           source   ├─▶ discovery
+//!           duplicates,         check    └─▶ rpl
+//!           decompression
+//!
+//! the LAN ─▶ outbound ──────────▶ radios
+//!            RPL routes,          a queue for each radio, then
+//!            directory, resolver  compression and security
+//! ```
 
 mod advertised;
+mod builder;
 mod directory;
-mod draft;
-mod gateways;
+mod discovery;
+mod frame;
 mod inbound;
 mod lane;
 mod listing;
-mod message;
 mod nd;
 mod network;
-mod node;
 mod nodes;
+mod outbound;
+mod persistence;
+mod radios;
+mod receive;
 mod resolver;
+mod router;
+mod rpl;
+mod saved;
+mod security;
 mod settings;
-mod shared;
 pub mod simulation;
-mod step;
+pub mod store;
 mod table;
 #[cfg(test)]
 mod tests;
 mod usage;
 
-use slimwire_codecs::packet::{Ip, Ipv6};
+use std::sync::{Arc, OnceLock};
 
-pub use listing::{AddressInfo, NodeInfo, nodes_of, with_addresses};
-pub use settings::{MAX_LANES, MAX_PREFIXES, MTU, Settings, VERSIONS_PER_CHANGE};
-pub use shared::Radio;
+pub use self::frame::FrameBytes;
+pub use self::lane::RadioLane;
+pub use self::listing::{AddressInfo, DodagInfo, NetworkInfo, NodeInfo, RadioInfo, RadioState, SecurityInfo};
+pub use self::saved::Saved;
+pub use self::security::{Authenticated, KeyFileError, Keys, Level, is_secured};
+pub use self::settings::{
+    Attachment, MAX_PREFIXES, MAX_RADIOS, MIN_RPL_LIFETIME, MTU, Mode, Objective, Rpl, Settings,
+    VERSIONS_PER_CHANGE,
+};
+use self::store::Storage;
+use crate::stream::Driver;
+use crate::{IngressMatch, Lane, Link, Setup};
 
-use self::lane::RadioLane;
-use self::message::Key;
-use super::{Datagram, IngressMatch, Lane, Link, Setup};
+pub struct Radio {
+    settings: Arc<Settings>,
+    driver: Option<Arc<dyn Driver>>,
+    storage: Option<Arc<dyn Storage>>,
+    abro_version: OnceLock<u32>,
+}
+
+impl Radio {
+    /// A link that has only ZEP and forgets everything when it stops, until it is given a driver and storage.
+    pub fn new(settings: Settings) -> Self {
+        Self { settings: Arc::new(settings), driver: None, storage: None, abro_version: OnceLock::new() }
+    }
+
+    /// Gives it the driver that opens the devices of Spinel and slip-radio radios.
+    pub fn with_driver(self, driver: impl Driver + 'static) -> Self {
+        Self { driver: Some(Arc::new(driver)), ..self }
+    }
+
+    /// Gives it somewhere to keep its state and frame counters, and to read its keys from.
+    pub fn with_storage(self, storage: impl Storage + 'static) -> Self {
+        Self { storage: Some(Arc::new(storage)), ..self }
+    }
+
+    fn abro_version(&self) -> u32 {
+        *self.abro_version.get_or_init(self.settings.reserve_versions)
+    }
+}
 
 impl Link for Radio {
     fn kind(&self) -> &'static str {
@@ -47,28 +91,26 @@ impl Link for Radio {
     }
 
     fn claims(&self) -> Vec<IngressMatch> {
-        self.settings.gateways.iter().map(|&host| IngressMatch::udp(host, self.settings.port)).collect()
-    }
-
-    fn lanes(&self) -> usize {
-        self.settings.lanes
+        let mut hosts: Vec<_> = self.settings.zep_hosts().collect();
+        hosts.sort_unstable();
+        hosts.dedup();
+        hosts.into_iter().map(|host| IngressMatch::udp(host, self.settings.port)).collect()
     }
 
     fn open(&self, setup: Setup) -> Box<dyn Lane> {
-        Box::new(RadioLane::new(self, &setup))
-    }
-
-    fn lane_for_packet(&self, packet: Ip<'_>) -> usize {
-        Ipv6::new(packet.bytes()).map_or(0, |ip| Key::from(ip.destination()).lane(self.lanes()))
-    }
-
-    fn lane_for_arrival(&self, arrival: Ip<'_>) -> usize {
-        Datagram::open(arrival).map_or(0, |datagram| Key::from(datagram.source).lane(self.lanes()))
+        Box::new(RadioLane::new(self, setup))
     }
 
     fn can_reconfigure(&self, new: &dyn Link) -> bool {
-        let identity = |radio: &Self| (radio.settings.lanes, radio.settings.pan, radio.settings.mac);
+        let fixed = |radio: &Self| {
+            let Settings { pan, mac, radios, key_file, .. } = &*radio.settings;
+            (*pan, *mac, radios.clone(), key_file.clone())
+        };
         // The version is reserved now, since a worker must not wait for a disk.
-        Self::of(new).filter(|new| identity(new) == identity(self)).map(Self::version).is_some()
+        new.as_radio().filter(|new| fixed(new) == fixed(self)).map(Self::abro_version).is_some()
+    }
+
+    fn as_radio(&self) -> Option<&Self> {
+        Some(self)
     }
 }

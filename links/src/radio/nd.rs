@@ -2,7 +2,6 @@
 
 use std::net::Ipv6Addr;
 
-use serde::{Deserialize, Serialize};
 use slimwire_codecs::packet::checksum::Sum;
 use slimwire_codecs::packet::{Ip, Ipv6, protocol};
 
@@ -34,28 +33,28 @@ pub(crate) mod option {
     pub(crate) const BORDER_ROUTER: u8 = 35;
 }
 
-/// Of a neighbour advertisement.
+/// The flags of a neighbour advertisement.
 pub(crate) mod flag {
     pub(crate) const ROUTER: u8 = 0x80;
     pub(crate) const SOLICITED: u8 = 0x40;
     pub(crate) const OVERRIDE: u8 = 0x20;
 }
 
-/// Of a registration.
+/// The status codes of an address registration.
 pub(crate) mod status {
     pub(crate) const SUCCESS: u8 = 0;
     pub(crate) const DUPLICATE: u8 = 1;
     pub(crate) const FULL: u8 = 2;
 }
 
-/// In a context option, beside the context's number.
+/// The C flag of a context option, which shares a byte with the context's number.
 pub(crate) const CONTEXT_COMPRESSES: u8 = 0x10;
 /// A message that has this hop limit has passed no router.
 pub(crate) const ON_LINK_HOP_LIMIT: u8 = 255;
 pub(crate) const OPTION_UNIT: usize = 8;
 
 /// The fields that an address registration option and a duplicate address message share.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Registration {
     pub status: u8,
     pub minutes: u16,
@@ -89,16 +88,16 @@ impl<'a> Icmp<'a> {
             _ if !is_discovery(kind) => return Ok(None),
             _ => Self::discovery(ip, kind, body).filter(|_| ip.hop_limit() == ON_LINK_HOP_LIMIT),
         };
-        let is_intact = code == 0 && checksum(ip.source(), ip.destination(), transport.bytes) == 0;
-        message.filter(|_| is_intact).map(Some).ok_or(DropReason::BadIcmp)
+        let is_valid = code == 0 && checksum(ip.source(), ip.destination(), transport.bytes) == 0;
+        message.filter(|_| is_valid).map(Some).ok_or(DropReason::BadIcmp)
     }
 
     fn discovery(ip: Ipv6, kind: u8, body: &'a [u8]) -> Option<Self> {
         let (&[flags, _, _, _], rest) = body.split_first_chunk()?;
-        let is_anonymous = ip.source().is_unspecified();
+        let is_unspecified = ip.source().is_unspecified();
         let checked = |options| {
             Options::new(options)
-                .filter(|all| !is_anonymous || all.find(option::SOURCE_LINK_ADDRESS).is_none())
+                .filter(|all| !is_unspecified || all.find(option::SOURCE_LINK_ADDRESS).is_none())
         };
         match kind {
             kind::ROUTER_SOLICITATION => checked(rest).map(|_| Self::RouterSolicitation),
@@ -115,7 +114,7 @@ impl<'a> Icmp<'a> {
                 };
                 let registration =
                     registration.filter(|_| options.find(option::SOURCE_LINK_ADDRESS).is_some());
-                (!is_anonymous || ip.destination() == solicited_node_group(target))
+                (!is_unspecified || ip.destination() == solicited_node_group(target))
                     .then_some(Self::NeighborSolicitation { target, registration })
             }
             kind::NEIGHBOR_ADVERTISEMENT => {
@@ -163,7 +162,7 @@ pub(crate) fn solicited_node_group(address: Ipv6Addr) -> Ipv6Addr {
     SOLICITED_NODES | Ipv6Addr::from_bits(address.to_bits() & 0xff_ffff)
 }
 
-/// Options, of which none is empty or cut short.
+/// Neighbour discovery options, of which none is empty or truncated.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Options<'a>(&'a [u8]);
 
@@ -173,7 +172,7 @@ impl<'a> Options<'a> {
         (whole == bytes.len()).then_some(Self(bytes))
     }
 
-    /// Each one's type, and what follows its length.
+    /// Each option's type, and the bytes after its length field.
     pub(crate) fn iter(mut self) -> impl Iterator<Item = (u8, &'a [u8])> {
         std::iter::from_fn(move || {
             let units = usize::from(*self.0.get(1)?);

@@ -1,39 +1,41 @@
+//! What holds for the whole network: its settings, the router's own addresses, and the codec's configuration.
+
 use std::net::Ipv6Addr;
 use std::sync::Arc;
 
 use ipnet::Ipv6Net;
-use serde::{Deserialize, Serialize};
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::Config;
+use slimwire_codecs::lowpan::mac::Address;
 
 use super::advertised::Advertised;
-use super::draft::Draft;
-use super::nd::{kind, option};
+use super::builder::IcmpBuilder;
 use super::settings::Settings;
 
-/// What a node has shown that it can restore, beyond stateless addresses and UDP.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Abilities {
+/// What a node has shown that it can decompress, beyond stateless addresses and UDP.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Capabilities {
     pub contexts: bool,
     pub extension_headers: bool,
 }
 
-/// What holds for the whole link. Each lane keeps a copy, and takes it through the same changes.
-pub(crate) struct Network {
+pub(super) struct Network {
     pub settings: Arc<Settings>,
     pub advertised: Advertised,
-    /// By [`Abilities`].
+    /// The addresses of radios that cannot take on the link's. The router answers to them as well.
+    pub radio_macs: Vec<Address>,
+    /// Indexed by the two [`Capabilities`].
     codecs: [[Config; 2]; 2],
 }
 
 impl Network {
-    pub(crate) fn new(settings: Arc<Settings>, version: u32) -> Self {
+    pub(super) fn new(settings: Arc<Settings>, version: u32) -> Self {
         let advertised = Advertised::new(&settings, version);
-        Self { codecs: codecs(&settings, &advertised), settings, advertised }
+        Self { codecs: codecs(&settings, &advertised), settings, advertised, radio_macs: Vec::new() }
     }
 
-    /// Takes new settings, and says whether advertisements change.
-    pub(crate) fn reconfigure(&mut self, now: Time, new: Arc<Settings>, version: u32) -> bool {
+    /// Takes new settings, and returns whether advertisements change.
+    pub(super) fn reconfigure(&mut self, now: Time, new: Arc<Settings>, version: u32) -> bool {
         let old = std::mem::replace(&mut self.settings, new);
         let changes = (&old.prefixes, &old.contexts) != (&self.settings.prefixes, &self.settings.contexts);
         if changes {
@@ -43,51 +45,49 @@ impl Network {
         changes
     }
 
-    pub(crate) fn step(&mut self, now: Time) {
+    /// Moves changing contexts to their next phase.
+    pub(super) fn step(&mut self, now: Time) {
         self.advertised.step(now, &self.settings);
         self.codecs = codecs(&self.settings, &self.advertised);
     }
 
-    pub(crate) fn compressing(&self, abilities: Abilities) -> &Config {
-        &self.codecs[usize::from(abilities.contexts)][usize::from(abilities.extension_headers)]
+    pub(super) fn compressing(&self, capabilities: Capabilities) -> &Config {
+        &self.codecs[usize::from(capabilities.contexts)][usize::from(capabilities.extension_headers)]
     }
 
-    pub(crate) fn decompressing(&self) -> &Config {
-        self.compressing(Abilities { contexts: true, extension_headers: true })
+    pub(super) fn decompressing(&self) -> &Config {
+        self.compressing(Capabilities { contexts: true, extension_headers: true })
     }
 
-    pub(crate) fn contains(&self, address: Ipv6Addr) -> bool {
+    pub(super) fn contains(&self, address: Ipv6Addr) -> bool {
         self.settings.prefixes.iter().any(|prefix| prefix.contains(&address))
     }
 
-    pub(crate) fn link_local(&self) -> Ipv6Addr {
-        self.settings.mac.link_local()
+    /// The router's address in the first prefix. It has one in each.
+    pub(super) fn address(&self) -> Ipv6Addr {
+        let mac = self.settings.mac;
+        self.settings.prefixes.first().map_or(mac.link_local(), |prefix| address_in(prefix, mac))
     }
 
-    /// The first of our routable addresses on the radio, of which there is one in each prefix.
-    pub(crate) fn address(&self) -> Ipv6Addr {
-        self.settings.prefixes.first().map_or(self.link_local(), |prefix| self.address_in(prefix))
+    pub(super) fn is_own_mac(&self, mac: Address) -> bool {
+        mac == self.settings.mac || self.radio_macs.contains(&mac)
     }
 
-    pub(crate) fn is_own(&self, address: Ipv6Addr) -> bool {
-        address == self.link_local()
-            || self.settings.prefixes.iter().any(|prefix| self.address_in(prefix) == address)
+    pub(super) fn is_own(&self, address: Ipv6Addr) -> bool {
+        self.radio_macs.iter().chain([&self.settings.mac]).any(|&mac| {
+            address == mac.link_local()
+                || self.settings.prefixes.iter().any(|it| address_in(it, mac) == address)
+        })
     }
 
-    pub(crate) fn advertisement(&self) -> Draft {
-        self.advertised.draft(&self.settings, self.address())
+    /// The router advertisement of the radio that sends from `mac`.
+    pub(super) fn advertisement(&self, mac: Address) -> IcmpBuilder {
+        self.advertised.build(&self.settings, mac, self.address())
     }
+}
 
-    /// A neighbour advertisement that gives our MAC address for `target`.
-    pub(crate) fn answer_for(&self, target: Ipv6Addr, flags: u8) -> Draft {
-        let mut advertisement = Draft::about(kind::NEIGHBOR_ADVERTISEMENT, flags, target);
-        advertisement.link_address(option::TARGET_LINK_ADDRESS, self.settings.mac);
-        advertisement
-    }
-
-    fn address_in(&self, prefix: &Ipv6Net) -> Ipv6Addr {
-        prefix.network() | Ipv6Addr::from_bits(self.settings.mac.iid().into())
-    }
+fn address_in(prefix: &Ipv6Net, mac: Address) -> Ipv6Addr {
+    prefix.network() | Ipv6Addr::from_bits(mac.iid().into())
 }
 
 fn codecs(settings: &Settings, advertised: &Advertised) -> [[Config; 2]; 2] {

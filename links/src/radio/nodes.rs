@@ -1,120 +1,100 @@
-//! The radios that have been heard, and the packets that their frames make.
+//! The nodes whose frames the radios hear: the way back to each, and what it can decompress.
 
-use std::hash::BuildHasher;
-use std::net::SocketAddr;
+use slimwire_codecs::Time;
+use slimwire_codecs::lowpan::iphc::Savings;
+use slimwire_codecs::lowpan::mac::Address;
 
-use crate::Event;
-use crate::Gauge;
-use foldhash::quality::FixedState;
-use slimwire_codecs::lowpan::mac::{self, Address, Frame};
-use slimwire_codecs::lowpan::{Decompressor, Error, MAX_DATAGRAM_LEN};
+use super::advertised::Advertised;
+use super::network::Capabilities;
+use super::radios::RadioId;
+use super::table::{LastHeard, Lease, Leased, Table};
 
-use super::inbound;
-use super::message::{Forwarder, Route, ToNode};
-use super::network::Abilities;
-use super::node::Node;
-use super::step::Step;
-use super::table::Table;
-use crate::DropReason;
-use crate::{Codec, Direction};
+pub(super) const MAX_NODES: usize = 1 << 17;
 
-/// In the whole link, shared evenly among its lanes.
-pub(crate) const MAX_NODES: usize = 1 << 17;
+/// A frame is a duplicate if it repeats one of this many, within this time. The longest datagram has fewer
+/// fragments, and a sequence number takes more frames to wrap.
+const RECENT_FRAMES: usize = 32;
+const DUPLICATE_MILLIS: u32 = 2_000;
 
-pub(crate) struct Nodes {
-    pub table: Table<Address, Box<Node>>,
-    decompressor: Decompressor,
-    packet: Box<[u8; MAX_DATAGRAM_LEN]>,
-    hasher: FixedState,
-    /// Of the frames since the last whole packet.
-    uncounted_bytes: usize,
+pub(super) type Nodes = Table<Address, Box<Node>>;
+
+pub(super) struct Node {
+    /// The radio that last heard it.
+    pub radio: RadioId,
+    /// The node that forwarded its last frame, if that had a mesh header.
+    pub forwarder: Option<Address>,
+    pub link_quality: u8,
+    pub rssi: Option<i8>,
+    pub last_heard: LastHeard,
+    /// Whether it has ever registered an address. Such a node is never solicited for other addresses.
+    pub registers: bool,
+    pub uses_contexts: bool,
+    /// Whether it has sent an RPL message, and so forwards the packets of other nodes.
+    pub speaks_rpl: bool,
+    /// The ABRO version of the last advertisement that was unicast to it.
+    pub advertised_version: Option<u32>,
+    pub lease: Lease,
+    /// The hashes of its last frames, each with its time in milliseconds, newest first.
+    recent: [(u32, u32); RECENT_FRAMES],
 }
 
-impl Nodes {
-    pub(crate) fn new(lanes: usize, seed: u64) -> Self {
-        Self {
-            table: Table::new(MAX_NODES / lanes),
-            decompressor: Decompressor::default(),
-            packet: Box::new([0; _]),
-            hasher: FixedState::with_seed(seed),
-            uncounted_bytes: 0,
-        }
+impl Leased for Box<Node> {
+    fn lease(&self) -> Lease {
+        self.lease
+    }
+}
+
+impl Node {
+    pub(super) fn new(now: Time, radio: RadioId) -> Box<Self> {
+        let mut lease = Lease::default();
+        lease.refresh(now);
+        Box::new(Self {
+            radio,
+            forwarder: None,
+            link_quality: 0,
+            rssi: None,
+            last_heard: LastHeard::at(now),
+            registers: false,
+            uses_contexts: false,
+            speaks_rpl: false,
+            advertised_version: None,
+            lease,
+            recent: [(0, 0); _],
+        })
     }
 
-    pub(crate) fn take(&mut self, step: &mut Step, mac: Address, message: ToNode, bytes: &[u8]) {
-        match (message, self.table.get_mut(step.now, mac)) {
-            (ToNode::Heard { gateway, link_quality }, _) => {
-                self.hear(step, mac, gateway, link_quality, bytes).unwrap_or_else(|error| step.lose(error));
-            }
-            (_, None) => step.lose(DropReason::UnknownNode),
-            (ToNode::Send, Some(node)) => node.send(step, bytes),
-            (ToNode::Accepted { minutes }, Some(node)) => {
-                node.lease.register(step.now, minutes);
-                (node.registers, node.uses_contexts) = (true, true);
-                node.send(step, bytes);
-            }
-            (ToNode::Refused { owner }, Some(node)) => {
-                node.transmit(step, Address::Long(owner), Abilities::default(), bytes);
-            }
-        }
+    pub(super) fn has_just_sent(&self, now: Time, hash: u32) -> bool {
+        self.recent
+            .iter()
+            .any(|&(other, at)| other == hash && millis(now).wrapping_sub(at) < DUPLICATE_MILLIS)
     }
 
-    fn hear(
-        &mut self,
-        step: &mut Step,
-        mac: Address,
-        gateway: SocketAddr,
-        link_quality: u8,
-        bytes: &[u8],
-    ) -> Result<(), Error> {
-        let frame = Frame::parse(bytes)?;
-        let (mesh, payload) = frame.split_mesh()?;
-        let route = Route { gateway, forwarder: mesh.map(|_| Forwarder(frame.ends.source)) };
-        if self.table.get(step.now, mac).is_none() {
-            self.table.insert(step.now, mac, Box::new(Node::new(step.now, mac, route)), |_, _| {});
-        }
-        let Some(node) = self.table.get_mut(step.now, mac) else {
-            step.lose(DropReason::NodeTableFull);
-            return Ok(());
-        };
-        (node.route, node.link_quality, node.last_heard) = (route, link_quality, step.now);
-        node.lease.refresh(step.now);
-
-        // Each radio that floods a frame gives it a sequence number of its own.
-        let sequence = frame.sequence.filter(|_| !mesh.is_some_and(|mesh| mesh.is_broadcast()));
-        if node.has_just_sent(step.now, self.hasher.hash_one((sequence, payload)) as u32) {
-            step.count(Event::DuplicateFrames);
-            return Ok(());
-        }
-        let counters = step.out.counters();
-        self.uncounted_bytes += bytes.len() + mac::FCS_LEN;
-        let restored =
-            self.decompressor.decompress(step.network.decompressing(), step.now, &frame, &mut self.packet);
-        self.decompressor.take_losses().for_each(|reason| counters.dropped(reason));
-        if let Ok(Some(datagram)) = restored {
-            counters.coded(
-                Codec::Lowpan,
-                Direction::Rx,
-                datagram.len,
-                std::mem::take(&mut self.uncounted_bytes),
-            );
-            node.uses_contexts |= datagram.savings.iter().next().is_some();
-            if node.may_misuse_context(step, datagram.savings) {
-                step.lose(DropReason::StaleContext);
-            } else {
-                step.usage.record(step.now, datagram.savings);
-                inbound::take(step, node, &mut self.packet[..datagram.len]);
-            }
-        }
-        node.uses_contexts |= matches!(restored, Err(Error::UnknownContext));
-        node.bring_up_to_date(step);
-        restored.map(|_| ())
+    pub(super) fn remember_frame(&mut self, now: Time, hash: u32) {
+        self.recent.rotate_right(1);
+        self.recent[0] = (hash, millis(now));
     }
 
-    pub(crate) fn tidy(&mut self, step: &Step) {
-        self.decompressor.expire(step.now);
-        self.decompressor.take_losses().for_each(|reason| step.lose(reason));
-        self.table.sweep(step.now, |_, _| {});
-        step.out.counters().set_gauge(Gauge::Nodes, self.table.len() as u64);
+    /// If a node slept through the reassignment of a context, its packets would be restored with a wrong address.
+    pub(super) fn may_misuse_context(&self, advertised: &Advertised, savings: Savings) -> bool {
+        let reassigned_in = |(id, _)| advertised.contexts.get(&id)?.reassigned_in;
+        savings
+            .iter()
+            .filter_map(reassigned_in)
+            .any(|version| self.advertised_version.is_none_or(|it| it < version))
     }
+
+    /// It may have slept through the advertisements that were broadcast.
+    pub(super) fn needs_advertisement(&self, advertised: &Advertised) -> bool {
+        self.uses_contexts && self.advertised_version != Some(advertised.version)
+    }
+
+    /// Linux neither registers, nor learns contexts from advertisements, nor decompresses extension headers.
+    pub(super) fn capabilities(&self, advertised: &Advertised) -> Capabilities {
+        let contexts = self.uses_contexts && !self.needs_advertisement(advertised);
+        Capabilities { contexts, extension_headers: self.registers }
+    }
+}
+
+fn millis(now: Time) -> u32 {
+    now.since(Time::ZERO).as_millis() as u32
 }

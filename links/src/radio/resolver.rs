@@ -1,118 +1,137 @@
-//! Asking for an address that nobody registered (RFC 4861 §7.2.2), without flooding the radio.
+//! Address resolution (RFC 4861 §7.2.2) for addresses that nobody registered, limited so as not to flood the radio.
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
-use crate::Event;
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 use slimwire_codecs::packet::Ipv6;
 
-use super::draft::Draft;
-use super::message::ToNode;
+use super::builder::IcmpBuilder;
 use super::nd::{kind, option, solicited_node_group};
-use super::nodes::Nodes;
-use super::step::Step;
-use crate::DropReason;
+use super::router::{Call, Router};
 use crate::icmp::Problem;
+use crate::{DropReason, Event};
 
 // RFC 4861 §10: RETRANS_TIMER and MAX_MULTICAST_SOLICIT.
 const RETRY: Duration = Duration::from_secs(1);
 const ATTEMPTS: u8 = 3;
-/// In each lane.
-const MAX_SEARCHES: usize = 64;
+const MAX_PENDING: usize = 256;
 const MAX_HELD_PACKETS: usize = 4;
-/// The whole link asks through all gateways once a second on average; each lane may do so this often in a row.
-pub(crate) const BURST: u32 = 4;
+/// Solicitations through all radios are limited to one in this time on average, in bursts of `BURST`.
+const FLOOD_INTERVAL: Duration = Duration::from_secs(1);
+const BURST: u32 = 16;
 
 #[derive(Default)]
-pub(crate) struct Resolver {
-    searches: BTreeMap<Ipv6Addr, Search>,
-    paid_until: Time,
+pub(super) struct Resolver {
+    pending: BTreeMap<Ipv6Addr, Pending>,
+    /// When the rate limit's token bucket is full again.
+    bucket_full_at: Time,
 }
 
-struct Search {
+/// An address that is being resolved.
+struct Pending {
     held: Vec<Vec<u8>>,
     attempts: u8,
     due: Time,
 }
 
 impl Resolver {
-    /// Holds a packet while its destination is looked for, or refuses it.
-    pub(crate) fn hold(&mut self, step: &mut Step, nodes: &Nodes, packet: Ipv6) {
+    pub(super) fn close(&mut self, call: &Call) {
+        let pending = std::mem::take(&mut self.pending);
+        pending.values().flat_map(|pending| &pending.held).for_each(|_| call.dropped(DropReason::LinkDown));
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        self.pending.values().map(|pending| pending.due).min().unwrap_or(Time::NEVER)
+    }
+}
+
+impl Router {
+    /// Holds a packet while its destination is resolved, or refuses it.
+    pub(super) fn resolve(&mut self, call: &mut Call, packet: Ipv6) {
         let address = packet.destination();
-        match self.searches.get_mut(&address) {
-            Some(search) if search.held.len() < MAX_HELD_PACKETS => search.held.push(packet.bytes().to_vec()),
-            Some(_) => step.lose(DropReason::UnknownNode),
+        match self.resolver.pending.get_mut(&address) {
+            Some(pending) if pending.held.len() < MAX_HELD_PACKETS => {
+                pending.held.push(packet.bytes().to_vec())
+            }
+            Some(_) => call.dropped(DropReason::UnknownNode),
             None => {
-                if self.searches.len() < MAX_SEARCHES
-                    && solicit(step, &mut self.paid_until, nodes, address, 0)
-                {
+                if self.resolver.pending.len() < MAX_PENDING && self.solicit(call, address, 0) {
                     let held = vec![packet.bytes().to_vec()];
-                    self.searches.insert(address, Search { held, attempts: 1, due: step.now + RETRY });
+                    self.resolver
+                        .pending
+                        .insert(address, Pending { held, attempts: 1, due: call.now + RETRY });
                 } else {
-                    step.refuse(DropReason::UnknownNode, Problem::AddressUnreachable, packet);
+                    self.refuse(call, DropReason::UnknownNode, Problem::AddressUnreachable, packet);
                 }
             }
         }
     }
 
-    pub(crate) fn found(&mut self, step: &mut Step, address: Ipv6Addr, node: Address) {
-        for packet in self.searches.remove(&address).into_iter().flat_map(|search| search.held) {
-            step.tell_node(node, ToNode::Send, &packet);
+    /// Sends the packets that were held for an address, if there is now a way to it.
+    pub(super) fn send_resolved(&mut self, call: &mut Call, address: Ipv6Addr) {
+        let has_route =
+            || self.dodag.as_ref().is_some_and(|dodag| dodag.routes.look_up(call.now, address).is_some());
+        if self.resolver.pending.contains_key(&address)
+            && (self.directory.get(call.now, address).is_some() || has_route())
+            && let Some(pending) = self.resolver.pending.remove(&address)
+        {
+            pending
+                .held
+                .iter()
+                .filter_map(|packet| Ipv6::new(packet))
+                .for_each(|packet| self.send(call, packet));
         }
     }
 
-    pub(crate) fn wake(&mut self, step: &mut Step, nodes: &Nodes) {
-        self.searches.retain(|&address, search| {
-            if search.due > step.now {
-                return true;
-            } else if search.attempts == ATTEMPTS {
-                let held = search.held.iter().filter_map(|packet| Ipv6::new(packet));
-                held.for_each(|packet| {
-                    step.refuse(DropReason::UnknownNode, Problem::AddressUnreachable, packet)
-                });
-                return false;
-            }
-            solicit(step, &mut self.paid_until, nodes, address, search.attempts);
-            (search.attempts, search.due) = (search.attempts + 1, step.now + RETRY);
-            true
-        });
-    }
-
-    pub(crate) fn close(&mut self, step: &Step) {
-        let searches = std::mem::take(&mut self.searches);
-        searches.values().flat_map(|search| &search.held).for_each(|_| step.lose(DropReason::LinkDown));
-    }
-
-    pub(crate) fn deadline(&self) -> Time {
-        self.searches.values().map(|search| search.due).min().unwrap_or(Time::NEVER)
-    }
-}
-
-/// Asks for `address`, unless that is pointless or over the budget.
-fn solicit(step: &mut Step, paid_until: &mut Time, nodes: &Nodes, address: Ipv6Addr, attempt: u8) -> bool {
-    let (own, likely) = (step.network.link_local(), Address::of(address));
-    let mut draft = Draft::about(kind::NEIGHBOR_SOLICITATION, 0, address);
-    draft.link_address(option::SOURCE_LINK_ADDRESS, step.network.settings.mac);
-    let price = Duration::from_secs(step.network.settings.lanes as u64);
-    match nodes.table.get(step.now, likely) {
-        Some(node) if node.registers => return false,
-        Some(_) => step.tell_node(likely, ToNode::Send, draft.seal(own, address)),
-        None if paid_until.since(step.now) > price * (BURST - 1) => return false,
-        None => {
-            *paid_until = (*paid_until).max(step.now) + price;
-            // A node that registered before we restarted listens to no solicited-node group, so one attempt
-            // goes to the MAC address that its own would derive from.
-            let (mac, destination) = if attempt == 1 {
-                (likely, address)
+    /// Solicits again, or gives up, for each address whose time has come.
+    pub(super) fn retry_resolutions(&mut self, call: &mut Call) {
+        let now = call.now;
+        let due: Vec<_> = self.resolver.pending.extract_if(.., |_, pending| pending.due <= now).collect();
+        for (address, Pending { held, attempts, .. }) in due {
+            if attempts < ATTEMPTS {
+                self.solicit(call, address, attempts);
+                self.resolver
+                    .pending
+                    .insert(address, Pending { held, attempts: attempts + 1, due: now + RETRY });
             } else {
-                (Address::BROADCAST, solicited_node_group(address))
-            };
-            step.tell_all_gateways(mac, draft.seal(own, destination));
+                for packet in held.iter().filter_map(|packet| Ipv6::new(packet)) {
+                    self.refuse(call, DropReason::UnknownNode, Problem::AddressUnreachable, packet);
+                }
+            }
         }
     }
-    step.count(Event::SolicitationsSent);
-    true
+
+    /// Sends a neighbour solicitation, unless it could have no answer or the rate limit forbids it.
+    fn solicit(&mut self, call: &mut Call, address: Ipv6Addr, attempt: u8) -> bool {
+        let solicitation = |own| {
+            let mut solicitation = IcmpBuilder::neighbor(kind::NEIGHBOR_SOLICITATION, 0, address);
+            solicitation.link_address(option::SOURCE_LINK_ADDRESS, own);
+            solicitation
+        };
+        let (likely, bucket_full_at) = (Address::of(address), self.resolver.bucket_full_at);
+        match self.nodes.get(call.now, likely) {
+            Some(node) if node.registers => return false,
+            Some(_) => {
+                let own = self.mac_for(call, likely);
+                self.send_to(call, likely, solicitation(own).finish(own.link_local(), address));
+            }
+            None if bucket_full_at.since(call.now) > FLOOD_INTERVAL * (BURST - 1) => return false,
+            None => {
+                self.resolver.bucket_full_at = bucket_full_at.max(call.now) + FLOOD_INTERVAL;
+                // A node whose registration we have lost listens to no solicited-node group, so one attempt goes
+                // to the MAC address that the IPv6 address would derive from.
+                let (mac, destination) = if attempt == 1 {
+                    (likely, address)
+                } else {
+                    (Address::BROADCAST, solicited_node_group(address))
+                };
+                self.radios.send_through_all(call, &self.network.settings, (mac, destination), solicitation);
+            }
+        }
+        call.count(Event::SolicitationsSent);
+        true
+    }
 }

@@ -11,14 +11,14 @@ use slimwire_codecs::lowpan::{
 };
 use slimwire_codecs::packet::{Ip, Ipv6};
 
-use super::draft::Draft;
+use super::builder::IcmpBuilder;
 use super::nd::{self, Icmp, Options, Registration, kind, option, status};
 use crate::{Datagram, Envelope};
 
 const CHANNEL: u8 = 26;
 const REGISTRATION_MINUTES: u16 = 24 * 60;
 
-/// A gateway, and one radio that speaks for all the nodes behind it.
+/// A ZEP gateway. One compressor and one decompressor serve all the nodes behind it.
 pub struct Gateway {
     pub address: SocketAddr,
     pub router: SocketAddr,
@@ -81,12 +81,12 @@ impl Gateway {
 /// A gateway whose sensors find the router, take an address from its advertisement and register it.
 pub struct Site {
     pub gateway: Gateway,
-    /// By EUI-64: the address of each that has registered.
+    /// Each sensor's EUI-64, and its address once it has registered.
     sensors: BTreeMap<u64, Option<Ipv6Addr>>,
     router: Address,
 }
 
-/// What came of a packet from the router.
+/// The effect of a packet from the router.
 pub enum Reaction {
     /// IP packets for the router, if any.
     Replies(Vec<Vec<u8>>),
@@ -157,20 +157,20 @@ impl Site {
 }
 
 pub(super) fn router_solicitation(mac: Address) -> Vec<u8> {
-    let mut draft = Draft::new(kind::ROUTER_SOLICITATION);
-    draft
+    let mut builder = IcmpBuilder::new(kind::ROUTER_SOLICITATION);
+    builder
         .put(&[0; 4])
         .link_address(option::SOURCE_LINK_ADDRESS, mac)
-        .seal(mac.link_local(), nd::ALL_ROUTERS)
+        .finish(mac.link_local(), nd::ALL_ROUTERS)
         .to_vec()
 }
 
 pub(super) fn registration(address: Ipv6Addr, owner: u64, minutes: u16, router: Ipv6Addr) -> Vec<u8> {
-    let mut draft = Draft::about(kind::NEIGHBOR_SOLICITATION, 0, router);
-    draft.link_address(option::SOURCE_LINK_ADDRESS, Address::Long(owner));
-    draft
+    let mut builder = IcmpBuilder::neighbor(kind::NEIGHBOR_SOLICITATION, 0, router);
+    builder.link_address(option::SOURCE_LINK_ADDRESS, Address::Long(owner));
+    builder
         .registration(Registration { status: status::SUCCESS, minutes, owner })
-        .seal(address, router)
+        .finish(address, router)
         .to_vec()
 }
 

@@ -1,23 +1,25 @@
+//! The bounded, expiring map that holds nodes, addresses and routes.
+
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::time::Duration;
 
 use slimwire_codecs::Time;
 
-/// How many entries one sweep looks at, and one search for room.
+/// How many entries one sweep for expired entries examines, and how many one search for an entry to evict.
 const SWEEP_LEN: usize = 256;
 const EVICTION_LEN: usize = 16;
 
-/// How long an entry stays.
+/// The lifetime of an entry.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Lease {
     pub expires: Time,
-    /// Until then it never gives way to another.
+    /// Until then it is never evicted.
     pub registered_until: Time,
 }
 
 impl Lease {
-    /// How long what was only overheard is believed.
+    /// The lifetime of an entry that was learned from traffic rather than registered.
     pub(crate) const UNREGISTERED: Duration = Duration::from_secs(3600);
 
     pub(crate) fn is_registered(self, now: Time) -> bool {
@@ -29,8 +31,33 @@ impl Lease {
     }
 
     pub(crate) fn register(&mut self, now: Time, minutes: u16) {
-        self.registered_until = self.registered_until.max(now + Duration::from_mins(minutes.into()));
+        self.hold_until(now + Duration::from_mins(minutes.into()));
+    }
+
+    pub(crate) fn hold_until(&mut self, end: Time) {
+        self.registered_until = self.registered_until.max(end);
         self.expires = self.expires.max(self.registered_until);
+    }
+}
+
+/// When something was last heard, which may be before the clock started if it was restored after a restart.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LastHeard {
+    at: Time,
+    seconds_earlier: u32,
+}
+
+impl LastHeard {
+    pub(crate) fn at(now: Time) -> Self {
+        Self::before(now, Duration::ZERO)
+    }
+
+    pub(crate) fn before(now: Time, idle: Duration) -> Self {
+        Self { at: now, seconds_earlier: idle.as_secs().try_into().unwrap_or(u32::MAX) }
+    }
+
+    pub(crate) fn idle(self, now: Time) -> Duration {
+        now.since(self.at) + Duration::from_secs(self.seconds_earlier.into())
     }
 }
 
@@ -73,7 +100,7 @@ impl<K: Ord + Copy, V: Leased> Table<K, V> {
         self.entries.remove(&key)
     }
 
-    /// Adds an entry, if there is room or an unregistered one can be `evicted` for it.
+    /// Adds an entry, if there is room or an unregistered one can be evicted for it.
     pub(crate) fn insert(&mut self, now: Time, key: K, value: V, evicted: impl FnOnce(K, V)) -> bool {
         if self.len() >= self.limit && !self.entries.contains_key(&key) {
             let unregistered = |lease: Lease| !lease.is_registered(now);

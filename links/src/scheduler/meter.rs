@@ -116,10 +116,6 @@ impl Output for Meter<'_> {
         self.out.give_to_host(packet);
     }
 
-    fn hand_over(&mut self, lane: usize, message: &[u8]) {
-        self.out.hand_over(lane, message);
-    }
-
     fn path(&mut self, to: IpAddr) -> Option<Path> {
         self.out.path(to)
     }

@@ -1,6 +1,5 @@
 //! The wrapper that gives an IP link its rate and queues.
 
-use std::any::Any;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -10,6 +9,7 @@ use slimwire_codecs::packet::Ip;
 use super::Classifier;
 use super::adaptive::Controller;
 use super::lane::ShapedLane;
+use crate::radio::Radio;
 use crate::rate_limit::{Account, DEFAULT_PRIORITY_SHARE, RateLimit, lock};
 use crate::{Class, ClassRule, IngressMatch, Lane, Link, Profile, Setup};
 
@@ -100,13 +100,21 @@ impl Shaped {
 
     /// The parts of a link, if it is one of these.
     pub(super) fn parts_of(link: &dyn Link) -> Option<(&dyn Link, &Shaping)> {
-        (link as &dyn Any).downcast_ref::<Self>().map(|shaped| (shaped.inner.as_ref(), &shaped.shaping))
+        link.as_shaped().map(|shaped| (shaped.inner.as_ref(), &shaped.shaping))
     }
 }
 
 // A wrapper that inherited a default method would silently hide the inner link's.
 #[deny(clippy::missing_trait_methods)]
 impl Link for Shaped {
+    fn as_shaped(&self) -> Option<&Self> {
+        Some(self)
+    }
+
+    fn as_radio(&self) -> Option<&Radio> {
+        self.inner.as_radio()
+    }
+
     fn kind(&self) -> &'static str {
         self.inner.kind()
     }

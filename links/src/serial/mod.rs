@@ -11,7 +11,6 @@ mod secrets;
 mod session;
 mod settings;
 mod slip;
-mod stuffing;
 #[cfg(test)]
 mod tests;
 

@@ -8,25 +8,10 @@ use slimwire_codecs::vj::{self, Kind};
 use super::compression::{Compression, ROOM, VjOffer, form_of};
 use super::session::Session;
 use super::settings::{MAX_MTU, Serial};
-use super::stuffing::{Alphabet, Unstuffer};
 use crate::codec_set::Form;
 use crate::fragment::MIN_IPV6_MTU;
+use crate::stream::stuffing::{Unstuffer, slip};
 use crate::{DropReason, Output};
-
-const END: u8 = 0xc0;
-const ESC: u8 = 0xdb;
-const ESC_END: u8 = 0xdc;
-const ESC_ESC: u8 = 0xdd;
-
-static ALPHABET: Alphabet = Alphabet {
-    end: END,
-    escape: ESC,
-    unescape: |byte| match byte {
-        ESC_END => Some(END),
-        ESC_ESC => Some(ESC),
-        _ => None,
-    },
-};
 
 /// Set in the change mask, whose top bit is spare.
 const COMPRESSED: u8 = 0x80;
@@ -51,7 +36,8 @@ impl Cslip {
         let mut compression = Compression::default();
         compression.send_vj((link.profile.vj && !link.detect).then_some(OFFER));
         compression.receive_vj(Some(vj::MAX_SLOTS));
-        let (is_detecting, unstuffer) = (link.profile.vj && link.detect, Unstuffer::new(&ALPHABET, MAX_MTU));
+        let (is_detecting, unstuffer) =
+            (link.profile.vj && link.detect, Unstuffer::new(&slip::ALPHABET, MAX_MTU));
         Self { mtu: link.mtu, is_detecting, compression, unstuffer, outbox: Vec::new() }
     }
 }
@@ -75,16 +61,9 @@ impl Session for Cslip {
         }
         if self.outbox.is_empty() {
             // Ends whatever noise the idle line has picked up.
-            self.outbox.push(END);
+            self.outbox.push(slip::END);
         }
-        for &mut byte in frame {
-            match byte {
-                END => self.outbox.extend([ESC, ESC_END]),
-                ESC => self.outbox.extend([ESC, ESC_ESC]),
-                _ => self.outbox.push(byte),
-            }
-        }
-        self.outbox.push(END);
+        slip::write(frame.iter().copied(), &mut self.outbox);
     }
 
     fn receive(&mut self, now: Time, bytes: &[u8], out: &mut dyn Output) {

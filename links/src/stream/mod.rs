@@ -5,6 +5,7 @@
 
 mod connection;
 mod settings;
+pub(crate) mod stuffing;
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};

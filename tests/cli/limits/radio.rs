@@ -19,15 +19,14 @@ const IS_CAPPED: &str = "SLIMWIRE_TEST_IS_CAPPED";
 
 /// A daemon would need root to hear gateways, so the link runs in a second copy of this test, under the caps.
 #[test]
-fn nodes_addresses_and_gateways_past_the_limits_give_way() {
+fn nodes_addresses_and_gateways_past_the_limits_are_evicted() {
     if std::env::var_os(IS_CAPPED).is_none() {
         let mut command = Command::new(std::env::current_exe().unwrap());
         command.args(["--exact", std::thread::current().name().unwrap()]).env(IS_CAPPED, "1");
         return assert_says(&expect_exit(0, capped(256, &command).output().unwrap()).stdout, "1 passed");
     }
     let (host, router) = (address(0), address(1));
-    let mut settings = Settings::new(vec![host], vec!["2001:db8:2::/64".parse().unwrap()], || 1);
-    settings.lanes = 1;
+    let settings = Settings::new(vec![host], vec!["2001:db8:2::/64".parse().unwrap()], || 1);
     let (pan, destination) = (settings.pan, settings.mac);
     let mut link = Endpoint::new(Radio::new(settings), Path { source: router, mtu: 1500 }, 1);
     let mut gateway = Gateway::new((host, 1).into(), (router, zep::PORT).into(), pan);
@@ -39,17 +38,17 @@ fn nodes_addresses_and_gateways_past_the_limits_give_way() {
         let (mut hosts, source) = (Hosts::EXAMPLE_V6.reversed(), Address::Long(sender));
         hosts.source =
             std::net::Ipv6Addr::from_bits(0x2001_0db8_0002 << 80 | u128::from(source.iid())).into();
-        gateway.address = SocketAddr::new(host, 1 + (sender / 200) as u16);
+        gateway.address = SocketAddr::new(host, 1 + (sender / 72) as u16);
         for packet in gateway.send(Ends { source, destination }, &datagram(hosts, 0, 10)) {
             link.receive(now, &packet, &mut sink);
         }
     }
-    // Levels are reported now and then.
+    // The gauges are updated once a second.
     link.advance(now + Duration::from_secs(2), &mut sink);
     let totals = link.totals();
     assert_eq!(
         ["nodes", "addresses", "gateways"].map(|level| totals.gauges[level]),
-        [131_072, 262_144, 1024]
+        [131_072, 262_144, 4096]
     );
     assert_eq!(delivered, SENDERS, "{:?}", totals.drops);
 }

@@ -96,7 +96,7 @@ impl Form {
     }
 
     /// Each mode saves at least two bytes over the one before, which pays for naming a context; a tie goes to
-    /// the form that needs no name.
+    /// the form that needs no context identifier.
     #[cold]
     fn shortest(contexts: &Contexts, address: &[u8; 16], mac: &Address) -> Self {
         let address = u128::from_be_bytes(*address);
@@ -247,7 +247,7 @@ fn embedded_context(contexts: &Contexts, group: u128) -> Option<ContextId> {
         .map(|(id, _)| id)
 }
 
-/// A prefix as a group holds it. There is room for 64 bits.
+/// A prefix as it is embedded in a multicast address, which has room for 64 bits.
 fn embed(prefix: &Prefix) -> Option<u128> {
     (prefix.mask & IID == 0).then(|| u128::from(prefix.len()) << 96 | prefix.bits >> 32)
 }

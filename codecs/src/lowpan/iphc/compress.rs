@@ -69,12 +69,12 @@ fn compress_chain<'a>(
         return Ok((1, ip.bytes()));
     }
     let room = room.min(mac::MAX_FRAME_LEN - mac::FCS_LEN);
-    let mut most = usize::MAX;
-    while most > 0 {
+    let mut max_headers = usize::MAX;
+    while max_headers > 0 {
         let mut out = buffer.writer();
-        match write_chain(config, ends, ip, most, room, &mut out)? {
+        match write_chain(config, ends, ip, max_headers, room, &mut out)? {
             Attempt::Done { payload } => return Ok((out.len, payload)),
-            Attempt::KeepOnly { headers } => most = headers,
+            Attempt::KeepOnly { headers } => max_headers = headers,
         }
     }
     Err(Error::TooBig)
@@ -118,7 +118,7 @@ fn write_chain<'a>(
     config: &Config,
     ends: &Ends,
     outer: Ipv6<'a>,
-    most: usize,
+    max_headers: usize,
     room: usize,
     out: &mut Writer,
 ) -> Result<Attempt<'a>, Error> {
@@ -126,7 +126,7 @@ fn write_chain<'a>(
     let (mut written, mut worthwhile) = (0, 0);
     loop {
         let (number, rest) = header.following();
-        let next = Header::compressible(config, number, rest).filter(|_| written + 1 < most);
+        let next = Header::compressible(config, number, rest).filter(|_| written + 1 < max_headers);
         match header {
             Header::Ipv6(ip) if written == 0 => {
                 base::compress(&config.contexts, ends, ip, next.is_some(), out)
@@ -165,7 +165,7 @@ fn write_chain<'a>(
 }
 
 /// Under a multicast header, Wireshark takes an elided destination from the MAC address, against §3.2.2. So
-/// there the identifier on offer is one that cannot match.
+/// in that case the compressor is given an identifier that cannot match.
 fn inner_ends(outer: Ipv6, inner: Ipv6) -> Ends {
     let mut ends = ends_of(outer);
     if outer.destination().is_multicast() {

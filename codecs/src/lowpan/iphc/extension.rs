@@ -89,7 +89,7 @@ pub(super) fn restore(id: u8, input: &mut Reader, out: &mut [u8]) -> Result<Head
     };
     let len = (FIXED_LEN + body.len()).next_multiple_of(UNIT);
     let padding = padding(len - FIXED_LEN - body.len());
-    let is_sound = match (protocol, body) {
+    let is_valid = match (protocol, body) {
         // The length of a header in a true fragment cannot be inferred from the frame.
         (protocol::FRAGMENT, [offset, offset_and_more, _, _, _, _]) => {
             !next_is_compressed || (*offset == 0 && offset_and_more & 0b1111_1001 == 0)
@@ -97,7 +97,7 @@ pub(super) fn restore(id: u8, input: &mut Reader, out: &mut [u8]) -> Result<Head
         (protocol::FRAGMENT, _) => false,
         _ => has_options(protocol) || padding.len() == 0,
     };
-    if !is_sound {
+    if !is_valid {
         return Err(Error::BadExtensionHeader);
     }
     let bytes = [next_header, (len / UNIT - 1) as u8].into_iter().chain(body.iter().copied()).chain(padding);

@@ -1,5 +1,5 @@
 use super::*;
-use crate::lowpan::reassembly::{MAX_IN_ALL, MAX_PER_SENDER, TIMEOUT};
+use crate::lowpan::reassembly::{MAX_PER_SENDER, MAX_TOTAL, TIMEOUT};
 
 const SEQUENCE: usize = 2;
 
@@ -108,11 +108,11 @@ fn one_sender_cannot_crowd_out_another() {
     let (packet, mut receiver) = (udp_packet([1, 2], 150), Receiver::default());
     let honest = fragments(1, 0, &packet);
     assert_eq!(receiver.take(&honest[0]), Ok(None));
-    for tag in 0..5 * MAX_IN_ALL as u16 {
+    for tag in 0..5 * MAX_TOTAL as u16 {
         assert_eq!(receiver.take(&fragments(9, tag, &packet)[0]), Ok(None));
     }
     assert_eq!(receiver.take(&honest[1]), Ok(Some(packet)));
-    assert_eq!(receiver.losses(), [Error::ReassemblyFull; 5 * MAX_IN_ALL - MAX_PER_SENDER]);
+    assert_eq!(receiver.losses(), [Error::ReassemblyFull; 5 * MAX_TOTAL - MAX_PER_SENDER]);
     receiver.decompressor.expire(Time::NEVER);
     assert_eq!(receiver.losses(), [Error::UnfinishedDatagram; MAX_PER_SENDER]);
 }
@@ -120,7 +120,7 @@ fn one_sender_cannot_crowd_out_another() {
 #[test]
 fn many_senders_cannot_take_more_than_the_limit() {
     let (packet, mut receiver) = (udp_packet([1, 2], 150), Receiver::default());
-    for sender in 0..MAX_IN_ALL as u16 + 10 {
+    for sender in 0..MAX_TOTAL as u16 + 10 {
         assert_eq!(receiver.take(&fragments(sender, 0, &packet)[1]), Ok(None));
     }
     assert_eq!(receiver.losses(), [Error::ReassemblyFull; 10]);

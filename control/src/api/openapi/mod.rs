@@ -11,7 +11,7 @@ use utoipa::OpenApi;
 use self::schemas::{entries, reference};
 use super::extract::MAX_BODY_BYTES;
 use super::problem::Problem;
-use super::{appliance, capture, contexts, flows, links, nodes, profiles, usage};
+use super::{appliance, capture, contexts, flows, links, nodes, profiles, radio, usage};
 use crate::view::{LinkStatus, ProfileStatus};
 
 #[derive(OpenApi)]
@@ -41,6 +41,9 @@ use crate::view::{LinkStatus, ProfileStatus};
         nodes::list,
         flows::list,
         capture::capture,
+        nodes::forget,
+        radio::get,
+        radio::repair,
         usage::of_link,
         usage::of_month,
         appliance::healthz,

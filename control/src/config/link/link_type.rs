@@ -1,3 +1,4 @@
+use std::path::Path;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -19,8 +20,13 @@ pub(crate) trait LinkType {
         None
     }
 
-    /// Its `device`, which no other link may share. The dataplane finds conflicts of prefixes and peers.
-    fn device(&self) -> Option<String> {
+    /// Its devices, which no other link may share. The dataplane finds conflicts of prefixes and peers.
+    fn devices(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// The file of its IEEE 802.15.4 keys.
+    fn radio_key_file(&self) -> Option<&Path> {
         None
     }
 

@@ -1,5 +1,6 @@
 //! `[links.NAME]`. Each type of link has a file here, and a line in `link_types!`.
 
+mod attachment;
 mod ipcomp;
 mod link_type;
 mod radio;

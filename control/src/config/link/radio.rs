@@ -1,4 +1,5 @@
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,39 +7,68 @@ use std::time::Duration;
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::lowpan::{ContextId, mac};
+use slimwire_dataplane::SerialPort;
 use slimwire_links::{self as link, radio};
 use utoipa::ToSchema;
 
+use super::attachment::Attachment;
 use super::link_type::LinkType;
-use crate::abro_version;
 use crate::config::invalid::Invalid;
 use crate::config::rules::{distinct, sized, within};
 use crate::config::values::{Address, Interval, Prefix, display_as_inner, not_a, text_value};
+use crate::{abro_version, radio_store};
 
-const MOST_GATEWAYS: usize = 4096;
+const MAX_GATEWAYS: usize = 4096;
 
-/// A 6LoWPAN border router for 802.15.4 nodes, behind gateways that speak ZEP.
+/// A 6LoWPAN border router and RPL root for an IEEE 802.15.4 network. It needs `radios`, `gateways` or both.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(examples(json!({ "type": "radio", "gateways": ["198.51.100.9"], "prefixes": ["2001:db8:6::/64"] })))]
 pub(crate) struct Radio {
-    /// The hosts that may send frames. Each may run several gateways; replies go to the port they sent from.
+    /// Radios to open: `spinel:DEVICE` for OpenThread's RCP firmware, `slip:DEVICE` for Contiki-NG's slip-radio, or
+    /// `zep:ADDRESS:PORT` for a ZEP server. A device is a tty, which `?speed=N&flow_control=rts-cts` may follow, or
+    /// `tcp://HOST:PORT`.
+    radios: Option<Vec<Attachment>>,
+    /// The hosts that may send ZEP. Each may run several gateways; replies go to the port that they sent from.
+    /// With `radios` it may be empty or left out, but answers always have it.
+    #[serde(default)]
+    #[schema(required = true)]
     gateways: Vec<Address>,
     /// The nodes' IPv6 networks. The first /64 of each is advertised.
     prefixes: Vec<Prefix>,
     /// The PAN identifier. By default 0x0023.
     #[schema(maximum = 65534)]
     pan: Option<u16>,
-    /// The channel that gateways are told to send on. By default 26.
+    /// The radio channel. By default 26.
     #[schema(maximum = 255)]
     channel: Option<u8>,
+    /// The transmit power of Spinel and slip-radio radios, in dBm. By default each keeps its own.
+    #[schema(minimum = -128, maximum = 127)]
+    tx_power: Option<i8>,
+    /// Makes the link the root of an RPL DODAG in this mode of operation. By default RPL is off.
+    #[schema(inline)]
+    rpl: Option<RplMode>,
+    /// The objective function that nodes choose parents by. By default `of0` in storing mode, and otherwise `mrhof`.
+    #[schema(inline)]
+    rpl_objective: Option<RplObjective>,
+    /// The RPLInstanceID. By default 0.
+    #[schema(maximum = 127)]
+    rpl_instance: Option<u8>,
+    /// The lifetime of RPL routes. A shorter one notices a dead node sooner, and costs more messages. By default 30m.
+    rpl_lifetime: Option<Interval>,
+    /// A file of AES keys, which turns IEEE 802.15.4 security on. A relative path starts at the config's folder.
+    #[schema(value_type = Option<String>, min_length = 1)]
+    key_file: Option<PathBuf>,
+    /// The security level to send at, and the lowest to accept: 5, 6 or 7, for a MIC of 4, 8 or 16 bytes. By default 5.
+    #[schema(minimum = 5, maximum = 7)]
+    security_level: Option<u8>,
     /// Prefixes that need not be sent, by their numbers from 0 to 15. By default none.
     contexts: Option<BTreeMap<u8, Prefix>>,
-    /// How long a context is decompress-only as it comes and as it goes. By default 300s.
+    /// How long a context is decompress-only after it is added, and before it is withdrawn. By default 300s.
     context_delay: Option<Interval>,
     /// Our address on the air, which gives our IPv6 addresses there. By default 02:73:6c:69:6d:77:69:72.
     mac: Option<Mac>,
-    /// Whether the gateways' radios acknowledge frames, and send ours again, by themselves. By default slimwire
+    /// Whether the gateways' radios acknowledge and retransmit frames by themselves. By default slimwire
     /// acknowledges, and asks for no acknowledgements.
     gateways_acknowledge: Option<bool>,
     /// Leaves out UDP checksums, to save two bytes. Only for traffic that has other integrity checks both end to
@@ -46,12 +76,26 @@ pub(crate) struct Radio {
     elide_udp_checksums: Option<bool>,
     /// Computes UDP checksums that nodes left out, on the same condition. By default such packets are dropped.
     restore_udp_checksums: Option<bool>,
-    /// Shares of the gateways and nodes, to use several cores. By default 4.
+    /// It has no effect, since a radio link has one lane. It is accepted for the sake of older configs.
     #[schema(minimum = 1, maximum = 64)]
     lanes: Option<u8>,
     /// The UDP port that gateways send to. By default 17754.
     #[schema(minimum = 1, maximum = 65535)]
     port: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+enum RplMode {
+    Storing,
+    NonStoring,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum RplObjective {
+    Of0,
+    Mrhof,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -83,22 +127,103 @@ fn context((number, prefix): (&u8, &Prefix)) -> Result<(ContextId, Ipv6Net), Inv
 }
 
 impl Radio {
+    fn radios(&self) -> &[Attachment] {
+        self.radios.as_deref().unwrap_or_default()
+    }
+
+    fn rpl(&self) -> Option<radio::Rpl> {
+        let defaults = radio::Rpl::new(match self.rpl? {
+            RplMode::Storing => radio::Mode::Storing,
+            RplMode::NonStoring => radio::Mode::NonStoring,
+        });
+        let objective = self.rpl_objective.map_or(defaults.objective, |objective| match objective {
+            RplObjective::Of0 => radio::Objective::Of0,
+            RplObjective::Mrhof => radio::Objective::Mrhof,
+        });
+        let lifetime = self.rpl_lifetime.map_or(defaults.lifetime, |lifetime| lifetime.0);
+        Some(radio::Rpl {
+            objective,
+            lifetime,
+            instance: self.rpl_instance.unwrap_or(defaults.instance),
+            ..defaults
+        })
+    }
+
+    fn check_radios(&self) -> Result<(), Invalid> {
+        if self.radios().is_empty() && self.gateways.is_empty() {
+            let fix = format!("list 1 to {MAX_GATEWAYS} hosts, or set `radios`");
+            return Err(Invalid::at("gateways", "the link has no radio", fix));
+        } else if !self.gateways.is_empty() {
+            sized("gateways", &self.gateways, MAX_GATEWAYS, "hosts")?;
+        }
+        distinct("gateways", &self.gateways)?;
+        if !self.radios().is_empty() {
+            sized("radios", self.radios(), radio::MAX_RADIOS, "radios")?;
+        }
+        let place = |it: &Attachment| it.device().map_or_else(|| it.to_string(), ToString::to_string);
+        distinct("radios", &self.radios().iter().map(place).collect::<Vec<_>>())?;
+        let has_slip = self.radios().iter().any(|it| matches!(it.radio, radio::Attachment::Slip(_)));
+        if has_slip && self.tx_power.is_some_and(i8::is_negative) {
+            return Err(Invalid::at(
+                "tx_power",
+                "slip-radio's protocol has no negative values",
+                "use 0 or more",
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_rpl_and_security(&self) -> Result<(), Invalid> {
+        let dependents = [
+            ("rpl_objective", self.rpl_objective.is_some(), "rpl", self.rpl.is_some()),
+            ("rpl_instance", self.rpl_instance.is_some(), "rpl", self.rpl.is_some()),
+            ("rpl_lifetime", self.rpl_lifetime.is_some(), "rpl", self.rpl.is_some()),
+            ("security_level", self.security_level.is_some(), "key_file", self.key_file.is_some()),
+        ];
+        if let Some((key, _, needed, _)) =
+            dependents.into_iter().find(|&(_, is_set, _, is_on)| is_set && !is_on)
+        {
+            return Err(Invalid::at(
+                key,
+                format!("it has no effect without `{needed}`"),
+                "set that too, or leave it out",
+            ));
+        }
+        if let Some(rpl) = self.rpl() {
+            within("rpl_instance", rpl.instance, 0..=127)?;
+            let lifetimes = Interval::between(radio::MIN_RPL_LIFETIME, Duration::from_hours(7 * 24));
+            within("rpl_lifetime", Interval(rpl.lifetime), lifetimes)?;
+        }
+        if self.key_file.is_some() && matches!(self.mac, Some(Mac(mac::Address::Short(_)))) {
+            return Err(Invalid::at(
+                "mac",
+                "link security needs an extended address",
+                "give one of eight bytes",
+            ));
+        }
+        self.security_level.map_or(Ok(()), |level| within("security_level", level, 5..=7))
+    }
+
     fn settings(&self) -> radio::Settings {
         let gateways = self.gateways.iter().map(|gateway| gateway.0).collect();
         let prefixes = self.prefixes.iter().filter_map(ipv6).collect();
-        let usual = radio::Settings::new(gateways, prefixes, abro_version::reserve);
+        let defaults = radio::Settings::new(gateways, prefixes, abro_version::reserve);
         radio::Settings {
-            pan: self.pan.unwrap_or(usual.pan),
-            channel: self.channel.unwrap_or(usual.channel),
+            pan: self.pan.unwrap_or(defaults.pan),
+            channel: self.channel.unwrap_or(defaults.channel),
             contexts: self.contexts.iter().flatten().filter_map(|it| context(it).ok()).collect(),
-            context_delay: self.context_delay.map_or(usual.context_delay, |delay| delay.0),
-            mac: self.mac.map_or(usual.mac, |mac| mac.0),
-            gateways_acknowledge: self.gateways_acknowledge.unwrap_or(usual.gateways_acknowledge),
-            elide_udp_checksums: self.elide_udp_checksums.unwrap_or(usual.elide_udp_checksums),
-            restore_udp_checksums: self.restore_udp_checksums.unwrap_or(usual.restore_udp_checksums),
-            lanes: self.lanes.map_or(usual.lanes, usize::from),
-            port: self.port.unwrap_or(usual.port),
-            ..usual
+            context_delay: self.context_delay.map_or(defaults.context_delay, |delay| delay.0),
+            mac: self.mac.map_or(defaults.mac, |mac| mac.0),
+            gateways_acknowledge: self.gateways_acknowledge.unwrap_or(defaults.gateways_acknowledge),
+            elide_udp_checksums: self.elide_udp_checksums.unwrap_or(defaults.elide_udp_checksums),
+            restore_udp_checksums: self.restore_udp_checksums.unwrap_or(defaults.restore_udp_checksums),
+            radios: self.radios().iter().map(|it| it.radio.clone()).collect(),
+            tx_power: self.tx_power,
+            rpl: self.rpl(),
+            key_file: self.key_file.clone(),
+            security_level: self.security_level.and_then(radio::Level::from_repr).unwrap_or_default(),
+            port: self.port.unwrap_or(defaults.port),
+            ..defaults
         }
     }
 }
@@ -109,17 +234,26 @@ impl LinkType for Radio {
     }
 
     fn far_end(&self) -> (&'static str, String) {
-        let shown = match &self.gateways[..] {
-            [only] => only.to_string(),
-            many => format!("{} gateways", many.len()),
-        };
-        ("gateways", shown)
+        match (self.radios(), &self.gateways[..]) {
+            ([], [only]) => ("gateways", only.to_string()),
+            ([], many) => ("gateways", format!("{} gateways", many.len())),
+            ([only], []) => ("radios", only.radio.to_string()),
+            (radios, gateways) => ("radios", format!("{} radios", radios.len() + gateways.len())),
+        }
+    }
+
+    fn devices(&self) -> Vec<String> {
+        self.radios().iter().filter_map(Attachment::device).map(ToString::to_string).collect()
+    }
+
+    fn radio_key_file(&self) -> Option<&Path> {
+        self.key_file.as_deref()
     }
 
     fn check(&self) -> Result<(), Invalid> {
-        sized("gateways", &self.gateways, MOST_GATEWAYS, "hosts")?;
+        self.check_radios()?;
         sized("prefixes", &self.prefixes, radio::MAX_PREFIXES, "networks of nodes")?;
-        distinct("gateways", &self.gateways)?;
+        self.check_rpl_and_security()?;
         let is_usable = |prefix| ipv6(prefix).is_some_and(|prefix| prefix.prefix_len() <= 64);
         if let Some(place) = self.prefixes.iter().position(|prefix| !is_usable(prefix)) {
             let fault = Invalid::new(
@@ -133,11 +267,15 @@ impl LinkType for Radio {
         let delays = Interval::between(Duration::from_secs(1), Duration::from_hours(24));
         within("context_delay", Interval(settings.context_delay), delays)?;
         within("pan", settings.pan, 0..=mac::BROADCAST_PAN - 1)?;
-        within("lanes", settings.lanes, 1..=radio::MAX_LANES)?;
+        self.lanes.map_or(Ok(()), |lanes| within("lanes", lanes, 1..=64))?;
         within("port", settings.port, 1..=u16::MAX)
     }
 
     fn build(&self, _profile: link::Profile) -> Arc<dyn link::Link> {
-        Arc::new(radio::Radio::new(self.settings()))
+        let link = radio::Radio::new(self.settings()).with_driver(SerialPort);
+        Arc::new(match radio_store::storage() {
+            Some(storage) => link.with_storage(storage),
+            None => link,
+        })
     }
 }

@@ -202,8 +202,8 @@ impl LinkType for Serial {
         Some(&self.profile)
     }
 
-    fn device(&self) -> Option<String> {
-        Some(self.device.to_string())
+    fn devices(&self) -> Vec<String> {
+        vec![self.device.to_string()]
     }
 
     fn check(&self) -> Result<(), Invalid> {

@@ -7,8 +7,8 @@ use super::*;
 const UNREACHABLE: (Ipv6Addr, u8, u8) = (SERVER, 1, 3);
 
 fn solicitation(source: Ipv6Addr, target: Ipv6Addr) -> Vec<u8> {
-    Draft::about(kind::NEIGHBOR_SOLICITATION, 0, target)
-        .seal(source, nd::solicited_node_group(target))
+    IcmpBuilder::neighbor(kind::NEIGHBOR_SOLICITATION, 0, target)
+        .finish(source, nd::solicited_node_group(target))
         .to_vec()
 }
 
@@ -51,7 +51,7 @@ fn a_registration_lasts_its_lifetime_however_long_the_node_sleeps() {
     assert_eq!(lab.register(ALICE, in_prefix(77), 120), status::SUCCESS);
     lab.wire(7_190 * SECOND);
     let [node] = &lab.nodes()[..] else { panic!() };
-    assert_eq!((node.gateway.port(), node.link_quality, node.idle), (4000, 255, 7_191 * SECOND));
+    assert_eq!((&*node.gateway, node.link_quality, node.idle), ("192.0.2.9:4000", 255, 7_191 * SECOND));
     let [address] = &node.addresses[..] else { panic!() };
     assert_eq!(
         (address.address, address.is_registered, address.expires_in),
@@ -68,7 +68,7 @@ fn a_registration_lasts_its_lifetime_however_long_the_node_sleeps() {
 }
 
 #[test]
-fn a_duplicate_is_refused_at_its_own_eui_64_until_the_owner_lets_go() {
+fn a_duplicate_is_refused_at_its_own_eui_64_until_the_owner_deregisters() {
     let mut lab = Lab::new();
     [ALICE, BOB].into_iter().for_each(|node| lab.join(node));
     lab.send_up_as(1, Address::Short(5), &registration(address_of(ALICE), BOB, 5, ROUTER_LINK_LOCAL));
@@ -96,7 +96,7 @@ fn the_routers_own_address_cannot_be_registered() {
 
 #[test]
 fn one_node_cannot_fill_the_directory() {
-    let mut lab = Lab::with(Settings { lanes: 1, ..settings() });
+    let mut lab = Lab::new();
     lab.solicit(ALICE);
     for iid in 0..MAX_PER_NODE as u64 {
         assert_eq!(lab.register(ALICE, in_prefix(0x1000 + iid), 600), status::SUCCESS);
@@ -126,8 +126,8 @@ fn a_router_among_the_nodes_checks_and_then_serves_its_hosts_addresses() {
         [(in_prefix(9), 9, 0), (in_prefix(9), 9, 0), (in_prefix(9), 8, 1), (address_of(BOB), 8, 1)]
     {
         let asked = Registration { status: 0, minutes: 5, owner };
-        let mut request = Draft::duplicate_address(kind::DUPLICATE_ADDRESS_REQUEST, address, asked);
-        lab.send_up(ALICE, request.seal(address_of(ALICE), ROUTER_ADDRESS));
+        let mut request = IcmpBuilder::duplicate_address(kind::DUPLICATE_ADDRESS_REQUEST, address, asked);
+        lab.send_up(ALICE, request.finish(address_of(ALICE), ROUTER_ADDRESS));
         let Sent { to, packet, .. } = lab.answer();
         assert_eq!(
             (to, summary(&packet), packet[ipv6::HOP_LIMIT]),
@@ -146,8 +146,8 @@ fn discovery_that_is_malformed_or_has_passed_a_router_is_dropped() {
     forwarded[ipv6::HOP_LIMIT] = 254;
     *damaged.last_mut().unwrap() ^= 1;
     let with = |options: &[u8]| {
-        let mut draft = Draft::about(kind::NEIGHBOR_SOLICITATION, 0, ROUTER_LINK_LOCAL);
-        draft.put(options).seal(address_of(ALICE), ROUTER_LINK_LOCAL).to_vec()
+        let mut builder = IcmpBuilder::neighbor(kind::NEIGHBOR_SOLICITATION, 0, ROUTER_LINK_LOCAL);
+        builder.put(options).finish(address_of(ALICE), ROUTER_LINK_LOCAL).to_vec()
     };
     let (empty_option, cut_option, short_registration) =
         ([1, 0, 0, 0, 0, 0, 0, 0], [1, 2, 0, 0, 0, 0, 0, 0], [33, 1, 0, 0, 0, 0, 0, 5]);
@@ -187,7 +187,7 @@ fn an_ordinary_node_finds_the_router_and_through_it_the_other_nodes() {
 }
 
 #[test]
-fn a_silent_ordinary_node_is_asked_for_and_loses_nothing() {
+fn a_silent_ordinary_node_is_solicited_and_loses_nothing() {
     for (address, asked_at) in [(address_of(ALICE), Address::Long(ALICE)), (in_prefix(5), Address::BROADCAST)]
     {
         let (mut lab, packet) = (Lab::new(), udp(SERVER, address, 500));
@@ -197,7 +197,8 @@ fn a_silent_ordinary_node_is_asked_for_and_loses_nothing() {
         assert_eq!((to, summary(&question).1, &question[48..64]), (asked_at, 135, &address.octets()[..]));
         lab.send_up(
             ALICE,
-            Draft::about(kind::NEIGHBOR_ADVERTISEMENT, 0x60, address).seal(address, ROUTER_LINK_LOCAL),
+            IcmpBuilder::neighbor(kind::NEIGHBOR_ADVERTISEMENT, 0x60, address)
+                .finish(address, ROUTER_LINK_LOCAL),
         );
         assert_eq!(lab.air(5 * SECOND), [Sent { gateway: 0, to: Address::Long(ALICE), packet }]);
     }

@@ -103,7 +103,7 @@ fn output_is_paced_and_bounded_and_no_packet_is_cut_short() {
         assert!(slack < Duration::from_millis(1));
     }
     let arrived = lab.air(Duration::ZERO).len() as u64;
-    assert_eq!((arrived, lab.drops()), (19, vec![("queue_full", 81)]));
+    assert_eq!((arrived, lab.drops()), (25, vec![("queue_full", 75)]));
 }
 
 #[test]
@@ -111,18 +111,16 @@ fn what_still_waits_when_its_gateway_or_the_link_goes_is_a_counted_drop() {
     let with_a_queue = || {
         let mut lab = Lab::new();
         lab.join(ALICE);
-        lab.send_down(&udp(SERVER, address_of(ALICE), 1280));
+        (0..3).for_each(|_| lab.send_down(&udp(SERVER, address_of(ALICE), 1280)));
         lab
     };
-    let waiting = with_a_queue().wire(SECOND).len() as u64 - 1;
-
     let mut lab = with_a_queue();
     lab.reconfigure(Settings { gateways: vec![[192, 0, 2, 10].into()], ..settings() });
-    assert_eq!(lab.drops(), [("unknown_gateway", waiting)]);
+    assert_eq!(lab.drops(), [("unknown_gateway", 3)]);
 
     let mut lab = with_a_queue();
     lab.link.close(lab.now, &mut lab.seen.sink());
-    assert_eq!(lab.drops(), [("link_down", waiting)]);
+    assert_eq!(lab.drops(), [("link_down", 3)]);
 }
 
 #[test]
@@ -137,7 +135,7 @@ fn a_flood_to_one_node_leaves_room_for_another() {
     }
     to_bob += lab.air(2 * SECOND).iter().filter(|sent| sent.to == Address::Long(BOB)).count();
     assert_eq!(to_bob, 100);
-    assert!(matches!(lab.drops()[..], [("node_queue_full", 4_800..)]));
+    assert!(matches!(lab.drops()[..], [("queue_full", 4_800..)]));
 }
 
 #[test]
@@ -196,14 +194,14 @@ fn checksums_are_elided_and_restored_when_the_link_says_so() {
 }
 
 #[test]
-fn damaged_messages_never_upset_the_link() {
+fn damaged_messages_never_break_the_link() {
     let (mut lab, mut random) = (Lab::new(), fastrand::Rng::with_seed(6775));
     let request = Registration { status: 0, minutes: 1, owner: BOB };
-    let mut relayed = Draft::duplicate_address(kind::DUPLICATE_ADDRESS_REQUEST, in_prefix(9), request);
+    let mut relayed = IcmpBuilder::duplicate_address(kind::DUPLICATE_ADDRESS_REQUEST, in_prefix(9), request);
     let samples = [
         router_solicitation(Address::Long(ALICE)),
         registration(address_of(ALICE), ALICE, 1, ROUTER_LINK_LOCAL),
-        relayed.seal(address_of(ALICE), ROUTER_ADDRESS).to_vec(),
+        relayed.finish(address_of(ALICE), ROUTER_ADDRESS).to_vec(),
         ping(address_of(ALICE), ROUTER_ADDRESS),
     ];
     for _ in 0..20_000 {
@@ -211,8 +209,8 @@ fn damaged_messages_never_upset_the_link() {
         let at = random.usize(8..packet.len());
         packet[at] = random.u8(..) >> random.u8(..8);
         let (ip, len) = (Ipv6::new(&packet).unwrap(), random.usize(44..packet.len() + 20).min(packet.len()));
-        let mut draft = Draft::new(ip.payload()[0]);
-        lab.send_up(ALICE, draft.put(&packet[44..len]).seal(ip.source(), ip.destination()));
+        let mut builder = IcmpBuilder::new(ip.payload()[0]);
+        lab.send_up(ALICE, builder.put(&packet[44..len]).finish(ip.source(), ip.destination()));
         lab.wire(SECOND / 50);
     }
     lab.wire(5 * SECOND);

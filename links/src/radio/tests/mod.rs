@@ -12,10 +12,10 @@ use slimwire_codecs::lowpan::mac::{Address, Frame};
 use slimwire_codecs::lowpan::{self, Ends};
 use slimwire_codecs::packet::{Ipv6, ipv6};
 
-use super::draft::Draft;
+use super::builder::IcmpBuilder;
 use super::nd::{self, Icmp, Options, Registration, kind, option, status};
 use super::simulation::{Gateway, registration, router_solicitation};
-use super::{NodeInfo, Radio, Settings, VERSIONS_PER_CHANGE, listing};
+use super::{NodeInfo, Radio, Settings, VERSIONS_PER_CHANGE};
 use crate::offline::{Endpoint, Event, Sink};
 use crate::{Envelope, Path};
 
@@ -53,7 +53,7 @@ fn udp(source: Ipv6Addr, destination: Ipv6Addr, len: usize) -> Vec<u8> {
 }
 
 fn ping(source: Ipv6Addr, destination: Ipv6Addr) -> Vec<u8> {
-    Draft::new(kind::ECHO_REQUEST).put(b"\0\x01\0\x02ping").seal(source, destination).to_vec()
+    IcmpBuilder::new(kind::ECHO_REQUEST).put(b"\0\x01\0\x02ping").finish(source, destination).to_vec()
 }
 
 /// The destination, type and code of an ICMPv6 packet.
@@ -206,11 +206,6 @@ impl Lab {
     }
 
     fn nodes(&mut self) -> Vec<NodeInfo> {
-        let lanes = 0..settings().lanes;
-        let nodes =
-            lanes.clone().flat_map(|lane| listing::nodes_of(self.link.lane(lane), self.now, None, 100));
-        let mut nodes: Vec<_> = nodes.collect();
-        nodes.sort_by_key(|node| node.mac);
-        lanes.fold(nodes, |page, lane| listing::with_addresses(self.link.lane(lane), self.now, page))
+        self.link.lane(0).as_radio().unwrap().nodes(self.now, None, 100)
     }
 }

@@ -28,7 +28,7 @@ fn a_node_hears_over_the_radio_that_another_is_unreachable() {
 fn the_router_answers_pings_from_both_sides() {
     let (mut lab, alice) = (Lab::new(), Address::Long(ALICE).link_local());
     let reply = |source, destination| {
-        Draft::new(kind::ECHO_REPLY).put(b"\0\x01\0\x02ping").seal(source, destination).to_vec()
+        IcmpBuilder::new(kind::ECHO_REPLY).put(b"\0\x01\0\x02ping").finish(source, destination).to_vec()
     };
     for (source, destination, own) in [
         (alice, ROUTER_LINK_LOCAL, ROUTER_LINK_LOCAL),
@@ -54,7 +54,10 @@ fn what_must_stay_on_the_link_is_never_routed() {
         assert_eq!(summary(&lab.answer().packet), (source, 1, code));
     }
     lab.send_up(ALICE, &udp(Ipv6Addr::UNSPECIFIED, SERVER, 50));
-    lab.send_up(ALICE, Draft::new(kind::ROUTER_ADVERTISEMENT).put(&[0; 12]).seal(alice, nd::ALL_NODES));
+    lab.send_up(
+        ALICE,
+        IcmpBuilder::new(kind::ROUTER_ADVERTISEMENT).put(&[0; 12]).finish(alice, nd::ALL_NODES),
+    );
     let for_host = [udp(alice, "ff02::fd".parse().unwrap(), 50), udp(alice, HOST, 50)];
     for_host.iter().for_each(|packet| lab.send_up(ALICE, packet));
 

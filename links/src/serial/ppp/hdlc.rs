@@ -1,20 +1,12 @@
 //! PPP in HDLC-like framing (RFC 1662).
 
-use crc::{CRC_16_IBM_SDLC, Crc};
-
 use crate::DropReason;
 use crate::serial::settings::MAX_MTU;
-use crate::serial::stuffing::{Alphabet, Unstuffer};
+use crate::stream::stuffing::{Unstuffer, hdlc};
 
-const FLAG: u8 = 0x7e;
-const ESCAPE: u8 = 0x7d;
-const FLIPPED: u8 = 0x20;
 const ADDRESS_CONTROL: [u8; 2] = [0xff, 0x03];
 /// The address, control, protocol and FCS.
 const OVERHEAD: usize = 6;
-
-static ALPHABET: Alphabet = Alphabet { end: FLAG, escape: ESCAPE, unescape: |byte| Some(byte ^ FLIPPED) };
-static FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
 
 /// The control characters that must be escaped, a bit for each (§7.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,25 +43,9 @@ impl Format {
         ];
         if out.is_empty() {
             // Ends whatever noise the idle line has picked up (§4.4.2).
-            out.push(FLAG);
+            out.push(hdlc::FLAG);
         }
-        let mut fcs = FCS.digest();
-        for part in header.iter().chain(parts) {
-            fcs.update(part);
-            self.stuff(part, out);
-        }
-        self.stuff(&fcs.finalize().to_le_bytes(), out);
-        out.push(FLAG);
-    }
-
-    fn stuff(self, bytes: &[u8], out: &mut Vec<u8>) {
-        for &byte in bytes {
-            if byte == FLAG || byte == ESCAPE || self.accm.has(byte) {
-                out.extend([ESCAPE, byte ^ FLIPPED]);
-            } else {
-                out.push(byte);
-            }
-        }
+        hdlc::write(header.iter().chain(parts).copied(), |byte| self.accm.has(byte), out);
     }
 }
 
@@ -77,7 +53,7 @@ pub(super) struct Receiver(Unstuffer);
 
 impl Receiver {
     pub(crate) fn new() -> Self {
-        Self(Unstuffer::new(&ALPHABET, MAX_MTU + OVERHEAD))
+        Self(Unstuffer::new(&hdlc::ALPHABET, MAX_MTU + OVERHEAD))
     }
 
     /// Takes a byte, and gives the protocol and information of the frame that it ends.
@@ -91,11 +67,7 @@ impl Receiver {
 }
 
 fn parse(frame: &[u8]) -> Result<(u16, &[u8]), DropReason> {
-    let (body, fcs) =
-        frame.split_last_chunk().filter(|(body, _)| body.len() >= 2).ok_or(DropReason::ShortFrame)?;
-    if FCS.checksum(body) != u16::from_le_bytes(*fcs) {
-        return Err(DropReason::BadFcs);
-    }
+    let body = hdlc::strip_fcs(frame)?;
     split_protocol(body.strip_prefix(&ADDRESS_CONTROL).unwrap_or(body)).ok_or(DropReason::ShortFrame)
 }
 

@@ -1,4 +1,4 @@
-//! Writes the ICMPv6 messages of [`nd`](super::nd).
+//! Builds the ICMPv6 packets that the border router sends.
 
 use std::net::Ipv6Addr;
 use std::ops::Range;
@@ -17,32 +17,40 @@ use crate::IpHeader;
 const PREFIX_AUTONOMOUS: u8 = 0x40;
 const CHECKSUM: Range<usize> = 2..4;
 
-/// A packet that is being written. Its user keeps it within the MTU.
-pub(crate) struct Draft {
+/// An ICMPv6 packet under construction. The caller must keep it within the MTU.
+pub(crate) struct IcmpBuilder {
     bytes: [u8; MTU],
     len: usize,
 }
 
-impl Draft {
+impl IcmpBuilder {
     pub(crate) fn new(kind: u8) -> Self {
-        let mut draft = Self { bytes: [0; _], len: ipv6::HEADER_LEN };
-        draft.put(&[kind, 0, 0, 0]);
-        draft
+        Self::with_code(kind, 0)
+    }
+
+    pub(crate) fn with_code(kind: u8, code: u8) -> Self {
+        let mut builder = Self { bytes: [0; _], len: ipv6::HEADER_LEN };
+        builder.put(&[kind, code, 0, 0]);
+        builder
     }
 
     /// A neighbour solicitation or advertisement.
-    pub(crate) fn about(kind: u8, flags: u8, target: Ipv6Addr) -> Self {
-        let mut draft = Self::new(kind);
-        draft.put(&[flags, 0, 0, 0]).put(&target.octets());
-        draft
+    pub(crate) fn neighbor(kind: u8, flags: u8, target: Ipv6Addr) -> Self {
+        let mut builder = Self::new(kind);
+        builder.put(&[flags, 0, 0, 0]).put(&target.octets());
+        builder
     }
 
     /// A duplicate address request or confirmation.
     pub(crate) fn duplicate_address(kind: u8, address: Ipv6Addr, registration: Registration) -> Self {
         let Registration { status, minutes, owner } = registration;
-        let mut draft = Self::new(kind);
-        draft.put(&[status, 0]).put(&minutes.to_be_bytes()).put(&owner.to_be_bytes()).put(&address.octets());
-        draft
+        let mut builder = Self::new(kind);
+        builder
+            .put(&[status, 0])
+            .put(&minutes.to_be_bytes())
+            .put(&owner.to_be_bytes())
+            .put(&address.octets());
+        builder
     }
 
     pub(crate) fn put(&mut self, bytes: &[u8]) -> &mut Self {
@@ -54,7 +62,7 @@ impl Draft {
     pub(crate) fn option(&mut self, kind: u8, fields: &[&[u8]]) -> &mut Self {
         let len = (2 + fields.iter().map(|field| field.len()).sum::<usize>()).next_multiple_of(OPTION_UNIT);
         let end = self.len + len;
-        fields.iter().fold(self.put(&[kind, (len / OPTION_UNIT) as u8]), |draft, field| draft.put(field));
+        fields.iter().fold(self.put(&[kind, (len / OPTION_UNIT) as u8]), |builder, field| builder.put(field));
         self.len = end;
         self
     }
@@ -74,7 +82,7 @@ impl Draft {
         self.option(option::REGISTRATION, &[&[status, 0, 0, 0], &minutes.to_be_bytes(), &owner.to_be_bytes()])
     }
 
-    /// RFC 6775 §6.1: never on-link, so that nodes send everything to us.
+    /// RFC 6775 §6.1: the prefix is never on-link, so that nodes send everything to the router.
     pub(crate) fn prefix(
         &mut self,
         prefix: Ipv6Addr,
@@ -105,7 +113,8 @@ impl Draft {
         self.option(option::BORDER_ROUTER, &[&low_half_first, &minutes.to_be_bytes(), &address.octets()])
     }
 
-    pub(crate) fn seal(&mut self, source: Ipv6Addr, destination: Ipv6Addr) -> &[u8] {
+    /// Fills in the IPv6 header and the checksum, and returns the packet.
+    pub(crate) fn finish(&mut self, source: Ipv6Addr, destination: Ipv6Addr) -> &[u8] {
         let packet = &mut self.bytes[..self.len];
         let (protocol, traffic_class) = (protocol::ICMPV6, 0);
         IpHeader { source: source.into(), destination: destination.into(), protocol, traffic_class, id: 0 }

@@ -1,16 +1,18 @@
-//! The radio link, with simulated sensors, Linux and RIOT behind its gateways.
+//! The radio link, with simulated sensors and Linux behind its gateways.
 //!
 //! `router_a` is the border router. `router_b` runs no slimwire, and is the host of the gateways.
 
-use std::io::Write;
-use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
-use std::os::unix::process::CommandExt;
-use std::process::Stdio;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
-use std::{env, thread};
+#[path = "../../../links/tests/peers/mod.rs"]
+mod peers;
+mod real_peers;
+mod scripted;
 
-use nix::sys::signal::{Signal, killpg};
+use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use serde_json::Value;
 use slimwire_codecs::Time;
@@ -20,14 +22,18 @@ use slimwire_links::radio::simulation::{Gateway, Reaction, Site};
 use slimwire_links::{Datagram, Envelope};
 
 use crate::guest::{self, Guest};
-use crate::lab::{Appliance, HOST_A, LAN_A, Lab, Namespace, PORTS, Process, WAN_A, WAN_B, wait_for};
+use crate::lab::{Appliance, HOST_A, LAN_A, Lab, Namespace, PORTS, WAN_A, WAN_B, wait_for};
 
 const PAN: u16 = 0x23;
 const POLL: Duration = Duration::from_millis(10);
 const PORT: u16 = 5683;
 
 fn start(lab: &Lab, gateways: &[&str], extra_dataplane: &str) -> Appliance {
-    let link = format!("type = \"radio\"\ngateways = {gateways:?}\nprefixes = [\"2001:db8:6::/64\"]");
+    start_with(lab, &format!("gateways = {gateways:?}"), extra_dataplane)
+}
+
+fn start_with(lab: &Lab, settings: &str, extra_dataplane: &str) -> Appliance {
+    let link = format!("type = \"radio\"\n{settings}\nprefixes = [\"2001:db8:6::/64\"]");
     let contexts = "contexts = { 0 = \"2001:db8:6::/64\", 1 = \"2001:db8:1::/64\" }";
     let router = Appliance::start(
         &lab.router_a,
@@ -201,6 +207,29 @@ fn what_cannot_be_delivered_gets_its_error_and_a_stranger_gets_nothing() {
 }
 
 #[test]
+fn a_sleeping_sensor_stays_reachable_across_a_stop_and_the_saving_is_that_on_the_air() {
+    let lab = Lab::new();
+    let mut router = start(&lab, &[WAN_B[0]], "");
+    let mut sensor = Sensor::new(&lab.router_b, WAN_B[0], WAN_A[0], 1);
+    let (address, server) = (sensor.join(), socket(&lab.host_a, HOST_A[1], PORT));
+    router.end(Signal::SIGTERM);
+    router.restart();
+    router.wait_until_up("plant");
+    for _ in 0..10 {
+        let packet = eventually("a packet for the sensor", || {
+            server.send_to(b"wake up", address).unwrap();
+            sensor.poll().filter(|packet| packet[ipv6::HOP_LIMIT] != 255)
+        });
+        assert_eq!(payload(&packet), b"wake up");
+    }
+    let link: Value =
+        serde_json::from_str(&router.request("GET", "/api/v1/links/plant", "").unwrap().1).unwrap();
+    let number = |field: &str| link["status"]["tx"][field].as_f64().unwrap();
+    assert!(number("wire_bytes") > number("plain_bytes") && number("saving") > 0.2, "{link}");
+    assert!((number("saving") + number("air_bytes") / number("uncompressed_air_bytes") - 1.0).abs() < 1e-9);
+}
+
+#[test]
 fn a_new_context_keeps_the_nodes_and_the_version_rises_even_across_a_restart() {
     const BORDER_ROUTER_OPTION: [u8; 2] = [35, 3];
     let lab = Lab::new();
@@ -308,47 +337,4 @@ fn linux_answers_full_size_pings_and_exchanges_udp_with_the_lan() {
         assert!(ping(STATIC).contains("1240 bytes from"));
     });
     assert_eq!(router.metric("drops_total", &[("link", "plant")]), 0);
-}
-
-/// RIOT forks, so all of its process group is ended.
-struct Riot(Process);
-
-impl Drop for Riot {
-    fn drop(&mut self) {
-        _ = killpg(Pid::from_raw(self.0.0.id() as i32), Signal::SIGKILL);
-    }
-}
-
-#[test]
-#[ignore = "needs a RIOT node: set SLIMWIRE_RIOT to the path of its native binary"]
-fn riot_takes_an_address_registers_and_answers_pings_with_contexts() {
-    let binary = env::var("SLIMWIRE_RIOT").expect("SLIMWIRE_RIOT must be the path of a RIOT native binary");
-    let lab = Lab::new();
-    let mut router = start(&lab, &["::1"], "");
-    let mut command = lab.router_a.command(&binary);
-    command.args(["-z", "[::1]:17754"]).stdin(Stdio::piped()).process_group(0);
-    let mut riot = Riot(Process(command.spawn().unwrap()));
-
-    let address = eventually("a registration", || {
-        let addresses = get(&router, "nodes")["nodes"][0]["addresses"].as_array()?.clone();
-        let is_wanted = |it: &&Value| {
-            it["registered"] == true && it["address"].as_str().unwrap().starts_with("2001:db8:6:")
-        };
-        Some(addresses.iter().find(is_wanted)?["address"].as_str()?.to_owned())
-    });
-    for size in [16, 1232] {
-        lab.host_a.sh(&format!("ping -n -c 5 -i 0.3 -w 30 -s {size} {address}"));
-    }
-    // The ten requests alone could not account for more than ten.
-    for id in [0, 1] {
-        let context = get(&router, &format!("contexts/{id}"));
-        assert!(context["packets"].as_u64().unwrap() >= 20, "{context}");
-    }
-    assert_eq!(router.metric("drops_total", &[("link", "plant")]), 0);
-
-    router.end(Signal::SIGTERM);
-    router.restart();
-    // Its gateway's port is not known until it speaks.
-    writeln!(riot.0.0.stdin.as_mut().unwrap(), "ping -c 1 {}", HOST_A[1]).unwrap();
-    wait_for("the node to be reached again after a restart", || lab.host_a.reaches(&address));
 }

@@ -1,0 +1,236 @@
+//! Real RIOT nodes and OpenThread's real RCP firmware. Each test takes the paths of its peers from the environment.
+
+use std::io::Write;
+use std::net::Ipv4Addr;
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
+use std::time::Instant;
+use std::{env, fs};
+
+use nix::sys::signal::killpg;
+use tempfile::TempDir;
+
+use super::*;
+use crate::lab::Process;
+
+const ECHO_PORT: u16 = 7;
+
+fn peer(variable: &str) -> String {
+    env::var(variable).unwrap_or_else(|_| panic!("{variable} must be set; see docs/radio.md"))
+}
+
+/// A process group, since RIOT forks. It is ended when dropped.
+struct Group(Process);
+
+impl Group {
+    fn spawn(namespace: &Namespace, program: &str, arguments: &[&str]) -> Self {
+        let mut command = namespace.command(program);
+        command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0);
+        Self(Process(command.spawn().unwrap()))
+    }
+
+    /// Gives a line to RIOT's shell.
+    fn run(&mut self, line: &str) {
+        writeln!(self.0.0.stdin.as_mut().unwrap(), "{line}").unwrap();
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        _ = killpg(Pid::from_raw(self.0.0.id() as i32), Signal::SIGKILL);
+    }
+}
+
+fn riot_mac(node: u8) -> String {
+    format!("02:00:00:00:00:00:00:{node:02x}")
+}
+
+fn riot_address(node: u8) -> String {
+    format!("2001:db8:6::{node:x}")
+}
+
+fn riot(lab: &Lab, binary: &str, node: u8, port: u16) -> Group {
+    Group::spawn(
+        &lab.router_a,
+        binary,
+        &["-z", &format!("[::1]:{port}"), &format!("--eui64={}", riot_mac(node))],
+    )
+}
+
+fn node_at(router: &Appliance, node: u8) -> Option<Value> {
+    let has_address = |it: &&Value| {
+        it["addresses"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(|it| it["address"] == riot_address(node) && it["registered"] == true)
+    };
+    get(router, "nodes")["nodes"].as_array()?.iter().find(has_address).cloned()
+}
+
+/// Sends pings until ten of each size are answered, and prints how many that took.
+fn ping(lab: &Lab, address: &str) {
+    for size in [16, 1232] {
+        let printed = lab.host_a.sh(&format!("ping -n -q -c 10 -i 1 -w 120 -s {size} {address}"));
+        println!(
+            "{address}, {size} bytes: {}",
+            printed.lines().find(|line| line.contains("received")).unwrap()
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs RIOT: set SLIMWIRE_RIOT"]
+fn riot_takes_an_address_registers_and_answers_pings_with_contexts() {
+    let lab = Lab::new();
+    let mut router = start(&lab, &["::1"], "");
+    let _node = riot(&lab, &peer("SLIMWIRE_RIOT"), 1, zep::PORT);
+    eventually("a registration", || node_at(&router, 1));
+    ping(&lab, &riot_address(1));
+    // The twenty requests alone could not account for more than twenty.
+    for id in [0, 1] {
+        let context = get(&router, &format!("contexts/{id}"));
+        assert!(context["packets"].as_u64().unwrap() >= 40, "{context}");
+    }
+    router.end(Signal::SIGTERM);
+    router.restart();
+    wait_for("the silent node to be reached after a restart", || lab.host_a.reaches(&riot_address(1)));
+}
+
+/// ```text
+///            ┌─ 2 ─┐
+/// root ─ 1 ──┤     ├── 4      Each link loses one frame in twenty.
+///            └─ 3 ─┘
+/// ```
+fn riot_mesh(binary: &str, key: Option<&str>) {
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let (topology, key_file) = (folder.path().join("topology"), folder.path().join("key"));
+    let names = (1..=4).map(|node| format!("N{node} := {}\n", riot_mac(node)));
+    let links = ["R N1", "N1 N2", "N1 N3", "N2 N4", "N3 N4"].map(|link| format!("{link} 0.95\n"));
+    fs::write(&topology, names.chain(links).collect::<String>()).unwrap();
+    let arguments = ["-t", topology.to_str().unwrap(), "-s", "1", "::1", "17755"];
+    let _air = Group::spawn(&lab.router_a, &peer("SLIMWIRE_ZEP_DISPATCH"), &arguments);
+    let security = key.map(|key| {
+        fs::write(&key_file, key).unwrap();
+        format!("key_file = {key_file:?}\nsecurity_level = 6")
+    });
+    let settings = "radios = [\"zep:[::1]:17755\"]\nrpl = \"storing\"\nrpl_lifetime = \"90s\"\n";
+    let router = start_with(&lab, &(settings.to_owned() + &security.unwrap_or_default()), "");
+
+    let [_first, parent, mut far] = [1, 2, 4].map(|node| riot(&lab, binary, node, 17755));
+    eventually("the farthest node to join", || node_at(&router, 4));
+    let _other_parent = riot(&lab, binary, 3, 17755);
+    ping(&lab, &riot_address(4));
+    assert_eq!(node_at(&router, 4).unwrap()["hops"], 3);
+    let server = socket(&lab.host_a, HOST_A[1], 0);
+    server.set_read_timeout(Some(Duration::from_secs(2))).unwrap();
+    for len in [10, 1000] {
+        eventually("an echo", || {
+            server.send_to(&vec![b'x'; len], (riot_address(4), ECHO_PORT)).unwrap();
+            receive(&server).filter(|(echo, _)| *echo == vec![b'x'; len])
+        });
+    }
+    let before = router.packets("tx");
+    far.run(&format!("ping -c 5 -s 1232 {}", HOST_A[1]));
+    wait_for("the LAN host's answers", || router.packets("tx") >= before + 2);
+
+    drop(parent);
+    let died = Instant::now();
+    thread::sleep(Duration::from_secs(1));
+    lab.host_a.sh(&format!(
+        "for attempt in $(seq 150); do ping -n -c 1 -W 1 {} && exit; sleep 0.5; done; false",
+        riot_address(4)
+    ));
+    println!("reached again {:?} after its parent died", died.elapsed());
+    ping(&lab, &riot_address(4));
+    println!("{}", router.request("GET", "/api/v1/links/plant", "").unwrap().1);
+}
+
+#[test]
+#[ignore = "needs RIOT: set SLIMWIRE_RIOT and SLIMWIRE_ZEP_DISPATCH"]
+fn riot_nodes_three_hops_deep_join_and_recover_from_a_dead_parent() {
+    riot_mesh(&peer("SLIMWIRE_RIOT"), None);
+}
+
+#[test]
+#[ignore = "needs RIOT: set SLIMWIRE_RIOT_SECURED and SLIMWIRE_ZEP_DISPATCH"]
+fn riot_nodes_do_the_same_with_link_security() {
+    // RIOT's default key is the text "pizza_margherita".
+    riot_mesh(&peer("SLIMWIRE_RIOT_SECURED"), Some("70697a7a615f6d617267686572697461"));
+}
+
+/// OpenThread's simulated air is a multicast group on loopback. A datagram is a channel, and a frame with its FCS.
+fn relay_openthread(air: &UdpSocket, sender: &UdpSocket, zep: &UdpSocket, stop: &AtomicBool) {
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !stop.load(Relaxed) {
+                if let Some((datagram, node)) = receive(zep) {
+                    zep.connect(node).unwrap();
+                    if let Ok(zep::Message::Data(data)) = zep::Message::parse(&datagram) {
+                        let message = [&[data.channel], &datagram[zep::MAX_HEADER_LEN..]].concat();
+                        sender.send_to(&message, air.local_addr().unwrap()).unwrap();
+                    }
+                }
+            }
+        });
+        while !stop.load(Relaxed) {
+            if let Some((message, _)) = receive(air).filter(|(_, from)| *from != sender.local_addr().unwrap())
+            {
+                let mut datagram = [0; 256];
+                let len = zep::write(zep::Version::V2, message[0], 0, &message[1..], &mut datagram);
+                _ = zep.send(&datagram[..len]);
+            }
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs OpenThread and RIOT: set SLIMWIRE_OT_RCP and SLIMWIRE_RIOT"]
+fn openthread_rcp_carries_pings_between_the_lan_and_a_riot_node() {
+    const GROUP: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 116);
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let tty = folder.path().join("tty");
+    let air = lab.router_a.enter(|| {
+        use nix::sys::socket::{
+            AddressFamily, SockFlag, SockType, SockaddrIn, bind, setsockopt, socket, sockopt,
+        };
+        let shared = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None).unwrap();
+        setsockopt(&shared, sockopt::ReuseAddr, &true).unwrap();
+        bind(
+            std::os::fd::AsRawFd::as_raw_fd(&shared),
+            &SockaddrIn::from(std::net::SocketAddrV4::new(GROUP, 9000)),
+        )
+        .unwrap();
+        UdpSocket::from(shared)
+    });
+    air.join_multicast_v4(&GROUP, &Ipv4Addr::LOCALHOST).unwrap();
+    air.set_read_timeout(Some(POLL)).unwrap();
+    let (sender, zep) = (socket(&lab.router_a, "127.0.0.1", 9002), socket(&lab.router_a, "::1", 17755));
+
+    // The firmware speaks Spinel on its standard streams, and keeps a file in its working folder.
+    let pty = nix::pty::openpty(None, None).unwrap();
+    std::os::unix::fs::symlink(nix::unistd::ttyname(&pty.slave).unwrap(), &tty).unwrap();
+    let mut command = lab.router_a.command(&peer("SLIMWIRE_OT_RCP"));
+    command.arg("1").current_dir(folder.path()).stdin(pty.master.try_clone().unwrap()).stdout(pty.master);
+    let _firmware = Process(command.spawn().unwrap());
+
+    let stop = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let _stop = SetOnDrop(&stop);
+        scope.spawn(|| relay_openthread(&air, &sender, &zep, &stop));
+        let router = start_with(
+            &lab,
+            &format!("radios = [\"spinel:{}\"]\nrpl = \"storing\"\ntx_power = 3", tty.display()),
+            "",
+        );
+        let _node = riot(&lab, &peer("SLIMWIRE_RIOT"), 1, 17755);
+        eventually("the node to join", || node_at(&router, 1).filter(|node| node["hops"] == 1));
+        ping(&lab, &riot_address(1));
+        let radio = &get(&router, "radio")["radios"][0];
+        assert!(
+            radio["firmware"].as_str().unwrap().contains("OPENTHREAD") && radio["last_error"].is_null(),
+            "{radio}"
+        );
+        println!("{radio}\n{}", get(&router, "nodes"));
+    });
+}
