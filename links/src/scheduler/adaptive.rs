@@ -25,7 +25,7 @@ const BASE_PERIOD: Duration = Duration::from_secs(30);
 const DELAY_THRESHOLD: f64 = 0.008;
 const MAX_JITTER: f64 = 0.03;
 /// A queue is drained over this many seconds, but at no less than `MIN_DRAIN_RATE` of the capacity.
-const DRAIN_TIME: f64 = 1.2;
+const DRAIN_TIME: f64 = 0.7;
 const MIN_DRAIN_RATE: f64 = 0.35;
 /// The share of the capacity to use once the queue has gone.
 const RESUME_RATE: f64 = 0.95;
@@ -39,6 +39,11 @@ const SATURATED: f64 = 0.8;
 const OVERFLOWING: f64 = 0.85;
 /// The rate does not rise until no lane has seen a queue for this long.
 const CALM: Duration = Duration::from_millis(300);
+/// The capacity is the median of this many measurements.
+const ESTIMATES: usize = 5;
+/// A delay that stays within this many seconds for `PLATEAU_TIME` is steady.
+const PLATEAU_RANGE: f64 = 0.025;
+const PLATEAU_TIME: Duration = Duration::from_secs(1);
 const HISTORY_STEP: Duration = Duration::from_millis(50);
 const MAX_HISTORY: usize = 160;
 
@@ -118,14 +123,22 @@ impl DelayTracker {
     }
 }
 
+/// A raised delay that has not changed.
+struct Plateau {
+    since: Time,
+    queue_delay: f64,
+    highest_rate: f64,
+}
+
 /// The rate of one link. Rates are in bytes a second.
 pub(super) struct Controller {
     range: RangeInclusive<f64>,
     rate: f64,
     /// As last measured.
     capacity: f64,
-    /// While a queue stands: the capacity that was measured when it formed.
-    episode: Option<f64>,
+    /// The latest measurements of the capacity. It is empty unless a queue stands.
+    estimates: VecDeque<f64>,
+    plateau: Option<Plateau>,
     last_queue: Time,
     last_sample: Time,
     /// How many bytes the link had sent at recent times.
@@ -141,7 +154,8 @@ impl Controller {
             range: least.min(most)..=most,
             rate: most,
             capacity: 0.0,
-            episode: None,
+            estimates: VecDeque::new(),
+ plateau: None,
             last_queue,
             last_sample,
             history,
@@ -170,13 +184,10 @@ impl Controller {
                 DELAY_THRESHOLD + sample.jitter + FULL_PACKET as f64 / self.rate.max(self.capacity);
             if sample.queue_delay <= threshold {
                 self.grow(now, if is_saturated { elapsed } else { 0.0 });
-            } else if let Some(capacity) = self.episode.filter(|&capacity| sent_rate < 0.75 * capacity)
-                && (delivery_rate / sent_rate - 1.0).abs() < 0.03
-            {
-                // Sending much less has not shortened the delay, so it is no queue: the path has grown longer.
+            } else if let Some(capacity) = self.capacity_if_path_grew(now, sample, sent_rate) {
                 tracker.rebase();
                 self.capacity = capacity;
-            } else if is_saturated || self.episode.is_some() || delivery_rate < OVERFLOWING * sent_rate {
+            } else if is_saturated || !self.estimates.is_empty() || delivery_rate < OVERFLOWING * sent_rate {
                 self.drain(now, sample, delivery_rate, after);
             }
         }
@@ -184,21 +195,38 @@ impl Controller {
         (8.0 * self.rate) as u64
     }
 
-    fn drain(&mut self, now: Time, sample: &Sample, capacity: f64, sent_by_sample: f64) {
+    /// A delay that sending much less does not shorten is no queue: the path has grown longer. This then gives
+    /// the rate that the line was carrying.
+    fn capacity_if_path_grew(&mut self, now: Time, sample: &Sample, sent_rate: f64) -> Option<f64> {
+        self.plateau.take_if(|plateau| {
+            (plateau.queue_delay - sample.queue_delay).abs() > PLATEAU_RANGE || sample.delivered_share < OVERFLOWING
+        });
+        let plateau = self.plateau.get_or_insert(Plateau { since: now, queue_delay: sample.queue_delay, highest_rate: 0.0 });
+        plateau.highest_rate = plateau.highest_rate.max(sent_rate);
+        (now >= plateau.since + PLATEAU_TIME && sent_rate < SATURATED * plateau.highest_rate).then_some(plateau.highest_rate)
+    }
+
+    fn drain(&mut self, now: Time, sample: &Sample, delivery_rate: f64, sent_by_sample: f64) {
+        self.estimates.drain(..(self.estimates.len() + 1).saturating_sub(ESTIMATES));
+        self.estimates.push_back(delivery_rate);
+        let mut sorted: [f64; ESTIMATES] = std::array::from_fn(|it| self.estimates.get(it).copied().unwrap_or(f64::MAX));
+        sorted.sort_by(f64::total_cmp);
+        let capacity = sorted[(self.estimates.len() - 1) / 2];
         // The sample is a round trip old. The queue has since gained what was sent, and lost what the line carried.
         let sent_since = self.history.back().map_or(0.0, |&(_, total)| total as f64 - sent_by_sample);
         let backlog =
             sent_since + capacity * (sample.queue_delay - now.since(*sample.sent.end()).as_secs_f64());
         self.rate = (RESUME_RATE * capacity - backlog.max(0.0) / DRAIN_TIME).max(MIN_DRAIN_RATE * capacity);
         (self.capacity, self.last_queue) = (capacity, now);
-        self.episode.get_or_insert(capacity);
     }
 
     fn grow(&mut self, now: Time, seconds: f64) {
         if now.since(self.last_queue) < CALM {
             return;
         }
-        if self.episode.take().is_some() {
+        self.plateau = None;
+        if !self.estimates.is_empty() {
+            self.estimates.clear();
             self.rate = RESUME_RATE * self.capacity;
         }
         self.rate *=

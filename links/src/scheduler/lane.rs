@@ -95,7 +95,8 @@ impl ShapedLane {
             return work(self.inner.as_mut(), out);
         }
         let mut meter =
-            Meter { now, pacer: &mut self.pacer, held: &mut self.held, out, produced: 0, sent: 0 };
+            Meter::new(now, &mut self.pacer, &mut self.held, out);
+        meter.is_out_of_turn = self.in_line != NO_BACKLOG;
         work(self.inner.as_mut(), &mut meter);
         if !self.held.is_empty() && self.unfinished.is_none() {
             self.unfinished = Some(Class::Default);
@@ -168,9 +169,11 @@ impl ShapedLane {
                     break;
                 }
             };
+            // After a held frame, the open bundle is an old one, which waking the lane would send out of turn.
+            let has_old_bundle = !self.held.is_empty() && self.inner.pending_len() > 0;
             let cost = self.send_frame(now, class, out);
             self.pacer.finish(class, cost);
-            if self.deferred_since != Time::NEVER {
+            if self.deferred_since != Time::NEVER && !has_old_bundle {
                 self.wake_inner(now, out);
             }
         }
@@ -181,7 +184,7 @@ impl ShapedLane {
     /// Uses one turn: compresses packets of `class` until a frame leaves. It returns the bytes that this added.
     fn send_frame(&mut self, now: Time, class: Class, out: &mut dyn Output) -> usize {
         let Self { inner, pacer, queue, held, frame_len, last_cost, .. } = self;
-        let mut meter = Meter { now, pacer, held, out, produced: 0, sent: 0 };
+        let mut meter = Meter::new(now, pacer, held, out);
         let (pending_before, mut waited) = (inner.pending_len(), Duration::ZERO);
         meter.release_frame();
         while meter.sent == 0 {
@@ -304,7 +307,7 @@ impl Lane for ShapedLane {
         // Sending a whole queue at once would only overflow the modem.
         self.queue.discard(DropReason::OverRate, out.counters());
         let mut meter =
-            Meter { now, pacer: &mut self.pacer, held: &mut self.held, out, produced: 0, sent: 0 };
+            Meter::new(now, &mut self.pacer, &mut self.held, out);
         self.inner.close(now, &mut meter);
         while meter.release_frame() {}
     }

@@ -11,6 +11,8 @@ use crate::{Counters, Egress, Output, Path, PathReport, PlainRoute, Restored, wi
 
 /// With more frames than this waiting, the oldest is sent at once.
 const MAX_HELD: usize = 64;
+/// Frames this short, such as acknowledgements, may leave out of turn.
+const MAX_CONTROL_LEN: usize = 128;
 
 /// The later pieces of a split packet. Each waits for a turn, so that other lanes can send between them.
 #[derive(Default)]
@@ -32,17 +34,24 @@ impl HeldFrames {
 }
 
 pub(super) struct Meter<'a> {
-    pub(super) now: Time,
+    now: Time,
     pub(super) pacer: &'a mut Pacer,
-    pub(super) held: &'a mut HeldFrames,
-    pub(super) out: &'a mut dyn Output,
+    held: &'a mut HeldFrames,
+    out: &'a mut dyn Output,
+    /// Whether the lane is waiting for its turn.
+    pub(super) is_out_of_turn: bool,
     /// The bytes that the lane has produced through this meter, with the line's overhead.
     pub(super) produced: usize,
     /// The bytes that have left through it.
     pub(super) sent: usize,
 }
 
-impl Meter<'_> {
+impl<'a> Meter<'a> {
+    #[inline]
+    pub(super) fn new(now: Time, pacer: &'a mut Pacer, held: &'a mut HeldFrames, out: &'a mut dyn Output) -> Self {
+        Self { now, pacer, held, out, is_out_of_turn: false, produced: 0, sent: 0 }
+    }
+
     /// Sends the oldest held frame, and says whether there was one.
     pub(super) fn release_frame(&mut self) -> bool {
         let Some((mut frame, carried)) = self.held.frames.pop_front() else { return false };
@@ -70,7 +79,8 @@ impl Output for Meter<'_> {
 
     fn transmit_bundle(&mut self, packet: &[u8], carried: u16) {
         self.produced += wire_len(packet) + self.pacer.overhead();
-        if self.held.is_empty() && !(self.held.is_splitting && self.sent > 0) {
+        let must_wait = self.sent > 0 || self.is_out_of_turn && packet.len() > MAX_CONTROL_LEN;
+        if self.held.is_empty() && !(self.held.is_splitting && must_wait) {
             self.charge(wire_len(packet));
             return self.out.transmit_bundle(packet, carried);
         }

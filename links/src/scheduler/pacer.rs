@@ -15,7 +15,7 @@ use crate::{Class, DropReason, PathReport};
 
 const ETHERNET_HEADER_LEN: usize = 14;
 /// Priority traffic should wait no longer than this for a frame that is already on the line.
-const MAX_FRAME_TIME: Duration = Duration::from_millis(25);
+const MAX_FRAME_TIME: Duration = Duration::from_millis(20);
 /// Shorter frames would be mostly headers.
 const MIN_FRAME_LEN: usize = 256;
 /// Splitting costs headers, so it stops this long after the last priority packet.

@@ -83,12 +83,44 @@ fn a_rate_can_be_set_and_lifted_while_the_link_runs() {
     assert!(!line.links[0][0].totals().gauges.contains_key("rate_bits_per_second"));
 }
 
+#[test]
+fn calls_marked_or_not_wait_for_one_frame_at_most() {
+    // On the slower line a full packet takes 94 ms, so it must be split.
+    for (tos, bits_per_second) in [(EF, 500_000), (0, 500_000), (EF, 128_000)] {
+        let mut line = Line::new(bits_per_second * 1024 / 1000, &[rate(bits_per_second)]);
+        (0..if bits_per_second > 200_000 { 3 } else { 1 }).for_each(|number| line.add(0, call(number, tos), CALL_RATE));
+        line.run(2);
+        let idle = line.run(1)[&CALL_PORT].worst_delay();
+        add_downloads(&mut line, 20, 1_000_000);
+        line.run(2);
+        let call = &line.run(10)[&CALL_PORT];
+        assert!(call.delays.len() >= 499, "{tos}: {} arrived", call.delays.len());
+        assert!(call.worst_delay() < idle + 30 * MS, "{tos}, {bits_per_second}: {:?} after {idle:?}", call.worst_delay());
+    }
+}
+
 fn adaptive_line() -> Line {
     let mut line = Line::new(2_048_000, &[Shaping { rate_min: Some(256_000), ..rate(2_000_000) }]);
     line.add(0, call(0, EF), CALL_RATE);
     add_downloads(&mut line, 4, 2_400_000);
     line.run(3);
     line
+}
+
+#[test]
+fn the_rate_follows_a_fade_and_the_recovery() {
+    let mut line = adaptive_line();
+    line.modem.bits_per_second = 512_000;
+    line.run(5);
+    assert!(line.run(1)[&CALL_PORT].worst_delay() < 40 * MS);
+    let mut delays = line.run(20).remove(&CALL_PORT).unwrap().delays;
+    delays.sort();
+    assert!(delays[delays.len() / 2] < 40 * MS && delays[delays.len() - 1] < 120 * MS, "{:?}", delays.last());
+    assert!(line.modem.bytes_sent * 8 / 20 > 460_000, "{}", line.modem.bytes_sent);
+    line.modem.bits_per_second = 2_048_000;
+    line.run(19);
+    line.run(1);
+    assert!(line.modem.bytes_sent * 8 > 1_900_000, "{}", line.modem.bytes_sent);
 }
 
 #[test]
@@ -125,13 +157,7 @@ fn priority_traffic_is_held_to_its_share_across_lanes() {
 
 #[test]
 fn a_rule_overrides_the_dscp() {
-    let rule = ClassRule {
-        class: Class::LowerEffort,
-        dscp: None,
-        prefix: None,
-        protocol: Some(17),
-        ports: Some(7..=9),
-    };
+    let rule = ClassRule { class: Class::LowerEffort, dscp: None, prefix: None, protocol: Some(17), ports: Some(7..=9) };
     let mut line = Line::new(512_000, &[Shaping { classes: vec![rule], ..rate(500_000) }]);
     line.add(0, TestFlow { tos: EF, ..TestFlow::new(8, 1200) }, 700_000);
     line.add(0, BULK, 700_000);
@@ -154,3 +180,4 @@ fn a_group_is_shared_fairly_and_a_slow_member_leaves_the_rest_to_the_others() {
     let expected = [430..=460, 430..=460, 85..=101];
     assert!(kilobits.iter().zip(expected).all(|(rate, range)| range.contains(rate)), "{kilobits:?}");
 }
+
