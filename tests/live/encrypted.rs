@@ -78,6 +78,13 @@ fn a_trunk_runs_inside_wireguard_and_nothing_passes_outside_it() {
     assert_eq!(b.packets("rx"), packets.len() as u64);
     lab.host_a.transfer(&lab.host_b, HOST_B[0], &noise(200_000));
 
+    // A rate allows for WireGuard's headers, which would otherwise add 4% to it.
+    assert_eq!(a.request("PATCH", "/api/v1/links/far", r#"{"rate": "1Mbit"}"#).unwrap().0, 200);
+    let (before, started) = (wan_bytes(), std::time::Instant::now());
+    lab.host_a.transfer(&lab.host_b, HOST_B[0], &noise(300_000));
+    let (bytes, seconds) = (wan_bytes() - before, started.elapsed().as_secs_f64());
+    assert!((bytes as f64) < 125_000.0 * seconds + 2000.0, "{bytes} bytes in {seconds} s");
+
     // From the peer's address, but round the tunnel.
     lab.router_b.sh("for conf in all wan0; do echo 0 > /proc/sys/net/ipv4/conf/$conf/rp_filter; done");
     assert!(ports(&tap).iter().all(|&port| port == WIREGUARD_PORT));

@@ -155,7 +155,7 @@ impl Controller {
             rate: most,
             capacity: 0.0,
             estimates: VecDeque::new(),
- plateau: None,
+            plateau: None,
             last_queue,
             last_sample,
             history,
@@ -199,17 +199,24 @@ impl Controller {
     /// the rate that the line was carrying.
     fn capacity_if_path_grew(&mut self, now: Time, sample: &Sample, sent_rate: f64) -> Option<f64> {
         self.plateau.take_if(|plateau| {
-            (plateau.queue_delay - sample.queue_delay).abs() > PLATEAU_RANGE || sample.delivered_share < OVERFLOWING
+            (plateau.queue_delay - sample.queue_delay).abs() > PLATEAU_RANGE
+                || sample.delivered_share < OVERFLOWING
         });
-        let plateau = self.plateau.get_or_insert(Plateau { since: now, queue_delay: sample.queue_delay, highest_rate: 0.0 });
+        let plateau = self.plateau.get_or_insert(Plateau {
+            since: now,
+            queue_delay: sample.queue_delay,
+            highest_rate: 0.0,
+        });
         plateau.highest_rate = plateau.highest_rate.max(sent_rate);
-        (now >= plateau.since + PLATEAU_TIME && sent_rate < SATURATED * plateau.highest_rate).then_some(plateau.highest_rate)
+        (now >= plateau.since + PLATEAU_TIME && sent_rate < SATURATED * plateau.highest_rate)
+            .then_some(plateau.highest_rate)
     }
 
     fn drain(&mut self, now: Time, sample: &Sample, delivery_rate: f64, sent_by_sample: f64) {
         self.estimates.drain(..(self.estimates.len() + 1).saturating_sub(ESTIMATES));
         self.estimates.push_back(delivery_rate);
-        let mut sorted: [f64; ESTIMATES] = std::array::from_fn(|it| self.estimates.get(it).copied().unwrap_or(f64::MAX));
+        let mut sorted: [f64; ESTIMATES] =
+            std::array::from_fn(|it| self.estimates.get(it).copied().unwrap_or(f64::MAX));
         sorted.sort_by(f64::total_cmp);
         let capacity = sorted[(self.estimates.len() - 1) / 2];
         // The sample is a round trip old. The queue has since gained what was sent, and lost what the line carried.

@@ -94,8 +94,7 @@ impl ShapedLane {
         if !self.pacer.is_limited() && !self.is_waiting() {
             return work(self.inner.as_mut(), out);
         }
-        let mut meter =
-            Meter::new(now, &mut self.pacer, &mut self.held, out);
+        let mut meter = Meter::new(now, &mut self.pacer, &mut self.held, out);
         meter.is_out_of_turn = self.in_line != NO_BACKLOG;
         work(self.inner.as_mut(), &mut meter);
         if !self.held.is_empty() && self.unfinished.is_none() {
@@ -306,8 +305,7 @@ impl Lane for ShapedLane {
     fn close(&mut self, now: Time, out: &mut dyn Output) {
         // Sending a whole queue at once would only overflow the modem.
         self.queue.discard(DropReason::OverRate, out.counters());
-        let mut meter =
-            Meter::new(now, &mut self.pacer, &mut self.held, out);
+        let mut meter = Meter::new(now, &mut self.pacer, &mut self.held, out);
         self.inner.close(now, &mut meter);
         while meter.release_frame() {}
     }

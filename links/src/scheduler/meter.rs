@@ -48,7 +48,12 @@ pub(super) struct Meter<'a> {
 
 impl<'a> Meter<'a> {
     #[inline]
-    pub(super) fn new(now: Time, pacer: &'a mut Pacer, held: &'a mut HeldFrames, out: &'a mut dyn Output) -> Self {
+    pub(super) fn new(
+        now: Time,
+        pacer: &'a mut Pacer,
+        held: &'a mut HeldFrames,
+        out: &'a mut dyn Output,
+    ) -> Self {
         Self { now, pacer, held, out, is_out_of_turn: false, produced: 0, sent: 0 }
     }
 

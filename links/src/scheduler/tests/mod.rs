@@ -88,14 +88,19 @@ fn calls_marked_or_not_wait_for_one_frame_at_most() {
     // On the slower line a full packet takes 94 ms, so it must be split.
     for (tos, bits_per_second) in [(EF, 500_000), (0, 500_000), (EF, 128_000)] {
         let mut line = Line::new(bits_per_second * 1024 / 1000, &[rate(bits_per_second)]);
-        (0..if bits_per_second > 200_000 { 3 } else { 1 }).for_each(|number| line.add(0, call(number, tos), CALL_RATE));
+        (0..if bits_per_second > 200_000 { 3 } else { 1 })
+            .for_each(|number| line.add(0, call(number, tos), CALL_RATE));
         line.run(2);
         let idle = line.run(1)[&CALL_PORT].worst_delay();
         add_downloads(&mut line, 20, 1_000_000);
         line.run(2);
         let call = &line.run(10)[&CALL_PORT];
         assert!(call.delays.len() >= 499, "{tos}: {} arrived", call.delays.len());
-        assert!(call.worst_delay() < idle + 30 * MS, "{tos}, {bits_per_second}: {:?} after {idle:?}", call.worst_delay());
+        assert!(
+            call.worst_delay() < idle + 30 * MS,
+            "{tos}, {bits_per_second}: {:?} after {idle:?}",
+            call.worst_delay()
+        );
     }
 }
 
@@ -157,7 +162,13 @@ fn priority_traffic_is_held_to_its_share_across_lanes() {
 
 #[test]
 fn a_rule_overrides_the_dscp() {
-    let rule = ClassRule { class: Class::LowerEffort, dscp: None, prefix: None, protocol: Some(17), ports: Some(7..=9) };
+    let rule = ClassRule {
+        class: Class::LowerEffort,
+        dscp: None,
+        prefix: None,
+        protocol: Some(17),
+        ports: Some(7..=9),
+    };
     let mut line = Line::new(512_000, &[Shaping { classes: vec![rule], ..rate(500_000) }]);
     line.add(0, TestFlow { tos: EF, ..TestFlow::new(8, 1200) }, 700_000);
     line.add(0, BULK, 700_000);
@@ -180,4 +191,3 @@ fn a_group_is_shared_fairly_and_a_slow_member_leaves_the_rest_to_the_others() {
     let expected = [430..=460, 430..=460, 85..=101];
     assert!(kilobits.iter().zip(expected).all(|(rate, range)| range.contains(rate)), "{kilobits:?}");
 }
-
