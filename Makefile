@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = ["$(CURDIR)/tests/as-root"]'
 endif
 
-.PHONY: bench build compat deb demo fuzz lint queues soak test weather
+.PHONY: bench build compat deb demo fuzz lint lua-types queues soak test weather
 
 build:
 	deploy/setup.sh build
@@ -32,8 +32,14 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	git grep -lE '^#!.*/(ba)?sh$$' | xargs shellcheck
+	cd deploy/wireshark && luacheck --quiet slimwire.lua
 	npm ci --no-audit --no-fund --ignore-scripts
 	npm run --silent lint
+
+# Debian has no type checker for Lua, so this one comes from conda-forge, by micromamba.
+lua-types:
+	[ -x target/lua/bin/lua-language-server ] || micromamba create --quiet -y -p "$(CURDIR)/target/lua" -c conda-forge lua-language-server
+	target/lua/bin/lua-language-server --check "$(CURDIR)/deploy/wireshark" --checklevel Warning --logpath "$(CURDIR)/target/lua/log"
 
 weather:
 	deploy/setup.sh build

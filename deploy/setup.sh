@@ -9,7 +9,7 @@ test="$build netbase iputils-ping traceroute nftables sip-tester tshark qemu-sys
 test="$test curl openssl prometheus chromium chromium-driver"
 test="$test etcd-server etcd-client keepalived systemd man-db"
 test="$test libfaketime valgrind wireguard-go wireguard-tools frr iptables"
-lint="$test git shellcheck python3"
+lint="$test git shellcheck python3 lua-check"
 # Node.js from another source brings its own npm, which conflicts with Debian's.
 command -v npm >/dev/null || lint="$lint npm"
 

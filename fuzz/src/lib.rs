@@ -18,6 +18,7 @@ mod script;
 pub mod serial;
 pub mod trunk;
 pub mod trunk_round_trip;
+pub mod trunk_v2;
 pub mod vj;
 
 use slimwire_codecs::Time;
@@ -47,6 +48,7 @@ pub const TARGETS: &[Target] = targets![
     serial,
     trunk,
     trunk_round_trip,
+    trunk_v2,
     vj
 ];
 

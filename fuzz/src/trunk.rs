@@ -1,4 +1,4 @@
-//! Bundles and keepalives from a peer that says anything, but with a right CRC.
+//! Bundles and keepalives of framing 1 from a peer that says anything, but with a right CRC.
 
 use std::net::SocketAddr;
 
@@ -7,7 +7,7 @@ use slimwire_links::trunk::DEFAULT_PORT;
 use slimwire_links::{Datagram, Envelope};
 
 use crate::script::{self, Record};
-use crate::trunk_round_trip::{NARROW, NO_DEFLATE, Pair, ends, hosts};
+use crate::trunk_round_trip::{FRAMING_1, NARROW, NO_DEFLATE, Pair, ends, hosts};
 use crate::{End, flows, samples};
 
 /// A bundle without its last four bytes, which are the CRC.
@@ -23,7 +23,7 @@ pub fn run(input: &[u8]) -> usize {
 
 fn play(input: &[u8]) -> End {
     let (settings, records) = script::read_timed(input);
-    let ([_, mut end], hosts) = (ends(settings), hosts(settings));
+    let ([_, mut end], hosts) = (ends(settings | FRAMING_1), hosts(settings));
     let [source, destination] =
         [hosts.source, hosts.destination].map(|host| SocketAddr::new(host, DEFAULT_PORT));
     let envelope = Envelope { source, destination, traffic_class: 0, id: 0, checksum: false };
@@ -52,7 +52,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         Some((BUNDLE, payload[..payload.len() - CRC_LEN].to_vec()))
     };
     let seed = |(packets, settings): (samples::Packets, u8)| {
-        let mut pair = Pair::new(settings);
+        let mut pair = Pair::new(settings | FRAMING_1);
         let ours = packets.iter().take(2).filter(|packet| packet.len() < 100);
         let mut records: Vec<_> = pair.forward.drain(..).rev().take(1).filter_map(|it| bundle(&it)).collect();
         for packet in ours {

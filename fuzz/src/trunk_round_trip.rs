@@ -6,7 +6,7 @@ use std::time::Duration;
 use slimwire_codecs::Time;
 use slimwire_codecs::rohc::Profiles;
 use slimwire_links::Path;
-use slimwire_links::trunk::{Settings, Trunk};
+use slimwire_links::trunk::{Framing, Settings, Trunk};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::samples::{self, Packets};
@@ -23,6 +23,7 @@ const LONGEST_RUN: Duration = Duration::from_secs(200);
 
 pub(crate) const NARROW: u8 = 2;
 pub(crate) const NO_DEFLATE: u8 = 8;
+pub(crate) const FRAMING_1: u8 = 0x80;
 
 pub(crate) fn hosts(settings: u8) -> Hosts {
     pick(settings >> 2, [Hosts::EXAMPLE, Hosts::EXAMPLE_V6])
@@ -40,6 +41,7 @@ pub(crate) fn ends(bits: u8) -> [End; 2] {
         settings.profile.ipcomp = bits & NO_DEFLATE == 0;
         settings.profile.max_contexts = pick(bits >> 4, [settings.profile.max_contexts, 1]);
         settings.lanes = pick(bits >> 5, [2, 1, 3, 2]);
+        settings.framing = (bits & FRAMING_1 != 0).then_some(Framing::V1);
         End::new(Trunk::new(settings), Path { source: hosts.source, mtu: mtu(bits) }, seed)
     })
 }
@@ -112,7 +114,8 @@ pub fn run(input: &[u8]) -> usize {
             break;
         }
     }
-    pair.settle();
+    // Long enough for a reorder buffer to give up.
+    pair.run_until(pair.now + Duration::from_millis(250), 0);
     assert!(pair.forward.iter().all(|bundle| bundle.len() <= mtu(settings)));
     for packet in &pair.far.delivered {
         let Some(place) = sent.iter().position(|sent| sent == packet) else { panic!("wrong: {packet:02x?}") };
@@ -124,5 +127,10 @@ pub fn run(input: &[u8]) -> usize {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let without_rohc = samples::usual().into_iter().map(|packets| flows::write(1, &packets));
-    samples::all().iter().map(|packets| flows::write(0, packets)).chain(without_rohc).collect()
+    samples::all()
+        .iter()
+        .zip([0, 0, FRAMING_1].into_iter().cycle())
+        .map(|(packets, bits)| flows::write(bits, packets))
+        .chain(without_rohc)
+        .collect()
 }

@@ -16,7 +16,10 @@ use slimwire_links::radio::simulation::{self, Gateway, Reaction};
 use slimwire_traffic::check::{Ledger, Report};
 use slimwire_traffic::synthetic::{Hosts, Logs, Sensor, Tcp, TcpRole, Traffic, Voice};
 
-use super::plan::{BRANCH, GATEWAY, HUB, PAN, POLLING_CONNECTIONS, SENSOR_SERVER, SENSORS};
+use super::plan::{
+    BRANCH, GATEWAY, HUB, PAN, POLLING_CONNECTIONS, SENSOR_SERVER, SENSORS, SMALL_SITE_CALLS,
+    SMALL_SITE_HOSTS, SMALL_SITE_LINK,
+};
 use super::savings;
 use super::site::Site;
 use crate::units::{count, percent_saved};
@@ -62,6 +65,12 @@ impl<'a> Play<'a> {
         let polling = Tcp { role: TcpRole::Polling, timestamps: false, interval: Duration::from_millis(20) };
         let mut traffic = Traffic::new(1);
         traffic.add(calls, outbound, &voice).add(calls, outbound.reversed(), &voice);
+        let small_site = Hosts::new(SMALL_SITE_HOSTS[0], SMALL_SITE_HOSTS[1]);
+        traffic.add(SMALL_SITE_CALLS, small_site, &voice).add(
+            SMALL_SITE_CALLS,
+            small_site.reversed(),
+            &voice,
+        );
         traffic.add(POLLING_CONNECTIONS, outbound, &polling);
         traffic.add(2, outbound, &Logs { interval: Duration::from_millis(20) });
 
@@ -106,14 +115,16 @@ impl<'a> Play<'a> {
         })
     }
 
-    /// Waits until both ends of the trunk are up, and every sensor has found the router and registered.
+    /// Waits until both ends of each trunk are up, and every sensor has found the router and registered.
     fn await_links(&mut self) -> Result<()> {
         let is_up = |site: &Site, far| {
             site.dataplane.link_status(far).is_some_and(|link| link.state == LinkState::Up)
         };
         let mut next_solicitation = Time::ZERO;
         while !self.is_interrupted() {
-            let has_trunk = is_up(&self.sites[0], HUB.name) && is_up(&self.sites[1], BRANCH.name);
+            let has_trunk = is_up(&self.sites[0], HUB.name)
+                && is_up(&self.sites[1], BRANCH.name)
+                && self.sites.iter().all(|site| is_up(site, SMALL_SITE_LINK));
             if has_trunk && self.sensors.registered().count() == SENSORS {
                 break;
             }
@@ -164,7 +175,9 @@ impl<'a> Play<'a> {
             }
             source => {
                 self.across_trunk.sent(now, packet.bytes);
-                self.sites[usize::from(source == Some(HUB.hosts[0]))].lan.send(packet.bytes);
+                self.sites[usize::from(source.is_some_and(|source| HUB.hosts.contains(&source)))]
+                    .lan
+                    .send(packet.bytes);
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use slimwire_dataplane::{Codec, Dataplane, Totals, Traffic};
 
-use super::plan::{HUB, POLLING_CONNECTIONS, SENSORS};
+use super::plan::{HUB, POLLING_CONNECTIONS, SENSORS, SMALL_SITE_CALLS, SMALL_SITE_LINK};
 use crate::table::Table;
 use crate::units::{bytes, count, counted, percent_saved};
 
@@ -38,6 +38,9 @@ pub(super) fn table(branch: &Dataplane, calls: u64, radio: Traffic) -> Table {
     table.row(without_saving);
     table.row(cells("the whole trunk", "", whole));
     table.row([""]);
+    let small =
+        branch.link_status(SMALL_SITE_LINK).map(|link| link.totals.tx + link.totals.rx).unwrap_or_default();
+    table.row(cells(&format!("a small site's trunk, {SMALL_SITE_CALLS} calls"), "", small));
     table.row(cells(&format!("{SENSORS} sensors on the radio"), "6LoWPAN", radio));
     table
 }

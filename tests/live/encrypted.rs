@@ -103,7 +103,7 @@ fn a_trunk_runs_inside_wireguard_and_nothing_passes_outside_it() {
 #[test]
 fn under_ipsec_policies_no_bundle_leaves_or_is_taken_in_the_clear() {
     let lab = Lab::bridged();
-    let (a, b) = lab.trunk("");
+    let (a, b) = lab.trunk(WATCHFUL);
     for (direction, from, to) in [("out", WAN_A[0], WAN_B[0]), ("in", WAN_B[0], WAN_A[0])] {
         lab.router_a.sh(&format!(
             "ip xfrm policy add src {from} dst {to} proto udp dport {TRUNK_PORT} dir {direction} \

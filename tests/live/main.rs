@@ -31,6 +31,7 @@ mod serial;
 mod soak;
 mod tcp;
 mod trunk;
+mod trunk_paths;
 mod trunk_tcp;
 mod usage;
 mod walkthrough;

@@ -35,7 +35,7 @@ pub(crate) fn assert_all_arrive(lab: &Lab, packets: &[Timed]) {
 }
 
 #[test]
-fn a_hundred_calls_take_under_45_percent_of_the_bytes() {
+fn a_hundred_calls_take_under_39_percent_of_the_bytes() {
     for expedited in [false, true] {
         let lab = Lab::bridged();
         let (a, b) = lab.trunk("");
@@ -46,7 +46,7 @@ fn a_hundred_calls_take_under_45_percent_of_the_bytes() {
         let plain: usize = packets.iter().map(|(_, packet)| 14 + packet.len()).sum();
         let share = (lab.wan_bytes() - before) as f64 / plain as f64;
         println!("EF {expedited}: {:.1}% of the bytes", 100.0 * share);
-        assert!(share < 0.45, "{share}");
+        assert!(share < 0.39, "{share}");
         assert_eq!([a.packets("tx"), b.packets("rx")], [packets.len() as u64; 2]);
         assert_eq!(a.metric("drops_total", &[]) + b.metric("drops_total", &[]), 0);
     }
@@ -137,7 +137,8 @@ fn ping_traceroute_and_tcp_work_from_hosts_and_routers() {
             }
             lab.router_b.transfer(&lab.router_a, LAN_A[v], &noise(200_000));
         }
-        assert!(a.metric("link_events_total", &[("event", "packets_split")]) > 1000);
+        // Only IPv4 in IPv6 has more outer header than ROHC can save on a full-size segment.
+        assert_eq!(a.metric("link_events_total", &[("event", "packets_split")]) > 1000, outer == 1);
     }
 }
 
@@ -193,10 +194,10 @@ fn two_workers_share_the_traffic_and_keep_each_flow_in_order() {
 }
 
 #[test]
-fn wireshark_reads_the_framing() {
+fn wireshark_reads_framing_1() {
     let lab = Lab::bridged();
     let tap = Tap::open(lab.sky(), "a", &lab.router_a.mac("wan0"));
-    let _appliances = lab.trunk("");
+    let _appliances = lab.trunk("framing = 1");
     assert_all_arrive(&lab, &calls(30, Voice { expedited: true, ..Voice::default() }, 300));
     let folder = TempDir::new().unwrap();
     let file = folder.path().join("wan.pcap");
@@ -247,15 +248,17 @@ fn bad_frames_have_their_own_counters() {
         .send(&Traffic::new(1).add(1, stranger, &Voice::default()).collect(Duration::from_millis(20))[0].1);
     wait_for("a source outside the prefixes", || b.drops("foreign_source") == 1);
 
-    let bundle = tap.take().iter().map(|packet| packet[28..].to_vec()).max_by_key(Vec::len).unwrap();
+    let bundle =
+        tap.take().iter().map(|packet| packet[28..].to_vec()).find(|frame| frame[0] >= 0x40).unwrap();
     let mut damaged = bundle.clone();
     damaged[20] ^= 1;
     lab.router_a.sh("ip addr add 198.51.100.9/24 dev wan0");
     for (source, payload, reason) in [
         (WAN_A[0], &bundle[..], "repeated_bundle"),
         (WAN_A[0], &damaged, "bad_crc"),
-        (WAN_A[0], &bundle[..9], "short_frame"),
-        (WAN_A[0], &[0xc8; 40], "foreign_frame"),
+        (WAN_A[0], &bundle[..5], "short_frame"),
+        (WAN_A[0], &[0x08; 40], "foreign_frame"),
+        (WAN_A[0], &[0x07; 40], "unknown_version"),
         ("198.51.100.9", &bundle, "foreign_frame"),
     ] {
         let before = b.drops(reason);

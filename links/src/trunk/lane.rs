@@ -30,6 +30,8 @@ const CHORE_INTERVAL: Duration = Duration::from_millis(250);
 /// Every context has expired long before a lane has been idle for this long.
 const CHORES_UNTIL: Duration = Duration::from_secs(600);
 const VJ_REFRESH_INTERVAL: Duration = Duration::from_millis(10);
+/// Frames that fail their check are taken for mere damage until nothing valid has come for this long.
+const SILENCE: Duration = Duration::from_millis(500);
 /// It fits the shortest frame.
 const MAX_FEEDBACK_LEN: usize = 48;
 
@@ -115,7 +117,6 @@ impl TrunkLane {
                 self.codecs = policy::codecs(new.framing, self.settings.one_way, self.random.u64(..));
             }
             if new.framing == Framing::V2 && !self.settings.one_way {
-                self.sender.v2.restart(v2::frame::session(our_run, new.run));
                 let session = Some(v2::frame::session(new.run, our_run));
                 self.read_v2(now, out, |reader, reception, control, out| {
                     reader.release(Time::NEVER, reception, control, out);
@@ -124,6 +125,8 @@ impl TrunkLane {
             }
         }
         if new.generation != old.generation {
+            self.sender.flush(now, out);
+            self.sender.v2.restart(v2::frame::session(our_run, new.run));
             self.codecs.reset_compressors();
         }
         self.sender.agreement = new;
@@ -206,6 +209,12 @@ impl TrunkLane {
         let request = match outcome {
             Ok(true) if has_nat && source_port != port => Request::FollowPort,
             Err(DropReason::NoSession) if !is_up && !self.settings.one_way => Request::Greet,
+            // While we were away, the far end may have set up a session with a standby.
+            Err(DropReason::NoSession | DropReason::BadCrc)
+                if is_up && now >= self.peer.last_heard() + SILENCE =>
+            {
+                Request::Greet
+            }
             _ => return outcome.map(drop),
         };
         // A lane's own port is not the one that the far end listens on.

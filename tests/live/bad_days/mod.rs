@@ -27,8 +27,9 @@ impl Day {
 
     /// `environment` is for `a` alone.
     fn begin_with(lab: &Lab, outer: usize, environment: &[(&str, &str)]) -> Self {
-        let a = Appliance::start_with(&lab.router_a, &trunk_config(WAN_B[outer], &SITE_B, ""), environment);
-        let b = Appliance::start(&lab.router_b, &trunk_config(WAN_A[outer], &SITE_A, ""));
+        let a =
+            Appliance::start_with(&lab.router_a, &trunk_config(WAN_B[outer], &SITE_B, WATCHFUL), environment);
+        let b = Appliance::start(&lab.router_b, &trunk_config(WAN_A[outer], &SITE_A, WATCHFUL));
         wait_for_trunk(lab, &a, &b);
         let held = [(&lab.router_a, &a), (&lab.router_b, &b)].map(|(router, appliance)| {
             // A change of routes, or a request to the API, may still be under way.

@@ -91,8 +91,7 @@ fn bundles_fill(lab: &Lab, day: &Day, mtu: usize) -> bool {
 
 #[test]
 fn the_wans_mtu_is_smaller_than_the_lans_and_changes() {
-    // No router fragments IPv6, so bundles keep to what every path takes.
-    for (outer, smallest, largest_bundle) in [(0, 576, 1500), (1, 1280, 1280)] {
+    for (outer, smallest) in [(0, 576), (1, 1280)] {
         let lab = Lab::bridged();
         let set_mtu = |mtu: usize| {
             for router in [&lab.router_a, &lab.router_b] {
@@ -101,11 +100,11 @@ fn the_wans_mtu_is_smaller_than_the_lans_and_changes() {
         };
         set_mtu(1400);
         let day = Day::begin(&lab, outer);
-        assert!(bundles_fill(&lab, &day, largest_bundle.min(1400)));
+        wait_for("full bundles", || bundles_fill(&lab, &day, 1400));
         for mtu in [smallest, 1500] {
             set_mtu(mtu);
             day.assert_flowing(&lab);
-            wait_for("bundles of the new size", || bundles_fill(&lab, &day, largest_bundle.min(mtu)));
+            wait_for("bundles of the new size", || bundles_fill(&lab, &day, mtu));
         }
         day.end(&lab);
     }

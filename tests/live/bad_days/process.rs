@@ -81,7 +81,7 @@ fn with_a_full_log_pipe_it_still_fails_open_and_stops() {
     let (_unread, mut pipe) = std::io::pipe().unwrap();
     let capacity = nix::fcntl::fcntl(&pipe, nix::fcntl::F_GETPIPE_SZ).unwrap();
     pipe.write_all(&vec![b'\n'; capacity as usize]).unwrap();
-    let config = format!("api.token_file = 'token'\n{}", trunk_config(WAN_B[0], &SITE_B, ""));
+    let config = format!("api.token_file = 'token'\n{}", trunk_config(WAN_B[0], &SITE_B, WATCHFUL));
     fs::write(folder.path().join("config"), config).unwrap();
     let mut command = lab.router_a.command(env!("CARGO_BIN_EXE_slimwire"));
     command.args(["run", "--config", "config"]).current_dir(&folder).env("STATE_DIRECTORY", folder.path());

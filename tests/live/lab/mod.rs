@@ -33,6 +33,9 @@ pub(crate) const PHONE_B: [&str; 2] = ["192.0.2.131", "2001:db8:2::3"];
 
 pub(crate) const PORTS: &str = "[dataplane]\nports = [\"lan0\", \"wan0\"]\n";
 
+/// Makes an idle trunk notice a silent peer within seconds.
+pub(crate) const WATCHFUL: &str = "keepalive = \"1s\"";
+
 /// Generous, since the machine may be busy. A passing test never waits for it.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -83,8 +83,8 @@ pub(super) struct Session {
     window: Sequence,
     heard: Option<Heard>,
     candidate: Option<Candidate>,
-    /// The run that the current one replaced.
-    retired_run: u32,
+    /// The run that the current one replaced, and when.
+    retired: (u32, Time),
     /// When the far end last showed that it hears us.
     answered: Time,
     down_since: Option<Time>,
@@ -126,7 +126,7 @@ impl Session {
             window: Sequence::default(),
             heard: None,
             candidate: None,
-            retired_run: 0,
+            retired: Default::default(),
             answered: Time::ZERO,
             down_since: None,
             last_sent: None,
@@ -161,6 +161,9 @@ impl Session {
                 self.go_down(now);
             } else if requests.has(Request::FollowPort) {
                 self.follow_port(self.peer.seen_port.load(Relaxed), out);
+            } else if requests.has(Request::Greet) {
+                self.retries = self.retries.max(1);
+                self.send_soon(now, INTERVAL);
             }
         } else if requests.has(Request::Greet) && !self.agreement.is_up {
             // The far end still counts on a session with our last run, and may be behind a NAT.
@@ -205,6 +208,10 @@ impl Session {
 
     fn send_keepalive(&mut self, now: Time, out: &mut dyn Output) {
         let mut wants_reply = self.retries > 0;
+        // Nothing is sent without a path, so there is no need to back off. A standby hub then speaks as it takes over.
+        if !self.agreement.is_up && out.path(self.settings.peer).is_none() {
+            self.down_since = Some(now);
+        }
         if !self.is_quiet() {
             // An overloaded link may lose every keepalive, but bundles show life as well.
             let last_heard = self.peer.last_heard();

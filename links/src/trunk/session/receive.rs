@@ -15,8 +15,9 @@ use crate::{DropReason, Event, Output};
 
 /// The least time between two replies, however many keepalives ask for one.
 const REPLY_SPACING: Duration = Duration::from_millis(20);
-/// A keepalive whose echo of our clock is further out than this is a replay.
-const FRESH: Duration = Duration::from_secs(10);
+/// A keepalive whose echo of our clock is further out than this and four round trips is a replay.
+const FRESH: Duration = Duration::from_secs(1);
+const STRAGGLING: Duration = Duration::from_secs(1);
 
 impl Session {
     pub(in crate::trunk) fn receive(
@@ -37,14 +38,17 @@ impl Session {
         let echo_age = micros(now).wrapping_sub(message.echo).cast_signed();
         let round_trip = (message.heard_run == self.peer.our_run.load(Relaxed))
             .then(|| Duration::from_micros(echo_age.max(0).unsigned_abs().into()));
-        let is_fresh = round_trip.is_some() && Duration::from_micros(echo_age.unsigned_abs().into()) < FRESH;
+        let is_fresh = round_trip.is_some()
+            && Duration::from_micros(echo_age.unsigned_abs().into()) < FRESH + 4 * self.peer.round_trip();
 
         if !is_current && message.flags & (GOODBYE | PROBE) != 0 {
             // It is from an earlier run, and says nothing about this one.
             return Err(DropReason::StaleKeepalive);
         }
-        if self.is_quiet() && !is_current && (!is_fresh || message.run == self.retired_run) {
-            if round_trip.is_some() || message.run == self.retired_run {
+        // A run that has just been replaced may still have keepalives under way. It may also be a hub that has come back.
+        let is_retired = message.run == self.retired.0 && now < self.retired.1 + STRAGGLING;
+        if self.is_quiet() && !is_current && (!is_fresh || is_retired) {
+            if round_trip.is_some() || is_retired {
                 return Err(DropReason::StaleKeepalive);
             }
             let next_send = self.candidate.map_or(now, |last| last.next_send.min(now + REPLY_SPACING));
@@ -68,7 +72,9 @@ impl Session {
             self.go_down(now);
             (self.retries, self.next_send) = (0, now + INTERVAL);
         } else if self.is_quiet() && round_trip.is_none() && message.heard_run != 0 {
-            // It answers a replay of an earlier run of ours.
+            // It answers a replay of an earlier run of ours, or speaks to a standby that has since stood down.
+            (self.retries, self.owes_reply) = (self.retries.max(1), true);
+            self.send_soon(now, INTERVAL);
             return Err(DropReason::StaleKeepalive);
         } else {
             self.take_keepalive(now, &message, heard, round_trip, arrival, out)?;
@@ -106,7 +112,7 @@ impl Session {
             self.go_down(now);
         }
         if heard.run != self.agreement.run {
-            self.retired_run = self.agreement.run;
+            self.retired = (self.agreement.run, now);
         }
         let comes_up = round_trip.is_some() && (!self.agreement.is_up || has_changed);
         (self.heard, self.candidate) = (Some(heard), self.candidate.filter(|it| it.heard.run != heard.run));

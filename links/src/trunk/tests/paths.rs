@@ -171,6 +171,23 @@ fn calls_resume_within_two_round_trips_of_a_restart_at_either_end() {
 }
 
 #[test]
+fn calls_resume_when_a_standby_takes_over_and_when_the_first_hub_comes_back() {
+    for source in [0, 1] {
+        let (mut simulator, mut away) = (Simulator::new(1, SECOND / 50, None, |_, _| {}), None);
+        let mut calls = traffic(50, &Voice::default());
+        simulator.source = source;
+        simulator.run(&mut calls, 6 * SECOND);
+        for _ in 0..3 {
+            away = Some(simulator.swap(1, away));
+            simulator.run(&mut calls, 2 * SECOND);
+            simulator.forget_outcome();
+            let outcome = simulator.run(&mut calls, SECOND);
+            assert_eq!((outcome.wrong, outcome.delivered), (0, outcome.sent), "from end {source}");
+        }
+    }
+}
+
+#[test]
 fn replays_of_this_run_and_the_last_are_counted_and_change_nothing() {
     let mut simulator = Simulator::new(1, SECOND / 50, None, |_, _| {});
     let mut calls = marked_and_unmarked_calls();

@@ -148,6 +148,12 @@ impl Simulator {
         self.ends[end] = self.network.open(&self.settings[end], end);
     }
 
+    /// Replaces one end with another, as when a standby hub takes over, and returns the old one.
+    pub(super) fn swap(&mut self, end: usize, other: Option<Endpoint>) -> Endpoint {
+        let other = other.unwrap_or_else(|| self.network.open(&self.settings[end], end));
+        std::mem::replace(&mut self.ends[end], other)
+    }
+
     pub(super) fn is_up(&self) -> bool {
         self.ends.iter().all(Endpoint::is_up)
     }

@@ -22,8 +22,9 @@ const START: usize = HEADROOM + LONG_HEADER_LEN + FULL_LEN + MAX_HEADER_LEN;
 const SLACK: usize = 256;
 /// A frame has the whole session and sequence number after this many without, if it has room for them.
 const FULL_INTERVAL: u8 = 64;
-/// With no way back, the first frames are all that a reader of a capture has to go by.
-const FULL_FRAMES_ONE_WAY: u32 = 4;
+/// So do this many at the start of a session, in case some are lost.
+const FULL_FRAMES_AT_START: u8 = 4;
+const EXPECTED_AT_START: u32 = 1024;
 /// A frame with less room than this leaves at once, since no packet would fit.
 const MIN_ROOM: usize = 4;
 
@@ -34,6 +35,7 @@ pub(in crate::trunk) struct Bundler {
     /// The frame being filled, or the next.
     id: Id,
     frames_since_full: u8,
+    full_frames_owed: u8,
     /// It grows to the path's MTU at first use.
     buffer: Vec<u8>,
     open: Open,
@@ -98,15 +100,20 @@ impl Bundler {
             digests,
             control,
             id,
-            frames_since_full: FULL_INTERVAL,
+            frames_since_full: 0,
+            full_frames_owed: 0,
             buffer: Vec::new(),
             open: Open::NONE,
         }
     }
 
-    /// Starts a new session. No frame may be open.
+    /// Starts a session, or resumes one that the far end may have forgotten. No frame may be open.
     pub(in crate::trunk) fn restart(&mut self, session: u16) {
-        (self.id.session, self.id.sequence, self.frames_since_full) = (session, 0, FULL_INTERVAL);
+        // A receiver expects a low number, and so can do without being told one.
+        let is_expected = self.id.sequence < EXPECTED_AT_START && !self.control.is_one_way();
+        self.id.session = session;
+        self.full_frames_owed = if is_expected { 1 } else { FULL_FRAMES_AT_START };
+        self.frames_since_full = if is_expected { 0 } else { FULL_INTERVAL };
         self.control.restart();
     }
 
@@ -281,7 +288,13 @@ impl Bundler {
     /// Sends a frame with no packet, if full-size packets have long left no room for the whole sequence number.
     #[inline]
     pub(in crate::trunk) fn resynchronise(&mut self, now: Time, out: &mut dyn Output) {
-        if self.frames_since_full == u8::MAX && !self.is_open() && self.begin(now, out).is_ok() {
+        let is_overdue = self.frames_since_full
+            >= if self.full_frames_owed == FULL_FRAMES_AT_START && !self.control.is_one_way() {
+                FULL_INTERVAL
+            } else {
+                u8::MAX
+            };
+        if is_overdue && !self.is_open() && self.begin(now, out).is_ok() {
             self.seal(now, out);
         }
     }
@@ -308,6 +321,7 @@ impl Bundler {
         };
         self.frames_since_full =
             if is_full && !is_short { 0 } else { self.frames_since_full.saturating_add(1) };
+        self.full_frames_owed = self.full_frames_owed.saturating_sub((!is_short).into());
         if open.has_data() {
             out.counters().event(Event::BundledBytes, (open.end - START) as u64);
             out.counters().event(Event::BundlesSent, 1);
@@ -321,8 +335,7 @@ impl Bundler {
 
     #[inline]
     fn wants_full(&self) -> bool {
-        self.frames_since_full >= FULL_INTERVAL
-            || self.id.sequence < FULL_FRAMES_ONE_WAY && self.control.is_one_way()
+        self.frames_since_full >= FULL_INTERVAL || self.full_frames_owed > 0
     }
 
     /// Whether the open frame is empty, and could hold this subframe and nothing else.

@@ -111,7 +111,6 @@ impl Control {
 
     pub(super) fn restart(&mut self) {
         self.polls.clear();
-        (self.sent_bytes, self.received_bytes) = (0, 0);
         self.cancel_messages();
     }
 

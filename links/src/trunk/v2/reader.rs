@@ -21,6 +21,8 @@ pub(in crate::trunk) struct Reader {
     session: Option<u16>,
     /// In a capture: the session before, whose last frames may still follow.
     previous_session: Option<u16>,
+    /// Whether a frame of this session has shown where its numbers are.
+    has_begun: bool,
     reorder: Reorder,
     /// The number of the last frame that was too far ahead to be believed.
     unbelieved: u32,
@@ -66,6 +68,14 @@ impl Reader {
             }
             self.release(Time::NEVER, reception, control, out);
             self.restart(Some(frame.id.session), sequence, reception);
+        }
+        if !self.has_begun && !matches!(frame.body, Body::Guarded { .. }) {
+            self.has_begun = true;
+            // A lane's numbers go on from its earlier sessions.
+            if sequence.wrapping_sub(self.reorder.next()) > MAX_UNVERIFIED_JUMP {
+                self.release(Time::NEVER, reception, control, out);
+                self.reorder = Reorder::new(sequence, reception.peer.round_trip());
+            }
         }
         let place = self.reorder.place(sequence);
         match place {
