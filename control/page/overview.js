@@ -36,7 +36,7 @@ export function overview(page, graph) {
     graph.render(rate),
     links(page),
     busiestFlows(page.busiest, true),
-    ports(page.ports),
+    ports(page),
     section("other-drops", "Drops that belong to no link", dropsTable(page.drops, "There are none.")),
   ];
 }
@@ -95,14 +95,18 @@ function pager({ matches, offset, page_size: size, states }) {
     step("Next", offset + size));
 }
 
-/** @param {Port[]} ports */
-function ports(ports) {
+/** @param {Overview} page */
+function ports({ ports, kernel_path: isKernelPath }) {
   const drops = ports.flatMap((port) => port.kernel_drops.map((drop) => ({ ...drop, reason: `${port.name} ${drop.reason}` })));
   return section("ports", "Ports",
-    ports.length === 0 ? note("There are none, so no packet takes the fast path.") : table(
+    note(isKernelPath
+      ? "Links take the kernel path, so the host's firewall, NAT and policy routing apply to their traffic."
+      : "Links take the fast path, which does not pass through the host's firewall."),
+    ports.length > 0 && table(
       ["Port", "Mode", ">Queues", ">Frames in", ">Frames out", ">Kernel drops"],
       ports.map((port) => [
-        port.name, port.name, h("span", { class: port.mode === "absent" && "loss" }, port.mode), count(port.queues),
+        port.name, h("span", {}, port.name, port.reason && h("span", { class: "note description" }, port.reason)),
+        h("span", { class: port.mode === "absent" && "loss" }, port.mode), count(port.queues),
         count(port.rx_frames), count(port.tx_frames), count(sum(port.kernel_drops.map((drop) => drop.count))),
       ])),
     drops.length > 0 && dropsTable(drops, ""));

@@ -25,13 +25,22 @@ interface LinkRow {
   advice: number;
 }
 
-interface Port { name: string; mode: string; queues: number; rx_frames: number; tx_frames: number; kernel_drops: Drop[] }
+interface Port {
+  name: string;
+  mode: string;
+  reason: string | null;
+  queues: number;
+  rx_frames: number;
+  tx_frames: number;
+  kernel_drops: Drop[];
+}
 
 interface Overview {
   appliance: Appliance;
   total: Figures;
   states: Record<string, number>;
   ports: Port[];
+  kernel_path: boolean;
   drops: Drop[];
   matches: number;
   offset: number;

@@ -1,9 +1,9 @@
-//! Says why a link saves little, and what to change, from what it has sent in the last minute.
+//! Says why a link saves little, and what to change, from its state and what it has sent in the last minute.
 
 use slimwire_dataplane::{Codec, Direction, Traffic};
-use slimwire_links::{Event, Profile};
+use slimwire_links::{Event, Gauge, Profile};
 
-use crate::config::Name;
+use crate::config::{Fields, Name};
 use crate::meter::{Readings, Recent};
 use crate::registry::Registry;
 use crate::view::{Advice, word};
@@ -18,13 +18,20 @@ const LARGE_PACKET: f64 = 300.0;
 /// What is known of one link.
 struct Evidence<'a> {
     kind: &'a str,
+    /// Its settings, as the operator wrote them.
+    settings: &'a Fields,
     profile: Option<Profile>,
+    bypasses_firewall: bool,
     recent: Recent<'a>,
 }
 
 type Rule = fn(&Evidence<'_>) -> Option<String>;
 
 const RULES: &[(&str, Rule)] = &[
+    ("firewall_bypassed", firewall_bypassed),
+    ("older_peer", older_peer),
+    ("bypass_off", bypass_off),
+    ("mostly_bypassed", mostly_bypassed),
     ("empty_bundles", empty_bundles),
     ("encrypted_payloads", encrypted_payloads),
     ("payload_compression_off", payload_compression_off),
@@ -38,7 +45,15 @@ pub(crate) fn of(registry: &Registry, readings: &Readings, name: &Name) -> Vec<A
         return Vec::new();
     };
     let profile = registry.profile_of(&link.table).map(|profile| profile.table.policy());
-    Evidence { kind: link.table.kind(), profile, recent: reading.recent() }.advice()
+    let bypasses_firewall = readings.rest.router.bypassed_firewall.is_some();
+    Evidence {
+        kind: link.table.kind(),
+        settings: &link.fields,
+        profile,
+        bypasses_firewall,
+        recent: reading.recent(),
+    }
+    .advice()
 }
 
 impl Evidence<'_> {
@@ -70,6 +85,14 @@ impl Evidence<'_> {
         )
     }
 
+    fn gauge(&self, gauge: Gauge) -> Option<u64> {
+        self.recent.now.gauges.get(word(gauge)).copied()
+    }
+
+    fn is_on(&self, key: &str) -> bool {
+        self.settings.get(key).is_some_and(|value| *value == true)
+    }
+
     /// Whether payloads are deflated, for the types of link that can do that.
     fn deflates(&self) -> Option<bool> {
         self.profile
@@ -79,9 +102,50 @@ impl Evidence<'_> {
     }
 }
 
+fn firewall_bypassed(link: &Evidence<'_>) -> Option<String> {
+    (link.bypasses_firewall && !link.settings.contains_key("interface")).then(|| {
+        "This host has firewall or NAT rules, and the link's traffic bypasses them. To apply them, set \
+         `firewall = \"auto\"` in `[dataplane]` and restart."
+            .to_owned()
+    })
+}
+
+fn older_peer(link: &Evidence<'_>) -> Option<String> {
+    link.gauge(Gauge::Framing).filter(|&framing| framing == 1)?;
+    let (cause, fix) = match link.settings.contains_key("framing") {
+        true => ("This end is set to", "Remove `framing = 1`"),
+        false => ("The far end offers only", "Upgrade it, or remove its `framing = 1`"),
+    };
+    Some(format!(
+        "{cause} the older framing 1, which adds more bytes to each bundle and sends keepalives every second. {fix}."
+    ))
+}
+
+fn bypass_off(link: &Evidence<'_>) -> Option<String> {
+    let sent = link.sent().filter(|sent| sent.wire_bytes > sent.plain_bytes + sent.plain_bytes / 100)?;
+    let can_bypass = link.gauge(Gauge::Framing)? == 2 && !link.settings.contains_key("public_key");
+    (can_bypass && !link.is_on("bypass")).then(|| {
+        format!(
+            "The link sends {:.0}% more bytes than plain routing would. If the far site can also be reached by plain \
+             routing, set `bypass = true`, so that packets which would grow take that route.",
+            100.0 * (sent.wire_bytes as f64 / sent.plain_bytes as f64 - 1.0)
+        )
+    })
+}
+
+fn mostly_bypassed(link: &Evidence<'_>) -> Option<String> {
+    link.poorly_compressed_len()?;
+    let percent = 100.0 * link.per_packet(Event::BypassedPackets).filter(|&share| share > 0.5)?;
+    Some(format!(
+        "{percent:.0}% of the packets would have grown in the trunk, so they took the plain route and saved nothing. \
+         Small packets need others to share a bundle with, which a longer `hold` allows."
+    ))
+}
+
 fn empty_bundles(link: &Evidence<'_>) -> Option<String> {
     link.poorly_compressed_len().filter(|&len| len < LARGE_PACKET)?;
-    let fill = 1.0 / link.per_packet(Event::BundlesSent).filter(|&bundles| bundles > 0.4)?;
+    let bundled = Some(1.0 - link.per_packet(Event::BypassedPackets)?).filter(|&share| share >= 0.5)?;
+    let fill = Some(bundled / link.per_packet(Event::BundlesSent)?).filter(|&fill| fill < 2.5)?;
     Some(format!(
         "Bundles are nearly empty: they hold {fill:.1} packets on average, so few packets share the outer headers. \
          Raise `hold` in the link's profile, as far as the added delay is acceptable."
@@ -124,9 +188,11 @@ fn header_compression_off(link: &Evidence<'_>) -> Option<String> {
 fn splitting(link: &Evidence<'_>) -> Option<String> {
     link.poorly_compressed_len()?;
     let percent = 100.0 * link.per_packet(Event::PacketsSplit).filter(|&share| share > 0.1)?;
+    let fix =
+        if link.is_on("clamp_mss") { "Lower" } else { "For TCP, set `clamp_mss = true`. Otherwise lower" };
     Some(format!(
         "{percent:.0}% of the packets are too long for one bundle, so each is split and pays for the outer headers \
-         twice. Lower the senders' MTU or TCP MSS, or raise the WAN's MTU."
+         twice. {fix} the senders' MTU, or raise the WAN's MTU."
     ))
 }
 
@@ -151,8 +217,10 @@ mod tests {
         let tx = Traffic { packets: 1000, plain_bytes: 1000 * plain, wire_bytes: 1000 * wire };
         let (mut now, mut profile) = (Totals { tx, ..Totals::default() }, Profile::default());
         change(&mut now, &mut profile);
+        let (settings, profile) = (&Fields::new(), Some(profile));
         let advice = |before| {
-            Evidence { kind: "trunk", profile: Some(profile.clone()), recent: Recent { now: &now, before } }
+            let recent = Recent { now: &now, before };
+            Evidence { kind: "trunk", settings, profile: profile.clone(), bypasses_firewall: false, recent }
                 .advice()
         };
         assert!(advice(&now).is_empty(), "old traffic gives no advice");
@@ -175,6 +243,8 @@ mod tests {
         );
         assert_eq!(ids(1500, 1550, event(Event::PacketsSplit, 900)), "encrypted_payloads splitting");
         assert_eq!(ids(60, 40, event(Event::TableFull, 300)), "context_table_full");
+        assert_eq!(ids(60, 60, event(Event::BypassedPackets, 1000)), "mostly_bypassed");
+        assert_eq!(ids(60, 70, |totals, _| _ = totals.gauges.insert(word(Gauge::Framing), 2)), "bypass_off");
         let deflated = Traffic { packets: 1000, plain_bytes: 1_400_000, wire_bytes: 1_250_000 };
         let shrinks = |totals: &mut Totals, _: &mut Profile| {
             totals

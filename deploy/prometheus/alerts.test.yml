@@ -182,3 +182,39 @@ tests:
           - exp_labels: { link: bad, severity: warning }
             exp_annotations:
               summary: "Link bad sends more bytes than plain routing would; `slimwire links show` has advice"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_firewall_bypassed{instance="bad"}', values: 1x20 }
+      - { series: 'slimwire_firewall_bypassed{instance="good"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: SlimwireFirewallBypassed
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "Links' traffic bypasses the host's firewall or NAT rules; set `firewall` to auto in [dataplane]"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_port_info{port="bad",mode="absent"}', values: 1x20 }
+      - { series: 'slimwire_port_info{port="good",mode="native XDP, copy mode"}', values: 1x20 }
+    alert_rule_test:
+      - alertname: SlimwirePortAbsent
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { port: bad, mode: absent, severity: warning }
+            exp_annotations:
+              summary: "The interface of port bad is gone; restore it, or remove it from `ports`"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_queue_drops_total{link="bad",class="priority"}', values: 0+60x20 }
+      - { series: 'slimwire_queue_drops_total{link="good",class="default"}', values: 0+600x20 }
+    alert_rule_test:
+      - alertname: SlimwirePriorityDrops
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { link: bad, class: priority, severity: warning }
+            exp_annotations:
+              summary: "Link bad drops voice or routing packets; admit fewer calls, or raise its rate or priority_share"

@@ -80,6 +80,27 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} sends more bytes than plain routing would; `slimwire links show` has advice"
 
+      - alert: SlimwireFirewallBypassed
+        expr: slimwire_firewall_bypassed == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Links' traffic bypasses the host's firewall or NAT rules; set `firewall` to auto in [dataplane]"
+
+      - alert: SlimwirePortAbsent
+        expr: slimwire_port_info{mode="absent"}
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The interface of port {{ $labels.port }} is gone; restore it, or remove it from `ports`"
+
+      - alert: SlimwirePriorityDrops
+        expr: rate(slimwire_queue_drops_total{class="priority"}[5m]) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Link {{ $labels.link }} drops voice or routing packets; admit fewer calls, or raise its rate or priority_share"
+
       - alert: SlimwireReloadRefused
         expr: slimwire_config_reload_failed == 1
         for: 10m

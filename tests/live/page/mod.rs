@@ -118,7 +118,9 @@ fn the_page_shows_savings_to_anyone_and_a_links_details_with_a_token() {
         browser.wait_to_read("#flows tbody tr", ":4001");
         assert!(!browser.text("#contexts").contains(":4001"));
         browser.wait_to_read("#saved-now .loss", "costs");
-        browser.wait_to_read("#drops", "more traffic than");
+        browser.wait_to_read("#drops", "queue");
+        browser.wait_to_read("#queue", "default");
+        browser.wait_to_read("#link", "64 kbit/s");
         browser.wait_to_read("#usage", "Wire sent");
         browser.view("link-phone", [360, 800], "light");
         browser.view("link-desktop", [1200, 900], "dark");
@@ -140,11 +142,15 @@ fn the_page_shows_savings_to_anyone_and_a_links_details_with_a_token() {
 #[test]
 fn the_page_advises_and_reports_a_hung_daemon_and_leaves_a_gap() {
     let lab = Lab::new();
-    let (a, _b) = lab.trunk("");
+    lab.router_a.sh("nft 'table inet filter { chain forward { type filter hook forward priority 0; tcp dport 23 drop; }; }'");
+    let (a, _b) =
+        lab.start(&trunk_config(WAN_B[0], &SITE_B, ""), &trunk_config(WAN_A[0], &SITE_A, "framing = 1"));
     let browser = Browser::open(&lab.router_a);
     browser.visit("link=far");
     while_playing(&lab, &calls(1, Voice::default(), 1000), || {
         browser.wait_to_read("#advice", "Bundles are nearly empty");
+        browser.wait_to_read("#advice", "The far end offers only the older framing");
+        browser.wait_to_read("#advice", "bypasses them");
         browser.wait_to_read("#saved-now .loss", "costs");
         let shown = format!("{} links show far -c {:?}", env!("CARGO_BIN_EXE_slimwire"), a.config_path());
         assert_says(&lab.router_a.sh(&shown), "advice: Bundles are nearly empty");

@@ -2,6 +2,8 @@
 
 use axum::Json;
 use serde::{Deserialize, Serialize};
+use slimwire_dataplane::LinkStatus;
+use slimwire_links::{Event, Gauge};
 
 use super::figures::{BOTH, Drop, Figures, LinkRow, Listed, Summary, drops};
 use crate::advice;
@@ -96,7 +98,7 @@ fn details(listed: Listed<'_>, advice: Vec<Advice>, has_token: HasToken) -> Deta
         drop_reasons: totals.map(|totals| drops(&totals.drops)).unwrap_or_default(),
         advice_texts: advice.into_iter().map(|advice| advice.message).collect(),
         classes: listed.reading.map(classes).unwrap_or_default(),
-        facts: listed.reading.map(facts).unwrap_or_default(),
+        facts: listed.reading.map(|reading| facts(reading, has_token)).unwrap_or_default(),
     }
 }
 
@@ -118,8 +120,26 @@ fn classes(reading: &Reading) -> Vec<QueueClass> {
     classes.collect()
 }
 
-fn facts(reading: &Reading) -> Vec<(&'static str, String)> {
-    let gauges = &reading.status.totals.gauges;
-    let labels = [("nodes", "Nodes"), ("gateways", "Gateways heard")];
-    labels.into_iter().filter_map(|(gauge, label)| Some((label, gauges.get(gauge)?.to_string()))).collect()
+fn facts(reading: &Reading, HasToken(has_token): HasToken) -> Vec<(&'static str, String)> {
+    let LinkStatus { totals, latest_foreign_source, .. } = &reading.status;
+    let gauge = |gauge: Gauge| totals.gauges.get(word(gauge)).copied().filter(|&level| level > 0);
+    let sent = reading.recent().count(|totals| Some(totals.tx.packets));
+    let bypassed = reading.recent().count(|totals| totals.events.get(word(Event::BypassedPackets)).copied());
+    let facts = [
+        ("Framing", gauge(Gauge::Framing).map(|version| version.to_string())),
+        ("Path MTU", gauge(Gauge::PathMtu).map(|mtu| format!("{mtu} bytes"))),
+        ("NAT", gauge(Gauge::Nat).map(|_| "on the path".to_owned())),
+        ("Hold", gauge(Gauge::HoldMicros).map(|micros| format!("{:.1} ms", micros as f64 / 1e3))),
+        ("Shaped to", gauge(Gauge::RateBitsPerSecond).map(|bits| format!("{:.0} kbit/s", bits as f64 / 1e3))),
+        (
+            "Bypassed, last minute",
+            (bypassed > 0).then(|| format!("{}% of packets", 100 * bypassed / sent.max(bypassed))),
+        ),
+        ("Nodes", gauge(Gauge::Nodes).map(|nodes| nodes.to_string())),
+        (
+            "Latest foreign source",
+            latest_foreign_source.filter(|_| has_token).map(|(source, _)| source.to_string()),
+        ),
+    ];
+    facts.into_iter().filter_map(|(label, text)| Some((label, text?))).collect()
 }

@@ -56,6 +56,7 @@ pub(super) struct Overview {
     /// How many links are in each state.
     states: BTreeMap<&'static str, usize>,
     ports: Vec<Port>,
+    kernel_path: bool,
     /// Drops that belong to no link.
     drops: Vec<Drop>,
     matches: usize,
@@ -69,6 +70,8 @@ pub(super) struct Overview {
 struct Port {
     name: String,
     mode: String,
+    /// Why the mode is not the best.
+    reason: Option<String>,
     queues: usize,
     rx_frames: u64,
     tx_frames: u64,
@@ -103,6 +106,7 @@ fn overview(appliance: &Appliance, selection: &Selection, has_token: HasToken) -
     let ports = readings.rest.ports.iter().map(|port| Port {
         name: port.name.clone(),
         mode: port.mode.to_string(),
+        reason: port.reason.clone().filter(|_| has_token.0),
         queues: port.queues,
         rx_frames: port.rx_frames,
         tx_frames: port.tx_frames,
@@ -113,6 +117,7 @@ fn overview(appliance: &Appliance, selection: &Selection, has_token: HasToken) -
         total: Figures::total(totals.flat_map(|totals| [totals.tx, totals.rx])),
         states,
         ports: ports.collect(),
+        kernel_path: readings.rest.router.kernel_path.is_some(),
         drops: drops(&readings.rest.drops),
         matches: links.len(),
         offset,
