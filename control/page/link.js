@@ -19,6 +19,7 @@ export function linkView(name, link, graph) {
   const back = h("a", { id: "back", href: addressWith({ link: "" }) }, "← All links");
   if (link === null) return [back, section("link", name, note("This hub has no link of that name.")), usage(name)];
   const facts = [["Type", link.type], ["Far end", link.far_end], ...link.facts];
+  if (link.type === "radio") facts.push(["Figures", "bytes on the air, without (plain) and with (wire) header compression"]);
   if (link.prefixes?.length) facts.push(["Prefixes", link.prefixes.join(", ")]);
   const isRunning = link.state !== "disabled";
   return [

@@ -85,10 +85,10 @@ interface RadioNode {
   mac: string;
   addresses: { address: string }[];
   gateway: string;
-  parent?: string | null;
-  next_hop?: string | null;
-  hops?: number | null;
-  rssi_dbm?: number | null;
+  parent: string | null;
+  next_hop: string | null;
+  hops: number | null;
+  rssi_dbm: number | null;
   link_quality: number;
   idle_seconds: number;
 }

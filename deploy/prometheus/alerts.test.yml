@@ -218,3 +218,15 @@ tests:
           - exp_labels: { link: bad, class: priority, severity: warning }
             exp_annotations:
               summary: "Link bad drops voice or routing packets; admit fewer calls, or raise its rate or priority_share"
+
+  - interval: 1m
+    input_series:
+      - { series: 'slimwire_link_radios_down{link="bad"}', values: 1x20 }
+      - { series: 'slimwire_link_radios_down{link="good"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: SlimwireRadioDown
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { link: bad, severity: warning }
+            exp_annotations:
+              summary: "A radio of link bad is not ready; `slimwire links show` says why"

@@ -101,6 +101,13 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} drops voice or routing packets; admit fewer calls, or raise its rate or priority_share"
 
+      - alert: SlimwireRadioDown
+        expr: slimwire_link_radios_down > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A radio of link {{ $labels.link }} is not ready; `slimwire links show` says why"
+
       - alert: SlimwireReloadRefused
         expr: slimwire_config_reload_failed == 1
         for: 10m

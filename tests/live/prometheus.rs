@@ -92,8 +92,9 @@ fn every_dashboard_query_returns_data_and_every_metric_is_in_the_manual() {
     }
     let rules =
         include_str!("../../deploy/prometheus/alerts.yml").split(|c: char| !c.is_alphanumeric() && c != '_');
-    // This one is there only with etcd.
-    for used in rules.filter(|word| word.starts_with("slimwire_") && *word != "slimwire_etcd_up") {
+    // These are there only with etcd, a queue that has filled, or a radio. Their own tests read them.
+    let elsewhere = ["slimwire_etcd_up", "slimwire_queue_drops_total", "slimwire_link_radios_down"];
+    for used in rules.filter(|word| word.starts_with("slimwire_") && !elsewhere.contains(word)) {
         assert!(names.contains(&used), "a rule uses {used}, which is not exported");
     }
 }

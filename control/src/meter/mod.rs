@@ -3,12 +3,13 @@
 mod reading;
 
 use std::collections::BTreeMap;
+use std::ops::Add;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
-use slimwire_dataplane::{Dataplane, LinkStatus, Status, Totals};
+use slimwire_dataplane::{Dataplane, LinkStatus, Status, Totals, Traffic};
 
-pub(crate) use reading::{Reading, Recent};
+pub(crate) use reading::{Reading, Recent, comparable};
 
 use crate::usage::{Tally, Usage};
 
@@ -30,6 +31,8 @@ pub(crate) struct Readings {
     pub(crate) rest: Status,
     /// The traffic and drops of the links that have been removed, so that the appliance's totals never fall.
     pub(crate) removed: Totals,
+    /// Their [`comparable`] traffic, in both directions together.
+    pub(crate) removed_comparable: Traffic,
 }
 
 impl Meter {
@@ -105,6 +108,7 @@ impl Readings {
             let added = reading.update(link, now);
             let LinkStatus { name, totals, .. } = reading.status;
             tally.add(&name, added);
+            self.removed_comparable = comparable(&totals).into_iter().fold(self.removed_comparable, Add::add);
             self.removed.tx = self.removed.tx + totals.tx;
             self.removed.rx = self.removed.rx + totals.rx;
             for (reason, count) in totals.drops {

@@ -16,7 +16,7 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 
 pub(crate) struct Reading {
     pub(crate) status: LinkStatus,
-    /// The times and the traffic, `tx` and `rx`, of the last few samples. It is never empty.
+    /// The times and the [`comparable`] traffic of the last few samples. It is never empty.
     samples: VecDeque<(Instant, [Traffic; 2])>,
     checkpoints: [Totals; 2],
     last_checkpoint: Instant,
@@ -34,7 +34,7 @@ impl Reading {
     pub(super) fn new(link: &LinkStatus, now: Instant) -> Self {
         Self {
             status: LinkStatus { totals: Totals::default(), ..link.clone() },
-            samples: [(now, [link.totals.tx, link.totals.rx])].into(),
+            samples: [(now, comparable(&link.totals))].into(),
             checkpoints: Default::default(),
             last_checkpoint: now,
         }
@@ -47,7 +47,7 @@ impl Reading {
             if self.samples.len() == RATE_SAMPLES {
                 self.samples.pop_front();
             }
-            self.samples.push_back((now, [link.totals.tx, link.totals.rx]));
+            self.samples.push_back((now, comparable(&link.totals)));
         }
         if now - self.last_checkpoint >= CHECKPOINT_INTERVAL {
             self.checkpoints[0] = std::mem::replace(&mut self.checkpoints[1], link.totals.clone());
@@ -77,6 +77,17 @@ impl Recent<'_> {
     pub(crate) fn traffic(self, of: impl Fn(&Totals) -> Option<Traffic>) -> Traffic {
         since(of(self.now).unwrap_or_default(), of(self.before).unwrap_or_default())
     }
+}
+
+/// A link's traffic, `tx` and `rx`, as a saving compares it. A radio link's wire bytes include the headers between the
+/// router and its gateways, so its figures are the bytes on the air, with and without header compression.
+pub(crate) fn comparable(totals: &Totals) -> [Traffic; 2] {
+    [Direction::Tx, Direction::Rx].map(|direction| {
+        let traffic = totals.traffic(direction);
+        let (wire_bytes, plain_bytes) =
+            totals.on_the_air(direction).unwrap_or((traffic.wire_bytes, traffic.plain_bytes));
+        Traffic { wire_bytes, plain_bytes, ..traffic }
+    })
 }
 
 fn since(after: Traffic, before: Traffic) -> Traffic {

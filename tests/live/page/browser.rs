@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::lab::*;
 
 /// Chromium behind ChromeDriver, in a namespace, from which nothing else can be reached.
-pub(super) struct Browser {
+pub(crate) struct Browser {
     namespace: Namespace,
     session: String,
     _driver: Process,
@@ -18,7 +18,7 @@ pub(super) struct Browser {
 }
 
 impl Browser {
-    pub(super) fn open(namespace: &Namespace) -> Self {
+    pub(crate) fn open(namespace: &Namespace) -> Self {
         namespace.sh("chromedriver --version");
         let folder = TempDir::new().unwrap();
         let mut driver = namespace.command("chromedriver");
@@ -46,17 +46,17 @@ impl Browser {
     }
 
     #[track_caller]
-    pub(super) fn post(&self, path: &str, body: Value) -> Value {
+    pub(crate) fn post(&self, path: &str, body: Value) -> Value {
         let answer = self.call("POST", path, &body);
         assert!(answer["error"].is_null(), "{path}: {answer}");
         answer
     }
 
-    pub(super) fn evaluate(&self, expression: &str) -> Value {
+    pub(crate) fn evaluate(&self, expression: &str) -> Value {
         self.post("/execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
     }
 
-    pub(super) fn text(&self, selector: &str) -> String {
+    pub(crate) fn text(&self, selector: &str) -> String {
         self.evaluate(&format!("document.querySelector({selector:?})?.innerText ?? ''"))
             .as_str()
             .unwrap()
@@ -64,7 +64,7 @@ impl Browser {
     }
 
     #[track_caller]
-    pub(super) fn wait_to_read(&self, selector: &str, words: &str) {
+    pub(crate) fn wait_to_read(&self, selector: &str, words: &str) {
         let started = Instant::now();
         while !self.text(selector).contains(words) {
             assert!(started.elapsed() < PATIENCE, "{selector} never said {words:?}:\n{}", self.text("body"));
@@ -73,16 +73,16 @@ impl Browser {
     }
 
     /// Opens the status page at this fragment.
-    pub(super) fn visit(&self, fragment: &str) {
+    pub(crate) fn visit(&self, fragment: &str) {
         self.post("/url", json!({ "url": format!("http://127.0.0.1:9141/#{fragment}") }));
     }
 
     /// Types into a field, and presses Enter.
-    pub(super) fn enter(&self, selector: &str, text: &str) {
+    pub(crate) fn enter(&self, selector: &str, text: &str) {
         self.post(&format!("{}/value", self.element(selector)), json!({ "text": format!("{text}\u{e007}") }));
     }
 
-    pub(super) fn click(&self, selector: &str) {
+    pub(crate) fn click(&self, selector: &str) {
         self.post(&format!("{}/click", self.element(selector)), json!({}));
     }
 
@@ -91,13 +91,13 @@ impl Browser {
         format!("/element/{}", found.as_object().unwrap().values().next().unwrap().as_str().unwrap())
     }
 
-    pub(super) fn devtools(&self, command: &str, parameters: Value) -> Value {
+    pub(crate) fn devtools(&self, command: &str, parameters: Value) -> Value {
         self.post("/goog/cdp/execute", json!({ "cmd": command, "params": parameters }))
     }
 
     /// Becomes a screen of this size and colour scheme, and checks that the page fits its width. With
     /// `SLIMWIRE_SCREENSHOTS` set to a folder, it leaves a picture there.
-    pub(super) fn view(&self, name: &str, [width, height]: [u32; 2], scheme: &str) {
+    pub(crate) fn view(&self, name: &str, [width, height]: [u32; 2], scheme: &str) {
         let devtools = |command, parameters| self.devtools(command, parameters);
         let screen = json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": false });
         devtools("Emulation.setDeviceMetricsOverride", screen);

@@ -1,6 +1,6 @@
 //! The status page of a real daemon, in Chromium.
 
-mod browser;
+pub(crate) mod browser;
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,7 +19,7 @@ use crate::trunk::calls;
 
 const HOSTILE_NAME: &str = r#"<img src=x onerror="document.title='run'">\"#;
 
-fn token(appliance: &Appliance) -> String {
+pub(crate) fn token(appliance: &Appliance) -> String {
     fs::read_to_string(appliance.config_path().with_file_name("token")).unwrap().trim().to_owned()
 }
 
@@ -118,7 +118,7 @@ fn the_page_shows_savings_to_anyone_and_a_links_details_with_a_token() {
         browser.wait_to_read("#flows tbody tr", ":4001");
         assert!(!browser.text("#contexts").contains(":4001"));
         browser.wait_to_read("#saved-now .loss", "costs");
-        browser.wait_to_read("#drops", "queue");
+        browser.wait_to_read("#drops", "more traffic than");
         browser.wait_to_read("#queue", "default");
         browser.wait_to_read("#link", "64 kbit/s");
         browser.wait_to_read("#usage", "Wire sent");

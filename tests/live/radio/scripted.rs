@@ -274,3 +274,25 @@ fn a_slip_radio_over_tcp_a_spinel_radio_and_a_gateway_serve_one_storing_dodag() 
     let lines = dissect(&capture, &fields);
     ["155 0x02 0", "155 0", "128 0x0100"].iter().for_each(|wanted| assert_has(&lines, wanted));
 }
+
+#[test]
+fn the_status_page_shows_the_radios_and_the_tree() {
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let (network, tty) = (Network::new(Kind::Spinel, 0x0212_4b00_0000_4000), folder.path().join("tty"));
+    let _terminal = plug_in(&network, &tty);
+    with_networks(&[&network], || {
+        let radios = [format!("spinel:{}", tty.display()), format!("spinel:{}-absent", tty.display())];
+        let router = start_with(&lab, &format!("radios = {radios:?}\nrpl = \"non-storing\""), "");
+        ping_farthest(&lab, &network);
+        wait_for("one radio to be down", || router.metric("link_radios_down", &[]) == 1);
+        let browser = crate::page::browser::Browser::open(&lab.router_a);
+        browser.visit(&format!("link=plant&token={}", crate::page::token(&router)));
+        browser.wait_to_read("#radios .gain", "ready");
+        browser.wait_to_read("#radios", "No such file");
+        browser.wait_to_read("#nodes tbody tr:nth-child(3)", "\u{2003}└\u{a0}02:12:4b:00:00:00:40:02");
+        assert_says(&browser.text("#directions td:last-child .gain"), "%");
+        assert_eq!(browser.evaluate("location.hash"), "#link=plant");
+        browser.view("radio-phone", [360, 800], "light");
+        browser.view("radio-desktop", [1200, 900], "light");
+    });
+}

@@ -12,7 +12,7 @@ use crate::api::extract::{Parameters, Query};
 use crate::api::problem::Problem;
 use crate::api::work::{Shared, blocking};
 use crate::config::Prefix;
-use crate::meter::Reading;
+use crate::meter::{Reading, comparable};
 use crate::view::reasons::explain_state;
 use crate::view::{Advice, word};
 
@@ -88,7 +88,7 @@ fn details(listed: Listed<'_>, advice: Vec<Advice>, has_token: HasToken) -> Deta
     let directions = BOTH.map(|direction| OneWay {
         direction: word(direction),
         rate: Figures::rate(listed.reading, &[direction]),
-        total: Figures::total(totals.map(|totals| totals.traffic(direction))),
+        total: Figures::total(totals.map(|totals| comparable(totals)[direction as usize])),
     });
     Details {
         row: listed.row(advice.len(), has_token),

@@ -15,6 +15,7 @@ use crate::api::problem::Problem;
 use crate::api::work::{Shared, blocking};
 use crate::appliance::Appliance;
 use crate::config::Name;
+use crate::meter::comparable;
 
 const PAGE_SIZE: usize = 50;
 /// The page samples the flows of this many links.
@@ -102,7 +103,7 @@ fn overview(appliance: &Appliance, selection: &Selection, has_token: HasToken) -
     let offset = (selection.offset as usize).min(links.len().saturating_sub(1)) / PAGE_SIZE * PAGE_SIZE;
     let row = |link: &Listed<'_>| link.row(advice::of(registry, &readings, link.name).len(), has_token);
 
-    let totals = readings.links.values().map(|reading| &reading.status.totals).chain([&readings.removed]);
+    let totals = readings.links.values().flat_map(|reading| comparable(&reading.status.totals));
     let ports = readings.rest.ports.iter().map(|port| Port {
         name: port.name.clone(),
         mode: port.mode.to_string(),
@@ -114,7 +115,7 @@ fn overview(appliance: &Appliance, selection: &Selection, has_token: HasToken) -
     });
     Overview {
         appliance: Summary::new(appliance, &readings, has_token),
-        total: Figures::total(totals.flat_map(|totals| [totals.tx, totals.rx])),
+        total: Figures::total(totals.chain([readings.removed_comparable])),
         states,
         ports: ports.collect(),
         kernel_path: readings.rest.router.kernel_path.is_some(),
