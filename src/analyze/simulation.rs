@@ -141,20 +141,24 @@ pub(super) struct Simulation {
     ends: [Endpoint; 2],
     wire: Wire,
     last_sent: Time,
+    /// The counts of bundles and of upkeep bytes when the traffic began.
+    at_start: [u64; 2],
 }
 
 impl Simulation {
     pub(super) fn new(settings: &TrunkSettings, round_trip: Duration) -> Self {
         let addresses = [settings.local(), settings.trunk().peer];
         let ends = [0, 1].map(|side| {
-            let link = Trunk::new(trunk::Settings { peer: addresses[1 - side], ..settings.trunk().clone() });
+            // Recorded senders cannot obey a lower MSS.
+            let link = Trunk::new(trunk::Settings { peer: addresses[1 - side], clamp_mss: false, ..settings.trunk().clone() });
             // Fixed seeds, so that the same capture gives the same forecast.
             Endpoint::new(link, Path { source: addresses[side], mtu: MTU }, side as u64)
         });
         let wire = Wire { delay: round_trip / 2, ..Wire::default() };
-        let mut simulation = Self { ends, wire, last_sent: Time::ZERO + START_UP };
+        let mut simulation = Self { ends, wire, last_sent: Time::ZERO + START_UP, at_start: [0; 2] };
         simulation.run_until(simulation.last_sent);
         simulation.wire.outcome = Outcome::default();
+        simulation.at_start = simulation.bundles_and_upkeep();
         simulation
     }
 
@@ -204,13 +208,23 @@ impl Simulation {
     /// Lets the last packets arrive.
     pub(super) fn finish(mut self) -> Outcome {
         while !self.wire.awaited.is_empty() && self.step(self.last_sent + PATIENCE) {}
+        let [bundles, upkeep_bytes] = self.bundles_and_upkeep();
         let outcome = self.wire.outcome;
         let missing = outcome.total(|way| way.packets) - self.wire.arrived;
         Outcome {
+            bundles: bundles - self.at_start[0],
+            upkeep_bytes: upkeep_bytes - self.at_start[1],
             // A packet that comes out wrong is both missing and unexpected.
             not_restored: outcome.not_restored.max(missing),
             ..outcome
         }
+    }
+
+    fn bundles_and_upkeep(&self) -> [u64; 2] {
+        let totals = self.ends.each_ref().map(Endpoint::totals);
+        [slimwire_links::Event::BundlesSent, slimwire_links::Event::UpkeepBytes].map(|event| {
+            totals.iter().filter_map(|totals| totals.events.get(<&str>::from(event))).sum()
+        })
     }
 
     #[inline]
@@ -224,14 +238,7 @@ impl Simulation {
         let side = usize::from(self.ends[1].deadline() < self.ends[0].deadline());
         let due = self.ends[side].deadline();
         if let Some((now, from, frame)) = self.wire.frames.pop_front_if(|frame| frame.0 <= due.min(limit)) {
-            let arrived = self.wire.arrived;
             self.ends[1 - from].receive(now, &frame, &mut self.wire.sink(1 - from));
-            // The first part of a split packet restores nothing yet, but fills its frame.
-            if self.wire.arrived > arrived || frame.len() > MTU / 2 {
-                self.wire.outcome.bundles += 1;
-            } else {
-                self.wire.outcome.upkeep_bytes += frame.len() as u64;
-            }
             self.wire.spare_buffers.push(frame);
             return true;
         }

@@ -8,6 +8,7 @@ use slimwire_links::trunk;
 use slimwire_traffic::capture::{Frame, LinkType, ethertype};
 
 use super::codec::Codec;
+use super::trunk::encapsulation_of;
 use crate::capture_input::CaptureInput;
 
 /// Whether the frames so far confirm the codec in use, or show another.
@@ -90,10 +91,12 @@ fn codec_of_frame(frame: &Frame<'_>) -> Option<Codec> {
 }
 
 fn codec_of_packet(frame: &Frame<'_>) -> Option<Codec> {
+    if encapsulation_of(frame, trunk::DEFAULT_PORT).is_some() {
+        return Some(Codec::Trunk);
+    }
     let flow = Flow::of(Ip::new(frame.ip_start().ok()?.0)?);
     match (flow.protocol, flow.ports) {
         (protocol::IPCOMP, _) => Some(Codec::Ipcomp),
-        (protocol::UDP, Some((_, trunk::DEFAULT_PORT))) => Some(Codec::Trunk),
         (protocol::UDP, Some((zep::PORT, _) | (_, zep::PORT))) => Some(Codec::Lowpan),
         _ => None,
     }

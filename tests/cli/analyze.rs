@@ -165,6 +165,25 @@ fn the_verdict_comes_first_and_its_settings_can_be_pasted_and_give_its_figure() 
 }
 
 #[test]
+fn bypassed_packets_count_at_their_full_size() {
+    let strays = traffic(&[(30, Hosts::EXAMPLE, &Sensor { interval: Duration::from_secs(20) })], 20);
+    let report = report(&with_capture(&strays), "plain");
+    let (usual, best) = (&report["trunk"], &report["verdict"]["trunk"]);
+    assert!(usual["bypassed_packets"] == 0 && number(&usual["saved_percent"]) < -20.0, "{usual}");
+    assert_says(report["verdict"]["config"].as_str().unwrap(), "bypass = true");
+    assert_eq!(best["bypassed_packets"], 30);
+    assert_eq!(number(&best["bytes_after"]) - number(&best["upkeep_bytes"]), number(&best["bytes_before"]));
+}
+
+#[test]
+fn an_automatic_hold_follows_the_round_trip() {
+    let scratch = with_capture(&calls(5));
+    let [near, far] = ["10ms", "600ms"].map(|rtt| report(&scratch, &format!("plain --hold auto --rtt {rtt}"))["trunk"].take());
+    assert!(number(&near["mean_delay_ms"]) <= 0.5 && number(&far["mean_delay_ms"]) > 5.0, "{near} {far}");
+    assert!(number(&far["saved_percent"]) > number(&near["saved_percent"]) + 20.0, "{near} {far}");
+}
+
+#[test]
 fn wireguard_is_reckoned_with_its_headers_and_padding() {
     let wireguard = &report(&with_capture(&calls(1)), "plain")["verdict"]["wireguard"];
     assert_eq!(wireguard["bytes_before"], 200 * 124);

@@ -1,5 +1,6 @@
 //! `compress` and `decompress`: files, summaries and bad input.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
 use std::time::Duration;
@@ -55,6 +56,35 @@ fn a_trunk_bundles_packets_and_delays_none_beyond_its_hold() {
         scratch.ip_packets("trunk").len()
     });
     assert!(bundles[0] == packets.len() && bundles.is_sorted_by(|more, fewer| more > fewer), "{bundles:?}");
+}
+
+#[test]
+fn a_trunk_is_written_in_framing_1_unless_told_otherwise_and_any_is_detected() {
+    let (scratch, packets) = with_plain_capture();
+    let sorted = |packets: Vec<Timed>| packets.into_iter().map(|(_, packet)| packet).collect::<BTreeSet<_>>();
+    let choices = ["", "--set framing=1", "--set framing=2", "--set encapsulation=ip", "--set encapsulation=ethernet"];
+    for outer in ["", "--set peer=2001:db8::2"] {
+        let files = choices.map(|flags| {
+            scratch.run(&format!("compress --codec trunk {flags} {outer} plain trunk"));
+            let summary = scratch.run("decompress trunk restored").stdout;
+            assert_says(&summary, "as trunk\nrestored  210 packets");
+            assert!(sorted(scratch.ip_packets("restored")) == sorted(packets.clone()), "{flags} {outer}");
+            fs::read(scratch.path("trunk")).unwrap()
+        });
+        assert!(files[0] == files[1] && files[1..].is_sorted_by(|larger, smaller| larger.len() > smaller.len()));
+    }
+}
+
+#[test]
+fn the_bundles_after_a_gap_at_the_end_of_a_capture_are_restored() {
+    let scratch = Scratch::new();
+    let call = Traffic::new(1).add(1, Hosts::EXAMPLE, &Voice::default()).collect(Duration::from_secs(1));
+    scratch.save("plain", LinkType::RAW, &call);
+    scratch.run("compress --codec trunk --set framing=2 plain trunk");
+    let mut bundles = scratch.ip_packets("trunk");
+    bundles.remove(bundles.len() - 2);
+    scratch.save("gap", LinkType::RAW, &bundles);
+    assert_says(&scratch.run("decompress gap restored").stdout, "restored  49 packets");
 }
 
 #[test]

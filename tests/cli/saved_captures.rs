@@ -240,7 +240,7 @@ fn another_file_format_is_named_with_the_command_that_converts_it() {
 fn a_capture_that_starts_in_mid_flow_is_not_blamed_on_the_flags() {
     let scratch = scratch();
     scratch.save("plain", LinkType::RAW, &polling(Hosts::EXAMPLE));
-    for codec in ["rohc", "vj", "trunk"] {
+    for codec in ["rohc", "vj", "trunk", "trunk --set framing=2"] {
         scratch.run(&format!("compress --codec {codec} plain small"));
         let mut editcap = Command::new("editcap");
         expect_exit(

@@ -13,7 +13,6 @@ use tempfile::NamedTempFile;
 use crate::lab::{Lab, PHONE_A, PHONE_B, play};
 
 const MOST_POINTS_APART: f64 = 3.0;
-const BUNDLE_FRAMING: f64 = 50.0;
 
 /// What crossed a trunk, in both directions.
 struct Crossed {
@@ -32,15 +31,20 @@ fn outbound() -> Hosts {
     Hosts::new(PHONE_A[0].parse().unwrap(), PHONE_B[0].parse().unwrap())
 }
 
-fn forecast(packets: &[Timed]) -> Crossed {
+/// The forecast, and what one more bundle costs in it.
+fn forecast(packets: &[Timed]) -> (Crossed, f64) {
     let file = NamedTempFile::new().unwrap();
     capture::save(&file, LinkType::RAW, packets).unwrap();
     let output =
-        Command::new(env!("CARGO_BIN_EXE_slimwire")).args(["analyze", "--json"]).arg(file.path()).output();
+        Command::new(env!("CARGO_BIN_EXE_slimwire")).args(["analyze", "--json", "--rtt", "1ms"]).arg(file.path()).output();
     let report: serde_json::Value = serde_json::from_slice(&output.unwrap().stdout).unwrap();
     let [plain_bytes, wire_bytes, bundles] =
         ["bytes_before", "bytes_after", "bundles"].map(|field| report["trunk"][field].as_f64().unwrap());
-    Crossed { plain_bytes, wire_bytes, bundles }
+    let with_hold = |millis: f64, field: &str| {
+        report["holds"].as_array().unwrap().iter().find(|row| row["hold_ms"] == millis).unwrap()[field].as_f64().unwrap()
+    };
+    let more_without_hold = |field| with_hold(0.0, field) - with_hold(20.0, field);
+    (Crossed { plain_bytes, wire_bytes, bundles }, more_without_hold("bytes_after") / more_without_hold("bundles").max(1.0))
 }
 
 fn live(packets: &[Timed]) -> Crossed {
@@ -71,10 +75,10 @@ fn live(packets: &[Timed]) -> Crossed {
 /// A busy machine sends in bursts, which need fewer bundles than the capture's pace would. So the framing of
 /// those that it spared is added back. More bundles than were forecast have no such excuse.
 fn assert_forecast_holds(name: &str, packets: &[Timed]) {
-    let (forecast, live) = (forecast(packets), live(packets));
+    let ((forecast, bundle_framing), live) = (forecast(packets), live(packets));
     println!("{name}: {:.1}% forecast, {:.1}% live", forecast.saved_percent(), live.saved_percent());
     let spared = (forecast.bundles - live.bundles).max(0.0);
-    let at_pace = Crossed { wire_bytes: live.wire_bytes + spared * BUNDLE_FRAMING, ..live };
+    let at_pace = Crossed { wire_bytes: live.wire_bytes + spared * bundle_framing, ..live };
     let apart = at_pace.saved_percent() - forecast.saved_percent();
     assert!(
         apart.abs() <= MOST_POINTS_APART,
