@@ -134,6 +134,7 @@ pub(super) fn break_even(
             let per_second = |amount: u64| (10.0 * amount as f64 / period.as_secs_f64()).round() / 10.0;
             return Ok(BreakEven {
                 multiple,
+                hold_ms: settings.trunk().profile.hold.at(round_trip).as_micros() as f64 / 1e3,
                 packets_per_second: per_second(saving.packets),
                 bits_per_second: per_second(8 * saving.bytes_before),
                 saved_percent: saving.saved_percent,

@@ -18,7 +18,7 @@ use super::report::{
     BeforeAfter, Cause, FlowReport, HoldReport, KindReport, OnLink, Remainder, Report, Saving, TrunkReport,
     Verdict,
 };
-use super::search::{Search, Trial};
+use super::search::{self, Search, Trial};
 use super::simulation::Simulation;
 use super::{Args, intake, verdict};
 use crate::capture_input::CaptureInput;
@@ -62,7 +62,7 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
         let (trunk, best_trunk) =
             (TrunkReport::new(&as_given, round_trip), TrunkReport::new(&best, round_trip));
         let break_even =
-            (!best_trunk.saving.pays()).then(|| capacity::break_even(&sample, &best.settings, round_trip));
+            (!best_trunk.saving.pays()).then(|| capacity::break_even(&sample, &search::for_more_traffic(&best.settings, given, call.is_some()), round_trip));
         let [alone, with_trunk] = best.outcome.wireguard_bytes;
         let verdict = Verdict {
             pays: best_trunk.saving.pays(),

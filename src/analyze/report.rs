@@ -61,6 +61,8 @@ pub(super) struct Verdict {
 pub(super) struct BreakEven {
     /// Of the capture's traffic.
     pub(super) multiple: usize,
+    /// The other settings are the verdict's.
+    pub(super) hold_ms: f64,
     /// Plain traffic, in both directions together.
     pub(super) packets_per_second: f64,
     pub(super) bits_per_second: f64,

@@ -13,6 +13,7 @@ use super::report::Saving;
 use super::simulation::{Outcome, Simulation};
 
 const HOLDS: [&str; 7] = ["0ms", "1ms", "2ms", "5ms", "10ms", "20ms", "auto"];
+const MAX_HOLD: Duration = Duration::from_millis(20);
 const MAX_HOLD_FOR_VOICE: Duration = Duration::from_millis(10);
 /// A longer delay must save this many more percentage points, or fit this many percent more calls.
 const GAIN_WORTH_DELAY: f64 = 3.0;
@@ -88,7 +89,7 @@ impl<'a> Search<'a> {
         if is_enough(trials[1].saved_percent() - trials[0].saved_percent()) { changed } else { settings }
     }
 
-    /// The hold that delays packets least, among those that are nearly the best.
+    /// The hold that delays packets least, among those that are nearly the best and no worse than the present one.
     fn with_best_hold(
         &mut self,
         settings: &TrunkSettings,
@@ -96,10 +97,11 @@ impl<'a> Search<'a> {
         rate: Option<u64>,
     ) -> TrunkSettings {
         // Never a shorter one: a capture that gains nothing by waiting may only have had too little traffic.
-        let bearable = hold(settings).longest()..=call.map_or(Duration::MAX, |_| MAX_HOLD_FOR_VOICE);
+        let bearable = hold(settings).longest()..=call.map_or(MAX_HOLD, |_| MAX_HOLD_FOR_VOICE);
         let mut candidates = with_each_hold(settings);
         candidates.retain(|it| hold(it) == Hold::Auto || bearable.contains(&hold(it).longest()));
         let mut trials = self.run(candidates);
+        let unchanged = self.run(vec![settings.clone()])[0].saved_percent();
 
         // A full link shares its bundles among more calls than the capture may have had.
         if let Some((call, rate)) = call.zip(rate) {
@@ -110,7 +112,8 @@ impl<'a> Search<'a> {
             let fitting = trials.into_iter().zip(calls).filter(|&(_, calls)| calls as f64 >= enough);
             trials = fitting.map(|(trial, _)| trial).collect();
         }
-        let enough = trials.iter().map(Trial::saved_percent).fold(f64::MIN, f64::max) - GAIN_WORTH_DELAY;
+        let most = trials.iter().map(Trial::saved_percent).fold(f64::MIN, f64::max);
+        let enough = (most - GAIN_WORTH_DELAY).max(unchanged.min(most));
         let nearly_best = trials.into_iter().filter(|trial| trial.saved_percent() >= enough);
         nearly_best
             .min_by_key(|trial| trial.outcome.waited)
@@ -134,6 +137,13 @@ impl<'a> Search<'a> {
         self.done.extend_from_slice(&trials);
         trials
     }
+}
+
+/// The settings with which more traffic would pay soonest: the longest bearable hold, unless one was given.
+pub(super) fn for_more_traffic(best: &TrunkSettings, given: &TrunkSettings, has_voice: bool) -> TrunkSettings {
+    let longest = if has_voice { MAX_HOLD_FOR_VOICE } else { MAX_HOLD };
+    let changed = best.with(&format!("hold={}ms", longest.as_millis()));
+    changed.filter(|_| !given.is_given("hold")).unwrap_or_else(|| best.clone())
 }
 
 fn hold(settings: &TrunkSettings) -> Hold {

@@ -1,5 +1,6 @@
 //! The verdict in words, and its settings as TOML. Every figure here is for those settings.
 
+use serde_json::Value;
 use slimwire_control::TrunkSettings;
 
 use super::report::{OnLink, Saving, Suggestion, Verdict};
@@ -26,9 +27,10 @@ pub(super) fn facts(verdict: &Verdict) -> Vec<Fact> {
         (Some(from), _) => fact(
             "When it would pay",
             format!(
-                "From about {:.0} packets a second, or {} in both directions together. It would then save {:.0}%.",
+                "From about {:.0} packets a second, or {} in both directions together. With a hold of {} ms, it would then save {:.0}%.",
                 from.packets_per_second.ceil(),
                 bit_rate(from.bits_per_second),
+                from.hold_ms,
                 from.saved_percent
             ),
         ),
@@ -89,10 +91,23 @@ fn what_fits(link: &OnLink, pays: bool) -> String {
     sentences.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }
 
-/// The lines of the link's table or of the profile's. These values are written alike in JSON and TOML.
+/// The lines of the link's table or of the profile's.
 fn lines(settings: &TrunkSettings, of_profile: bool) -> String {
     let chosen = settings.given().filter(|(key, _)| settings.is_profile_key(key) == of_profile);
-    chosen.map(|(key, value)| format!("{key} = {value}\n")).collect()
+    chosen.map(|(key, value)| format!("{key} = {}\n", toml(value))).collect()
+}
+
+/// Text, numbers and booleans are written in TOML as in JSON.
+fn toml(value: &Value) -> String {
+    match value {
+        Value::Array(items) => format!("[{}]", items.iter().map(toml).collect::<Vec<_>>().join(", ")),
+        Value::Object(fields) => {
+            let present = fields.iter().filter(|(_, value)| !value.is_null());
+            let fields: Vec<_> = present.map(|(key, value)| format!("{key} = {}", toml(value))).collect();
+            format!("{{ {} }}", fields.join(", "))
+        }
+        _ => value.to_string(),
+    }
 }
 
 fn profile(settings: &TrunkSettings) -> String {

@@ -157,6 +157,9 @@ fn the_verdict_comes_first_and_its_settings_can_be_pasted_and_give_its_figure() 
         let flags: String =
             best["settings"].as_str().unwrap().split_whitespace().map(|it| format!(" --set {it}")).collect();
         assert_eq!(&report(&scratch, &format!("plain{flags}"))["trunk"], best);
+        let with_rules = report(&scratch, "plain --set classes=[{class='priority',port='5060'}] --set rate=2Mbit");
+        slimwire_control::Config::parse(&format!("{LINK}\n{}", with_rules["verdict"]["config"].as_str().unwrap())).unwrap();
+
         let text = scratch.run("analyze plain").stdout;
         let headline = format!("A trunk would save {:.0}% of these bytes.", number(&best["saved_percent"]));
         assert_eq!(text.lines().nth(1), Some(&headline[..]));

@@ -10,12 +10,34 @@ use slimwire_traffic::synthetic::{Hosts, Logs, Traffic, Voice};
 use tempfile::TempDir;
 
 use crate::lab::{Lab, PHONE_A, PHONE_B, Tap};
+use crate::trunk::{assert_all_arrive, calls};
 
 #[test]
 fn a_recording_of_both_directions_gives_the_packets_that_crossed() {
     let lab = Lab::bridged();
-    let taps = ["a", "b"].map(|side| Tap::open(lab.sky(), side, &lab.sky().mac(side)));
+    let taps = taps_on_the_wan(&lab);
     let _routers = lab.trunk("");
+    assert_recording_is_restored(&lab, &taps);
+}
+
+#[test]
+fn a_recording_may_start_after_the_link_has_come_up_and_carried_traffic() {
+    let lab = Lab::bridged();
+    let (a, _b) = lab.trunk("");
+    for expedited in [false, true] {
+        assert_all_arrive(&lab, &calls(2, Voice { expedited, ..Voice::default() }, 1000));
+    }
+    let taps = taps_on_the_wan(&lab);
+    assert_eq!(a.request("DELETE", "/api/v1/links/far/contexts", "").unwrap().0, 204);
+    assert_recording_is_restored(&lab, &taps);
+}
+
+fn taps_on_the_wan(lab: &Lab) -> [Tap; 2] {
+    ["a", "b"].map(|side| Tap::open(lab.sky(), side, &lab.sky().mac(side)))
+}
+
+#[track_caller]
+fn assert_recording_is_restored(lab: &Lab, taps: &[Tap]) {
     let hosts = Hosts::new(PHONE_A[0].parse().unwrap(), PHONE_B[0].parse().unwrap());
     let mut traffic = Traffic::new(1);
     traffic.add(5, hosts, &Voice { expedited: true, ..Voice::default() });
