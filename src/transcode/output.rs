@@ -118,8 +118,8 @@ impl Tally {
 
     /// The likely cause of a decompressor's rejections, if they are many or have one that is plain to see.
     pub(super) fn why_rejected(&self, codec: Codec) -> Option<&'static str> {
-        /// What a decompressor says of a flow whose full header it has not seen.
-        const BEFORE_A_CONTEXT: [&str; 3] = ["no_context", "empty_slot", "tossed"];
+        /// What a decompressor says of a trunk or a flow whose full header it has not seen.
+        const BEFORE_A_CONTEXT: [&str; 4] = ["no_session", "no_context", "empty_slot", "tossed"];
         let rejected: u64 = self.rejected.values().sum();
         if rejected > 0 && self.rejected.keys().all(|reason| BEFORE_A_CONTEXT.contains(reason)) {
             return Some(

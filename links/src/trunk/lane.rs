@@ -422,5 +422,7 @@ impl Lane for TrunkLane {
     fn flush_contexts(&mut self) {
         self.codecs.reset_compressors();
         self.codecs.reset_decompressors();
+        // So that a capture which is running can be read from here on.
+        self.sender.v2.make_next_frame_full();
     }
 }

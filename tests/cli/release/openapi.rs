@@ -68,8 +68,14 @@ impl<'a> Contract<'a> {
         let types = items(&schema["type"]).chain([&schema["type"]]).filter_map(Value::as_str);
         self.offers.extend(types.map(|it| format!("{path}: {it}")));
         self.offers.extend(items(&schema["enum"]).map(|value| format!("{path} = {value}")));
-        let required = if is_request { &mut self.demands } else { &mut self.offers };
-        required.extend(items(&schema["required"]).map(|field| format!("{path} always has {field}")));
+        let required = items(&schema["required"]).map(|field| format!("{path} always has {field}"));
+        if is_request {
+            self.demands.extend(required);
+        } else if !path.ends_with(')') {
+            // A link's schema serves requests too, which may come to need less. The tests of stored configs check
+            // that the answers keep their fields.
+            self.offers.extend(required);
+        }
         for (field, inner) in members(&schema["properties"]) {
             self.add_schema(&format!("{path}.{field}"), inner, is_request);
         }

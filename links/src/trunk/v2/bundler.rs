@@ -333,6 +333,10 @@ impl Bundler {
         self.id.sequence = self.id.sequence.wrapping_add(1);
     }
 
+    pub(in crate::trunk) fn make_next_frame_full(&mut self) {
+        self.frames_since_full = FULL_INTERVAL;
+    }
+
     #[inline]
     fn wants_full(&self) -> bool {
         self.frames_since_full >= FULL_INTERVAL || self.full_frames_owed > 0
