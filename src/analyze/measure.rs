@@ -61,8 +61,13 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
         let on_link = |trial: &Trial| Some(on_link(trial, rate?, capture.seconds, call.as_ref(), round_trip));
         let (trunk, best_trunk) =
             (TrunkReport::new(&as_given, round_trip), TrunkReport::new(&best, round_trip));
-        let break_even =
-            (!best_trunk.saving.pays()).then(|| capacity::break_even(&sample, &search::for_more_traffic(&best.settings, given, call.is_some()), round_trip));
+        let break_even = (!best_trunk.saving.pays()).then(|| {
+            capacity::break_even(
+                &sample,
+                &search::for_more_traffic(&best.settings, given, call.is_some()),
+                round_trip,
+            )
+        });
         let [alone, with_trunk] = best.outcome.wireguard_bytes;
         let verdict = Verdict {
             pays: best_trunk.saving.pays(),

@@ -60,11 +60,11 @@ impl<'a> Search<'a> {
         rate: Option<u64>,
     ) -> TrunkSettings {
         let mut best = given.clone();
-        for (key, value) in OPTIONS {
-            best = self.change_if(best, key, value, |gain| gain >= GAIN_WORTH_A_SETTING);
-        }
         if !given.is_given("hold") {
             best = self.with_best_hold(&best, call, rate);
+        }
+        for (key, value) in OPTIONS {
+            best = self.change_if(best, key, value, |gain| gain >= GAIN_WORTH_A_SETTING);
         }
         // What the capture lacks may well deflate.
         if self.sample.packets().all(|packet| packet.invented == 0) {
@@ -140,7 +140,11 @@ impl<'a> Search<'a> {
 }
 
 /// The settings with which more traffic would pay soonest: the longest bearable hold, unless one was given.
-pub(super) fn for_more_traffic(best: &TrunkSettings, given: &TrunkSettings, has_voice: bool) -> TrunkSettings {
+pub(super) fn for_more_traffic(
+    best: &TrunkSettings,
+    given: &TrunkSettings,
+    has_voice: bool,
+) -> TrunkSettings {
     let longest = if has_voice { MAX_HOLD_FOR_VOICE } else { MAX_HOLD };
     let changed = best.with(&format!("hold={}ms", longest.as_millis()));
     changed.filter(|_| !given.is_given("hold")).unwrap_or_else(|| best.clone())

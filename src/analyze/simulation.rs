@@ -150,7 +150,11 @@ impl Simulation {
         let addresses = [settings.local(), settings.trunk().peer];
         let ends = [0, 1].map(|side| {
             // Recorded senders cannot obey a lower MSS.
-            let link = Trunk::new(trunk::Settings { peer: addresses[1 - side], clamp_mss: false, ..settings.trunk().clone() });
+            let link = Trunk::new(trunk::Settings {
+                peer: addresses[1 - side],
+                clamp_mss: false,
+                ..settings.trunk().clone()
+            });
             // Fixed seeds, so that the same capture gives the same forecast.
             Endpoint::new(link, Path { source: addresses[side], mtu: MTU }, side as u64)
         });
@@ -222,9 +226,8 @@ impl Simulation {
 
     fn bundles_and_upkeep(&self) -> [u64; 2] {
         let totals = self.ends.each_ref().map(Endpoint::totals);
-        [slimwire_links::Event::BundlesSent, slimwire_links::Event::UpkeepBytes].map(|event| {
-            totals.iter().filter_map(|totals| totals.events.get(<&str>::from(event))).sum()
-        })
+        [slimwire_links::Event::BundlesSent, slimwire_links::Event::UpkeepBytes]
+            .map(|event| totals.iter().filter_map(|totals| totals.events.get(<&str>::from(event))).sum())
     }
 
     #[inline]

@@ -45,7 +45,12 @@ impl Flags {
     }
 
     pub(super) fn decompressor(&self) -> Result<Decompressor> {
-        Ok(Decompressor { port: self.trunk.settings()?.trunk().port, receivers: HashMap::new(), carrier: Vec::new(), latest: Time::ZERO })
+        Ok(Decompressor {
+            port: self.trunk.settings()?.trunk().port,
+            receivers: HashMap::new(),
+            carrier: Vec::new(),
+            latest: Time::ZERO,
+        })
     }
 }
 
@@ -124,7 +129,8 @@ impl Decompress for Decompressor {
         }
         let receiver = self.receivers.entry((peer, source)).or_insert_with(|| {
             let (lanes, port) = (trunk::MAX_LANES, self.port);
-            let settings = trunk::Settings { lanes, port, encapsulation, one_way: true, ..trunk::Settings::new(peer) };
+            let settings =
+                trunk::Settings { lanes, port, encapsulation, one_way: true, ..trunk::Settings::new(peer) };
             Endpoint::new(Trunk::new(settings), Path { source, mtu: MTU }, fastrand::u64(..))
         });
         self.latest = self.latest.max(frame.time);
@@ -151,7 +157,8 @@ fn packets_to(out: &mut Output) -> impl Sink {
 /// A link takes a bare Ethernet payload behind an IP header, as the dataplane gives it. Here that header's addresses
 /// are made from the MAC addresses, which keeps trunks and their directions apart.
 fn with_carrier_header<'a>(frame: &Frame<'_>, buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Skip> {
-    let (_, payload) = frame.ethernet_payload().filter(|_| frame.missing == 0).ok_or(Skip::CutBySnapLength)?;
+    let (_, payload) =
+        frame.ethernet_payload().filter(|_| frame.missing == 0).ok_or(Skip::CutBySnapLength)?;
     let address = |at: usize| {
         let mut octets = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0).octets();
         octets[10..].copy_from_slice(&frame.bytes[at..at + 6]);

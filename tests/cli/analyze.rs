@@ -157,8 +157,13 @@ fn the_verdict_comes_first_and_its_settings_can_be_pasted_and_give_its_figure() 
         let flags: String =
             best["settings"].as_str().unwrap().split_whitespace().map(|it| format!(" --set {it}")).collect();
         assert_eq!(&report(&scratch, &format!("plain{flags}"))["trunk"], best);
-        let with_rules = report(&scratch, "plain --set classes=[{class='priority',port='5060'}] --set rate=2Mbit");
-        slimwire_control::Config::parse(&format!("{LINK}\n{}", with_rules["verdict"]["config"].as_str().unwrap())).unwrap();
+        let with_rules =
+            report(&scratch, "plain --set classes=[{class='priority',port='5060'}] --set rate=2Mbit");
+        slimwire_control::Config::parse(&format!(
+            "{LINK}\n{}",
+            with_rules["verdict"]["config"].as_str().unwrap()
+        ))
+        .unwrap();
 
         let text = scratch.run("analyze plain").stdout;
         let headline = format!("A trunk would save {:.0}% of these bytes.", number(&best["saved_percent"]));
@@ -181,7 +186,8 @@ fn bypassed_packets_count_at_their_full_size() {
 #[test]
 fn an_automatic_hold_follows_the_round_trip() {
     let scratch = with_capture(&calls(5));
-    let [near, far] = ["10ms", "600ms"].map(|rtt| report(&scratch, &format!("plain --hold auto --rtt {rtt}"))["trunk"].take());
+    let [near, far] = ["10ms", "600ms"]
+        .map(|rtt| report(&scratch, &format!("plain --hold auto --rtt {rtt}"))["trunk"].take());
     assert!(number(&near["mean_delay_ms"]) <= 0.5 && number(&far["mean_delay_ms"]) > 5.0, "{near} {far}");
     assert!(number(&far["saved_percent"]) > number(&near["saved_percent"]) + 20.0, "{near} {far}");
 }

@@ -62,7 +62,8 @@ fn a_trunk_bundles_packets_and_delays_none_beyond_its_hold() {
 fn a_trunk_is_written_in_framing_1_unless_told_otherwise_and_any_is_detected() {
     let (scratch, packets) = with_plain_capture();
     let sorted = |packets: Vec<Timed>| packets.into_iter().map(|(_, packet)| packet).collect::<BTreeSet<_>>();
-    let choices = ["", "--set framing=1", "--set framing=2", "--set encapsulation=ip", "--set encapsulation=ethernet"];
+    let choices =
+        ["", "--set framing=1", "--set framing=2", "--set encapsulation=ip", "--set encapsulation=ethernet"];
     for outer in ["", "--set peer=2001:db8::2"] {
         let files = choices.map(|flags| {
             scratch.run(&format!("compress --codec trunk {flags} {outer} plain trunk"));
@@ -71,7 +72,9 @@ fn a_trunk_is_written_in_framing_1_unless_told_otherwise_and_any_is_detected() {
             assert!(sorted(scratch.ip_packets("restored")) == sorted(packets.clone()), "{flags} {outer}");
             fs::read(scratch.path("trunk")).unwrap()
         });
-        assert!(files[0] == files[1] && files[1..].is_sorted_by(|larger, smaller| larger.len() > smaller.len()));
+        assert!(
+            files[0] == files[1] && files[1..].is_sorted_by(|larger, smaller| larger.len() > smaller.len())
+        );
     }
 }
 

@@ -35,16 +35,23 @@ fn outbound() -> Hosts {
 fn forecast(packets: &[Timed]) -> (Crossed, f64) {
     let file = NamedTempFile::new().unwrap();
     capture::save(&file, LinkType::RAW, packets).unwrap();
-    let output =
-        Command::new(env!("CARGO_BIN_EXE_slimwire")).args(["analyze", "--json", "--rtt", "1ms"]).arg(file.path()).output();
+    let output = Command::new(env!("CARGO_BIN_EXE_slimwire"))
+        .args(["analyze", "--json", "--rtt", "1ms"])
+        .arg(file.path())
+        .output();
     let report: serde_json::Value = serde_json::from_slice(&output.unwrap().stdout).unwrap();
     let [plain_bytes, wire_bytes, bundles] =
         ["bytes_before", "bytes_after", "bundles"].map(|field| report["trunk"][field].as_f64().unwrap());
     let with_hold = |millis: f64, field: &str| {
-        report["holds"].as_array().unwrap().iter().find(|row| row["hold_ms"] == millis).unwrap()[field].as_f64().unwrap()
+        report["holds"].as_array().unwrap().iter().find(|row| row["hold_ms"] == millis).unwrap()[field]
+            .as_f64()
+            .unwrap()
     };
     let more_without_hold = |field| with_hold(0.0, field) - with_hold(20.0, field);
-    (Crossed { plain_bytes, wire_bytes, bundles }, more_without_hold("bytes_after") / more_without_hold("bundles").max(1.0))
+    (
+        Crossed { plain_bytes, wire_bytes, bundles },
+        more_without_hold("bytes_after") / more_without_hold("bundles").max(1.0),
+    )
 }
 
 fn live(packets: &[Timed]) -> Crossed {
