@@ -135,7 +135,7 @@ fn facts(reading: &Reading, HasToken(has_token): HasToken) -> Vec<(&'static str,
             "Bypassed, last minute",
             (bypassed > 0).then(|| format!("{}% of packets", 100 * bypassed / sent.max(bypassed))),
         ),
-        ("Nodes", gauge(Gauge::Nodes).map(|nodes| nodes.to_string())),
+        ("Neighbours", gauge(Gauge::Nodes).map(|nodes| nodes.to_string())),
         (
             "Latest foreign source",
             latest_foreign_source.filter(|_| has_token).map(|(source, _)| source.to_string()),
