@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = ["$(CURDIR)/tests/as-root"]'
 endif
 
-.PHONY: bench build compat deb demo fuzz lint lua-types queues soak test weather
+.PHONY: bench bench-keyed build compat deb demo fuzz lint lua-types queues soak test weather
 
 build:
 	deploy/setup.sh build
@@ -49,6 +49,10 @@ bench:
 	deploy/setup.sh build
 	cargo build --release --locked
 	cargo run --release --locked -p slimwire-benches
+
+bench-keyed:
+	deploy/setup.sh test
+	cargo test --release --locked --test live $(AS_ROOT) -- --ignored --nocapture keyed::
 
 fuzz:
 	deploy/setup.sh build

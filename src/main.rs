@@ -17,6 +17,7 @@ mod demo;
 mod etcd;
 mod generate;
 mod init;
+mod key;
 mod output_file;
 mod run;
 mod table;
@@ -43,6 +44,8 @@ struct Cli {
 enum Command {
     /// Write a first config from this host's interfaces, and print the far end's.
     Init(init::Args),
+    /// Print this host's public key, for the far end of a keyed trunk. The private key is made if need be.
+    Key(key::Args),
     /// Run the appliance.
     Run(run::Args),
     /// Validate a config, and this host's fitness for it.
@@ -86,6 +89,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Init(args) => init::init(&args),
+            Self::Key(args) => key::print(&args),
             Self::Run(args) => run::run(&args),
             Self::Check(args) => check::check(&args),
             Self::Demo(args) => demo::run(&args),

@@ -70,7 +70,7 @@ fn serve(args: &Args, log: Log) -> anyhow::Result<()> {
     notify_systemd(&[NotifyState::Stopping]);
     drop(control);
     drop(radio_files);
-    tracing::info!("stopped; traffic takes the plain routes");
+    tracing::info!("stopped; traffic takes the plain routes, unless its link has a key");
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use slimwire_dataplane::{Codec, Direction, Traffic};
 use slimwire_links::{Event, Gauge, Profile};
 
-use crate::config::{Fields, Name};
+use crate::config::{self, Fields, Name};
 use crate::meter::{Readings, Recent};
 use crate::registry::Registry;
 use crate::view::{Advice, word};
@@ -44,7 +44,9 @@ pub(crate) fn of(registry: &Registry, readings: &Readings, name: &Name) -> Vec<A
     let Some((reading, link)) = readings.links.get(name.as_str()).zip(registry.links.find(name)) else {
         return Vec::new();
     };
-    let profile = registry.profile_of(&link.table).map(|profile| profile.table.policy());
+    let policy =
+        if link.table.keyed().is_some() { config::Profile::keyed_policy } else { config::Profile::policy };
+    let profile = registry.profile_of(&link.table).map(|profile| policy(&profile.table));
     let bypasses_firewall = readings.rest.router.bypassed_firewall.is_some();
     Evidence {
         kind: link.table.kind(),
@@ -167,6 +169,10 @@ fn encrypted_payloads(link: &Evidence<'_>) -> Option<String> {
 }
 
 fn payload_compression_off(link: &Evidence<'_>) -> Option<String> {
+    if link.settings.contains_key("public_key") {
+        // There it is off because lengths can leak secrets.
+        return None;
+    }
     let len = link.poorly_compressed_len().filter(|&len| len >= LARGE_PACKET)?;
     (!link.deflates()?).then(|| {
         format!(

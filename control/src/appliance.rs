@@ -9,6 +9,7 @@ use slimwire_dataplane::Dataplane;
 
 use crate::access::Access;
 use crate::config::{ApiTable, Config, DataplaneTable, EtcdTable};
+use crate::keys::Keyring;
 use crate::meter::Meter;
 use crate::refusal::Refusal;
 use crate::registry::{Registry, Writer};
@@ -37,8 +38,17 @@ impl Appliance {
         meter: Arc<Meter>,
     ) -> Result<Self, Refusal> {
         let access = Access::open(&config)?;
-        let registry = Registry::new(dataplane, meter, config.dataplane.group.clone(), store);
-        registry.apply_catalog(config.catalog)?;
+        let registry = Registry::new(
+            dataplane,
+            meter,
+            config.dataplane.group.clone(),
+            Keyring::new(config.identity),
+            store,
+        );
+        if registry.apply_catalog(config.catalog)? == 0 {
+            // The dataplane keeps an earlier run's guard until it is told that there are no links.
+            registry.dataplane.apply(Vec::new(), &[])?;
+        }
         Ok(Self {
             registry,
             change_lock: Arc::default(),
@@ -113,8 +123,14 @@ impl Appliance {
         let mut touched = 0;
         if let Some(mut store) = store.filter(|_| config.etcd.is_none()) {
             let reread = store::local(&config.source)?;
-            touched = self.registry.apply_catalog(config.catalog)?;
-            *store = reread;
+            self.registry.with_new_keys(config.identity, || {
+                touched = self.registry.apply_catalog(config.catalog)?;
+                *store = reread;
+                Ok(())
+            })?;
+        } else if self.registry.has_identity() {
+            let _store = self.registry.lock();
+            self.registry.with_new_keys(config.identity, || Ok(()))?;
         }
         *self.access.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(access);
         tracing::info!("reloaded {}; links changed: {touched}", file.display());

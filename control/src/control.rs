@@ -75,8 +75,10 @@ impl Control {
             }
             None => (store::local(&config.source)?, None),
         };
-        let dataplane = dataplane(&config.dataplane.settings())?;
-        let meter = Arc::new(Meter::new(Usage::new(config.source.file.is_some().then(state::folder))));
+        let state_folder = config.source.file.is_some().then(state::folder);
+        let dataplane =
+            dataplane(&Settings { state_folder: state_folder.clone(), ..config.dataplane.settings() })?;
+        let meter = Arc::new(Meter::new(Usage::new(state_folder)));
         let appliance = Arc::new(Appliance::start(config, store, dataplane.clone(), meter.clone())?);
 
         appliance.set_store_trouble(store_trouble);
@@ -138,6 +140,15 @@ impl Control {
         });
         let interfaces: Vec<_> = ours.filter_map(|link| link.interface()).collect();
         let mut findings = slimwire_dataplane::check_host(&config.dataplane.settings(), &interfaces);
+        let ours = config
+            .catalog
+            .links
+            .iter()
+            .filter(|(_, it)| *it.table.group(&config.dataplane.group) == config.dataplane.group);
+        findings.extend(crate::keys::check(
+            config,
+            ours.filter_map(|(name, it)| Some((name, it.table.keyed()?))),
+        ));
         findings.extend(Access::check(config).err().map(fatal));
         let key_files = config.catalog.links.values().filter_map(|link| link.table.radio_key_file());
         let key_errors =

@@ -10,6 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use slimwire_dataplane::{self as dataplane, Direction, Totals};
+use slimwire_links::trunk::protection::KeyStatus;
 use utoipa::ToSchema;
 
 /// The appliance as a whole.
@@ -160,6 +161,9 @@ pub struct LinkStatus {
     /// Why the link saved little in the last minute, or what else to change.
     #[serde(default)]
     pub advice: Vec<Advice>,
+    /// The state of a keyed trunk's encryption.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encryption: Option<Encryption>,
     /// A trunk's round-trip time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtt_seconds: Option<f64>,
@@ -172,6 +176,29 @@ pub struct LinkStatus {
     /// How many nodes a radio link knows. Its `nodes` route lists them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nodes: Option<u64>,
+}
+
+/// Where a keyed trunk's far end is, and how its frames are encrypted. Each field is null until a handshake.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Encryption {
+    /// The address and port of the far end's newest authenticated frame.
+    #[schema(example = "203.0.113.9:40123")]
+    pub endpoint: Option<String>,
+    /// The time since the last handshake. An idle link has no need of a new one.
+    pub handshake_age_seconds: Option<f64>,
+    #[schema(example = "AES-256-GCM")]
+    pub cipher: Option<String>,
+}
+
+impl From<KeyStatus> for Encryption {
+    fn from(keys: KeyStatus) -> Self {
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self {
+            endpoint: keys.endpoint.map(|endpoint| endpoint.to_string()),
+            handshake_age_seconds: keys.last_handshake.map(|at| now.saturating_sub(at).as_secs_f64()),
+            cipher: keys.cipher.map(|cipher| cipher.name().into()),
+        }
+    }
 }
 
 /// Something that keeps a link from working as well as it could.

@@ -20,6 +20,7 @@ use crate::stall::StallDetector;
 use crate::tap::{Capture, TapSettings};
 use crate::worker::{LaneId, Shared, Worker};
 use crate::{Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status};
+use slimwire_links::trunk::protection::{Identity, SecretKey};
 use slimwire_links::{Lane, Table};
 
 /// How long a worker may take to answer.
@@ -31,7 +32,7 @@ const RECONCILER_STALL: Duration = Duration::from_secs(20);
 const SLOW_PATH_STALL: Duration = Duration::from_secs(5);
 
 /// A running dataplane. Its threads belong to the network namespace of the thread that started it, and dropping
-/// it stops them and leaves the host as it was. Its calls may block briefly.
+/// it stops them and leaves the host as it was, but for the guard of keyed links. Its calls may block briefly.
 pub struct Dataplane {
     shared: Arc<Shared>,
     reconciler: Arc<Watched>,
@@ -111,6 +112,11 @@ impl Dataplane {
         // Outside the lock, which failing open needs. The change stands even if a worker fails: `health` tells that.
         let _ = self.on_every_worker(|_, _| {});
         Ok(())
+    }
+
+    /// Starts the threads that run a private key's handshakes. They end when nothing holds the identity.
+    pub fn start_identity(&self, private: SecretKey) -> Result<Arc<Identity>, Error> {
+        crate::handshakes::start(&self.shared, private)
     }
 
     /// Fails if a thread that traffic depends on has ended or stalled. It never blocks. To detect a stall, it must be
@@ -289,7 +295,7 @@ fn new_shared(
     Ok(Arc::new(shared))
 }
 
-fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+pub(crate) fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
     thread::Builder::new().name(name).spawn(work).map_err(Error::from_os("start a thread", &[]))
 }
 

@@ -15,6 +15,13 @@ pub enum Error {
         "links {first:?} and {second:?} both take the same frames from {sender}; change the far end of one"
     )]
     PeerClash { first: String, second: String, sender: IpNet },
+    #[error("links {first:?} and {second:?} have the same public key; give each far end a key of its own")]
+    KeyClash { first: String, second: String },
+    #[error(
+        "cannot set the nftables rules that keep keyed links' traffic from leaving in the clear ({0}); install \
+         nftables, and let the daemon write to its state folder"
+    )]
+    NoGuard(io::Error),
     #[error("links {first:?} and {second:?} both have the interface {name}; give each a name of its own")]
     InterfaceClash { first: String, second: String, name: String },
     #[error("the host already has an interface {0}; give the link's `interface` a name that is free")]

@@ -53,6 +53,7 @@ impl LinkStatus {
             state,
             lanes: link.opener.lanes(),
             totals,
+            keys: link.opener.as_keyed().map(|keyed| keyed.status()),
             latest_foreign_source: link.latest_foreign_source.get(),
         }
     }

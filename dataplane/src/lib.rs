@@ -8,6 +8,7 @@ mod doorbell;
 mod error;
 mod fitness;
 mod gather;
+mod handshakes;
 mod host;
 mod mailbox;
 mod port;

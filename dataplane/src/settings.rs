@@ -22,6 +22,8 @@ pub struct Settings {
     pub tun: String,
     pub firewall: Firewall,
     pub xdp: XdpMode,
+    /// Where to keep a copy of the guard of keyed links, for the next boot.
+    pub state_folder: Option<std::path::PathBuf>,
 }
 
 /// Whether links' packets pass the host's firewall, NAT and connection tracking.
@@ -69,6 +71,7 @@ impl Default for Settings {
             tun: "slimwire0".into(),
             firewall: Firewall::default(),
             xdp: XdpMode::default(),
+            state_folder: None,
         }
     }
 }

@@ -85,6 +85,7 @@ pub struct LinkStatus {
     pub lanes: usize,
     pub totals: Totals,
     pub latest_foreign_source: Option<Addresses>,
+    pub keys: Option<slimwire_links::trunk::protection::KeyStatus>,
 }
 
 /// Whether a link carries traffic, and if not, why.

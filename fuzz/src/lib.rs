@@ -17,6 +17,7 @@ mod samples;
 mod script;
 pub mod serial;
 pub mod trunk;
+pub mod trunk_keyed;
 pub mod trunk_round_trip;
 pub mod trunk_v2;
 pub mod vj;
@@ -47,6 +48,7 @@ pub const TARGETS: &[Target] = targets![
     round_trip,
     serial,
     trunk,
+    trunk_keyed,
     trunk_round_trip,
     trunk_v2,
     vj

@@ -27,6 +27,11 @@ pub trait Link: Send + Sync + 'static {
         None
     }
 
+    /// The trunk, if the link has a key. Its traffic must then never take another way.
+    fn as_keyed(&self) -> Option<&crate::trunk::protection::KeyedTrunk> {
+        None
+    }
+
     /// The packets that come from the far end.
     fn claims(&self) -> Vec<IngressMatch> {
         Vec::new()

@@ -68,10 +68,12 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
                 round_trip,
             )
         });
-        let [alone, with_trunk] = best.outcome.wireguard_bytes;
+        let ([alone, inside], encrypted) = (best.outcome.wireguard_bytes, best.settings.is_encrypted());
+        let with_trunk = if encrypted { best_trunk.saving.bytes_after } else { inside };
         let verdict = Verdict {
             pays: best_trunk.saving.pays(),
             config: verdict::config(&best.settings),
+            encrypted,
             wireguard: Saving::new(best_trunk.saving.packets, alone, with_trunk),
             link: on_link(&best),
             pays_from: break_even.and_then(Result::ok),

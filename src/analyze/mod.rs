@@ -46,6 +46,9 @@ pub(crate) struct Args {
     rtt: Duration,
     #[command(flatten)]
     trunk: TrunkFlags,
+    /// Forecast for a trunk with a key, which deflates only with --set ipcomp=true.
+    #[arg(long)]
+    encrypted: bool,
     /// Addresses on this side of the link; repeats [default: guessed from the first packet].
     #[arg(long, value_name = "PREFIX")]
     local: Vec<IpNet>,
@@ -66,6 +69,7 @@ fn parse_round_trip(text: &str) -> Result<Duration, String> {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let settings = args.trunk.settings()?;
+    let settings = if args.encrypted { settings.encrypted().context("--encrypted")? } else { settings };
     let input = CaptureInput::open(&args.capture)?;
     input.require_ip_link()?;
     let page = args.html.as_ref().map(|path| OutputFile::create(path, &input.metadata)).transpose()?;

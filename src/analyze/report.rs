@@ -48,7 +48,9 @@ pub(super) struct Verdict {
     /// TOML, to paste at the end of the link's table.
     pub(super) config: String,
     pub(super) trunk: TrunkReport,
-    /// A WireGuard tunnel's bytes without the trunk inside it, and with it.
+    /// Whether the trunk has a key of its own.
+    pub(super) encrypted: bool,
+    /// A WireGuard tunnel's bytes without the trunk inside it, and with it; or those of an encrypted trunk in its place.
     pub(super) wireguard: Saving,
     pub(super) link: Option<OnLink>,
     /// If it does not pay, the load from which it would.

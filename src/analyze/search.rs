@@ -67,7 +67,7 @@ impl<'a> Search<'a> {
             best = self.change_if(best, key, value, |gain| gain >= GAIN_WORTH_A_SETTING);
         }
         // What the capture lacks may well deflate.
-        if self.sample.packets().all(|packet| packet.invented == 0) {
+        if given.trunk().profile.ipcomp && self.sample.packets().all(|packet| packet.invented == 0) {
             best = self.change_if(best, "ipcomp", "false", |gain| gain > -GAIN_WORTH_A_SETTING);
         }
         best

@@ -10,6 +10,7 @@ use foldhash::fast::RandomState;
 use slimwire_codecs::Time;
 use slimwire_control::TrunkSettings;
 use slimwire_links::offline::{Endpoint, Event, Sink};
+use slimwire_links::trunk::protection::{KeyedTrunk, Keys};
 use slimwire_links::trunk::{self, Trunk};
 use slimwire_links::{Codec, Direction, Path, wire_len};
 use slimwire_traffic::repair::MTU;
@@ -148,15 +149,17 @@ pub(super) struct Simulation {
 impl Simulation {
     pub(super) fn new(settings: &TrunkSettings, round_trip: Duration) -> Self {
         let addresses = [settings.local(), settings.trunk().peer];
+        let keys = settings.is_encrypted().then(|| Keys::offline_pair(addresses));
         let ends = [0, 1].map(|side| {
             // Recorded senders cannot obey a lower MSS.
-            let link = Trunk::new(trunk::Settings {
-                peer: addresses[1 - side],
-                clamp_mss: false,
-                ..settings.trunk().clone()
-            });
+            let settings =
+                trunk::Settings { peer: addresses[1 - side], clamp_mss: false, ..settings.trunk().clone() };
             // Fixed seeds, so that the same capture gives the same forecast.
-            Endpoint::new(link, Path { source: addresses[side], mtu: MTU }, side as u64)
+            let (path, seed) = (Path { source: addresses[side], mtu: MTU }, side as u64);
+            match &keys {
+                Some(keys) => Endpoint::new(KeyedTrunk::new(settings, keys[side].clone()), path, seed),
+                None => Endpoint::new(Trunk::new(settings), path, seed),
+            }
         });
         let wire = Wire { delay: round_trip / 2, ..Wire::default() };
         let mut simulation = Self { ends, wire, last_sent: Time::ZERO + START_UP, at_start: [0; 2] };

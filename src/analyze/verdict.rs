@@ -39,11 +39,12 @@ pub(super) fn facts(verdict: &Verdict) -> Vec<Fact> {
         }
         _ => None,
     };
+    let place = if verdict.encrypted { "in place of" } else { "inside" };
     let facts = [
         fact("Against plain routing", format!("{}.", comparison(verdict.trunk.saving))),
         fact(
             "Against WireGuard",
-            format!("{}, with the trunk inside the tunnel.", comparison(verdict.wireguard)),
+            format!("{}, with the trunk {place} the tunnel.", comparison(verdict.wireguard)),
         ),
         fact("Added delay", format!("{:.1} ms for the average packet.", verdict.trunk.mean_delay_ms)),
         verdict.link.as_ref().and_then(|link| {

@@ -33,7 +33,7 @@ fn list(links: Vec<view::Table<LinkStatus>>) -> String {
             link.name,
             kind,
             state(&status),
-            status.far_end,
+            status.encryption.and_then(|it| it.endpoint).unwrap_or(status.far_end),
             status.rtt_seconds.map_or_else(|| "-".to_owned(), |seconds| units::micros(seconds * 1e6)),
             units::bytes(status.tx.plain_bytes),
             saving(status.tx),
@@ -54,6 +54,7 @@ fn details(status: &LinkStatus, below: Below<'_>) -> String {
             .rate_bits_per_second
             .map(|rate| format!("shaped to {}\n\n", units::bit_rate(rate as f64)))
             .unwrap_or_default(),
+        status.encryption.as_ref().map(encryption).unwrap_or_default(),
         explain_state(&status.state).map(|cause| format!("{cause}\n\n")).unwrap_or_default(),
         status.advice.iter().map(|advice| format!("advice: {}\n\n", advice.message)).collect(),
         traffic_table(status.tx, status.rx),
@@ -69,6 +70,13 @@ fn details(status: &LinkStatus, below: Below<'_>) -> String {
             .unwrap_or_default(),
     ]
     .concat()
+}
+
+fn encryption(keys: &view::Encryption) -> String {
+    let handshake = keys.handshake_age_seconds.map(|seconds| format!("last handshake {} ago", age(seconds)));
+    let cipher = keys.cipher.as_ref().map(|cipher| format!(" with {cipher}")).unwrap_or_default();
+    let endpoint = keys.endpoint.as_ref().map(|at| format!(", far end at {at}")).unwrap_or_default();
+    format!("encrypted{cipher}{endpoint}, {}\n\n", handshake.as_deref().unwrap_or("no handshake yet"))
 }
 
 fn queues_table(status: &LinkStatus) -> String {

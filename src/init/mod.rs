@@ -11,6 +11,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use ipnet::IpNet;
 use serde_json::json;
 use slimwire_control::Config;
+use slimwire_links::trunk::protection::PublicKey;
 
 use crate::run::USUAL_CONFIG;
 use crate::udp;
@@ -41,6 +42,12 @@ pub(crate) struct Args {
     /// The networks behind this router [default: those of the ports that do not lead to the peer]
     #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = network)]
     own_prefixes: Vec<IpNet>,
+    /// Encrypt the trunk. This makes our key, and prints the command to run at the far end.
+    #[arg(long)]
+    encrypt: bool,
+    /// The far end's public key, once it is known. It implies --encrypt.
+    #[arg(long, value_name = "KEY")]
+    peer_key: Option<PublicKey>,
     /// The config file to write.
     #[arg(short, long, value_name = "FILE", env = "SLIMWIRE_CONFIG", default_value = USUAL_CONFIG)]
     config: PathBuf,
@@ -64,12 +71,16 @@ struct End<'a> {
     peer: IpAddr,
     local: Option<IpAddr>,
     prefixes: &'a [IpNet],
+    peer_key: Option<PublicKey>,
 }
 
 pub(crate) fn init(args: &Args) -> Result<()> {
     let Args { peer, prefixes, name, local, config, .. } = args;
     let own = OwnSide::find(args)?;
-    let near = End { ports: &own.ports, name, peer: *peer, local: *local, prefixes };
+    if args.encrypt || args.peer_key.is_some() {
+        return exchange_keys(args, &own);
+    }
+    let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: None, prefixes };
     let far = End { name: "far", peer: own.address, local: Some(*peer), prefixes: &own.prefixes, ..near };
     let (near_text, far_text) = (near.config()?, far.config()?);
     save(config, &near_text, args.force)?;
@@ -83,6 +94,29 @@ pub(crate) fn init(args: &Args) -> Result<()> {
     );
     let bare = far_text.lines().filter(|line| !line.starts_with('#')).collect::<Vec<_>>().join("\n");
     Ok(writeln!(io::stdout(), "{bare}")?)
+}
+
+/// One step in setting up an encrypted trunk. No config is written until the far end's key is known.
+fn exchange_keys(args: &Args, own: &OwnSide) -> Result<()> {
+    let Args { peer, prefixes, name, local, config, peer_key, .. } = args;
+    let our_key = crate::key::public_key(config)?;
+    if peer_key.is_some() {
+        ensure!(
+            *peer_key != Some(our_key),
+            "--peer-key is this host's own key; run this command at the far end"
+        );
+        let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: *peer_key, prefixes };
+        save(config, &near.config()?, args.force)?;
+        eprintln!("Wrote {}, with the ports {}.", config.display(), own.ports.join(", "));
+        eprintln!("Unless the far end has its config already, run this there:\n");
+    } else {
+        eprintln!("This host's public key is {our_key}.");
+        eprintln!("Run this at the far end. It will print the command that completes this end:\n");
+    }
+    let (address, ours) = (own.address, commas(&own.prefixes));
+    let command =
+        format!("slimwire init --peer {address} --local {peer} --prefixes {ours} --peer-key {our_key}");
+    Ok(writeln!(io::stdout(), "{command}")?)
 }
 
 /// This router: what the flags say of it, and else what its interfaces do.
@@ -128,15 +162,16 @@ impl OwnSide {
 
 impl End<'_> {
     fn config(&self) -> Result<String> {
-        let Self { ports, name, peer, local, prefixes } = self;
+        let Self { ports, name, peer, local, peer_key, prefixes } = self;
         let head =
             TEMPLATE.split(TEMPLATE_LINK).next().unwrap_or(TEMPLATE).replace(TEMPLATE_PORTS, &list(ports));
         let is_bare_key = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         let name = if is_bare_key && !name.is_empty() { name.to_string() } else { json!(name).to_string() };
         let local = local.map(|local| format!("local = \"{local}\"\n")).unwrap_or_default();
         let prefixes = list(prefixes);
+        let key = peer_key.map(|key| format!("public_key = \"{key}\"\n")).unwrap_or_default();
         let text = format!(
-            "{head}[links.{name}]\ntype = \"trunk\"\npeer = \"{peer}\"\n{local}prefixes = {prefixes}\n"
+            "{head}[links.{name}]\ntype = \"trunk\"\npeer = \"{peer}\"\n{key}{local}prefixes = {prefixes}\n"
         );
         Config::parse(&text).context("these flags make no valid config")?;
         Ok(text)

@@ -11,6 +11,7 @@ mod generate;
 #[path = "../common/http.rs"]
 mod http;
 mod ipcomp;
+mod keys;
 mod licences;
 mod limits;
 mod lowpan;

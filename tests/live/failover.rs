@@ -9,6 +9,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::keyed::{Key, Wan};
 use crate::lab::*;
 
 const CALLS: u64 = 100;
@@ -23,13 +24,12 @@ struct Hub {
 }
 
 impl Hub {
-    fn start(namespace: &Namespace, number: u8) -> Self {
+    fn start(namespace: &Namespace, number: u8, config: &str) -> Self {
         namespace.sh(&format!(
             "ip addr add 192.0.2.1{number}/25 dev lan0; ip addr add 198.51.100.1{number}/24 dev wan0
              echo 1 > /proc/sys/net/ipv4/ip_forward"
         ));
-        let config = trunk_config(WAN_B[0], &SITE_B[..1], &format!("local = {:?}", WAN_A[0]));
-        let (appliance, folder) = (Appliance::start(namespace, &config), TempDir::new().unwrap());
+        let (appliance, folder) = (Appliance::start(namespace, config), TempDir::new().unwrap());
         let file = |name| folder.path().join(name);
         fs::write(file("conf"), include_str!("../../deploy/keepalived/keepalived.conf")).unwrap();
         // In a PID namespace, so that its children end with it.
@@ -81,14 +81,23 @@ fn hold_calls(from: &Namespace, to: &Namespace, address: &str) -> Value {
 }
 
 /// Lets `disaster` strike the active hub during calls in both directions.
-fn take_over(disaster: impl FnOnce(&mut Hub)) {
+fn take_over(is_keyed: bool, disaster: impl FnOnce(&mut Hub)) {
     let lab = Lab::bridged();
     let second = add_second_router(&lab);
-    let site = Appliance::start(&lab.router_b, &trunk_config(WAN_A[0], &SITE_A[..1], ""));
+    let (local, keys) = (format!("local = {:?}", WAN_A[0]), is_keyed.then(|| [Key::new(), Key::new()]));
+    let (hub_config, site_config) = match &keys {
+        Some([hub, site]) => (
+            hub.config(site, &SITE_B[..1], &local),
+            site.config(hub, &SITE_A[..1], &format!("peer = {:?}", WAN_A[0])),
+        ),
+        None => (trunk_config(WAN_B[0], &SITE_B[..1], &local), trunk_config(WAN_A[0], &SITE_A[..1], "")),
+    };
+    let wan = is_keyed.then(|| Wan::record(&lab, &["a", "b", "c"]));
+    let site = Appliance::start(&lab.router_b, &site_config);
     // It has the higher address, so a tie after a late advertisement goes its way.
-    let mut active = Hub::start(&lab.router_a, 2);
+    let mut active = Hub::start(&lab.router_a, 2, &hub_config);
     active.wait_for_state("MASTER");
-    let standby = Hub::start(&second, 1);
+    let standby = Hub::start(&second, 1, &hub_config);
     standby.wait_for_state("BACKUP");
     active.appliance.wait_until_up("far");
     site.wait_until_up("far");
@@ -104,20 +113,26 @@ fn take_over(disaster: impl FnOnce(&mut Hub)) {
     for found in findings {
         let count = |name: &str| found[name].as_u64().unwrap();
         println!("the takeover cost {:.2} s", count("lost") as f64 / PACKETS_A_SECOND as f64);
-        assert!((1..5 * PACKETS_A_SECOND).contains(&count("lost")), "{found}");
+        assert!((1..(5 + u64::from(is_keyed)) * PACKETS_A_SECOND).contains(&count("lost")), "{found}");
         assert_eq!([count("wrong"), count("repeated")], [0, 0], "{found}");
     }
     assert!(standby.appliance.packets("tx").min(standby.appliance.packets("rx")) > PACKETS_A_SECOND);
     assert!(standby.appliance.metric("contexts", &[("codec", "rohc")]) >= 2 * CALLS);
     assert!(standby.has_the_address() && !active.has_the_address());
+    wan.inspect(|wan| assert!(wan.assert_nothing_is_plain() > 1000));
 }
 
 #[test]
 fn the_standby_takes_over_from_a_killed_daemon() {
-    take_over(|hub| _ = hub.appliance.end(Signal::SIGKILL));
+    take_over(false, |hub| _ = hub.appliance.end(Signal::SIGKILL));
 }
 
 #[test]
 fn the_standby_takes_over_from_a_machine_that_falls_silent() {
-    take_over(|hub| _ = hub.namespace.sh("ip link set lan0 down; ip link set wan0 down"));
+    take_over(false, |hub| _ = hub.namespace.sh("ip link set lan0 down; ip link set wan0 down"));
+}
+
+#[test]
+fn the_standby_takes_over_a_keyed_link_and_nothing_crosses_in_the_clear() {
+    take_over(true, |hub| _ = hub.appliance.end(Signal::SIGKILL));
 }

@@ -18,6 +18,7 @@ mod guest;
 mod http;
 mod install;
 mod ipcomp;
+mod keyed;
 mod lab;
 mod link_capture;
 mod machine;

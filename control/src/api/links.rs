@@ -111,6 +111,7 @@ fn status(
 ) -> LinkStatus {
     let not_running = if link.is_enabled() { "elsewhere" } else { "disabled" };
     let latest_foreign_source = running.as_ref().and_then(|it| it.latest_foreign_source).map(Into::into);
+    let encryption = running.as_ref().and_then(|it| it.keys).map(Into::into);
     let (state, totals) = running.map_or((not_running, Totals::default()), |it| (word(it.state), it.totals));
     let sent = totals.codecs.iter().filter(|((_, direction), _)| *direction == Direction::Tx);
     let holding = totals.codecs.iter().filter(|(_, codec)| codec.contexts > 0);
@@ -137,6 +138,7 @@ fn status(
         nodes: totals.gauges.get("nodes").copied(),
         drops: sum_by_name(totals.drops),
         latest_foreign_source,
+        encryption,
         events: sum_by_name(totals.events),
     }
 }

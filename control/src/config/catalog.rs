@@ -133,6 +133,7 @@ pub(crate) fn conflict(error: &Error, name: &Name, link: &Link) -> Option<Invali
         Error::PeerClash { first, second, .. } if involved(first, second) => {
             Some(fault().under(link.far_end().0))
         }
+        Error::KeyClash { first, second } if involved(first, second) => Some(fault().under("public_key")),
         _ => None,
     }
 }

@@ -59,6 +59,7 @@ impl DataplaneTable {
             tun: self.tun.clone().unwrap_or(Settings::default().tun),
             firewall: self.firewall,
             xdp: self.xdp,
+            state_folder: None,
         }
     }
 }

@@ -5,6 +5,7 @@ mod catalog;
 mod class_rule;
 mod dataplane;
 mod etcd;
+mod identity;
 mod invalid;
 mod link;
 mod plain;
@@ -26,8 +27,10 @@ pub(crate) use api::ApiTable;
 pub(crate) use catalog::{Catalog, Changes, Delta, check_group, conflict, unknown_profile};
 pub(crate) use dataplane::DataplaneTable;
 pub(crate) use etcd::EtcdTable;
+pub(crate) use identity::IdentityTable;
 pub(crate) use invalid::Invalid;
 pub(crate) use link::{DESCRIPTION_KEY, GROUP_KEY, Link, MAX_DESCRIPTION_CHARACTERS, TypedLink};
+pub(crate) use link::{KeyedFields, Secrets};
 pub use link::{SettingError, TrunkSettings};
 pub(crate) use plain::plain;
 pub(crate) use profile::Profile;
@@ -50,6 +53,7 @@ pub struct Config {
     pub(crate) api: ApiTable,
     pub(crate) dataplane: DataplaneTable,
     pub(crate) etcd: Option<EtcdTable>,
+    pub(crate) identity: IdentityTable,
     pub(crate) catalog: Catalog,
 }
 
@@ -62,6 +66,8 @@ struct TopLevel {
     api: ApiTable,
     dataplane: Option<DataplaneTable>,
     etcd: Option<EtcdTable>,
+    #[serde(default)]
+    identity: IdentityTable,
     // The catalog reads these two. They are here so that a misspelling of them is recognised.
     #[serde(default, rename = "profiles")]
     _profiles: (),
@@ -110,13 +116,15 @@ impl Config {
         }
         let [profiles, links] =
             [Section::Profiles, Section::Links].map(|it| root.get_mut(it.key()).map(Value::take));
-        let TopLevel { api, dataplane, etcd, .. } = read(&root)?;
+        let TopLevel { api, dataplane, etcd, identity, .. } = read(&root)?;
         let fix = "add [dataplane] with the interfaces to use, as in ports = [\"lan0\", \"wan0\"]";
         let dataplane = dataplane.ok_or_else(|| Invalid::at("dataplane", "this table is required", fix))?;
         api.check().map_err(|fault| fault.under("api"))?;
         dataplane.check().map_err(|fault| fault.under("dataplane"))?;
         etcd.iter().try_for_each(EtcdTable::check).map_err(|fault| fault.under("etcd"))?;
+        identity.check().map_err(|fault| fault.under("identity"))?;
         Ok(Self {
+            identity: identity.resolved(source.file.as_deref()),
             catalog: Catalog::read(profiles, links, &dataplane.group)?,
             api: api.resolved(source),
             dataplane,

@@ -26,7 +26,10 @@ pub(crate) struct Profile {
     /// Whether TCP over IPv4 uses VJ compression, where `tcp` is not among the ROHC profiles.
     vj: bool,
     /// Whether payloads are deflated. It costs more CPU than all the rest, and encrypted traffic gains nothing.
+    /// A keyed trunk deflates only if this is written, since lengths can then leak secrets.
     ipcomp: bool,
+    #[serde(skip)]
+    is_ipcomp_written: bool,
     /// How hard DEFLATE tries: each step saves a little more and costs more CPU.
     #[schema(minimum = 1, maximum = 12)]
     deflate_level: u8,
@@ -53,6 +56,7 @@ impl Default for Profile {
             rohc: usual.rohc.iter().map(RohcProfile).collect(),
             vj: usual.vj,
             ipcomp: usual.ipcomp,
+            is_ipcomp_written: false,
             deflate_level: usual.deflate_level,
             deflate_threshold: usual.deflate_threshold as u16,
             hold: Hold(usual.hold),
@@ -64,6 +68,11 @@ impl Default for Profile {
 }
 
 impl Profile {
+    /// The policy for a keyed trunk.
+    pub(crate) fn keyed_policy(&self) -> link::Profile {
+        link::Profile { ipcomp: self.ipcomp && self.is_ipcomp_written, ..self.policy() }
+    }
+
     pub(crate) fn policy(&self) -> link::Profile {
         link::Profile {
             rohc: self.rohc.iter().map(|profile| profile.0).collect(),
@@ -82,7 +91,7 @@ impl Table for Profile {
     const SECTION: Section = Section::Profiles;
 
     fn read(value: &Value) -> Result<Self, Invalid> {
-        let profile: Self = read(value)?;
+        let profile = Self { is_ipcomp_written: !value["ipcomp"].is_null(), ..read(value)? };
         within("deflate_level", profile.deflate_level, 1..=12)?;
         within(
             "hold",

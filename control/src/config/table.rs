@@ -79,7 +79,9 @@ impl<T: Table> Entry<T> {
         let effective = |entry: &Self| {
             let mut settings = entry.settings();
             settings.retain(|key, _| key != super::DESCRIPTION_KEY && key != "enabled");
-            (settings, entry.fields.get("enabled") != Some(&Value::Bool(false)))
+            // A keyed trunk deflates only if the profile says so itself.
+            let written = [("enabled", false), ("ipcomp", true)];
+            (settings, written.map(|(key, value)| entry.fields.get(key) == Some(&Value::Bool(value))))
         };
         self.fields == other.fields || effective(self) == effective(other)
     }

@@ -30,6 +30,7 @@ pub(crate) fn scrape(appliance: &Appliance) -> prometheus::Result<String> {
     ports(&mut page, &status.ports);
     workers(&mut page, &status.workers);
     links(&mut page, &status.links, &appliance.registry);
+    keys(&mut page, &status.links);
     codecs(&mut page, &status.links, &appliance.registry);
     queues::queues(&mut page, &status.links);
     levels(&mut page, &status.links);
@@ -125,6 +126,27 @@ fn links(page: &mut Exposition, links: &[LinkStatus], registry: &Registry) {
         .each(links, |family, link| {
             link.totals.events.iter().for_each(|(event, &count)| family.add([&link.name, event], count));
         });
+}
+
+fn keys(page: &mut Exposition, links: &[LinkStatus]) {
+    let keyed = || links.iter().filter_map(|link| Some((link.name.as_str(), link.keys?)));
+    page.family(
+        "link_endpoint_info",
+        "Always 1. Where a keyed trunk's far end is now.",
+        ["link", "endpoint"],
+    )
+    .each(
+        keyed().filter_map(|(name, keys)| Some((name, keys.endpoint?.to_string()))),
+        |family, (name, endpoint)| family.add([name, &endpoint], 1),
+    );
+    page.family(
+        "link_last_handshake_seconds",
+        "A keyed trunk's last handshake, in Unix time, or 0.",
+        ["link"],
+    )
+    .each(keyed(), |family, (name, keys)| {
+        family.add([name], keys.last_handshake.unwrap_or_default().as_secs())
+    });
 }
 
 fn codecs(page: &mut Exposition, links: &[LinkStatus], registry: &Registry) {

@@ -67,7 +67,9 @@ impl Registry {
                 Some(link) if self.links.contains_same(name, link) && !has_new_profile(&link.table) => {}
                 Some(link) => {
                     let profile = link.table.profile().and_then(|it| self.profiles.find_after(&profiles, it));
-                    put.push(link.table.spec(name, profile.as_ref().map(|profile| &profile.table)));
+                    let spec =
+                        self.spec_with(name, &link.table, profile.as_ref().map(|profile| &profile.table));
+                    put.push(spec.map_err(|refusal| crate::keys::in_link(name, refusal))?);
                 }
                 None if self.served(name).is_ok() => remove.push(name.to_string()),
                 None => {}

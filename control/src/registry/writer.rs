@@ -71,7 +71,7 @@ impl Writer<'_> {
 
         let (put, remove) = match registry.serves(link) {
             true if registry.links.contains_same(name, &entry) => (None, None),
-            true => (Some(registry.spec(name, link)), None),
+            true => (Some(registry.spec(name, link)?), None),
             false => (None, registry.served(name).is_ok().then_some(name)),
         };
         let edit = Edit { section: Section::Links, name, fields: Some(&entry.fields) };
@@ -126,7 +126,9 @@ impl Writer<'_> {
         let changed = !profiles.contains_same(name, &entry);
         let users =
             links.select(|link| changed && link.profile() == Some(name) && self.registry.serves(link));
-        let put = users.iter().map(|(name, link)| link.table.spec(name, Some(&entry.table))).collect();
+        let put =
+            users.iter().map(|(name, link)| self.registry.spec_with(name, &link.table, Some(&entry.table)));
+        let put = put.collect::<Result<_, _>>()?;
         self.commit(&Edit { section: Section::Profiles, name, fields: Some(&entry.fields) }, put, None)?;
         profiles.set(name, Some(entry), request);
         Ok(Put::over(present))
@@ -174,7 +176,14 @@ impl Writer<'_> {
         let (mut put, mut remove) = (Vec::new(), Vec::new());
         for text in names {
             match text.parse().ok().and_then(|name| Some((self.registry.served(&name).ok()?, name))) {
-                Some((link, name)) => put.push(self.registry.spec(&name, &link.table)),
+                Some((link, name)) => {
+                    // If its key file has gone, it stays down, and its traffic stays guarded.
+                    put.push(
+                        self.registry
+                            .spec(&name, &link.table)
+                            .unwrap_or_else(|_| link.table.spec(&name, None)),
+                    )
+                }
                 None => remove.push(text),
             }
         }

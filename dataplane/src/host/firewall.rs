@@ -19,29 +19,45 @@ const FORWARDING_HOOKS: [(i32, &str); 3] = [
 /// Names an nftables base chain that forwarded packets pass, and that has a rule or drops by policy.
 /// This covers `iptables-nft` too. The layout of the messages is in `linux/netfilter/nf_tables.h`.
 pub(crate) fn nftables_chain() -> io::Result<Option<String>> {
-    const GET_CHAIN: u16 = (libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETCHAIN) as u16;
     let mut found = None;
-    let dumped = Netlink::open_protocol(NETLINK_NETFILTER).and_then(|mut netlink| {
-        netlink.dump_raw(GET_CHAIN, &[0; NFGENMSG_LEN], |chain| {
-            found = found.take().or_else(|| name_if_met(chain))
-        })
-    });
+    for_each_chain(|chain| found = found.take().or_else(|| name_if_met(chain))).map(|()| found)
+}
+
+/// How many chains of this table have a rule.
+pub(crate) fn count_chains_with_rules(table: &str) -> io::Result<usize> {
+    let mut count = 0;
+    for_each_chain(|chain| {
+        let value =
+            |wanted| attributes(chain, NFGENMSG_LEN).find(|(kind, _)| *kind == wanted).map(|(_, it)| it);
+        let is_ours =
+            value(NFTA_CHAIN_TABLE).and_then(|name| name.strip_suffix(&[0])) == Some(table.as_bytes());
+        count += usize::from(is_ours && value(NFTA_CHAIN_USE).and_then(number) != Some(0));
+    })?;
+    Ok(count)
+}
+
+fn for_each_chain(each: impl FnMut(&[u8])) -> io::Result<()> {
+    const GET_CHAIN: u16 = (libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETCHAIN) as u16;
+    let dumped = Netlink::open_protocol(NETLINK_NETFILTER)
+        .and_then(|mut netlink| netlink.dump_raw(GET_CHAIN, &[0; NFGENMSG_LEN], each));
     match dumped.as_ref().map_err(io::Error::raw_os_error) {
         // A kernel without nftables has no such chains.
-        Ok(()) | Err(Some(libc::EPROTONOSUPPORT | libc::EINVAL | libc::EOPNOTSUPP)) => Ok(found),
-        Err(_) => dumped.map(|()| None),
+        Ok(()) | Err(Some(libc::EPROTONOSUPPORT | libc::EINVAL | libc::EOPNOTSUPP)) => Ok(()),
+        Err(_) => dumped,
     }
 }
 
 const NFGENMSG_LEN: usize = 4;
+const NFTA_CHAIN_TABLE: u16 = 1;
+/// For a base chain, which nothing jumps to, this is the number of its rules.
+const NFTA_CHAIN_USE: u16 = 6;
+/// How the name of our own table starts. The fast path applies its rules too.
+pub(crate) const GUARD_TABLE: &str = "slimwire_guard";
 
 fn name_if_met(chain: &[u8]) -> Option<String> {
-    const NFTA_CHAIN_TABLE: u16 = 1;
     const NFTA_CHAIN_NAME: u16 = 3;
     const NFTA_CHAIN_HOOK: u16 = 4;
     const NFTA_CHAIN_POLICY: u16 = 5;
-    /// For a base chain, which nothing jumps to, this is the number of its rules.
-    const NFTA_CHAIN_USE: u16 = 6;
     const NFTA_HOOK_HOOKNUM: u16 = 1;
     const NF_INET_INGRESS: i32 = 5;
 
@@ -63,7 +79,7 @@ fn name_if_met(chain: &[u8]) -> Option<String> {
     let has_rules = value(NFTA_CHAIN_USE).and_then(big_endian) != Some(0);
     let drops = value(NFTA_CHAIN_POLICY).and_then(big_endian) == Some(libc::NF_DROP);
     let name = format!("nftables chain {family} {} {}", text(NFTA_CHAIN_TABLE)?, text(NFTA_CHAIN_NAME)?);
-    (has_rules || drops).then_some(name)
+    ((has_rules || drops) && !text(NFTA_CHAIN_TABLE)?.starts_with(GUARD_TABLE)).then_some(name)
 }
 
 /// The same for `iptables-legacy`, which sends no events and so must be polled.

@@ -164,6 +164,14 @@ impl Host {
         [best(&self.main), best(&self.local)].into_iter().flatten().max_by_key(|it| it.prefix.prefix_len())
     }
 
+    /// All the next hops of a route, dead or alive.
+    pub(crate) fn hops_of<'a>(&'a self, route: &'a Route) -> &'a [NextHop] {
+        match &route.target {
+            Target::Object(id) => self.next_hop_objects.get(id).map_or(&[], Target::next_hops),
+            target => target.next_hops(),
+        }
+    }
+
     /// `None` if the kernel skips the route, because its next hops are dead.
     fn resolve<'a>(&'a self, prefix: IpNet, route: &'a Route) -> Option<Match<'a>> {
         let target = match &route.target {

@@ -56,6 +56,16 @@ impl Route {
     pub(crate) fn to(target: Target) -> Self {
         Self { selector: None, metric: 0, protocol: 0, source: None, mtu: None, target }
     }
+
+    #[cfg(test)]
+    pub(crate) fn by(self, protocol: u8) -> Self {
+        Self { protocol, ..self }
+    }
+
+    /// Whether the operator added it, rather than a routing protocol, DHCP or a router advertisement.
+    pub(crate) fn is_static(&self) -> bool {
+        matches!(self.protocol, libc::RTPROT_BOOT | libc::RTPROT_STATIC)
+    }
 }
 
 impl Target {
@@ -106,6 +116,15 @@ impl RouteTable {
     pub(crate) fn cover(&self, prefix: IpNet) -> impl Iterator<Item = (IpNet, &Routes)> {
         let keys = [None].into_iter().chain(shard_of(prefix).map(Some));
         keys.filter_map(|key| self.shards.get(&key)).flat_map(move |shard| shard.cover(&prefix))
+    }
+
+    /// The prefixes that `prefix` contains.
+    pub(crate) fn within(&self, prefix: IpNet) -> Vec<(IpNet, &Routes)> {
+        let shards: Vec<_> = match shard_of(prefix) {
+            None => self.shards.values().collect(),
+            key => self.shards.get(&key).into_iter().collect(),
+        };
+        shards.into_iter().flat_map(|shard| shard.children(&prefix)).collect()
     }
 
     /// In no particular order.

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 
 use super::devices::Devices;
+use super::guard_table::GuardTable;
 use super::ports::Ports;
 use crate::host::Host;
 use crate::host::mirror::{Changes, Mirror};
@@ -21,6 +22,8 @@ use crate::{Error, LinkSpec, PortStatus, RouterStatus, Settings};
 pub(crate) struct Kernel {
     settings: Settings,
     pub(super) mirror: Mirror,
+    /// This alone stays behind.
+    pub(super) guard_table: GuardTable,
     /// `None` without ports.
     ports: Option<Ports>,
     /// Or why this kernel cannot load them.
@@ -64,6 +67,7 @@ impl Kernel {
         }
         let kernel = Self {
             settings: settings.clone(),
+            guard_table: GuardTable::new(settings),
             mirror: Mirror::new(slow_path).map_err(Error::from_os("open a netlink socket", &[]))?,
             ports,
             tc: tc.map_err(|cause| cause.to_string()),

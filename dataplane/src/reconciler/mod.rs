@@ -1,6 +1,7 @@
 //! The control side of the dataplane. It follows the host and the links, and publishes tables to the workers.
 
 mod devices;
+mod guard_table;
 pub(crate) mod heartbeat;
 mod kernel;
 mod ports;
@@ -21,6 +22,7 @@ pub(crate) use ports::device_for;
 use crate::host::Host;
 use crate::host::events::{Batch, Event};
 use crate::port::{MemoryInterface, Queue};
+use crate::routing::guard::Guard;
 use crate::routing::{Attachment, FastInterface, PortInfo, RunningLink, Tables};
 use crate::slow_path::Listeners;
 use crate::worker::{LaneChange, Shared};
@@ -102,12 +104,15 @@ impl Reconciler {
     /// Changes the links, wholly or not at all.
     pub(crate) fn apply(&mut self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
         let specs = self.registry.preview(&put, remove)?;
+        let guard = Guard::new(&self.tables.host, specs.iter().copied());
         if let (Some(listeners), Some(kernel)) = (&self.listeners, &mut self.kernel) {
             let sockets = self.tables.sockets.for_claims(specs.iter().flat_map(|spec| spec.link.claims()))?;
             kernel.prepare(&self.tables.host, &specs)?;
+            kernel.guard_table.enforce(&guard)?;
             self.tables.sockets = sockets.into();
             listeners.replace(self.tables.sockets.clone());
         }
+        self.tables.guard = guard.into();
         let changes = self.registry.change(&self.shared, put, remove);
         let before = std::mem::replace(&mut self.tables.links, self.registry.table().into());
         // A new link is down until its lanes report otherwise, whatever had its slot before.
@@ -144,8 +149,14 @@ impl Reconciler {
         let Some(kernel) = &mut self.kernel else { return Ok(()) };
         let ports =
             kernel.follow_host(&mut self.tables, touched, |port, it| assign_queues(&self.shared, port, it));
+        let mut guarded = Ok(());
+        if !self.tables.guard.is_empty() {
+            self.tables.guard =
+                Guard::new(&self.tables.host, self.tables.links.iter().map(|link| &link.spec)).into();
+            guarded = kernel.guard_table.enforce(&self.tables.guard);
+        }
         let was_up = self.update_link_states();
-        let outcome = ports.and(self.reconcile(&was_up, Vec::new()));
+        let outcome = ports.and(guarded).and(self.reconcile(&was_up, Vec::new()));
         self.must_reconcile = outcome.is_err();
         outcome
     }
@@ -164,10 +175,11 @@ impl Reconciler {
         if is_probe_due && std::mem::take(&mut self.must_publish) {
             self.publish(Vec::new());
         }
-        let Some(Kernel { mirror, .. }) = &mut self.kernel else { return Ok(()) };
+        let Some(Kernel { mirror, guard_table, .. }) = &mut self.kernel else { return Ok(()) };
         let Tables { host, fast_interfaces, .. } = &mut self.tables;
         self.must_publish |= mirror.confirm_neighbours(host);
         if is_probe_due {
+            guard_table.repair().unwrap_or_else(|error| tracing::error!("{error}"));
             mirror.resolve_ecmp_gateways(host, |interface| fast_interfaces.contains_key(&interface));
         }
         self.must_reconcile |= mirror.poll(host);

@@ -98,6 +98,7 @@ impl Registry {
             serial,
             opener,
             peer: spec.link.peer(),
+            is_keyed: spec.link.as_keyed().is_some(),
             claims: spec.link.claims(),
             answers,
             counters,

@@ -11,6 +11,7 @@ use slimwire_codecs::packet::{Ip, Udp, protocol};
 use crate::host::PrefixMap;
 use crate::status::LatestDrop;
 use crate::{Counters, Error, LinkSpec};
+use slimwire_links::trunk::protection::PublicKey;
 use slimwire_links::{IngressMatch, Link};
 
 const MAX_LINKS: usize = 65_536;
@@ -26,6 +27,7 @@ pub(crate) struct RunningLink {
     /// What opened its lanes, and chooses among them. After a reconfiguration it is older than `spec.link`.
     pub(crate) opener: Arc<dyn Link>,
     pub(crate) peer: Option<IpAddr>,
+    pub(crate) is_keyed: bool,
     pub(crate) claims: Vec<IngressMatch>,
     /// What its lanes last said of the far end.
     pub(crate) answers: Arc<AtomicBool>,
@@ -45,6 +47,7 @@ pub(crate) struct LinkTable {
     /// The addresses that our wire packets go to.
     pub(super) far_ends: PrefixMap<()>,
     claims_transit: bool,
+    by_key: HashMap<PublicKey, u32>,
 }
 
 impl LinkTable {
@@ -61,6 +64,10 @@ impl LinkTable {
                 let senders = table.claims.entry((claim.protocol, claim.port)).or_default();
                 senders.insert(claim.sender.trunc(), (slot, claim.in_transit));
                 table.claims_transit |= claim.in_transit;
+            }
+            if let Some(keyed) = link.opener.as_keyed() {
+                table.by_key.insert(keyed.keys().peer, slot);
+                continue;
             }
             let senders =
                 link.claims.iter().filter(|claim| !claim.in_transit).map(|claim| claim.sender.addr());
@@ -80,8 +87,19 @@ impl LinkTable {
         &self.slots
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<RunningLink>> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<RunningLink>> + Clone {
         self.slots.iter().flatten()
+    }
+
+    /// The link whose far end has this public key.
+    #[inline]
+    pub(crate) fn with_key(&self, key: PublicKey) -> Option<&RunningLink> {
+        self.get(*self.by_key.get(&key)?).map(Arc::as_ref)
+    }
+
+    /// The slot of the link with the longest prefix for an address, whether or not it is up.
+    pub(crate) fn owner_of(&self, address: IpAddr) -> Option<u32> {
+        self.prefixes.get_lpm(&address.into()).map(|(_, &slot)| slot)
     }
 
     pub(super) fn is_far_end(&self, address: IpAddr) -> bool {
@@ -110,6 +128,7 @@ pub fn check_links<'a>(links: impl IntoIterator<Item = &'a LinkSpec>) -> Result<
     let mut prefixes: HashMap<IpNet, &str> = HashMap::default();
     let mut claims: HashMap<(IpNet, u8, u16), &str> = HashMap::default();
     let mut interfaces: HashMap<&str, &str> = HashMap::default();
+    let mut keys: HashMap<PublicKey, &str> = HashMap::default();
     for (count, spec) in (1..).zip(links) {
         let name = spec.name.as_str();
         if let Some(interface) = spec.interface.as_deref()
@@ -126,7 +145,13 @@ pub fn check_links<'a>(links: impl IntoIterator<Item = &'a LinkSpec>) -> Result<
                 return Err(Error::PrefixClash { first: first.into(), second: name.into(), prefix });
             }
         }
-        for IngressMatch { sender, protocol, port, .. } in spec.link.claims() {
+        let keyed = spec.link.as_keyed();
+        if let Some(first) = keyed.and_then(|keyed| keys.insert(keyed.keys().peer, name)) {
+            return Err(Error::KeyClash { first: first.into(), second: name.into() });
+        }
+        // Keyed links share their claims, and no other link claims every sender on a UDP port.
+        let own_claims = if keyed.is_some() { Vec::new() } else { spec.link.claims() };
+        for IngressMatch { sender, protocol, port, .. } in own_claims {
             if let Some(first) =
                 claims.insert((sender.trunc(), protocol, port), name).filter(|first| *first != name)
             {

@@ -3,6 +3,7 @@
 pub(crate) mod attachment;
 pub(crate) mod cache;
 mod ecmp;
+pub(crate) mod guard;
 mod links;
 mod plain_route;
 mod sources;
@@ -50,6 +51,7 @@ pub(crate) struct Tables {
     pub(crate) host: Host,
     pub(crate) firewall: Firewall,
     pub(crate) links: Arc<LinkTable>,
+    pub(crate) guard: Arc<guard::Guard>,
     /// By a link's slot.
     pub(crate) up: Arc<[bool]>,
     /// By a link's slot.
@@ -86,6 +88,8 @@ pub(crate) struct Verdict {
     pub(crate) link: Option<u32>,
     /// An IPsec policy covers them, which the kernel must apply before that link gets them.
     pub(crate) is_protected: bool,
+    /// The address lies behind a keyed link.
+    pub(crate) is_guarded: bool,
     /// The route has several next hops, so a plain packet needs [`Tables::look_up_flow`].
     pub(crate) is_multipath: bool,
     /// Their way by the kernel's routes alone.
@@ -131,6 +135,11 @@ impl Tables {
         if self.host.has_policy_rules && self.links.is_far_end(destination) { 0 } else { hop.interface }
     }
 
+    /// A keyed link takes its traffic even while it is down, and drops it.
+    fn takes_traffic(&self, slot: u32) -> bool {
+        self.up[slot as usize] || self.links.get(slot).is_some_and(|link| link.is_keyed)
+    }
+
     fn decide(&self, address: IpAddr, hash: u64) -> Verdict {
         let found = self.host.route(address);
         if found.is_some_and(|found| *found.target == Target::Local) {
@@ -141,17 +150,24 @@ impl Tables {
             return Verdict::default();
         }
         let next = found.and_then(|found| ecmp::choose(&self.host, found, hash));
-        let (link, depends_on_next_hop) = self.link_for(address, found, next);
+        let is_guarded = self.guard.covers(address);
+        let (link, depends_on_next_hop) = if is_guarded {
+            (self.links.owner_of(address), false)
+        } else {
+            self.link_for(address, found, next)
+        };
         let mut verdict = Verdict {
             is_local: false,
             link,
+            is_guarded,
             is_protected: self.host.is_protected(address),
             is_multipath: depends_on_next_hop
                 && found.is_some_and(|found| found.target.next_hops().len() > 1),
             hop: found.zip(next).and_then(|(found, next)| self.hop(address, found, next)),
         };
-        // A link that has an interface gets its packets only from the kernel.
-        if verdict.link.take_if(|slot| self.attachment(*slot).interface.is_some()).is_some() {
+        // A link that has an interface gets its packets only from the kernel. With no frame to a guarded address,
+        // a worker has no way to send a plain packet there.
+        if verdict.link.take_if(|slot| self.attachment(*slot).interface.is_some()).is_some() || is_guarded {
             verdict.hop.iter_mut().for_each(|hop| hop.frame = None);
         }
         verdict
@@ -165,7 +181,7 @@ impl Tables {
         next: Option<&NextHop>,
     ) -> (Option<u32>, bool) {
         let covering =
-            self.links.prefixes.cover(&address.into()).filter(|(_, slot)| self.up[**slot as usize]);
+            self.links.prefixes.cover(&address.into()).filter(|(_, slot)| self.takes_traffic(**slot));
         let by_prefix = covering.last().map(|(prefix, &slot)| (prefix, slot));
         if self.links.is_far_end(address) {
             let link = by_prefix.filter(|(prefix, _)| *prefix == IpNet::from(address)).map(|(_, slot)| slot);

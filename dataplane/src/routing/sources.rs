@@ -21,6 +21,7 @@ impl Tables {
             source == packet.destination()
                 && self.is_behind(link, destination)
                 && !self.host.is_local(packet.source())
+                && (link.is_keyed || !self.guard.covers(packet.source()))
         })
     }
 

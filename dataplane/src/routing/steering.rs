@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use slimwire_links::IngressMatch;
+use slimwire_links::trunk::protection::Remote;
 
 use super::{RunningLink, Tables, UNROUTABLE};
 use crate::host::Target;
@@ -14,7 +15,7 @@ use crate::host::own_routes::{OwnRoute, RouteSet};
 use crate::port::bpf::Destination;
 
 fn up_prefixes(tables: &Tables) -> impl Iterator<Item = (&RunningLink, IpNet)> {
-    let up = tables.links.iter().filter(|link| tables.up[link.slot as usize]);
+    let up = tables.links.iter().filter(|link| tables.takes_traffic(link.slot));
     let all = up.flat_map(|link| link.spec.prefixes.iter().map(|prefix| (link.as_ref(), prefix.trunc())));
     all.filter(|(_, prefix)| !UNROUTABLE.iter().any(|unroutable| unroutable.contains(prefix)))
 }
@@ -91,7 +92,9 @@ pub(crate) fn fallbacks(tables: &Tables, routes: &RouteSet) -> Vec<(IpNet, u32, 
         let hop = tables.host.next_hops(tables.host.route(prefix)?).next()?;
         Some((prefix, hop.interface, hop.gateway))
     };
-    routes.keys().filter_map(fallback).collect()
+    // No interface has the index zero, so a keyed link's packets are dropped, even inside another link's prefix.
+    let open = routes.keys().filter(|&&prefix| !tables.guard.covers(prefix)).filter_map(fallback);
+    open.chain(tables.guard.prefixes().map(|prefix| (prefix, 0, None))).collect()
 }
 
 /// Whether a change of the kernel's routes for `prefix` can change anything in this file, or any link's state.
@@ -112,16 +115,24 @@ fn halves(prefix: IpNet) -> Option<Vec<IpNet>> {
 /// and it serves only one IP version. The next best is on our inner side, whose prefixes the far end lists.
 fn source_for(tables: &Tables, link: &RunningLink, prefix: IpNet) -> Option<IpAddr> {
     let fits = |address: &IpAddr| address.is_ipv4() == prefix.addr().is_ipv4();
-    let wire = tables.look_up(link.peer?).hop?;
-    let inner = || {
-        let others = tables.fast_interfaces.iter().filter(|(index, _)| **index != wire.interface);
+    let inner = |wan: &[u32]| {
+        let others = tables.fast_interfaces.iter().filter(|(index, _)| !wan.contains(index));
         let sources = others.filter_map(|(&index, fast)| {
             Some((fast.port, index, tables.host.interface(index)?.sources().map(|it| it.addr()).find(fits)?))
         });
         sources.min().map(|(_, _, address)| address)
     };
+    if let Some(keyed) = link.opener.as_keyed() {
+        // Its far end accepts no other, and replies to our address on the wire would come in the clear.
+        let peer = if let Remote::Address(peer) = keyed.keys().remote { Some(peer.into()) } else { None };
+        let routes = [peer, Some(prefix)].into_iter().flatten().filter_map(|to| tables.host.route(to));
+        let wan: Vec<_> =
+            routes.flat_map(|found| tables.host.next_hops(found)).map(|hop| hop.interface).collect();
+        return inner(&wan);
+    }
+    let wire = tables.look_up(link.peer?).hop?;
     let outer = Some(link.spec.local.unwrap_or(wire.path.source)).filter(fits);
     let drops_replies = prefix.addr().is_ipv4()
         && tables.host.interface(wire.interface).is_some_and(|it| it.has_strict_rp_filter);
-    outer.filter(|_| !drops_replies).or_else(inner).or(outer)
+    outer.filter(|_| !drops_replies).or_else(|| inner(&[wire.interface])).or(outer)
 }

@@ -16,6 +16,7 @@ fn running(slot: u32, spec: LinkSpec) -> Arc<RunningLink> {
     let (opener, peer, claims) = (spec.link.clone(), spec.link.peer(), spec.link.claims());
     let (answers, counters, other_counters) = Default::default();
     Arc::new(RunningLink {
+        is_keyed: false,
         spec,
         slot,
         serial: slot,

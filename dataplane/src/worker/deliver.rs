@@ -121,7 +121,11 @@ fn decide(packet: &[u8], link: &RunningLink, tables: &Tables, routes: &mut Route
 
 /// Whether the far end of `link` may send packets with these addresses.
 fn accepts(packet: Ip<'_>, link: &RunningLink, tables: &Tables, routes: &mut RouteCache) -> bool {
-    routes.look_up(tables, packet.source()).link == Some(link.slot) || tables.accepts_addresses(link, packet)
+    let source = routes.look_up(tables, packet.source());
+    if source.is_guarded {
+        return tables.links.owner_of(packet.source()) == Some(link.slot);
+    }
+    source.link == Some(link.slot) || tables.accepts_addresses(link, packet)
 }
 
 fn route(packet: Ip<'_>, link: &RunningLink, tables: &Tables, routes: &mut RouteCache) -> Forwarding {

@@ -8,6 +8,7 @@ mod dispatch;
 mod egress;
 mod forwarder;
 mod from_kernel;
+mod keyed;
 mod lanes;
 mod output;
 mod overload;

@@ -6,6 +6,7 @@ use slimwire_links::DropReason;
 use super::dispatch::Routed;
 use super::egress::{Egress, Forwarding};
 use super::forwarder::Forwarder;
+use super::keyed;
 use super::parse::Packet;
 use super::shared::LaneId;
 use crate::routing::cache::RouteCache;
@@ -31,14 +32,15 @@ pub(super) fn route<'a>(
     routed: &mut Routed<'a>,
 ) {
     match origin {
-        Origin::Port => from_port(packets, forwarder, routed),
+        Origin::Port if forwarder.tables.guard.is_empty() => from_port::<false>(packets, forwarder, routed),
+        Origin::Port => from_port::<true>(packets, forwarder, routed),
         Origin::Tun => packets.for_each(|packet| from_tun(packet, forwarder, routed)),
         Origin::Socket => packets.for_each(|packet| from_socket(packet, forwarder, routed)),
     }
 }
 
 #[inline(never)]
-fn from_port<'a>(
+fn from_port<'a, const HAS_KEYED_LINKS: bool>(
     packets: impl Iterator<Item = Packet<'a>>,
     forwarder: &mut Forwarder,
     routed: &mut Routed<'a>,
@@ -47,6 +49,10 @@ fn from_port<'a>(
     // The link and IPv4 destination of the last packet that went into a link.
     let (mut last_link, mut last_destination) = (None::<&RunningLink>, None);
     for mut packet in packets {
+        if HAS_KEYED_LINKS && keyed::is_spoofed(packet.ip(), tables, routes) {
+            egress.shared.counters.dropped(DropReason::Unencrypted);
+            continue;
+        }
         let destination = packet.forwardable_destination();
         // Packets come in trains, and one to the same address as the last needs no look-up.
         if destination.is_some() && destination == last_destination {
@@ -77,7 +83,7 @@ fn look_up<'a, 't>(
     if tables.links.may_claim(verdict.is_local)
         && let Some(link) = tables.links.claimant(packet.ip(), verdict.is_local)
     {
-        routed.add_arrival(link, packet.into_ip());
+        keyed::add_arrival(link, packet.into_ip(), tables, &egress.shared, routed);
         return None;
     }
     match verdict.link.and_then(|slot| tables.links.get(slot)) {
@@ -120,7 +126,7 @@ fn from_tun<'a>(packet: Packet<'a>, forwarder: &mut Forwarder, routed: &mut Rout
 fn from_socket<'a>(packet: Packet<'a>, forwarder: &Forwarder, routed: &mut Routed<'a>) {
     let arrival = packet.into_ip();
     match forwarder.tables.links.claimant(arrival, true) {
-        Some(link) => routed.add_arrival(link, arrival),
+        Some(link) => keyed::add_arrival(link, arrival, &forwarder.tables, &forwarder.egress.shared, routed),
         None => {
             forwarder.egress.shared.latest_foreign_frame.record(arrival);
             forwarder.egress.shared.counters.dropped(DropReason::ForeignFrame);

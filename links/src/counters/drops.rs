@@ -40,6 +40,15 @@ pub enum DropReason {
     NoSession,
     CongestionExperienced,
 
+    // Keyed trunks.
+    BadTag,
+    Replayed,
+    BadHandshake,
+    UnknownPublicKey,
+    NeedsCookie,
+    TooManyHandshakes,
+    Unencrypted,
+
     // Serial lines.
     OverlongFrame,
     BadEscape,

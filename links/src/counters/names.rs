@@ -21,6 +21,8 @@ pub enum Event {
     BundlesSent,
     BypassedBytes,
     BypassedPackets,
+    EndpointChanges,
+    Handshakes,
     MssClamped,
     PacketsSplit,
     PeerRestarts,

@@ -123,6 +123,10 @@ impl Link for Shaped {
         self.inner.peer()
     }
 
+    fn as_keyed(&self) -> Option<&crate::trunk::protection::KeyedTrunk> {
+        self.inner.as_keyed()
+    }
+
     fn claims(&self) -> Vec<IngressMatch> {
         self.inner.claims()
     }

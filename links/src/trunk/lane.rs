@@ -7,7 +7,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use slimwire_codecs::packet::Ip;
@@ -102,7 +102,7 @@ impl TrunkLane {
 
     /// Catches up with the session.
     #[inline]
-    fn follow_session(&mut self, now: Time, out: &mut dyn Output) {
+    pub(super) fn follow_session(&mut self, now: Time, out: &mut dyn Output) {
         if let Some(agreement) = self.peer.changed_since(&mut self.version) {
             self.adopt(now, agreement, out);
         }
@@ -318,6 +318,28 @@ impl TrunkLane {
             () if has_contexts && idle < CHORES_UNTIL => now + CHORE_INTERVAL.max(idle / 64),
             () => Time::NEVER,
         };
+    }
+}
+
+/// For the [keyed lane](super::protection) that may be around this one.
+impl TrunkLane {
+    pub(super) fn publish_frame_ids(&mut self, place: Arc<AtomicU64>) {
+        self.sender.v2.published_id = Some(place);
+    }
+
+    #[inline]
+    pub(super) fn expected_frame(&mut self, now: Time, out: &mut dyn Output) -> (Option<u16>, u32) {
+        self.follow_session(now, out);
+        self.v2_reader.expected()
+    }
+
+    #[inline]
+    pub(super) fn is_up(&self) -> bool {
+        self.sender.agreement.is_up
+    }
+
+    pub(super) fn greet(&mut self, now: Time) {
+        self.session.iter_mut().for_each(|session| session.greet(now));
     }
 }
 

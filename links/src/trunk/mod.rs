@@ -7,6 +7,7 @@ mod lane;
 mod mss;
 mod outer;
 mod peer;
+pub mod protection;
 mod receive;
 mod send;
 mod session;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -120,6 +120,8 @@ pub(super) struct Peer {
     /// Wakes the first lane, which runs the session.
     pub(super) session_waker: OnceLock<Waker>,
     pub(super) seen_port: AtomicU16,
+    /// On a keyed link, whose handshakes alone see the real addresses: there is a NAT between the ends.
+    pub(super) has_outer_nat: AtomicBool,
     pub(super) wanted_route: AtomicCell<Option<IpAddr>>,
     pub(super) proven_routes: OnceLock<Box<[RouteProof; MAX_PROVEN_ROUTES]>>,
 }

@@ -52,10 +52,11 @@ impl Wire {
     /// Sends a frame with the number of packets that are lost if it is, or `None` if it holds only control messages.
     #[inline]
     pub(super) fn transmit(packet: &[u8], carried: Option<usize>, out: &mut dyn Output) {
-        if carried.is_none() {
-            out.counters().event(Event::UpkeepBytes, wire_len(packet) as u64);
+        if let Some(carried) = carried {
+            return out.transmit_bundle(packet, carried as u16);
         }
-        out.transmit_bundle(packet, carried.unwrap_or(1) as u16);
+        out.counters().event(Event::UpkeepBytes, wire_len(packet) as u64);
+        out.transmit(packet);
     }
 }
 

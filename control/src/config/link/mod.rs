@@ -2,6 +2,7 @@
 
 mod attachment;
 mod ipcomp;
+mod keyed;
 mod link_type;
 mod radio;
 mod rohc;
@@ -21,6 +22,7 @@ use slimwire_dataplane::LinkSpec;
 use slimwire_links::scheduler::Shaped;
 use utoipa::ToSchema;
 
+pub(crate) use self::keyed::{KeyedFields, Secrets};
 use self::link_type::LinkType;
 use self::routing::Routing;
 pub use self::trunk_settings::{SettingError, TrunkSettings};
@@ -110,9 +112,23 @@ impl Link {
         self.enabled.unwrap_or(true)
     }
 
+    /// A spec to check against others. If the link has a key, it cannot come up.
     pub(crate) fn spec(&self, name: &Name, profile: Option<&Profile>) -> LinkSpec {
+        self.spec_with(name, profile, None)
+    }
+
+    pub(crate) fn spec_with(
+        &self,
+        name: &Name,
+        profile: Option<&Profile>,
+        secrets: Option<Secrets>,
+    ) -> LinkSpec {
         let policy = profile.map(Profile::policy).unwrap_or_default();
-        let (classes, mut link) = (policy.classes.clone(), self.build(policy));
+        let classes = policy.classes.clone();
+        let mut link = match self.keyed() {
+            Some(keyed) => keyed.build(profile.unwrap_or(&Profile::default()).keyed_policy(), secrets),
+            None => self.build(policy),
+        };
         if let Some(keys) = self.shaping() {
             let shared = self.profile().zip(profile.and_then(|profile| profile.shared_rate));
             link = Arc::new(Shaped::new(link, keys.shaping(classes, shared)));
@@ -147,6 +163,7 @@ impl Table for Link {
             Self { typed: TypedLink::of_kind(kind, &rest.into())?, routing, group, enabled, description };
         link.routing.check(&*link)?;
         link.check()?;
+        link.check_fails_closed()?;
         link.shaping().unwrap_or_default().check()?;
         Ok(link)
     }

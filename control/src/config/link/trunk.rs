@@ -1,7 +1,10 @@
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use slimwire_links::trunk::protection::Remote;
 use slimwire_links::{self as link, trunk};
 use utoipa::ToSchema;
 
@@ -9,15 +12,22 @@ use super::link_type::{LinkType, check_local};
 use super::shaping::ShapingKeys;
 use crate::config::invalid::Invalid;
 use crate::config::rules::within;
-use crate::config::values::{Address, Interval, Name, Prefix, Rate};
+use crate::config::values::{Address, Host, Interval, Name, Prefix, PublicKey, Rate};
 
 /// ROHC, VJ and IPComp in bundles, to another slimwire.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(examples(json!({ "type": "trunk", "peer": "198.51.100.2", "prefixes": ["192.0.2.128/25"] })))]
 pub(crate) struct Trunk {
-    /// The address of the slimwire at the far end.
-    peer: Address,
+    /// The address of the slimwire at the far end. With `public_key` it may be a host name or, at one end, `any`.
+    #[serde(default)]
+    #[schema(required = true)]
+    peer: Host,
+    /// The far end's key, as `slimwire key` prints it there. The link is then encrypted, and never falls back.
+    pub(super) public_key: Option<PublicKey>,
+    /// A file with a secret of 32 bytes in base64, the same at both ends, as a second layer beside the keys.
+    #[schema(value_type = Option<String>, min_length = 1)]
+    pub(super) preshared_key_file: Option<PathBuf>,
     /// The networks behind the far end.
     prefixes: Vec<Prefix>,
     /// The profile that governs what this end sends. By default, `default`.
@@ -64,8 +74,21 @@ enum Encapsulation {
 }
 
 impl Trunk {
+    pub(super) fn remote(&self) -> Remote {
+        match &self.peer {
+            Host::Any => Remote::Anywhere,
+            Host::Address(address) => Remote::Address(address.0),
+            Host::Name(name) => Remote::Name(name.clone()),
+        }
+    }
+
+    fn address(&self) -> Option<Address> {
+        if let Host::Address(address) = self.peer { Some(address) } else { None }
+    }
+
+    /// Only a keyed trunk may lack an address, and it does not use the one here.
     pub(super) fn settings(&self) -> trunk::Settings {
-        let usual = trunk::Settings::new(self.peer.0);
+        let usual = trunk::Settings::new(self.address().map_or(Ipv4Addr::UNSPECIFIED.into(), |it| it.0));
         let lanes = self.lanes.map_or(usual.lanes, usize::from);
         trunk::Settings {
             lanes,
@@ -100,6 +123,7 @@ impl LinkType for Trunk {
     }
 
     fn check(&self) -> Result<(), Invalid> {
+        super::keyed::check(self)?;
         let settings = self.settings();
         within("lanes", settings.lanes, 1..=trunk::MAX_LANES)?;
         within("port", settings.port, 1..=u16::MAX)?;
@@ -124,7 +148,7 @@ impl LinkType for Trunk {
         if !is_udp && self.port.is_some() {
             return Err(Invalid::at("port", "only `udp` has ports", "remove it, or remove `encapsulation`"));
         }
-        check_local(self.local, self.peer)
+        self.address().map_or(Ok(()), |peer| check_local(self.local, peer))
     }
 
     fn local(&self) -> Option<Address> {

@@ -18,7 +18,7 @@ use crate::config::values::Rate;
 /// Addresses that are reserved for documentation: ours and the peer's, for each IP version.
 const ADDRESSES: [[&str; 2]; 2] = [["198.51.100.1", "198.51.100.2"], ["2001:db8:f::1", "2001:db8:f::2"]];
 /// The keys of a link that mean something only within a config.
-const CONFIG_ONLY: [&str; 3] = ["type", "prefixes", "profile"];
+const CONFIG_ONLY: [&str; 5] = ["type", "prefixes", "profile", "public_key", "preshared_key_file"];
 
 /// Any keys of a trunk's table and of a profile's, checked as a config's are.
 #[derive(Clone, Debug)]
@@ -27,6 +27,7 @@ pub struct TrunkSettings {
     settings: trunk::Settings,
     local: IpAddr,
     rate: Option<Rate>,
+    is_encrypted: bool,
     /// Every key of both tables, with its value or default.
     link_fields: Fields,
     profile_fields: Fields,
@@ -41,6 +42,17 @@ impl TrunkSettings {
             given.extend(Some(setting).filter(|setting| !setting.value.is_null()));
         }
         Self::read(given).map_err(SettingError)
+    }
+
+    /// The same for a trunk with a key, which deflates only if told to, and cannot have every setting.
+    pub fn encrypted(mut self) -> Result<Self, SettingError> {
+        super::keyed::check_settings(&self.settings).map_err(SettingError)?;
+        self.settings.profile.ipcomp &= self.is_given("ipcomp");
+        Ok(Self { is_encrypted: true, ..self })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.is_encrypted
     }
 
     fn read(given: Vec<Setting>) -> Result<Self, Invalid> {
@@ -79,12 +91,13 @@ impl TrunkSettings {
         let rate = link.shaping().and_then(|keys| keys.rate);
         let settings = trunk::Settings { profile: profile.policy(), ..table.settings() };
         let (link_fields, profile_fields) = (fields_of(&link), fields_of(&profile));
-        Ok(Self { given, settings, local: local.0, rate, link_fields, profile_fields })
+        Ok(Self { given, settings, local: local.0, rate, is_encrypted: false, link_fields, profile_fields })
     }
 
     /// The same with one more setting, written `KEY=VALUE`. `None` if it is invalid, or conflicts with the others.
     pub fn with(&self, setting: &str) -> Option<Self> {
-        Self::new(self.given.iter().cloned().chain([setting.parse().ok()?])).ok()
+        let changed = Self::new(self.given.iter().cloned().chain([setting.parse().ok()?])).ok()?;
+        if self.is_encrypted { changed.encrypted().ok() } else { Some(changed) }
     }
 
     /// The settings that were given, in their canonical spelling.

@@ -2,11 +2,13 @@
 
 mod address;
 mod name;
+mod peer;
 mod quantity;
 mod spelling;
 
 pub(crate) use address::{Address, Endpoint, Prefix};
 pub(crate) use name::Name;
+pub(crate) use peer::{Host, PublicKey};
 pub(crate) use quantity::Interval;
 pub use quantity::Rate;
 pub(crate) use spelling::{Parse, display_as_inner, not_a, text_value};

@@ -196,6 +196,11 @@ impl Session {
         self.path_mtu.iter_mut().for_each(|path_mtu| path_mtu.note_too_big(now, mtu));
     }
 
+    /// The far end has just become reachable, so a link that is down need not wait out its backoff.
+    pub(super) fn greet(&mut self, now: Time) {
+        (self.retries, self.next_send, self.down_since) = (RETRIES, now, Some(now));
+    }
+
     /// Lets the far end fall back to plain routing at once.
     pub(super) fn say_goodbye(&mut self, now: Time, out: &mut dyn Output) {
         self.send(now, GOODBYE, self.heard, out);

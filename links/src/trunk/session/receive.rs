@@ -126,7 +126,8 @@ impl Session {
         agreement.generation = agreement.generation.wrapping_add((is_new || comes_up).into());
         if let Some(extension) = message.extension {
             let may_have_nat = self.settings.encapsulation != Encapsulation::Ethernet;
-            agreement.has_nat = may_have_nat && extension.address_digest != arrival.address_digest();
+            agreement.has_nat = may_have_nat && extension.address_digest != arrival.address_digest()
+                || self.peer.has_outer_nat.load(Relaxed);
             agreement.accepts_plain = extension.accepts_plain;
         }
         if let Some(round_trip) = round_trip {

@@ -2,6 +2,7 @@
 
 mod bytes;
 mod impairments;
+mod keys;
 mod nat;
 mod paths;
 mod simulator;

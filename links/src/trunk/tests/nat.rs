@@ -18,12 +18,14 @@ pub(super) struct Nat {
     pub timeout: Duration,
     /// The inside, outside and remote ports, and when the entry was last used.
     pub entries: Vec<([u16; 3], Time)>,
+    /// The address that it translates to.
+    pub outside: IpAddr,
     next_port: u16,
 }
 
 impl Nat {
     pub(super) fn new(translates: bool, timeout: Duration) -> Self {
-        Self { translates, timeout, entries: Vec::new(), next_port: 20_000 }
+        Self { translates, timeout, entries: Vec::new(), outside: ADDRESSES[0], next_port: 20_000 }
     }
 
     pub(super) fn pass(&mut self, now: Time, from: usize, frame: &[u8]) -> Option<Vec<u8>> {
@@ -46,7 +48,7 @@ impl Nat {
         *used = now;
         match from {
             _ if !self.translates => {}
-            0 => source = (ADDRESSES[0], *outside).into(),
+            0 => source = (self.outside, *outside).into(),
             _ => destination = (INSIDE, *inside).into(),
         }
         let envelope =

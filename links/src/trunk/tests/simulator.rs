@@ -14,6 +14,7 @@ use slimwire_traffic::synthetic::Traffic;
 
 use super::nat::{INSIDE, Nat};
 use crate::offline::{Endpoint, Event};
+use crate::trunk::protection::{KeyedTrunk, Keys};
 use crate::trunk::{Settings, Trunk};
 use crate::{Path, wire_len};
 
@@ -86,6 +87,7 @@ type Flight = (Time, u64, Option<usize>, Vec<u8>);
 struct Network {
     random: Rng,
     nat: Option<Nat>,
+    keys: Option<[Keys; 2]>,
     in_burst: [bool; 2],
     flying: BinaryHeap<Reverse<Flight>>,
     departures: u64,
@@ -141,6 +143,15 @@ impl Simulator {
             upkeep_before: 0,
             network,
         }
+    }
+
+    /// Replaces both ends with keyed ones, and gives them time to come up.
+    pub(super) fn with_keys(mut self, keys: [Keys; 2]) -> Self {
+        self.network.keys = Some(keys);
+        (0..2).for_each(|end| self.restart(end));
+        self.pause(Duration::from_secs(8));
+        self.forget_outcome();
+        self
     }
 
     /// Replaces one end, as after a crash.
@@ -254,7 +265,11 @@ impl Network {
     fn open(&mut self, settings: &Settings, end: usize) -> Endpoint {
         let is_inside = end == 0 && self.nat.as_ref().is_some_and(|nat| nat.translates);
         let path = Path { source: if is_inside { INSIDE } else { ADDRESSES[end] }, mtu: 1500 };
-        Endpoint::new(Trunk::new(settings.clone()), path, self.random.u64(..))
+        let (settings, seed) = (settings.clone(), self.random.u64(..));
+        match &self.keys {
+            Some(keys) => Endpoint::new(KeyedTrunk::new(settings, keys[end].clone()), path, seed),
+            None => Endpoint::new(Trunk::new(settings), path, seed),
+        }
     }
 
     fn expect(&mut self, now: Time, packet: &[u8]) {

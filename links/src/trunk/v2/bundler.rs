@@ -1,6 +1,8 @@
 //! Fills the frames of one lane, and sends them.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use slimwire_codecs::{Time, rohc};
 
@@ -32,6 +34,8 @@ pub(in crate::trunk) struct Bundler {
     pub(in crate::trunk) wire: Wire,
     pub(in crate::trunk) digests: Digests,
     pub(in crate::trunk) control: Control,
+    /// On a keyed link: where to say which frame is being sent, since its tag must cover that.
+    pub(in crate::trunk) published_id: Option<Arc<AtomicU64>>,
     /// The frame being filled, or the next.
     id: Id,
     frames_since_full: u8,
@@ -99,6 +103,7 @@ impl Bundler {
             wire,
             digests,
             control,
+            published_id: None,
             id,
             frames_since_full: 0,
             full_frames_owed: 0,
@@ -329,6 +334,7 @@ impl Bundler {
         let buffer = &mut self.buffer[start - HEADROOM..end];
         let packet = self.wire.outer.wrap(open.source, open.ecn, self.id.sequence as u16, buffer);
         self.control.note_frame(self.id.sequence, wire_len(packet));
+        self.published_id.iter().for_each(|id| id.store(self.id.implied(), Relaxed));
         Wire::transmit(packet, open.has_data().then_some(open.packets), out);
         self.id.sequence = self.id.sequence.wrapping_add(1);
     }

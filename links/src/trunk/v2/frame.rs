@@ -1,5 +1,7 @@
 //! The header and the check of a frame.
 
+pub(in crate::trunk) mod detached;
+
 use super::subframe::{self, Subframes};
 use crate::DropReason;
 use crate::codec_set::Form;

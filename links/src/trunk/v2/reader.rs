@@ -104,6 +104,12 @@ impl Reader {
         Ok(is_verified)
     }
 
+    /// The session, and the sequence number from which the next frame's is expanded.
+    #[inline]
+    pub(in crate::trunk) fn expected(&self) -> (Option<u16>, u32) {
+        (self.session, self.reorder.next())
+    }
+
     #[inline]
     pub(in crate::trunk) fn deadline(&self) -> Time {
         self.reorder.deadline()
