@@ -18,8 +18,10 @@ use crate::Class;
 pub use shares::DEFAULT_PRIORITY_SHARE;
 pub(crate) use shares::{FULL_PACKET, Share, Shares};
 
-/// Unused time that may be made up for, since workers wake a little late. It is also the longest burst.
+/// The idle time that may be made up for, which is the longest burst.
 const CREDIT: Duration = Duration::from_millis(2);
+/// The same while lanes wait. The line is then idle only because a worker woke late, as on a busy host it often does.
+const BACKLOG_CREDIT: Duration = Duration::from_millis(20);
 /// A lane is woken when it becomes first in line. It also looks by itself after this long for each lane that
 /// waits, since simulations have no wakers.
 const RECHECK: Duration = Duration::from_micros(200);
@@ -118,8 +120,14 @@ impl RateLimit {
     /// Takes the line's time for a frame that has been sent.
     #[inline]
     pub(crate) fn charge(&self, now: Time, len: usize) {
-        self.busy_until.fetch_max(now.as_nanos().saturating_sub(CREDIT.as_nanos() as u64), Relaxed);
+        self.expire_credit(now);
         self.busy_until.fetch_add(len as u64 * self.picos_per_byte.load(Relaxed) / 1000, Relaxed);
+    }
+
+    #[inline]
+    fn expire_credit(&self, now: Time) {
+        let credit = if self.waiter_count.load(Relaxed) == 0 { CREDIT } else { BACKLOG_CREDIT };
+        self.busy_until.fetch_max(now.as_nanos().saturating_sub(credit.as_nanos() as u64), Relaxed);
     }
 
     /// Keeps a lane in line for exactly the classes of its `backlog`. It returns the class that the lane may send
@@ -132,6 +140,7 @@ impl RateLimit {
         backlog: Backlog,
     ) -> Result<Class, Time> {
         let Turns { shares, waiters, virtual_time, notified } = &mut *lock(&self.turns);
+        self.expire_credit(now);
         for (class, line) in waiters.iter_mut().enumerate() {
             match (line.iter().position(|waiter| waiter.ticket.id == ticket.id), backlog[class]) {
                 (Some(place), false) => drop(line.remove(place)),
@@ -176,4 +185,21 @@ impl RateLimit {
 /// Locks state that stays consistent even if another worker panicked while holding it.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lane_that_wakes_late_keeps_its_rate_but_an_idle_one_saves_up_no_burst() {
+        // A frame takes 1 ms, and the lane looks every 15 ms.
+        let (limit, ticket) = (RateLimit::new(Some(8_000_000)), Ticket::new(Waker::noop().clone()));
+        let frames_at = |millis: u64| {
+            let (now, account) = (Time::from_nanos(millis * 1_000_000), Account::default());
+            let turns = std::iter::from_fn(|| limit.request(now, &ticket, &account, [true; Class::COUNT]).ok());
+            turns.inspect(|_| limit.charge(now, 1000)).count()
+        };
+        assert_eq!([1000, 1015, 1030].map(frames_at), [3, 15, 15]);
+    }
 }

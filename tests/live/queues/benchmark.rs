@@ -77,7 +77,7 @@ fn compare<T: Send, const N: usize>(
                  tc class add dev wan0 parent 1:1 classid 1:10 htb rate 350kbit ceil 500kbit prio 0
                  tc class add dev wan0 parent 1:1 classid 1:20 htb rate 150kbit ceil 500kbit prio 1
                  tc qdisc add dev wan0 parent 1:20 bfifo limit 32000
-                 nft 'table ip qos { chain mark_ef { type filter hook forward priority 0; ip dscp ef meta priority set 1:10; }; }'",
+                 nft 'table ip qos { chain mark_ef { type filter hook forward priority 0; ip dscp ef meta priority set \"1:10\"; }; }'",
             )),
             Queueing::Cake => _guest = Some(start_cake(&lab)),
             Queueing::Slimwire(settings) => _appliances = Some(lab.trunk(settings)),
@@ -115,8 +115,9 @@ impl Quality {
         Self { loss: 100.0 * (1.0 - delays.len() as f64 / all.len() as f64), median: at(50), high: at(99) }
     }
 
+    /// The delays beyond the median on the idle line.
     fn beyond(self, idle: Self) -> Self {
-        Self { loss: self.loss, median: self.median - idle.median, high: self.high - idle.high }
+        Self { loss: self.loss, median: self.median - idle.median, high: self.high - idle.median }
     }
 }
 

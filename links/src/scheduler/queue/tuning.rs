@@ -46,13 +46,15 @@ impl Tuning {
         // CUBIC cuts its window to 0.7 at a loss. The line stays full only if the queue then holds
         // 0.3 / 0.7 of a round trip. With a queue for each flow, only that flow feels the delay.
         let target = floor.max(round_trip * 3 / 7);
-        let interval = MIN_INTERVAL.max(round_trip + target).max(2 * target);
+        // A sender learns of a drop after one round trip through the queue, and takes another to slow down. A
+        // second drop in that time would cut its window twice.
+        let interval = MIN_INTERVAL.max(2 * (round_trip + target)).max(4 * target);
         Self {
             target,
             priority_target: floor,
             interval,
-            limit: ((4.0 * interval.as_secs_f64() * bytes_per_second) as usize).clamp(MIN_LIMIT, MAX_LIMIT),
-            max_wait: Duration::from_secs(1).max(4 * interval),
+            limit: ((2.0 * interval.as_secs_f64() * bytes_per_second) as usize).clamp(MIN_LIMIT, MAX_LIMIT),
+            max_wait: Duration::from_secs(1).max(2 * interval),
             priority_share: DEFAULT_PRIORITY_SHARE,
             overflow: DropReason::QueueFull,
             overdue: DropReason::QueueTimeout,
