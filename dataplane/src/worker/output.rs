@@ -10,6 +10,7 @@ use slimwire_links::{Counters, Direction, DropReason, Egress, Output, Path, Plai
 use super::deliver::Delivery;
 use super::forwarder::Forwarder;
 use super::shared::LaneId;
+use crate::host::Kind;
 use crate::port::kernel_path::Action;
 use crate::routing::{Hop, RunningLink};
 use crate::tap::{Side, Taps};
@@ -155,7 +156,8 @@ impl Output for LaneOutput<'_> {
             Egress::default,
             |interface| {
                 // A WireGuard device in user space is a TUN device, which only its name gives away.
-                let is_wireguard = interface.mac.is_none() && interface.name.starts_with("wg");
+                let is_wireguard = matches!(&interface.kind, Kind::Other(kind) if kind == "wireguard")
+                    || interface.mac.is_none() && interface.name.starts_with("wg");
                 let limit = egress.shared.port_limits.get(&interface.name).cloned();
                 Egress { overhead: if is_wireguard { WIREGUARD_OVERHEAD } else { 0 }, limit }
             },

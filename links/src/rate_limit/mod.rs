@@ -197,7 +197,8 @@ mod tests {
         let (limit, ticket) = (RateLimit::new(Some(8_000_000)), Ticket::new(Waker::noop().clone()));
         let frames_at = |millis: u64| {
             let (now, account) = (Time::from_nanos(millis * 1_000_000), Account::default());
-            let turns = std::iter::from_fn(|| limit.request(now, &ticket, &account, [true; Class::COUNT]).ok());
+            let turns =
+                std::iter::from_fn(|| limit.request(now, &ticket, &account, [true; Class::COUNT]).ok());
             turns.inspect(|_| limit.charge(now, 1000)).count()
         };
         assert_eq!([1000, 1015, 1030].map(frames_at), [3, 15, 15]);
