@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = ["$(CURDIR)/tests/as-root"]'
 endif
 
-.PHONY: bench bench-keyed build compat deb demo fuzz lint lua-types queues soak test weather
+.PHONY: bench bench-keyed budgets build compat deb demo fuzz lint lua-types queues soak test weather
 
 build:
 	deploy/setup.sh build
@@ -53,6 +53,11 @@ bench:
 bench-keyed:
 	deploy/setup.sh test
 	cargo test --release --locked --test live $(AS_ROOT) -- --ignored --nocapture keyed::
+
+# Counts the instructions of a packet's whole path under valgrind, and fails if any count is over its budget.
+budgets:
+	deploy/setup.sh test
+	cargo run --release --locked -p slimwire-benches --no-default-features -- path --instructions
 
 fuzz:
 	deploy/setup.sh build

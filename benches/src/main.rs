@@ -1,6 +1,7 @@
 //! Measures slimwire beside its peers, and prints each figure beside its target.
 
 mod captures;
+#[cfg(feature = "control")]
 mod control;
 mod harness;
 mod heap;
@@ -26,8 +27,10 @@ const SUITES: &[(&str, Suite)] = &[
     ("vj", vj::speed),
     ("ipcomp", ipcomp::speed),
     ("lowpan", lowpan::speed),
+    #[cfg(feature = "control")]
     ("control", control::hub),
     ("path", path::whole_path),
+    ("path-scale", path::many_trunks),
     ("workers", path::workers),
     ("live", live::beside_bare_forwarder),
     ("kernel-path", live::kernel_path),

@@ -1,4 +1,4 @@
-//! The handle that starts, changes, questions and stops everything.
+//! The handle that starts, changes, queries and stops the dataplane.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -19,12 +19,14 @@ use crate::slow_path::Listeners;
 use crate::stall::StallDetector;
 use crate::tap::{Capture, TapSettings};
 use crate::worker::{LaneId, Shared, Worker};
-use crate::{Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status};
+use crate::{
+    Application, Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status,
+};
 use slimwire_links::trunk::protection::{Identity, SecretKey};
-use slimwire_links::{Lane, Table};
+use slimwire_links::{IngressMatch, Lane, Table};
 
 /// How long a worker may take to answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most contexts that a worker lists between two batches.
 const PAGE: usize = 256;
 /// The reconciler gets longer than the slow path, since it may have to list a full Internet routing table.
@@ -105,11 +107,11 @@ impl Dataplane {
     }
 
     /// Adds or replaces some links and removes others, wholly or not at all. No other link notices.
-    /// When it returns, every worker goes by the new links.
+    /// When it returns, every worker uses the new links.
     pub fn apply(&self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
         self.health()?;
         self.reconciler.lock().apply(put, remove)?;
-        // Outside the lock, which failing open needs. The change stands even if a worker fails: `health` tells that.
+        // Outside the lock, which failing open needs. The change stands even if a worker fails: `health` reports that.
         let _ = self.on_every_worker(|_, _| {});
         Ok(())
     }
@@ -117,6 +119,18 @@ impl Dataplane {
     /// Starts the threads that run a private key's handshakes. They end when nothing holds the identity.
     pub fn start_identity(&self, private: SecretKey) -> Result<Arc<Identity>, Error> {
         crate::handshakes::start(&self.shared, private)
+    }
+
+    /// Runs an application on the first worker, in place of any earlier one. It is offered the packets that match
+    /// `claims` and arrive on that worker's queues, so it should have a dataplane of one worker.
+    pub fn set_application(
+        &self,
+        application: Option<Box<dyn Application>>,
+        claims: Vec<IngressMatch>,
+    ) -> Result<(), Error> {
+        self.on_worker(0, move |worker, _| worker.set_application(application))?;
+        self.reconciler.lock().set_application_claims(claims)?;
+        self.on_every_worker(|_, _| {})
     }
 
     /// Fails if a thread that traffic depends on has ended or stalled. It never blocks. To detect a stall, it must be
@@ -248,7 +262,7 @@ impl Dataplane {
         self.health()?;
         let (reply, answer) = crossbeam::channel::bounded(1);
         self.shared.command(worker, move |worker, now| drop(reply.send(work(worker, now))));
-        answer.recv_timeout(PATIENCE).map_err(|_| Error::WorkerFailed(worker))
+        answer.recv_timeout(ANSWER_TIMEOUT).map_err(|_| Error::WorkerFailed(worker))
     }
 
     fn on_every_worker(&self, work: fn(&mut Worker, Time)) -> Result<(), Error> {
@@ -263,7 +277,7 @@ impl Drop for Dataplane {
         self.other_threads.iter().for_each(|handle| handle.thread().unpark());
         self.listeners.iter().for_each(|listeners| listeners.doorbell.ring());
         self.reconciler.lock().let_go();
-        // Twice round, so that what one worker hands another as its lanes close still leaves.
+        // The second round sends the frames that one worker handed to another while its lanes closed.
         let closed = self.on_every_worker(Worker::close_lanes).and_then(|()| self.on_every_worker(|_, _| {}));
         (0..self.workers.len()).for_each(|worker| self.shared.command(worker, |worker, _| worker.stop()));
         // A stalled worker would never be joined.

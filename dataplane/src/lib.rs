@@ -2,6 +2,7 @@
 //!
 //! This crate serves the `slimwire` binary and promises no stable interface. Embed `slimwire-codecs` instead.
 
+mod application;
 mod batch;
 mod dataplane;
 mod doorbell;
@@ -22,6 +23,7 @@ mod stepped;
 mod tap;
 mod worker;
 
+pub use application::Application;
 pub use dataplane::Dataplane;
 pub use error::Error;
 pub use fitness::check_host;

@@ -15,9 +15,11 @@ use crate::batch::BATCH;
 use crate::doorbell::{Doorbell, Pollable};
 use crate::mailbox::Sender;
 use crate::port::sockets::Sockets;
-use crate::worker::{Message, Shared};
+use crate::worker::{ETHERNET_HEADROOM, Message, Shared};
 
 const BUFFER_LEN: usize = Envelope::HEADROOM + u16::MAX as usize;
+/// So that the length of the payload and an IP header fits in 16 bits.
+const MAX_ETHERNET_PAYLOAD: usize = u16::MAX as usize - ETHERNET_HEADROOM;
 
 /// The sockets that the thread reads, besides the TUN device.
 pub(crate) struct Listeners {
@@ -44,6 +46,7 @@ impl Listeners {
             let sockets = self.sockets.lock().unwrap_or_else(PoisonError::into_inner).clone();
             let fds =
                 sockets.listeners().map(|socket| socket.as_fd()).chain([self.doorbell.fd(), tun.as_fd()]);
+            let fds = fds.chain(sockets.ethernet().map(AsFd::as_fd));
             let mut set: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             // An interruption only ends the sleep early.
             let _ = poll(&mut set, PollTimeout::NONE);
@@ -60,6 +63,15 @@ impl Listeners {
                 for _ in (0..BATCH).take_while(|_| entry.any() == Some(true)) {
                     let Ok(packet) = socket.receive(&mut buffer) else { break };
                     workers.push(Message::FromSocket, packet);
+                }
+            }
+            for socket in sockets.ethernet().into_iter().cycle().take(BATCH) {
+                let Ok(frame) = socket.receive(&mut buffer[ETHERNET_HEADROOM..][..MAX_ETHERNET_PAYLOAD])
+                else {
+                    break;
+                };
+                if let Some((from, len)) = frame {
+                    workers.push(Message::FromEthernet(from), &buffer[..ETHERNET_HEADROOM + len]);
                 }
             }
             for _ in 0..BATCH {
@@ -91,7 +103,10 @@ impl<'a> Distributor<'a> {
     }
 
     fn push(&mut self, message: Message, packet: &[u8]) {
-        let hash = Ip::new(packet).map_or(0, |ip| self.hasher.hash_one(Flow::of(ip)));
+        let hash = match message {
+            Message::FromEthernet(from) => self.hasher.hash_one(from),
+            _ => Ip::new(packet).map_or(0, |ip| self.hasher.hash_one(Flow::of(ip))),
+        };
         let worker = hash as usize % self.mailboxes.len();
         if !self.mailboxes[worker].push(message, packet) {
             self.shared.counters.dropped(DropReason::QueueFull);

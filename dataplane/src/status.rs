@@ -99,7 +99,7 @@ pub enum LinkState {
     NoRoute,
     /// The host lacks the link's `local` address.
     NoLocalAddress,
-    /// The link follows the routes via its peer, but the peer is behind another router.
+    /// The link follows the routes via its peer, or sends straight over Ethernet, but the peer is behind another router.
     PeerNotAdjacent,
 }
 

@@ -29,10 +29,17 @@ impl Class {
     #[inline]
     pub fn of(packet: Ip<'_>) -> Self {
         match packet.traffic_class() >> 2 {
-            VOICE_ADMIT | EF | CS6 | CS7 => Self::Priority,
+            _ if Self::is_priority(packet) => Self::Priority,
             LE | CS1 => Self::LowerEffort,
             _ => Self::Default,
         }
+    }
+
+    /// Whether that class is [`Priority`](Self::Priority). It takes no branch.
+    #[inline]
+    pub fn is_priority(packet: Ip<'_>) -> bool {
+        const DSCPS: u64 = 1 << VOICE_ADMIT | 1 << EF | 1 << CS6 | 1 << CS7;
+        DSCPS >> (packet.traffic_class() >> 2) & 1 == 1
     }
 
     /// The traffic class octet of an outer header that carries this class.

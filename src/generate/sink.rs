@@ -81,7 +81,7 @@ impl Sink {
                     )?;
                     dialogue.say(&report)?;
                 }
-                _ => bail!("it spoke out of turn"),
+                _ => bail!("the sender sent an unexpected message; run the same release at both ends"),
             }
         }
     }

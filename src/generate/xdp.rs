@@ -1,15 +1,14 @@
-//! Sending and receiving on AF_XDP. Each is a link of its own, so the dataplane finds the next hop, and
-//! leaves all other traffic to the kernel.
+//! Sending and receiving on AF_XDP. Each is an application on a dataplane's worker, so the dataplane finds the next
+//! hop, and leaves all other traffic to the kernel.
 
 use std::net::IpAddr;
-use std::sync::{Mutex, PoisonError, mpsc};
-use std::time::Duration;
+use std::sync::mpsc;
 
 use anyhow::{Context, Result};
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Flow, Ip, protocol};
-use slimwire_dataplane::{Dataplane, LinkSpec, Settings};
-use slimwire_links::{IngressMatch, Lane, Link, Output, Setup};
+use slimwire_dataplane::{Application, Dataplane, Settings};
+use slimwire_links::IngressMatch;
 
 use super::args::Args;
 use super::current::Current;
@@ -17,8 +16,7 @@ use super::dialogue::Plan;
 use super::source::{Next, Sent, Source};
 use super::stamp::{Coverage, Stamp};
 
-const NAME: &str = "gen";
-/// Packets to make before the worker gets a turn to put them on the wire.
+/// How many packets are made before the worker gets a turn to put them on the wire.
 const BATCH: usize = 64;
 
 pub(super) struct Xdp(Dataplane);
@@ -38,9 +36,9 @@ impl Xdp {
 
     pub(super) fn send(&self, source: Source) -> Result<Sent> {
         let (done, finished) = mpsc::channel();
-        self.run(Vec::new(), Sending { source, start: None, deadline: Time::ZERO, done })?;
-        let made = finished.recv().context("the sending thread stopped")?;
-        let drops = self.0.link_status(NAME).map_or(0, |link| link.totals.drops.values().sum());
+        let sending = Sending { source, start: None, drops: 0, done: Some(done) };
+        self.0.set_application(Some(Box::new(sending)), Vec::new())?;
+        let (made, drops) = finished.recv().context("the sending thread stopped")?;
         self.stop()?;
         // What never left this host was not lost on the path.
         let packets = made.packets.saturating_sub(drops);
@@ -51,73 +49,42 @@ impl Xdp {
     pub(super) fn receive(&self, sender: IpAddr, port: u16, plan: Plan, current: Current) -> Result<()> {
         let tcp = plan.has_tcp.then(|| IngressMatch::tunnel(sender, protocol::TCP));
         let claims = tcp.into_iter().chain([IngressMatch::udp(sender, port)]).collect();
-        self.run(claims, Receiving { port, coverage: plan.coverage, current })
+        Ok(self
+            .0
+            .set_application(Some(Box::new(Receiving { port, coverage: plan.coverage, current })), claims)?)
     }
 
     pub(super) fn stop(&self) -> Result<()> {
-        Ok(self.0.apply(Vec::new(), &[NAME.to_owned()])?)
-    }
-
-    fn run(&self, claims: Vec<IngressMatch>, lane: impl Lane) -> Result<()> {
-        let link = OneLane { claims, lane: Mutex::new(Some(Box::new(lane))) };
-        self.0.apply(vec![LinkSpec::new(NAME, Vec::new(), link)], &[])?;
-        // Until the worker has taken the link in, arrivals go round by the kernel, and lose their IP-ID.
-        Ok(self.0.with_lane(NAME, 0, |_, _| ())?)
-    }
-}
-
-struct OneLane {
-    claims: Vec<IngressMatch>,
-    lane: Mutex<Option<Box<dyn Lane>>>,
-}
-
-impl Link for OneLane {
-    fn kind(&self) -> &'static str {
-        NAME
-    }
-
-    fn claims(&self) -> Vec<IngressMatch> {
-        self.claims.clone()
-    }
-
-    fn open(&self, _setup: Setup) -> Box<dyn Lane> {
-        self.lane.lock().unwrap_or_else(PoisonError::into_inner).take().expect("a lane is opened once")
+        Ok(self.0.set_application(None, Vec::new())?)
     }
 }
 
 struct Sending {
     source: Source,
     start: Option<Time>,
-    deadline: Time,
-    done: mpsc::Sender<Sent>,
+    /// The packets that the port did not take.
+    drops: u64,
+    /// Gets what the source made, and `drops`. It is `None` afterwards.
+    done: Option<mpsc::Sender<(Sent, u64)>>,
 }
 
-impl Lane for Sending {
-    fn send(&mut self, _now: Time, _packet: &[u8], _out: &mut dyn Output) {}
-
-    fn receive(&mut self, _now: Time, _arrival: Ip<'_>, _out: &mut dyn Output) {}
-
-    fn wake(&mut self, now: Time, out: &mut dyn Output) {
-        if self.deadline == Time::NEVER {
-            return;
-        }
+impl Application for Sending {
+    fn send_due(&mut self, now: Time, send: &mut dyn FnMut(&[u8]) -> bool) -> Time {
+        let Some(done) = &self.done else { return Time::NEVER };
         let start = *self.start.get_or_insert(now);
-        self.deadline = now + Duration::from_nanos(1);
         for _ in 0..BATCH {
             match self.source.next(now.since(start)) {
-                Next::Packet(packet) => out.transmit(packet),
-                Next::Wait(until) => return self.deadline = start + until,
+                Next::Packet(packet) => self.drops += u64::from(!send(packet)),
+                Next::Wait(until) => return start + until,
                 Next::Done(sent) => {
-                    // Nobody listens only if the command is ending anyway.
-                    let _ = self.done.send(sent);
-                    return self.deadline = Time::NEVER;
+                    // This fails only if the command is ending anyway.
+                    let _ = done.send((sent, self.drops));
+                    self.done = None;
+                    return Time::NEVER;
                 }
             }
         }
-    }
-
-    fn deadline(&self) -> Time {
-        self.deadline
+        now
     }
 }
 
@@ -127,24 +94,13 @@ struct Receiving {
     current: Current,
 }
 
-impl Lane for Receiving {
-    fn send(&mut self, _now: Time, _packet: &[u8], _out: &mut dyn Output) {}
-
-    fn receive(&mut self, _now: Time, arrival: Ip<'_>, out: &mut dyn Output) {
-        match Flow::of(arrival).ports {
-            Some((_, port)) if port == self.port => {
-                self.current.arrived(arrival.source(), Stamp::of_packet(arrival, self.coverage));
-            }
-            // The claim on TCP takes the dialogue too, and any other connection from the sender.
-            _ => out.give_to_host(arrival.bytes()),
+impl Application for Receiving {
+    fn receive(&mut self, packet: Ip<'_>) -> bool {
+        // The match on TCP also brings the control connection, and any other from the sender. Those go to the kernel.
+        let is_ours = Flow::of(packet).ports.is_some_and(|(_, port)| port == self.port);
+        if is_ours {
+            self.current.arrived(packet.source(), Stamp::of_packet(packet, self.coverage));
         }
-    }
-
-    fn wake(&mut self, _now: Time, out: &mut dyn Output) {
-        out.set_up(true);
-    }
-
-    fn deadline(&self) -> Time {
-        Time::NEVER
+        is_ours
     }
 }

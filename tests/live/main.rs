@@ -8,6 +8,7 @@ mod compat;
 mod demo;
 mod encrypted;
 mod etcd;
+mod ethernet;
 mod failover;
 mod flood;
 mod forecast;

@@ -6,10 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use slimwire_codecs::Time;
 use slimwire_dataplane::{MemoryPort, Stepped};
-use slimwire_links::trunk::{self, Trunk};
-use slimwire_traffic::synthetic::Hosts;
 
-use super::hub::{HUB, address, calls, carried, hub, hub_links, interfaces, trunk_to};
+use super::budgets;
+use super::hub::{HUB, Setup, address, carried, hub, interfaces};
 use crate::harness::Bench;
 
 /// 10 GbE of minimum-size frames.
@@ -30,64 +29,77 @@ fn cost(bench: &mut Bench, mut router: Stepped, frames: usize, nanos: u64) -> Re
 }
 
 /// The bundles that a hub makes of `packets`.
-fn bundles(packets: &[Vec<u8>]) -> Result<Arc<[Vec<u8>]>> {
+fn bundles(setup: Setup, packets: &[Vec<u8>]) -> Result<Arc<[Vec<u8>]>> {
     let ((lan, mut host), (wan, mut sky)) = (MemoryPort::pair(), MemoryPort::pair());
-    let mut router = Stepped::new(1, interfaces(HUB, vec![lan], vec![wan])?, hub_links(1))?;
+    let mut router = Stepped::new(1, interfaces(HUB, vec![lan], vec![wan])?, setup.hub_links(1))?;
     let mut bundles = Vec::new();
-    for batch in packets.chunks(64) {
+    for (batch, number) in packets.chunks(64).zip(0..) {
         host.send_batch(batch.iter().map(Vec::as_slice));
-        router.run(Time::ZERO);
+        router.run(Time::from_nanos(number * 64 * LINE_RATE_NANOS));
         sky.receive(|bundle| bundles.push(bundle.to_vec()));
     }
     Ok(bundles.into())
 }
 
-pub(crate) fn whole_path(bench: &mut Bench) -> Result<()> {
-    let packets = calls(1000, 0..1, Duration::from_secs(4));
-    let frames = bundles(&packets)?;
-    let [into, out_of] = bench.take_turns(&mut [&mut |bench| {
-        let near = Stepped::new(1, hub(vec![MemoryPort::endless(packets.clone())])?, hub_links(1))?;
+/// The cost of a packet into a trunk and out of it, among 1,000 calls.
+fn both_ways(bench: &mut Bench, setup: Setup) -> Result<[f64; 2]> {
+    let packets = setup.calls(1000, 0..1, Duration::from_secs(4));
+    let frames = bundles(setup, &packets)?;
+    let costs = bench.take_turns(&mut [&mut |bench| {
+        let near = Stepped::new(1, hub(vec![MemoryPort::endless(packets.clone())])?, setup.hub_links(1))?;
         let ports = interfaces(
             "198.18.1.0/15",
             vec![MemoryPort::endless([].into())],
             vec![MemoryPort::endless(frames.clone())],
         )?;
-        let far =
-            Stepped::new(1, ports, vec![trunk_to(address([198, 18, 0, 1], 0), 0, Hosts::EXAMPLE.source)])?;
+        let to_hub = setup.trunk_to(address([198, 18, 0, 1], 0), 0, setup.caller());
+        let far = Stepped::new(1, ports, vec![to_hub])?;
         Ok([
             cost(bench, near, packets.len(), LINE_RATE_NANOS)?,
             cost(bench, far, frames.len(), 50 * LINE_RATE_NANOS)?,
         ])
-    }])?[0];
-    for (work, cost) in [("into a trunk, 1,000 calls", into), ("out of a trunk, 1,000 calls", out_of)] {
-        let figure = format!("{cost:.1} {}", bench.unit());
-        if bench.counts_instructions() {
-            bench.report(work, figure);
-        } else {
-            bench.judge(work, figure, "67 ns", cost <= LINE_RATE_NANOS as f64);
-        }
+    }])?;
+    Ok(costs[0])
+}
+
+pub(crate) fn whole_path(bench: &mut Bench) -> Result<()> {
+    let default = Setup::default();
+    let mut costs = Vec::new();
+    for (load, setup) in [
+        ("1,000 calls", default),
+        // The calls take under half of this rate.
+        ("EF calls, with a rate", Setup { rate: Some(10_000_000_000), is_expedited: true, ..default }),
+        ("1,000 pairs of hosts", Setup { has_many_hosts: true, ..default }),
+        ("framing 1", Setup { has_framing_1: true, ..default }),
+    ] {
+        let works = ["into", "out of"].map(|direction| format!("{direction} a trunk, {load}"));
+        costs.extend(works.into_iter().zip(both_ways(bench, setup)?));
     }
+    if bench.counts_instructions() {
+        return budgets::enforce(bench, &costs);
+    }
+    for (work, cost) in costs {
+        bench.judge(&work, format!("{cost:.1} ns"), "67 ns", cost <= LINE_RATE_NANOS as f64);
+    }
+    Ok(())
+}
+
+/// The cost of a packet into a hub's trunks, as the same calls are spread over more of them.
+pub(crate) fn many_trunks(bench: &mut Bench) -> Result<()> {
+    let mut on_one_trunk = None;
     for links in [1, 10, 100, 1000, 10_000] {
-        let packets = calls(20_000, 0..links, Duration::from_millis(600));
+        // One lane has too few contexts for so many calls.
+        let setup = Setup { lanes: (links == 1).then_some(3), ..Setup::default() };
+        let packets = setup.calls(20_000, 0..links, Duration::from_millis(600));
         let [cost] = bench.take_turns(&mut [&mut |bench| {
-            let mut specs = hub_links(links);
-            // One lane has too few contexts for so many calls.
-            let settings = trunk::Settings {
-                one_way: true,
-                lanes: 3,
-                ..trunk::Settings::new(address([198, 18, 1, 0], 0))
-            };
-            if links == 1 {
-                specs[0].link = Arc::new(Trunk::new(settings));
-            }
-            let router = Stepped::new(1, hub(vec![MemoryPort::endless(packets.clone())])?, specs)?;
+            let router =
+                Stepped::new(1, hub(vec![MemoryPort::endless(packets.clone())])?, setup.hub_links(links))?;
             // The calls' own pace, so that bundles are as full as they would be.
             Ok([cost(bench, router, packets.len(), 1000)?])
         }])?[0];
-        bench.report(
-            &format!("into {links} trunks, 20,000 calls in all"),
-            format!("{cost:.1} {}", bench.unit()),
-        );
+        let ratio = cost / *on_one_trunk.get_or_insert(cost);
+        let work = format!("into {links} trunks, 20,000 calls in all");
+        bench.judge(&work, format!("{cost:.1} {}: {ratio:.1}× one trunk", bench.unit()), "4×", ratio <= 4.0);
     }
     Ok(())
 }

@@ -1,8 +1,9 @@
 //! Whole routers on memory ports.
 
+mod budgets;
 mod cost;
 mod hub;
 mod workers;
 
-pub(crate) use cost::whole_path;
+pub(crate) use cost::{many_trunks, whole_path};
 pub(crate) use workers::workers;

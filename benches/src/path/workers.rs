@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use slimwire_dataplane::{Dataplane, MemoryPort, Settings};
 use slimwire_links::Profile;
 
-use super::hub::{HUB, address, calls, hub, hub_links, interfaces};
+use super::hub::{HUB, Setup, address, hub, interfaces};
 use crate::harness::{Bench, TIMED_ROUNDS};
 
 const WINDOW: Duration = Duration::from_millis(300);
@@ -18,7 +18,7 @@ fn rate(routers: &[&[usize]], tapes: &[Arc<[Vec<u8>]>; 2]) -> Result<f64> {
         let lan = tapes.iter().take(cores.len()).cloned().map(MemoryPort::endless).collect();
         let settings = Settings { cores: cores.to_vec(), spin: true, ..Settings::default() };
         let dataplane = Dataplane::start_in_memory(&settings, hub(lan)?)?;
-        dataplane.apply(hub_links(2), &[])?;
+        dataplane.apply(Setup::default().hub_links(2), &[])?;
         Ok(dataplane)
     };
     let dataplanes = routers.iter().map(start).collect::<Result<Vec<_>>>()?;
@@ -44,12 +44,9 @@ pub(crate) fn workers(bench: &mut Bench) -> Result<()> {
         bench.report("workers", "left out: it is timed, not counted");
         return Ok(());
     }
-    let span = Duration::from_secs(2);
+    let calls = |links| Setup::default().calls(1000, links, Duration::from_secs(2));
     // The first link's bulk lane is on the first worker, and the second's on the second.
-    let (aligned, mixed) = (
-        [0..1, 1..2].map(|link| calls(1000, link, span)),
-        [calls(1000, 0..2, span), calls(1000, 0..2, span)],
-    );
+    let (aligned, mixed) = ([0..1, 1..2].map(calls), [0..2, 0..2].map(calls));
     let mut best = [0f64; 4];
     for _ in 0..TIMED_ROUNDS {
         let rates = [
@@ -63,10 +60,8 @@ pub(crate) fn workers(bench: &mut Bench) -> Result<()> {
     let [one, two, apart, handing_over] = best;
     let figure = format!("{two:.1} Mpps: {:.2}× one, {:.0}% of two routers", two / one, 100.0 * two / apart);
     bench.judge("two workers", figure, "1.8× or 90%", two >= 1.8 * one || two >= 0.9 * apart);
-    bench.report(
-        "two workers, handing half over",
-        format!("{handing_over:.1} Mpps: {:.2}× one", handing_over / one),
-    );
+    let figure = format!("{handing_over:.1} Mpps: {:.2}× one", handing_over / one);
+    bench.judge("two workers, handing half over", figure, "1.5×", handing_over >= 1.5 * one);
 
     // A port that another core feeds carries far less than an endless one, so find its own full load.
     let (_, full_load) = delays(one * 1e6, &aligned[0])?;
@@ -85,12 +80,12 @@ fn delays(load: f64, packets: &[Vec<u8>]) -> Result<(Vec<Duration>, f64)> {
     let ((lan, mut host), (wan, mut sky)) = (MemoryPort::pair(), MemoryPort::pair());
     let settings = Settings { cores: vec![1], spin: true, ..Settings::default() };
     let dataplane = Dataplane::start_in_memory(&settings, interfaces(HUB, vec![lan], vec![wan])?)?;
-    dataplane.apply(hub_links(2), &[])?;
+    dataplane.apply(Setup::default().hub_links(2), &[])?;
     std::thread::sleep(WINDOW / 5);
 
     // Probes are alone on the second link, so each waits for the whole of `hold`.
     let (probe, probe_peer) =
-        (calls(1, 1..2, Duration::from_millis(20))[0].clone(), address([198, 18, 1, 0], 1));
+        (Setup::default().calls(1, 1..2, Duration::from_millis(20))[0].clone(), address([198, 18, 1, 0], 1));
     let (mut tape, mut offered, started) = (packets.iter().cycle().map(Vec::as_slice), 0, Instant::now());
     let (mut delays, mut under_way, mut next_probe) = (Vec::new(), None, started);
     while delays.len() < PROBES {

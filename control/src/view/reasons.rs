@@ -24,7 +24,8 @@ pub fn explain_state(state: &str) -> Option<&'static str> {
         "no_local_address" => "This host lacks the link's local address, which is normal on a standby hub.",
         "peer_not_adjacent" => {
             "The peer is behind another router, so no route can name it as a gateway. Give the link an interface \
-             and route to that, or use prefixes."
+             and route to that, or use prefixes. With encapsulation = \"ethernet\", the peer must be on one of this \
+             host's Ethernet segments: use \"ip\" or \"udp\" instead."
         }
         "disabled" => "The link has enabled = false, so its traffic takes the plain routes.",
         "elsewhere" => "Another group of hubs serves the link.",

@@ -321,7 +321,7 @@ impl Mirror {
         }
     }
 
-    fn probe(&mut self, interface: u32, address: IpAddr) {
+    pub(crate) fn probe(&mut self, interface: u32, address: IpAddr) {
         let mut message = NeighbourMessage::default();
         let (family, address) = match address {
             IpAddr::V4(v4) => (AddressFamily::Inet, NeighbourAddress::Inet(v4)),

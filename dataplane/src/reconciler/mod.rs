@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use foldhash::HashSet;
+use slimwire_links::IngressMatch;
 
 pub(crate) use devices::create_slow_path;
 pub(crate) use kernel::Kernel;
@@ -106,7 +107,9 @@ impl Reconciler {
         let specs = self.registry.preview(&put, remove)?;
         let guard = Guard::new(&self.tables.host, specs.iter().copied());
         if let (Some(listeners), Some(kernel)) = (&self.listeners, &mut self.kernel) {
-            let sockets = self.tables.sockets.for_claims(specs.iter().flat_map(|spec| spec.link.claims()))?;
+            let claims = specs.iter().flat_map(|spec| spec.link.claims());
+            let sockets =
+                self.tables.sockets.for_claims(claims.chain(self.tables.application_claims.clone()))?;
             kernel.prepare(&self.tables.host, &specs)?;
             kernel.guard_table.enforce(&guard)?;
             self.tables.sockets = sockets.into();
@@ -124,7 +127,22 @@ impl Reconciler {
             self.tables.links.slots().iter().map(|link| link.as_deref().is_some_and(was_up)).collect();
         let was_up = self.update_link_states();
         self.reconcile(&was_up, changes).unwrap_or_else(|error| tracing::warn!("{error}"));
+        self.resolve_ethernet_peers();
         Ok(())
+    }
+
+    /// Has the ports take these packets too, for the application.
+    pub(crate) fn set_application_claims(&mut self, claims: Vec<IngressMatch>) -> Result<(), Error> {
+        self.tables.application_claims = claims;
+        self.apply(Vec::new(), &[]).inspect_err(|_| self.tables.application_claims.clear())
+    }
+
+    /// Has the kernel resolve the peers of Ethernet links, which send it no IP packet that would make it do so.
+    fn resolve_ethernet_peers(&mut self) {
+        let (Some(Kernel { mirror, .. }), tables) = (&mut self.kernel, &self.tables) else { return };
+        for peer in tables.ethernet_peers().filter(|&peer| tables.station_of(peer).is_none()) {
+            tables.segment_of(peer).into_iter().for_each(|interface| mirror.probe(interface, peer));
+        }
     }
 
     /// Takes in the kernel's events, and does only the work that they call for.
@@ -138,7 +156,8 @@ impl Reconciler {
         }
         let is_fast = |(interface, _): &(u32, _)| self.tables.fast_interfaces.contains_key(interface);
         // A link that follows the kernel's routes checks sources by their gateways' MAC addresses.
-        let may_matter = self.tables.tap.is_some() && !changes.neighbours.is_empty();
+        let uses_macs = self.tables.tap.is_some() || self.tables.sockets.ethernet().is_some();
+        let may_matter = uses_macs && !changes.neighbours.is_empty();
         if !changes.routes.is_empty() || may_matter || changes.neighbours.iter().any(is_fast) {
             self.publish(Vec::new());
         }
@@ -174,6 +193,9 @@ impl Reconciler {
         let is_probe_due = self.ticks.is_multiple_of(TICKS_PER_PROBE);
         if is_probe_due && std::mem::take(&mut self.must_publish) {
             self.publish(Vec::new());
+        }
+        if is_probe_due {
+            self.resolve_ethernet_peers();
         }
         let Some(Kernel { mirror, guard_table, .. }) = &mut self.kernel else { return Ok(()) };
         let Tables { host, fast_interfaces, .. } = &mut self.tables;
@@ -281,7 +303,9 @@ fn state(tables: &Tables, link: &RunningLink) -> LinkState {
         LinkState::NoLocalAddress
     } else if link.peer.is_some_and(|peer| tables.look_up(peer).hop.is_none()) {
         LinkState::NoRoute
-    } else if spec.follows_routes && spec.interface.is_none() && !tables.is_peer_adjacent(link) {
+    } else if spec.follows_routes && spec.interface.is_none() && !tables.is_peer_adjacent(link)
+        || link.uses_ethernet() && link.peer.and_then(|peer| tables.segment_of(peer)).is_none()
+    {
         LinkState::PeerNotAdjacent
     } else if link.answers.load(Ordering::Relaxed) {
         LinkState::Up

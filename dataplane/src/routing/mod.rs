@@ -3,6 +3,7 @@
 pub(crate) mod attachment;
 pub(crate) mod cache;
 mod ecmp;
+mod ethernet;
 pub(crate) mod guard;
 mod links;
 mod plain_route;
@@ -18,7 +19,7 @@ use std::sync::atomic::Ordering;
 use foldhash::HashMap;
 use ipnet::IpNet;
 use slimwire_codecs::packet::Ip;
-use slimwire_links::Path;
+use slimwire_links::{IngressMatch, Path};
 
 pub(crate) use attachment::Attachment;
 pub use links::check_links;
@@ -62,6 +63,8 @@ pub(crate) struct Tables {
     /// The interfaces that ports serve, by index.
     pub(crate) fast_interfaces: Arc<HashMap<u32, FastInterface>>,
     pub(crate) sockets: Arc<Sockets>,
+    /// What the [`Application`](crate::Application) receives.
+    pub(crate) application_claims: Vec<IngressMatch>,
     pub(crate) tap: Option<Arc<Tap>>,
     /// `None` while workers have no device to read.
     pub(crate) readers: Option<Arc<Readers>>,

@@ -46,7 +46,7 @@ pub(crate) fn destinations(tables: &Tables) -> HashMap<IpNet, Destination> {
 /// The XDP program's `claims`. What should come through a tunnel or IPsec is left for the kernel to verify.
 pub(crate) fn claims(tables: &Tables) -> impl Iterator<Item = IngressMatch> {
     let all = tables.links.iter().flat_map(|link| link.claims.iter().copied());
-    all.filter(|claim| match claim.sender.prefix_len() {
+    all.chain(tables.application_claims.iter().copied()).filter(|claim| match claim.sender.prefix_len() {
         _ if claim.in_transit => true,
         // Any sender may be one that IPsec protects.
         0 => tables.host.protected.is_empty(),

@@ -48,6 +48,12 @@ impl<'a> Routed<'a> {
         }
         let lanes = &mut [0; BATCH][..packets.len()];
         link.opener.lanes_for_packets(packets, lanes);
+        // Usually they are all alike, and comparing slices is quicker than finding runs.
+        if let [first, rest @ ..] = &*lanes
+            && rest == &lanes[..rest.len()]
+        {
+            return self.runs.push((LaneId::new(link, (*first).into()), self.plain.len()));
+        }
         for run in lanes.chunk_by(|one, next| one == next) {
             end += run.len();
             self.runs.push((LaneId::new(link, run[0].into()), end));

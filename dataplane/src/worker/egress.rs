@@ -1,6 +1,6 @@
-//! Stage 6: the ways out of a worker, which are ports, other workers and the kernel.
+//! Stage 6: the ways out of a worker, which are ports, other workers, the kernel and an application.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use slimwire_codecs::packet::Ip;
@@ -8,10 +8,11 @@ use slimwire_links::DropReason;
 
 use super::parse::Packet;
 use super::shared::{LaneId, Message, Shared, Task};
+use crate::Application;
 use crate::mailbox::Sender;
 use crate::port::kernel_path::Action;
 use crate::port::{Macs, Transmitter};
-use crate::routing::{Tables, Verdict};
+use crate::routing::{Hop, Tables, Verdict};
 
 /// Where a forwardable plain packet goes next.
 #[derive(Clone, Copy)]
@@ -53,6 +54,7 @@ struct TxQueue {
 pub(super) struct Egress {
     pub(super) me: usize,
     pub(super) shared: Arc<Shared>,
+    pub(super) application: Option<Box<dyn Application>>,
     /// By port.
     queues: Vec<Option<TxQueue>>,
     /// By worker, this one included.
@@ -62,7 +64,7 @@ pub(super) struct Egress {
 impl Egress {
     pub(super) fn new(me: usize, shared: Arc<Shared>) -> Self {
         let mailboxes = (0..shared.workers.len()).map(|worker| shared.connect(worker)).collect();
-        Self { me, shared, queues: Vec::new(), mailboxes }
+        Self { me, shared, application: None, queues: Vec::new(), mailboxes }
     }
 
     pub(super) fn set_transmitter(&mut self, port: usize, transmitter: Option<Box<dyn Transmitter>>) {
@@ -122,6 +124,31 @@ impl Egress {
             [packet.bytes()],
         );
         Ok(())
+    }
+
+    /// Sends a packet of our own to its next hop: out of a port if it can, and else through a kernel socket.
+    #[inline(always)]
+    pub(super) fn send_by(
+        &mut self,
+        tables: &Tables,
+        hop: &Hop,
+        packet: Ip<'_>,
+        carried: u16,
+    ) -> Result<(), DropReason> {
+        match &hop.frame {
+            Some((port, macs)) if packet.bytes().len() <= hop.path.mtu => {
+                self.transmit(tables, (*port, macs), packet.bytes(), carried)
+            }
+            _ => tables
+                .sockets
+                .send(packet, tables.socket_interface(packet.destination(), hop))
+                .map_err(refusal),
+        }
+    }
+
+    /// Says whether the application takes a packet to this host.
+    pub(super) fn offer_to_application(&mut self, packet: Ip<'_>) -> bool {
+        self.application.as_mut().is_some_and(|application| application.receive(packet))
     }
 
     /// Queues a frame on a port, through another worker if this one has no queue there. The frame holds `carried`
@@ -226,4 +253,9 @@ impl Egress {
         }
         is_done
     }
+}
+
+/// Why a kernel socket did not take a packet.
+pub(super) fn refusal(error: io::Error) -> DropReason {
+    if error.raw_os_error() == Some(libc::EMSGSIZE) { DropReason::TooBig } else { DropReason::KernelRefused }
 }

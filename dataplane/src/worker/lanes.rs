@@ -139,7 +139,7 @@ impl Lanes {
         forwarder: &mut Forwarder,
     ) {
         self.serve(index, &[arrival], forwarder, |lane, _, out| {
-            out.counters().wire(Direction::Rx, arrival.bytes().len());
+            out.counters().wire(Direction::Rx, out.state.wire_len(arrival.bytes()));
             out.state.taps.see(Side::Wire, Direction::Rx, [arrival.bytes()].into_iter());
             lane.receive(now, arrival, out);
         });
@@ -186,14 +186,13 @@ impl Lanes {
     pub(super) fn run_timers(&mut self, now: Time, forwarder: &mut Forwarder) -> Time {
         self.reschedule();
         for _ in 0..BATCH {
-            let (deadline, index) = self.timers.first();
-            if deadline > now {
+            if self.timers.earliest() > now {
                 break;
             }
-            self.visit(index, forwarder, |lane, out| lane.wake(now, out));
+            self.visit(self.timers.first(), forwarder, |lane, out| lane.wake(now, out));
             self.reschedule();
         }
-        self.timers.first().0
+        self.timers.earliest()
     }
 
     fn reschedule(&mut self) {

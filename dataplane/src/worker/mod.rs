@@ -6,6 +6,7 @@
 mod deliver;
 mod dispatch;
 mod egress;
+mod ethernet;
 mod forwarder;
 mod from_kernel;
 mod keyed;
@@ -25,8 +26,10 @@ use std::time::Duration;
 use slimwire_codecs::Time;
 use slimwire_links::{Lane, Output};
 
+pub(crate) use ethernet::HEADROOM as ETHERNET_HEADROOM;
 pub(crate) use shared::{LaneId, LaneWaker, Message, Shared};
 
+use crate::Application;
 use crate::batch::Batch;
 use crate::doorbell::Pollable;
 use crate::mailbox::{self, Mail};
@@ -140,7 +143,7 @@ impl Worker {
         if packets == 0 {
             lanes.end_overload();
         }
-        let deadline = lanes.run_timers(now, forwarder);
+        let deadline = lanes.run_timers(now, forwarder).min(forwarder.run_application(now));
         forwarder.release_held(now);
         (packets, if forwarder.egress.flush() { deadline } else { deadline.min(now + RETRY) })
     }
@@ -183,7 +186,7 @@ impl Worker {
 
     /// Takes new tables, and the changes of lanes that go with them.
     pub(crate) fn update(&mut self, now: Time, tables: Arc<Tables>, changes: Vec<LaneChange>) {
-        // A closing lane says goodbye by the old tables, which still have its socket.
+        // A closing lane sends its last packets by the old tables, which still have its socket.
         for change in &changes {
             if let LaneChange::Close(id) = change {
                 self.lanes.close(now, *id, &mut self.forwarder);
@@ -212,6 +215,10 @@ impl Worker {
         }
         self.forwarder.egress.set_transmitter(port, first_transmitter);
         self.poll_set.reserve(self.receivers.len() + 2);
+    }
+
+    pub(crate) fn set_application(&mut self, application: Option<Box<dyn Application>>) {
+        self.forwarder.egress.application = application;
     }
 
     /// Starts to copy a lane's packets. If the lane has gone, the tap is dropped, which tells its reader.

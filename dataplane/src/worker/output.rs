@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use slimwire_codecs::packet::Ip;
-use slimwire_links::{Counters, Direction, DropReason, Egress, Output, Path, PlainRoute, Restored};
+use slimwire_links::{Counters, Direction, DropReason, Egress, Output, Path, PlainRoute, Restored, wire_len};
 
 use super::deliver::Delivery;
+use super::ethernet;
 use super::forwarder::Forwarder;
 use super::shared::LaneId;
 use crate::host::Kind;
@@ -26,6 +27,7 @@ pub(super) struct LaneState {
     /// The last destination of a wire packet, the generation of the tables, and its next hop by those tables.
     /// Most lanes send to one address only.
     last_hop: Option<(IpAddr, u64, Option<Hop>)>,
+    uses_ethernet: bool,
     pub(super) taps: Taps,
     /// See [`Link::counts_plain_packets`](slimwire_links::Link::counts_plain_packets).
     pub(super) counts_plain_packets: bool,
@@ -35,7 +37,22 @@ impl LaneState {
     pub(super) fn new(link: Arc<RunningLink>, number: usize) -> Self {
         let counters = link.counters[number].clone();
         let counts_plain_packets = link.opener.counts_plain_packets();
-        Self { link, number, counters, last_hop: None, taps: Taps::default(), counts_plain_packets }
+        let uses_ethernet = link.uses_ethernet();
+        Self {
+            link,
+            number,
+            counters,
+            last_hop: None,
+            uses_ethernet,
+            taps: Taps::default(),
+            counts_plain_packets,
+        }
+    }
+
+    /// The bytes that a wire packet of this lane takes on the wire.
+    #[inline]
+    pub(super) fn wire_len(&self, packet: &[u8]) -> usize {
+        if self.uses_ethernet { wire_len(packet) } else { packet.len() }
     }
 
     pub(super) fn id(&self) -> LaneId {
@@ -63,7 +80,7 @@ impl LaneOutput<'_> {
     fn count_sent(&mut self, packet: &[u8], carried: u16, outcome: Result<(), DropReason>) {
         match outcome {
             Ok(()) => {
-                self.state.counters.wire(Direction::Tx, packet.len());
+                self.state.counters.wire(Direction::Tx, self.state.wire_len(packet));
                 self.state.taps.see(Side::Wire, Direction::Tx, [packet].into_iter());
             }
             Err(reason) => self.state.counters.dropped_many(reason, carried.into()),
@@ -73,19 +90,11 @@ impl LaneOutput<'_> {
     #[inline(always)]
     fn try_send(&mut self, packet: &[u8], carried: u16) -> Result<(), DropReason> {
         let ip = Ip::new(packet).ok_or(DropReason::MalformedIp)?;
-        let hop = self.next_hop(ip.destination()).ok_or(DropReason::NoRoute)?;
-        let Forwarder { tables, egress, .. } = self.forwarder;
-        match hop.frame.filter(|_| packet.len() <= hop.path.mtu) {
-            Some((port, macs)) => egress.transmit(tables, (port, &macs), packet, carried),
-            None => {
-                tables.sockets.send(ip, tables.socket_interface(ip.destination(), &hop)).map_err(|error| {
-                    match error.raw_os_error() {
-                        Some(libc::EMSGSIZE) => DropReason::TooBig,
-                        _ => DropReason::KernelRefused,
-                    }
-                })
-            }
+        if self.state.uses_ethernet {
+            return ethernet::send(&self.forwarder.tables, ip);
         }
+        let hop = self.next_hop(ip.destination()).ok_or(DropReason::NoRoute)?;
+        self.forwarder.egress.send_by(&self.forwarder.tables, &hop, ip, carried)
     }
 }
 
@@ -119,6 +128,9 @@ impl Output for LaneOutput<'_> {
     fn path(&mut self, to: IpAddr) -> Option<Path> {
         let path = self.next_hop(to)?.path;
         let Forwarder { tables, routes, .. } = self.forwarder;
+        if self.state.uses_ethernet {
+            tables.station_of(to)?;
+        }
         match self.state.link.spec.local.filter(|local| local.is_ipv4() == to.is_ipv4()) {
             Some(source) => routes.look_up(tables, source).is_local.then_some(Path { source, ..path }),
             None => Some(path),

@@ -3,18 +3,52 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use slimwire_codecs::packet::protocol::HOP_BY_HOP;
-use slimwire_codecs::packet::{Ip, checksum, get, get_u16, ipv4, ipv6, set_u16};
+use slimwire_codecs::packet::{Ip, Ipv4, checksum, get, get_u16, ipv4, ipv6, set_u16};
 use slimwire_links::{Counters, DropReason};
 
-/// The descriptors of the valid packets of a batch. The others are counted as drops.
+/// Yields the descriptors of the valid packets of a batch. The others are counted as drops.
 ///
-/// This is an iterator, so that it compiles into one loop with the next stage, and descriptors stay in registers.
-#[inline(always)]
-pub(super) fn parse<'a>(received: &mut [&'a mut [u8]], drops: &Counters) -> impl Iterator<Item = Packet<'a>> {
-    received.iter_mut().filter_map(
-        #[inline(always)]
-        |bytes| Packet::parse(std::mem::take(bytes)).map_err(|reason| drops.dropped(reason)).ok(),
-    )
+/// It is an iterator, so that it compiles into one loop with the next stage, and descriptors stay in registers.
+pub(super) struct Parser<'a, 'b> {
+    received: &'a mut [&'b mut [u8]],
+    drops: &'a Counters,
+}
+
+impl<'a, 'b> Parser<'a, 'b> {
+    pub(super) fn new(received: &'a mut [&'b mut [u8]], drops: &'a Counters) -> Self {
+        Self { received, drops }
+    }
+
+    /// The fast path for a train of packets. Takes those that come next, for as long as they are forwardable IPv4
+    /// packets to `destination`, and passes them to `each` with their TTLs decremented.
+    #[inline(always)]
+    pub(super) fn take_train(&mut self, destination: u32, mut each: impl FnMut(Ip<'a>)) {
+        let mut rest = std::mem::take(&mut self.received);
+        while let Some((header, len)) = rest.first().and_then(|bytes| usual_ipv4(bytes))
+            && u32::from_ne_bytes(get(header, ipv4::DESTINATION)) == destination
+            && is_forwardable_header(header)
+            && let Some(bytes) = rest.split_off_first_mut()
+        {
+            let mut packet = Packet { bytes: &mut bytes[..len], is_ipv4: true, is_forwardable: true };
+            packet.decrement_ttl();
+            each(packet.into_ip());
+        }
+        self.received = rest;
+    }
+}
+
+impl<'a> Iterator for Parser<'a, '_> {
+    type Item = Packet<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Packet<'a>> {
+        loop {
+            match Packet::parse(self.received.split_off_first_mut()?) {
+                Ok(packet) => return Some(packet),
+                Err(reason) => self.drops.dropped(reason),
+            }
+        }
+    }
 }
 
 /// The descriptor of a valid IP packet. Later stages trust it, and check nothing again.
@@ -31,14 +65,10 @@ impl<'a> Packet<'a> {
     /// Validates the packet at the start of `bytes`, as RFC 1812 §5.2.2 requires.
     #[inline(always)]
     pub(super) fn parse(bytes: &'a mut [u8]) -> Result<Self, DropReason> {
-        if let Some(header @ [ipv4::NO_OPTIONS, ..]) = bytes.first_chunk::<{ ipv4::HEADER_LEN }>()
-            && let len = usize::from(get_u16(header, ipv4::TOTAL_LEN))
-            && (ipv4::HEADER_LEN..=bytes.len()).contains(&len)
-            && has_valid_checksum(header)
-        {
-            return Ok(Self::ipv4_without_options(&mut bytes[..len]));
+        match usual_ipv4(bytes) {
+            Some((_, len)) => Ok(Self::ipv4_without_options(&mut bytes[..len])),
+            None => Self::parse_any(bytes),
         }
-        Self::parse_any(bytes)
     }
 
     /// Like [`parse`](Self::parse), for a packet whose length and checksum a decompressor has just written.
@@ -52,7 +82,7 @@ impl<'a> Packet<'a> {
 
     #[inline(always)]
     fn ipv4_without_options(bytes: &'a mut [u8]) -> Self {
-        let is_forwardable = is_forwardable_v4(get(bytes, ipv4::SOURCE).into()) && bytes[ipv4::TTL] > 1;
+        let is_forwardable = is_forwardable_header(bytes);
         Self { bytes, is_ipv4: true, is_forwardable }
     }
 
@@ -109,7 +139,32 @@ impl<'a> Packet<'a> {
 
 #[inline(always)]
 fn view(bytes: &[u8]) -> Ip<'_> {
-    Ip::new(bytes).expect("a descriptor holds a whole IP header")
+    // In the usual case, the compiler can see that every check of the view passes.
+    match bytes.first_chunk::<{ ipv4::HEADER_LEN }>() {
+        Some([ipv4::NO_OPTIONS, ..]) if let Some(ip) = Ipv4::new(bytes) => Ip::V4(ip),
+        _ => {
+            std::hint::cold_path();
+            Ip::new(bytes).expect("a descriptor holds a whole IP header")
+        }
+    }
+}
+
+/// The header and length of a valid IPv4 packet without options.
+#[inline(always)]
+fn usual_ipv4(bytes: &[u8]) -> Option<(&[u8; ipv4::HEADER_LEN], usize)> {
+    let (header @ [ipv4::NO_OPTIONS, ..], payload) = bytes.split_first_chunk::<{ ipv4::HEADER_LEN }>()?
+    else {
+        return None;
+    };
+    let len = usize::from(get_u16(header, ipv4::TOTAL_LEN));
+    // A length that is shorter than the header wraps round, and so is too long.
+    (len.wrapping_sub(ipv4::HEADER_LEN) <= payload.len() && has_valid_checksum(header))
+        .then_some((header, len))
+}
+
+#[inline(always)]
+fn is_forwardable_header(ipv4_header: &[u8]) -> bool {
+    is_forwardable_v4(get(ipv4_header, ipv4::SOURCE).into()) && ipv4_header[ipv4::TTL] > 1
 }
 
 /// The one's-complement sum of a valid header is 0xffff, so its plain sum is a multiple of that (RFC 1071 §2).

@@ -7,7 +7,7 @@ use super::dispatch::Routed;
 use super::egress::{Egress, Forwarding};
 use super::forwarder::Forwarder;
 use super::keyed;
-use super::parse::Packet;
+use super::parse::{Packet, Parser};
 use super::shared::LaneId;
 use crate::routing::cache::RouteCache;
 use crate::routing::{RunningLink, Tables, Verdict};
@@ -27,7 +27,7 @@ pub(crate) enum Origin {
 #[inline(always)]
 pub(super) fn route<'a>(
     origin: Origin,
-    packets: impl Iterator<Item = Packet<'a>>,
+    packets: Parser<'a, '_>,
     forwarder: &mut Forwarder,
     routed: &mut Routed<'a>,
 ) {
@@ -41,33 +41,44 @@ pub(super) fn route<'a>(
 
 #[inline(never)]
 fn from_port<'a, const HAS_KEYED_LINKS: bool>(
-    packets: impl Iterator<Item = Packet<'a>>,
+    mut packets: Parser<'a, '_>,
     forwarder: &mut Forwarder,
     routed: &mut Routed<'a>,
 ) {
     let Forwarder { tables, routes, egress, .. } = forwarder;
     // The link and IPv4 destination of the last packet that went into a link.
     let (mut last_link, mut last_destination) = (None::<&RunningLink>, None);
-    for mut packet in packets {
+    while let Some(packet) = packets.next() {
         if HAS_KEYED_LINKS && keyed::is_spoofed(packet.ip(), tables, routes) {
             egress.shared.counters.dropped(DropReason::Unencrypted);
             continue;
         }
         let destination = packet.forwardable_destination();
-        // Packets come in trains, and one to the same address as the last needs no look-up.
-        if destination.is_some() && destination == last_destination {
-            packet.decrement_ttl();
-            routed.push(packet.into_ip());
-        } else if let Some((link, packet)) = look_up(packet, tables, routes, egress, routed) {
-            if let Some(last) = last_link.replace(link).filter(|last| last.slot != link.slot) {
-                routed.choose_lanes(last);
-            }
-            // A claim on packets in transit depends on more than their destination.
-            last_destination = destination.filter(|_| !tables.links.may_claim(false));
-            routed.push(packet);
+        let Some((link, packet)) = look_up(packet, tables, routes, egress, routed) else { continue };
+        if let Some(last) = last_link.replace(link).filter(|last| last.slot != link.slot) {
+            routed.choose_lanes(last);
+        }
+        routed.push(packet);
+        // The check for spoofing, and a claim on packets in transit, depend on more than the destination.
+        if let Some(destination) = destination
+            && last_destination.replace(destination) == Some(destination)
+            && !HAS_KEYED_LINKS
+            && !tables.links.may_claim(false)
+        {
+            follow_train(&mut packets, destination, routed);
         }
     }
     last_link.inspect(|link| routed.choose_lanes(link));
+}
+
+/// Packets come in trains. This adds those that follow to the same destination, with no look-up.
+#[inline(never)]
+fn follow_train<'a>(packets: &mut Parser<'a, '_>, destination: u32, routed: &mut Routed<'a>) {
+    packets.take_train(
+        destination,
+        #[inline(always)]
+        |packet| routed.push(packet),
+    );
 }
 
 /// Routes a packet from a port. One that a link must carry is returned with that link, its TTL decremented.
@@ -101,6 +112,9 @@ fn look_up<'a, 't>(
 
 #[inline(never)]
 fn forward(mut packet: Packet<'_>, verdict: &Verdict, tables: &Tables, egress: &mut Egress) {
+    if verdict.is_local && egress.offer_to_application(packet.ip()) {
+        return;
+    }
     let outcome = egress.forward(tables, &Forwarding::of(verdict), &mut packet);
     outcome.unwrap_or_else(|reason| egress.shared.counters.dropped(reason));
 }
@@ -123,10 +137,11 @@ fn from_tun<'a>(packet: Packet<'a>, forwarder: &mut Forwarder, routed: &mut Rout
     }
 }
 
-fn from_socket<'a>(packet: Packet<'a>, forwarder: &Forwarder, routed: &mut Routed<'a>) {
+fn from_socket<'a>(packet: Packet<'a>, forwarder: &mut Forwarder, routed: &mut Routed<'a>) {
     let arrival = packet.into_ip();
     match forwarder.tables.links.claimant(arrival, true) {
         Some(link) => keyed::add_arrival(link, arrival, &forwarder.tables, &forwarder.egress.shared, routed),
+        None if forwarder.egress.offer_to_application(arrival) => {}
         None => {
             forwarder.egress.shared.latest_foreign_frame.record(arrival);
             forwarder.egress.shared.counters.dropped(DropReason::ForeignFrame);

@@ -18,6 +18,7 @@ use crate::doorbell::Doorbell;
 use crate::mailbox::{Depth, Sender, mailbox};
 use crate::port::Macs;
 use crate::port::bpf::xdp::MAX_PORTS;
+use crate::port::sockets::Station;
 use crate::routing::RunningLink;
 use crate::status::LatestDrop;
 
@@ -64,6 +65,8 @@ pub(crate) enum Message {
     FromTun,
     /// The kernel received it on one of our sockets.
     FromSocket,
+    /// The kernel received it on our packet socket. The bytes start with room for an IP header.
+    FromEthernet(Station),
     /// An ICMP error about a link's path. The bytes are the headers of a packet from that link's far end.
     PathError(PathError),
 }

@@ -7,7 +7,7 @@ use slimwire_links::{DropReason, PathError};
 use super::dispatch::{Routed, dispatch};
 use super::forwarder::Forwarder;
 use super::lanes::Lanes;
-use super::parse::parse;
+use super::parse::Parser;
 use super::route::{Origin, route};
 use super::shared::{LaneId, Message, Shared, Task};
 use crate::batch::Batch;
@@ -23,7 +23,7 @@ pub(super) fn process(
     forwarder: &mut Forwarder,
 ) {
     let mut routed = Routed::default();
-    route(origin, parse(received, &shared.counters), forwarder, &mut routed);
+    route(origin, Parser::new(received, &shared.counters), forwarder, &mut routed);
     dispatch(now, &routed, lanes, forwarder);
 }
 
@@ -50,6 +50,10 @@ pub(super) fn process_mail(
                 return outcome.unwrap_or_else(|reason| shared.counters.dropped_many(reason, carried.into()));
             }
             Message::PathError(error) => return report_path_error(now, error, bytes, lanes, forwarder),
+            Message::FromEthernet(from) => {
+                let packet = forwarder.stations.add_header(&forwarder.tables, from, bytes);
+                packet.map(|packet| from_sockets.push(packet)).ok_or(DropReason::ForeignFrame)
+            }
             Message::FromTun => return from_tun.push(bytes),
             Message::FromSocket => return from_sockets.push(bytes),
         };

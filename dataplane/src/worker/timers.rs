@@ -2,45 +2,77 @@
 
 use slimwire_codecs::Time;
 
-/// A tournament tree: each inner node holds the earlier of its children, so a change allocates nothing.
+/// The deadlines of this many lanes fill one cache line.
+const FAN_OUT: usize = 8;
+
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Node([Time; FAN_OUT]);
+
+/// A tree in which each entry holds the earliest deadline beneath it. A change allocates nothing, and touches at
+/// most five cache lines among 30,000 lanes.
 pub(super) struct Timers {
-    nodes: Vec<(Time, u32)>,
+    /// From the leaves, which have an entry for each lane, up to the root, which is a single node.
+    levels: Vec<Vec<Node>>,
+    earliest: Time,
 }
 
 impl Timers {
+    const EMPTY: Node = Node([Time::NEVER; FAN_OUT]);
+
     pub(super) fn new() -> Self {
-        Self { nodes: vec![(Time::NEVER, 0); 2] }
+        Self { levels: vec![vec![Self::EMPTY]], earliest: Time::NEVER }
     }
 
-    /// The earliest deadline, and whose it is.
     #[inline]
-    pub(super) fn first(&self) -> (Time, u32) {
-        self.nodes[1]
+    pub(super) fn earliest(&self) -> Time {
+        self.earliest
     }
 
-    pub(super) fn set(&mut self, owner: u32, deadline: Time) {
-        while owner as usize >= self.leaves() {
-            self.grow();
-        }
-        let (mut node, mut winner) = (self.leaves() + owner as usize, (deadline, owner));
-        while node > 0 && self.nodes[node] != winner {
-            self.nodes[node] = winner;
-            winner = winner.min(self.nodes[node ^ 1]);
-            node /= 2;
-        }
+    /// The owner of the earliest deadline.
+    pub(super) fn first(&self) -> u32 {
+        let descend = |node: usize, level: &Vec<Node>| {
+            node * FAN_OUT + level[node].0.iter().position(|&deadline| deadline == self.earliest).unwrap_or(0)
+        };
+        self.levels.iter().rfold(0, descend) as u32
     }
 
-    fn leaves(&self) -> usize {
-        self.nodes.len() / 2
+    pub(super) fn set(&mut self, owner: u32, mut deadline: Time) {
+        let mut entry = owner as usize;
+        if entry / FAN_OUT >= self.levels[0].len() {
+            self.grow(entry / FAN_OUT + 1);
+        }
+        for level in &mut self.levels {
+            let Node(entries) = &mut level[entry / FAN_OUT];
+            if std::mem::replace(&mut entries[entry % FAN_OUT], deadline) == deadline {
+                return;
+            }
+            (entry, deadline) = (entry / FAN_OUT, earliest_of(entries));
+        }
+        self.earliest = deadline;
     }
 
-    fn grow(&mut self) {
-        let leaves = self.nodes.split_off(self.leaves());
-        self.nodes = vec![(Time::NEVER, 0); 4 * leaves.len()];
-        for (owner, (deadline, _)) in (0..).zip(leaves) {
-            self.set(owner, deadline);
+    #[cold]
+    fn grow(&mut self, mut nodes: usize) {
+        for level in 0.. {
+            if level == self.levels.len() {
+                // A new level starts with what was the root.
+                let mut root = Self::EMPTY;
+                root.0[0] = self.earliest;
+                self.levels.push(vec![root]);
+            }
+            self.levels[level].resize(nodes, Self::EMPTY);
+            if nodes == 1 {
+                break;
+            }
+            nodes = nodes.div_ceil(FAN_OUT);
         }
     }
+}
+
+#[inline(always)]
+fn earliest_of(deadlines: &[Time; FAN_OUT]) -> Time {
+    Time::from_nanos(deadlines.iter().fold(u64::MAX, |earliest, deadline| earliest.min(deadline.as_nanos())))
 }
 
 #[cfg(test)]
@@ -50,14 +82,14 @@ mod tests {
     #[test]
     fn agrees_with_a_search() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut timers, mut deadlines) = (Timers::new(), [Time::NEVER; 37]);
+        let (mut timers, mut deadlines) = (Timers::new(), [Time::NEVER; 700]);
         for step in 0..2000 {
-            let owner = random.usize(..deadlines.len().min(step / 8 + 1));
-            deadlines[owner] = if random.bool() { Time::from_nanos(random.u64(..100)) } else { Time::NEVER };
+            let owner = random.usize(..deadlines.len().min(step * step / 500 + 1));
+            deadlines[owner] = if random.bool() { Time::from_nanos(random.u64(..5000)) } else { Time::NEVER };
             timers.set(owner as u32, deadlines[owner]);
-            let (first, whose) = timers.first();
+            let first = timers.earliest();
             assert_eq!(Some(&first), deadlines.iter().min());
-            assert!(first == Time::NEVER || deadlines[whose as usize] == first);
+            assert!(first == Time::NEVER || deadlines[timers.first() as usize] == first);
         }
     }
 }

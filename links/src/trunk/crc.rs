@@ -27,9 +27,20 @@ pub(super) fn append(crc: u32, bytes: &[u8]) -> u32 {
 fn append_by_instruction(crc: u32, bytes: &[u8]) -> u32 {
     use std::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u32, _mm_crc32_u64};
 
-    let (words, mut rest) = bytes.as_chunks();
-    let mut crc =
-        words.iter().fold(u64::from(!crc), |crc, word| _mm_crc32_u64(crc, u64::from_le_bytes(*word))) as u32;
+    let words = |crc, bytes: &[u8]| {
+        bytes.as_chunks().0.iter().fold(crc, |crc, word| _mm_crc32_u64(crc, u64::from_le_bytes(*word)))
+    };
+    let (mut crc, mut rest) = (u64::from(!crc), bytes);
+    // Blocks of a fixed length compile to straight code, with no loop for a voice packet.
+    while let Some((block, tail)) = rest.split_at_checked(64) {
+        (crc, rest) = (words(crc, block), tail);
+    }
+    for len in [32, 16, 8] {
+        if let Some((block, tail)) = rest.split_at_checked(len) {
+            (crc, rest) = (words(crc, block), tail);
+        }
+    }
+    let mut crc = crc as u32;
     if let Some((half, last)) = rest.split_first_chunk() {
         (crc, rest) = (_mm_crc32_u32(crc, u32::from_le_bytes(*half)), last);
     }

@@ -37,11 +37,20 @@ impl Digests {
 
     #[inline(always)]
     pub(super) fn add(&mut self, plain: &[u8]) {
+        self.packets += 1;
+        if let [only] = &mut self.values[..] {
+            *only = crc::append(*only, plain);
+        } else {
+            self.add_to_next_group(plain);
+        }
+    }
+
+    #[inline(never)]
+    fn add_to_next_group(&mut self, plain: &[u8]) {
         if let Some(digest) = self.values.get_mut(self.next) {
             *digest = crc::append(*digest, plain);
         }
         self.next = if self.next + 1 == self.values.len() { 0 } else { self.next + 1 };
-        self.packets += 1;
     }
 
     /// How many groups have a packet.

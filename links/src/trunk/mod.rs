@@ -77,6 +77,14 @@ impl Link for Trunk {
         self.lane_for_class(Class::of(packet), packet)
     }
 
+    fn lanes_for_packets(&self, packets: &[Ip<'_>], lanes: &mut [u8]) {
+        let pairs = lanes.iter_mut().zip(packets);
+        match self.peer.lanes.load(Relaxed) {
+            2 => pairs.for_each(|(lane, &packet)| *lane = Class::is_priority(packet).into()),
+            _ => pairs.for_each(|(lane, &packet)| *lane = self.lane_for_packet(packet) as u8),
+        }
+    }
+
     #[inline]
     fn lane_for_class(&self, class: Class, packet: Ip<'_>) -> usize {
         let first = usize::from(class == Class::Priority);

@@ -1,6 +1,8 @@
 //! Kernel sockets, for wire packets that cannot take a port: the neighbour is not known yet, the interface is not
-//! a port, IPsec protects the path, or the packet travels in fragments.
+//! a port, IPsec protects the path, or the packet travels in fragments. Links that send straight over Ethernet
+//! always use one.
 
+mod ethernet;
 mod ip;
 
 use std::io;
@@ -8,7 +10,9 @@ use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use slimwire_codecs::packet::{Ip, protocol};
-use slimwire_links::{Datagram, IngressMatch};
+use slimwire_links::{Datagram, ETHERNET_CARRIER, IngressMatch};
+
+pub(crate) use ethernet::{EthernetSocket, Station};
 
 use crate::Error;
 use ip::{Binding, Socket};
@@ -22,13 +26,18 @@ pub(crate) struct Sockets {
     open: HashMap<Binding, Arc<Socket>>,
     /// These and earlier ones. A socket keeps its port until every thread has moved on to a newer set.
     known: HashMap<Binding, Weak<Socket>>,
+    ethernet: Option<Arc<EthernetSocket>>,
 }
 
 impl Sockets {
     /// The sockets for `claims`: those of `self` that are still needed, and new ones.
     pub(crate) fn for_claims(&self, claims: impl Iterator<Item = IngressMatch>) -> Result<Self, Error> {
-        let mut sockets = HashMap::default();
+        let (mut sockets, mut needs_ethernet) = (HashMap::default(), false);
         for claim in claims {
+            if claim.protocol == ETHERNET_CARRIER {
+                needs_ethernet = true;
+                continue;
+            }
             let ipv6 = claim.sender.addr().is_ipv6();
             let listener =
                 (!claim.in_transit).then_some(Binding { ipv6, protocol: claim.protocol, port: claim.port });
@@ -43,7 +52,20 @@ impl Sockets {
         let mut known = self.known.clone();
         known.retain(|_, socket| socket.strong_count() > 0);
         known.extend(sockets.iter().map(|(&binding, socket)| (binding, Arc::downgrade(socket))));
-        Ok(Self { open: sockets, known })
+        let ethernet = needs_ethernet.then(|| self.reuse_or_open_ethernet()).transpose()?;
+        Ok(Self { open: sockets, known, ethernet })
+    }
+
+    fn reuse_or_open_ethernet(&self) -> Result<Arc<EthernetSocket>, Error> {
+        const FIXES: &[(i32, &str)] =
+            &[(libc::EAFNOSUPPORT, "allow AF_PACKET in the service's RestrictAddressFamilies")];
+        let open =
+            || EthernetSocket::open().map(Arc::new).map_err(Error::from_os("open a packet socket", FIXES));
+        self.ethernet.clone().map_or_else(open, Ok)
+    }
+
+    pub(crate) fn ethernet(&self) -> Option<&EthernetSocket> {
+        self.ethernet.as_deref()
     }
 
     fn reuse_or_open(&self, binding: Binding) -> Result<Arc<Socket>, Error> {

@@ -259,11 +259,13 @@ impl Bundler {
     }
 
     /// Opens a frame, unless one is open.
-    #[inline]
+    #[inline(always)]
     pub(in crate::trunk) fn begin(&mut self, now: Time, out: &mut dyn Output) -> Result<(), NoPath> {
-        if self.is_open() {
-            return Ok(());
-        }
+        if self.is_open() { Ok(()) } else { self.open_frame(now, out) }
+    }
+
+    #[inline(never)]
+    fn open_frame(&mut self, now: Time, out: &mut dyn Output) -> Result<(), NoPath> {
         let path = self.wire.path(out)?;
         let frame_len = self.wire.frame_len(path.mtu);
         let groups = frame::groups_for(self.wire.affordable_groups(self.digests.groups_wanted(), path.mtu));
