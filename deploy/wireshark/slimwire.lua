@@ -9,13 +9,13 @@ local ETHERTYPE = 0x88b5
 local SHORT, LONG = 0x80, 0x40
 local RUN, WITH_LENGTH, EMPTY = 0x80, 0xc0, 0xe0
 local CHECK_LEN = 4
-local ROHC, PLAIN, DEFLATED = 0, 1, 2
+local ROHC, PLAIN = 0, 1
 
 ---@type table<integer, string>
 local KINDS = {
-    [0] = "ROHC", "Plain", "Deflated", "VJ compressed", "VJ uncompressed", "Piece",
+    [0] = "ROHC", "Plain", "Deflated", "History", "VJ compressed", "VJ uncompressed", "Piece",
     [16] = "ROHC feedback", [17] = "VJ refresh", [18] = "Poll", [19] = "Measuring poll",
-    [20] = "Acknowledgement", [21] = "Loss report",
+    [20] = "Acknowledgement", [21] = "Loss report", [22] = "History acknowledgement", [23] = "History reset",
 }
 ---@type table<integer, integer>
 local DIGEST_COUNTS = { [0] = 0, 1, 2, 3, 5, 8, 16, 32 }
@@ -65,7 +65,7 @@ end
 ---@return integer? count The number of subframes, or nil if the frame is malformed.
 local function dissect_short(frame, packet, tree)
     local kind = frame(0, 1):bitfield(2, 2)
-    local guard_len = (kind == ROHC or kind == DEFLATED) and 1 or 0
+    local guard_len = kind == PLAIN and 0 or 1
     local length = frame:len() - 2 - guard_len - CHECK_LEN
     if length < 0 then
         return nil

@@ -41,6 +41,8 @@ pub(crate) fn ends(bits: u8) -> [End; 2] {
         settings.profile.ipcomp = bits & NO_DEFLATE == 0;
         settings.profile.max_contexts = pick(bits >> 4, [settings.profile.max_contexts, 1]);
         settings.lanes = pick(bits >> 5, [2, 1, 3, 2]);
+        settings.profile.history =
+            pick(bits >> 4, [slimwire_links::MAX_HISTORY, slimwire_links::MAX_HISTORY, 0, 1024]);
         settings.framing = (bits & FRAMING_1 != 0).then_some(Framing::V1);
         End::new(Trunk::new(settings), Path { source: hosts.source, mtu: mtu(bits) }, seed)
     })

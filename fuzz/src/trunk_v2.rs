@@ -44,7 +44,7 @@ fn mend(frame: &mut [u8], session: [u8; 2]) -> Option<()> {
     };
     *check = match *covered {
         // The kinds with a guard. Their check is right only for the packet that was sent.
-        [first @ 0x80..=0xff, second, _, ..] if first & 0x10 == 0 => {
+        [first @ 0x80..=0xff, second, _, ..] if first & 0x30 != 0x10 => {
             let (guard, covered) = covered.split_last_mut()?;
             *guard = crc([0; 3], [first, second], covered) as u8;
             return Some(());

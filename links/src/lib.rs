@@ -25,6 +25,7 @@ pub mod stream;
 pub mod trunk;
 
 pub use class::{Class, ClassRule};
+pub use codec_set::history::MAX_HISTORY;
 pub use counters::*;
 pub use envelope::{Datagram, ETHERNET_CARRIER, ETHERTYPE, Envelope, IpHeader, wire_len};
 pub use link::*;

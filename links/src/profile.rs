@@ -15,6 +15,8 @@ pub struct Profile {
     /// What is shorter than this is not worth deflating.
     pub deflate_threshold: usize,
     pub hold: Hold,
+    /// How many bytes of earlier packets a packet may refer to, up to [`MAX_HISTORY`](crate::MAX_HISTORY); or zero.
+    pub history: usize,
     /// The most ROHC contexts in a lane's compressor.
     pub max_contexts: usize,
     /// The first rule that matches a packet gives it its class.
@@ -56,6 +58,7 @@ impl Default for Profile {
             deflate_level: ipcomp::Level::default().get(),
             deflate_threshold: ipcomp::DEFAULT_THRESHOLD,
             hold: Hold::Fixed(Duration::from_millis(2)),
+            history: 0,
             max_contexts: usize::from(rohc::MAX_CID) + 1,
             classes: Vec::new(),
         }

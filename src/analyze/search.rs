@@ -20,7 +20,7 @@ const GAIN_WORTH_DELAY: f64 = 3.0;
 /// Any other setting must save this many points to be worth turning on, or its CPU time.
 const GAIN_WORTH_A_SETTING: f64 = 1.0;
 /// Settings that are off by default, and that work on any path.
-const OPTIONS: [(&str, &str); 1] = [("bypass", "true")];
+const OPTIONS: [(&str, &str); 2] = [("bypass", "true"), ("history", "64kB")];
 
 #[derive(Clone)]
 pub(super) struct Trial {

@@ -165,6 +165,25 @@ fn a_packet_that_would_grow_takes_the_plain_route_only_while_that_works() {
 }
 
 #[test]
+fn polling_shrinks_by_history() {
+    const REQUEST: &[u8] = b"GET /interfaces/ethernet/0/statistics/octets-received";
+    let lab = Lab::new();
+    let (a, _b) = lab.trunk("[profiles.default]\nhistory = '64kB'");
+    let bind =
+        |host: &Namespace, address: &str| host.enter(|| std::net::UdpSocket::bind((address, 161)).unwrap());
+    let (manager, agent) = (bind(&lab.host_a, HOST_A[0]), bind(&lab.host_b, HOST_B[0]));
+    for (number, (from, to)) in (0..200u8).zip([(&manager, &agent), (&agent, &manager)].into_iter().cycle()) {
+        let (message, mut arrived) = ([&[number], REQUEST].concat(), [0; 100]);
+        from.send_to(&message, to.local_addr().unwrap()).unwrap();
+        to.set_read_timeout(Some(PATIENCE)).unwrap();
+        let len = to.recv(&mut arrived).unwrap();
+        assert_eq!(arrived[..len], message);
+    }
+    let bytes = |name| a.metric(name, &[("codec", "history")]);
+    assert!(bytes("codec_compressed_bytes_total") * 3 < bytes("codec_plain_bytes_total"));
+}
+
+#[test]
 fn an_idle_link_is_silent_and_finds_a_killed_peer_at_its_first_packets() {
     let lab = Lab::new();
     let (a, mut b) = lab.trunk("");

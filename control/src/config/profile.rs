@@ -14,7 +14,7 @@ use super::invalid::{Invalid, suggest};
 use super::reader::read;
 use super::rules::within;
 use super::table::{Section, Table};
-use super::values::{Interval, Rate, display_as_inner, not_a, text_value};
+use super::values::{Interval, Rate, Size, display_as_inner, not_a, text_value};
 
 /// A compression policy. It governs what this end sends, so the two ends of a trunk need not agree.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -39,6 +39,9 @@ pub(crate) struct Profile {
     /// The longest that a packet waits for others to share its bundle, up to 1s. More saves bytes and adds delay.
     /// `auto` is a thirtieth of the round trip, from 0.5 to 20 ms, and no wait when no other packet is likely to come.
     hold: Hold,
+    /// How much of a lane's earlier packets a trunk may compress against, up to 64KiB. It saves most on polling traffic,
+    /// and lets the lengths of packets show what they have in common. By default, none.
+    history: Option<Size>,
     /// The most ROHC contexts in one lane. Further flows cross without header compression.
     #[schema(minimum = 1, maximum = 16384)]
     max_contexts: u16,
@@ -60,6 +63,7 @@ impl Default for Profile {
             deflate_level: usual.deflate_level,
             deflate_threshold: usual.deflate_threshold as u16,
             hold: Hold(usual.hold),
+            history: None,
             max_contexts: usual.max_contexts as u16,
             classes: None,
             shared_rate: None,
@@ -81,6 +85,7 @@ impl Profile {
             deflate_level: self.deflate_level,
             deflate_threshold: self.deflate_threshold.into(),
             hold: self.hold.0,
+            history: self.history.map_or(0, |size| size.0),
             max_contexts: self.max_contexts.into(),
             classes: self.classes.iter().flatten().map(ClassRule::rule).collect(),
         }
@@ -98,6 +103,7 @@ impl Table for Profile {
             Interval(profile.hold.0.longest()),
             Interval::between(Duration::ZERO, Duration::from_secs(1)),
         )?;
+        within("history", profile.history.unwrap_or(Size(0)), Size(0)..=Size(link::MAX_HISTORY))?;
         within("max_contexts", profile.max_contexts, 1..=rohc::MAX_CID + 1)?;
         class_rule::check(profile.classes.as_deref().unwrap_or_default())
             .map_err(|fault| fault.under("classes"))?;

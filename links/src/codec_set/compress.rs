@@ -24,6 +24,8 @@ pub(crate) struct Selection {
     pub(crate) vj: bool,
     /// The level of DEFLATE, and the length from which it is tried.
     pub(crate) deflate: Option<(ipcomp::Level, usize)>,
+    /// The bytes of history, which only a trunk uses; or zero.
+    pub(crate) history: usize,
 }
 
 /// What [`CodecSet::compress`] wrote.
@@ -95,6 +97,18 @@ impl CodecSet {
             selection.deflate.filter(|(_, threshold)| (*threshold..=MAX_PACKET_LEN).contains(&packet.len()));
         let len = level.and_then(|(level, _)| self.deflate_to_scratch(packet, level, Form::Plain, packet));
         len.map_or(0, |len| packet.len() - len)
+    }
+
+    /// Deflates what `packet` has been compressed to, if that is long enough, and returns the new length.
+    pub(crate) fn deflate_in_place(
+        &mut self,
+        packet: &[u8],
+        selection: &Selection,
+        form: Form,
+        content: &mut [u8],
+    ) -> Option<usize> {
+        let (level, _) = selection.deflate.filter(|(_, threshold)| content.len() >= *threshold)?;
+        self.deflate(packet, level, form, content)
     }
 
     /// Deflates `content` in place, and returns the new length.

@@ -3,6 +3,7 @@
 
 mod compress;
 mod contexts;
+pub(crate) mod history;
 mod restore;
 
 use slimwire_codecs::{Time, ipcomp, rohc, vj};
@@ -24,6 +25,8 @@ pub(crate) enum Form {
     Plain,
     /// Raw DEFLATE of a PPP protocol number of one byte, followed by the packet in the form that it names.
     Deflated,
+    /// A ROHC or plain packet, encoded against the lane's [`history`].
+    History,
     VjCompressed,
     VjUncompressed,
 }
@@ -34,8 +37,9 @@ impl Form {
     const VJ_COMPRESSED: u8 = 0x2d;
     const VJ_UNCOMPRESSED: u8 = 0x2f;
     const IPV6: u8 = 0x57;
-    /// This number is private to slimwire.
+    /// These numbers are private to slimwire.
     const DEFLATED: u8 = 0xe9;
+    const HISTORY: u8 = 0xeb;
 
     /// The PPP protocol number that a trunk gives `content` in this form.
     #[inline]
@@ -45,6 +49,7 @@ impl Form {
             Self::Plain if content.first().is_some_and(|first| first >> 4 == 6) => Self::IPV6,
             Self::Plain => Self::IPV4,
             Self::Deflated => Self::DEFLATED,
+            Self::History => Self::HISTORY,
             Self::VjCompressed => Self::VJ_COMPRESSED,
             Self::VjUncompressed => Self::VJ_UNCOMPRESSED,
         }
@@ -56,6 +61,7 @@ impl Form {
             Self::ROHC_LARGE_CIDS => Some(Self::Rohc),
             Self::IPV4 | Self::IPV6 => Some(Self::Plain),
             Self::DEFLATED => Some(Self::Deflated),
+            Self::HISTORY => Some(Self::History),
             Self::VJ_COMPRESSED => Some(Self::VjCompressed),
             Self::VJ_UNCOMPRESSED => Some(Self::VjUncompressed),
             _ => None,
@@ -68,6 +74,7 @@ impl Form {
             Self::Rohc => Codec::Rohc,
             Self::Plain => Codec::Plain,
             Self::Deflated => Codec::Ipcomp,
+            Self::History => Codec::History,
             Self::VjCompressed | Self::VjUncompressed => Codec::Vj,
         }
     }
@@ -80,6 +87,7 @@ pub(crate) struct CodecSet {
     pub(crate) rohc_rx: Option<rohc::Decompressor>,
     pub(crate) vj_tx: Option<vj::Compressor>,
     pub(crate) vj_rx: Option<vj::Decompressor>,
+    pub(crate) history_rx: history::Decoder,
     backoff: ipcomp::Backoff,
 }
 

@@ -4,12 +4,14 @@ use std::cell::RefCell;
 
 use slimwire_codecs::{Time, ipcomp, vj};
 
-use super::{CodecSet, Form, MAX_COMPRESSED_LEN};
+use super::{CodecSet, Form, MAX_COMPRESSED_LEN, history};
 use crate::{Codec, Counters, Direction, DropReason};
 
 thread_local! {
     /// Room to inflate a packet. One buffer serves all the lanes of a worker.
     static INFLATED: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_COMPRESSED_LEN]);
+    /// And room to restore one from the history.
+    static EXPANDED: RefCell<Vec<u8>> = RefCell::new(Vec::with_capacity(history::MAX_INPUT_LEN));
 }
 
 /// How a frame arrived.
@@ -24,7 +26,7 @@ pub(crate) struct Arrival<'a> {
 /// What came of a packet.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Outcome {
-    /// The form of its headers, which is [`Form::Deflated`] only if it could not be inflated.
+    /// The form of its headers, which is [`Form::Deflated`] or [`Form::History`] only if they were never reached.
     pub(crate) form: Form,
     pub(crate) result: Result<Unpacked, DropReason>,
 }
@@ -52,6 +54,7 @@ impl CodecSet {
         let result = match form {
             Form::Rohc => self.restore_rohc(arrival, content, out),
             Form::Deflated => return self.inflate(arrival, content, out),
+            Form::History => return self.expand(arrival, content, out),
             _ => self.restore_other(arrival, form, content, out),
         };
         if let Ok(Unpacked { len: len @ 1.., .. }) = result {
@@ -102,6 +105,19 @@ impl CodecSet {
         }
         let vj = self.vj_rx.as_mut().ok_or(DropReason::NotNegotiated)?;
         Ok(Unpacked { len: vj.decompress(arrival.now, kind, content, out)?, ..Unpacked::default() })
+    }
+
+    #[inline(never)]
+    fn expand(&mut self, arrival: Arrival<'_>, encoded: &[u8], out: &mut [u8]) -> Outcome {
+        EXPANDED.with_borrow_mut(|expanded| {
+            if let Err(reason) = self.history_rx.decode(encoded, expanded) {
+                return Outcome { form: Form::History, result: Err(reason) };
+            }
+            let plain = expanded.strip_prefix(&[history::PLAIN_PREFIX]);
+            let (form, content) = plain.map_or((Form::Rohc, &expanded[..]), |plain| (Form::Plain, plain));
+            arrival.counters.coded(Codec::History, Direction::Rx, content.len(), encoded.len());
+            self.restore(arrival, form, content, out)
+        })
     }
 
     #[inline(never)]

@@ -38,6 +38,7 @@ pub enum DropReason {
     Unverified,
     UnknownVersion,
     NoSession,
+    UnknownHistory,
     CongestionExperienced,
 
     // Keyed trunks.

@@ -31,6 +31,8 @@ pub enum Codec {
     Vj,
     Ipcomp,
     Lowpan,
+    /// References to earlier packets of a trunk's lane.
+    History,
     /// No codec took it.
     Plain,
 }

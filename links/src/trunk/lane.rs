@@ -128,6 +128,7 @@ impl TrunkLane {
             self.sender.flush(now, out);
             self.sender.v2.restart(v2::frame::session(our_run, new.run));
             self.codecs.reset_compressors();
+            self.sender.forget_history();
         }
         self.sender.agreement = new;
         self.sender.for_each_wire(|wire| wire.outer.destination.set_port(new.port));
@@ -160,6 +161,9 @@ impl TrunkLane {
         self.note_activity(now);
         if self.codecs.has_feedback() && !self.settings.one_way {
             self.send_feedback(now, out);
+        }
+        if self.codecs.history_rx.wants_ack(false) {
+            self.acknowledge_history(now, out);
         }
     }
 
@@ -270,6 +274,16 @@ impl TrunkLane {
         if self.settings.one_way {
             return;
         }
+        if std::mem::take(&mut self.receiver.owes_history_reset) {
+            self.sender.forget_history();
+        }
+        if !self.receiver.history_ack.is_empty() {
+            self.sender.take_history_ack(&self.receiver.history_ack);
+            self.receiver.history_ack.clear();
+        }
+        if self.codecs.history_rx.needs_reset || self.codecs.history_rx.wants_ack(true) {
+            self.acknowledge_history(now, out);
+        }
         if is_urgent && self.codecs.has_feedback() {
             self.send_feedback(now, out);
         }
@@ -288,6 +302,20 @@ impl TrunkLane {
         while let len @ 1.. = self.codecs.take_feedback(now, &mut feedback, out.counters())
             && self.send_control(now, kinds, &feedback[..len], out)
         {}
+    }
+
+    /// Tells the far end which of its history we hold, or that it must start again.
+    #[inline(never)]
+    fn acknowledge_history(&mut self, now: Time, out: &mut dyn Output) {
+        let (history, ack) = (&mut self.codecs.history_rx, &mut self.receiver.history_ack);
+        history.write_ack(ack);
+        // A failure has been counted, and the next acknowledgement repeats this one.
+        let _ = match std::mem::take(&mut history.needs_reset) {
+            _ if self.settings.one_way => Ok(()),
+            true => self.sender.v2.add_control(now, v2::subframe::HISTORY_RESET, &[], out),
+            false => self.sender.v2.add_control(now, v2::subframe::HISTORY_ACK, ack, out),
+        };
+        ack.clear();
     }
 
     /// Adds a control subframe, whose kind is given for each framing, and says whether there was a way to send it.

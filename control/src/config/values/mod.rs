@@ -9,6 +9,6 @@ mod spelling;
 pub(crate) use address::{Address, Endpoint, Prefix};
 pub(crate) use name::Name;
 pub(crate) use peer::{Host, PublicKey};
-pub(crate) use quantity::Interval;
 pub use quantity::Rate;
+pub(crate) use quantity::{Interval, Size};
 pub(crate) use spelling::{Parse, display_as_inner, not_a, text_value};

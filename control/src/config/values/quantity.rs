@@ -103,3 +103,31 @@ impl Display for Rate {
         in_largest_unit(f, self.0.into(), &units)
     }
 }
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Size(pub(crate) usize);
+text_value!(Size, "a size with its unit (B, kB or KiB)", ["64kB", "0"], r"^[0-9]+(\.[0-9]+)? ?(B|kB|KiB)?$");
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bytes = quantity(text).and_then(|(number, unit)| match unit.to_lowercase().as_str() {
+            "b" | "bytes" => Some(number),
+            "kb" | "k" => Some(number * 1e3),
+            "kib" => Some(number * 1024.0),
+            "mb" => Some(number * 1e6),
+            _ => None,
+        });
+        let bytes = bytes.or((text == "0" || text.eq_ignore_ascii_case("off")).then_some(0.0));
+        Ok(Self(bytes.ok_or_else(|| not_a("a size", text, "write a number and a unit, as in 64kB, or 0"))?
+            as usize))
+    }
+}
+
+impl Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        in_largest_unit(f, self.0 as u128, &[("kB", 1000), ("KiB", 1024), ("B", 1)])
+    }
+}

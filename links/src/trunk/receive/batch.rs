@@ -84,10 +84,19 @@ impl<'a> Batch<'a> {
         self.receiver.owes_vj_refresh = true;
     }
 
+    pub(in crate::trunk) fn take_history_ack(&mut self, ack: &[u8]) {
+        ack.clone_into(&mut self.receiver.history_ack);
+    }
+
+    pub(in crate::trunk) fn take_history_reset(&mut self) {
+        self.receiver.owes_history_reset = true;
+    }
+
     /// The rest of the bundle cannot be read.
     pub(in crate::trunk) fn give_up(&mut self) {
         self.counters().dropped(DropReason::MalformedBundle);
         self.receiver.distrust_all(self.codecs);
+        self.codecs.history_rx.spoil_frame();
     }
 
     /// Writes the packet to the pending buffer's room. A failure is counted, and gives the form of the headers.
@@ -115,7 +124,8 @@ impl<'a> Batch<'a> {
             Form::Rohc => self.receiver.needs_repair = true,
             // The request, or the refresh that it brought, may have been lost too.
             Form::VjCompressed | Form::VjUncompressed => self.receiver.wants_vj_refresh = true,
-            Form::Plain | Form::Deflated => {}
+            Form::Deflated => self.codecs.history_rx.spoil_frame(),
+            Form::Plain | Form::History => {}
         }
         form
     }

@@ -33,6 +33,10 @@ pub(super) struct Receiver {
     pub(super) wants_vj_refresh: bool,
     /// The far end has asked us to refresh ours.
     pub(super) owes_vj_refresh: bool,
+    /// The far end's last acknowledgement of our history, until the sender has taken it.
+    pub(super) history_ack: Vec<u8>,
+    /// The far end has asked us to empty our history.
+    pub(super) owes_history_reset: bool,
     /// A context is damaged, so its feedback must not wait.
     pub(super) needs_repair: bool,
     pub(super) losses: Losses,
@@ -83,6 +87,7 @@ impl Reception<'_> {
     pub(super) fn restart(&mut self) {
         self.receiver.distrust_all(self.codecs);
         self.codecs.reset_decompressors();
+        self.codecs.history_rx = Default::default();
     }
 
     /// Notes that something is missing before the bundle that arrived at this time, and returns the silence before it.

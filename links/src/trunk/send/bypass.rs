@@ -10,6 +10,8 @@ use foldhash::fast::FixedState;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Flow, Ip, Rtp, Tcp, protocol, udp};
 
+use super::history::Sketch;
+
 const FLOWS: usize = 1024;
 /// A flow's first packet crosses uncompressed, and the next three are IRs.
 const SET_UP_PACKETS: u8 = 4;
@@ -18,6 +20,9 @@ const IR_GROWTH: i32 = 6;
 /// Besides its savings, a lane may spend one part in this many of its plain bytes on setting up contexts.
 const ALLOWANCE: i32 = 160;
 const MAX_BALANCE: i32 = 32_000 * ALLOWANCE;
+/// A lane starts a history once that would have saved this many bytes, and may go this far into debt for it.
+const HISTORY_EVIDENCE: i32 = 200;
+const HISTORY_DEBT: i32 = 400 * ALLOWANCE;
 /// A flow changes route only after a pause, so that no packet overtakes another. This allows for the difference
 /// between the far end's kernel and its worker.
 const PAUSE: Duration = Duration::from_micros(500);
@@ -39,7 +44,7 @@ struct Entry {
 }
 
 /// What a packet would cost in the trunk just now.
-pub(super) struct Prices {
+pub(super) struct Prices<'a> {
     /// Its expected share of a frame's headers and check.
     pub(super) share: usize,
     /// The whole of those.
@@ -50,6 +55,8 @@ pub(super) struct Prices {
     /// How much longer a flow must pause, if the network may queue its packets apart from the trunk's frames.
     pub(super) queueing: Duration,
     pub(super) context_lifetime: Duration,
+    /// Its payload, if that would go through the history.
+    pub(super) for_history: Option<&'a [u8]>,
 }
 
 pub(super) struct Bypass {
@@ -60,12 +67,23 @@ pub(super) struct Bypass {
     slot: usize,
     /// The bytes that the lane may still spend, in parts of [`ALLOWANCE`].
     balance: i32,
+    sketch: Option<Sketch>,
+    /// What a history would have saved so far, up to [`HISTORY_EVIDENCE`].
+    forgone: i32,
 }
 
 impl Bypass {
     pub(super) fn new(seed: u64) -> Self {
         let flows = Box::new([Entry::default(); FLOWS]);
-        Self { flows, hasher: FixedState::with_seed(seed), current: None, slot: 0, balance: 0 }
+        Self {
+            flows,
+            hasher: FixedState::with_seed(seed),
+            current: None,
+            slot: 0,
+            balance: 0,
+            sketch: None,
+            forgone: 0,
+        }
     }
 
     /// Whether a packet should take the plain route. If it does not take it, [`note_compressed`](Self::note_compressed)
@@ -74,12 +92,15 @@ impl Bypass {
         &mut self,
         now: Time,
         packet: Ip<'_>,
-        prices: &Prices,
+        prices: &Prices<'_>,
         deflate_gain: impl FnOnce() -> usize,
     ) -> bool {
         let (hash, len) = (self.hasher.hash_one(Flow::of(packet)), packet.bytes().len());
         self.balance = (self.balance + len as i32).min(MAX_BALANCE);
         self.slot = hash as usize % FLOWS;
+        let repeated = prices
+            .for_history
+            .map_or(0, |payload| self.sketch.get_or_insert_with(Sketch::new).repeated_len(payload));
         let (entry, hash) = (&mut self.flows[self.slot], (hash >> 32) as u32);
         let idle = if entry.packets == 0 { Duration::MAX } else { now.since(entry.last) };
         if idle >= if entry.hash == hash { prices.context_lifetime } else { PLACE_KEPT } {
@@ -99,19 +120,26 @@ impl Bypass {
             let set_up_cost = i32::from(SET_UP_PACKETS.saturating_sub(entry.compressed)) * (cost + IR_GROWTH);
             let gain = header_gain - cost;
             let repays = gain > 0 && 2 * gain * i32::from(entry.packets) >= set_up_cost;
-            entry.is_in_trunk = repays && (entry.compressed > 1 || self.balance >= set_up_cost * ALLOWANCE)
-                || deflate_gain() as i32 + if set_up_cost == 0 { header_gain } else { -IR_GROWTH } > cost;
+            // The first packet of a flow finds only some of its headers in the history.
+            let history_gain = repeated as i32 + header_gain / if entry.packets > 1 { 1 } else { 2 } - cost;
+            let gains_by_history = repeated > 0 && history_gain > 0;
+            self.forgone =
+                (self.forgone + if gains_by_history { history_gain } else { 0 }).min(HISTORY_EVIDENCE);
+            entry.is_in_trunk =
+                gains_by_history && self.forgone == HISTORY_EVIDENCE && self.balance > -HISTORY_DEBT
+                    || repays && (entry.compressed > 1 || self.balance >= set_up_cost * ALLOWANCE)
+                    || deflate_gain() as i32 + if set_up_cost == 0 { header_gain } else { -IR_GROWTH } > cost;
         }
         !entry.is_in_trunk
     }
 
     /// Notes what the last packet saved in the trunk, and what it cost in framing.
-    pub(super) fn note_compressed(&mut self, saved: i32, is_deflated: bool, framing: usize) {
+    pub(super) fn note_compressed(&mut self, saved: i32, has_payload_saving: bool, framing: usize) {
         self.balance = (self.balance + (saved - framing as i32) * ALLOWANCE).clamp(-MAX_BALANCE, MAX_BALANCE);
         self.flows[self.slot].is_in_trunk = true;
         if let Some(entry) = self.current.map(|slot| &mut self.flows[slot]) {
             entry.compressed = entry.compressed.saturating_add(1);
-            if entry.compressed > SET_UP_PACKETS && !is_deflated {
+            if entry.compressed > SET_UP_PACKETS && !has_payload_saving {
                 entry.header_gain += saved - entry.header_gain / SCALE;
             }
         }

@@ -2,8 +2,10 @@
 
 mod bypass;
 mod density;
+mod history;
 mod plain_route;
 pub(super) mod policy;
+mod with_history;
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -23,6 +25,7 @@ use crate::codec_set::{CodecSet, Compressed, Form, MAX_COMPRESSED_LEN, MAX_PACKE
 use crate::{CACHED_CONTEXTS, Direction, DropReason, Event, Hold, Output, Profile};
 use bypass::{Bypass, Prices};
 use density::Density;
+use history::History;
 use plain_route::RouteCheck;
 
 /// On a lossy link, so that a packet that cannot be restored leaves few others unverifiable.
@@ -57,6 +60,7 @@ pub(super) struct Sender {
     seed: u64,
     /// Allocated at first use.
     bypass: Option<(Bypass, RouteCheck)>,
+    history: Option<Box<History>>,
     clamped: Vec<u8>,
 }
 
@@ -82,6 +86,7 @@ impl Sender {
             density: Density::new(),
             seed,
             bypass: None,
+            history: None,
             clamped: Vec::new(),
         }
     }
@@ -93,7 +98,15 @@ impl Sender {
 
     /// Follows a change of the profile, the agreement or the reported loss.
     pub(super) fn apply_policy(&mut self, codecs: &mut CodecSet) {
+        let history = self.selection.history;
         self.selection = policy::apply(&self.profile, self.agreement.capabilities, self.burst, codecs);
+        // Only acknowledged packets are of use.
+        if self.agreement.framing == Framing::V1 || self.settings.one_way {
+            self.selection.history = 0;
+        }
+        if self.selection.history != history {
+            self.forget_history();
+        }
         self.selection.vj &= self.vj_paused_until == Time::NEVER;
         let packets_per_group = if self.burst > 0 { LOSSY_PACKETS_PER_DIGEST } else { MAX_PACKETS };
         (self.v1.digests.packets_per_group, self.v2.digests.packets_per_group) =
@@ -108,6 +121,14 @@ impl Sender {
 
     pub(super) fn longest_hold(&self) -> Duration {
         self.profile.hold.at(self.peer.round_trip())
+    }
+
+    pub(super) fn forget_history(&mut self) {
+        self.history = None;
+    }
+
+    pub(super) fn take_history_ack(&mut self, ack: &[u8]) {
+        self.history.iter_mut().for_each(|history| history.encoder.acknowledge(ack, self.v2.sequence()));
     }
 
     /// The far end has lost its VJ slots.
@@ -156,7 +177,11 @@ impl Sender {
         if packets.len() > 1 && codecs.rohc_contexts(Direction::Tx) > CACHED_CONTEXTS {
             codecs.rohc_tx.iter().for_each(|rohc| prefetch(rohc, packets));
         }
-        if self.agreement.framing == Framing::V2 && !self.settings.bypass && !self.settings.clamp_mss {
+        if self.agreement.framing == Framing::V2
+            && !self.settings.bypass
+            && !self.settings.clamp_mss
+            && self.selection.history == 0
+        {
             for packet in packets {
                 self.carry_in_framing_2(now, packet.bytes(), codecs, out);
             }
@@ -223,7 +248,7 @@ impl Sender {
             .zip(may_bypass.then(|| out.path(self.settings.peer)).flatten())
         {
             Some((ip, path)) => self.carry_or_bypass(now, ip, path.mtu, codecs, out),
-            None => _ = self.carry_in_framing_2(now, packet, codecs, out),
+            None => _ = self.carry(now, packet, codecs, out),
         }
     }
 
@@ -246,6 +271,7 @@ impl Sender {
             hold: self.v2.wire.hold,
             queueing: if is_queued_apart { self.peer.round_trip() } else { Duration::ZERO },
             context_lifetime: policy::CONTEXT_LIFETIME,
+            for_history: history::candidate(ip).filter(|_| self.selection.history > 0),
         };
         let (bypass, routes) =
             self.bypass.get_or_insert_with(|| (Bypass::new(self.seed), RouteCheck::default()));
@@ -256,11 +282,29 @@ impl Sender {
             out.counters().event(Event::BypassedBytes, packet.len() as u64);
             return out.bypass(packet);
         }
-        if let Some(Compressed { form, len, .. }) = self.carry_in_framing_2(now, packet, codecs, out)
+        if let Some(Compressed { form, len, .. }) = self.carry(now, packet, codecs, out)
             && let Some((bypass, _)) = &mut self.bypass
         {
             let framing = framing + if len > prices.capacity { overhead } else { 0 };
-            bypass.note_compressed(packet.len() as i32 - len as i32, form == Form::Deflated, framing);
+            bypass.note_compressed(
+                packet.len() as i32 - len as i32,
+                matches!(form, Form::Deflated | Form::History),
+                framing,
+            );
+        }
+    }
+
+    /// Carries a packet in framing 2, with or without the history.
+    fn carry(
+        &mut self,
+        now: Time,
+        packet: &[u8],
+        codecs: &mut CodecSet,
+        out: &mut dyn Output,
+    ) -> Option<Compressed> {
+        match Ip::new(packet).filter(|&ip| self.selection.history > 0 && history::candidate(ip).is_some()) {
+            Some(ip) => self.carry_with_history(now, ip, codecs, out),
+            None => self.carry_in_framing_2(now, packet, codecs, out),
         }
     }
 

@@ -6,7 +6,7 @@ use slimwire_codecs::{ipcomp, rohc, vj};
 
 use crate::Profile;
 use crate::codec_set::{CodecSet, Selection};
-use crate::trunk::peer::{ACCEPTS_DEFLATE, ACCEPTS_VJ, Capabilities};
+use crate::trunk::peer::{ACCEPTS_DEFLATE, ACCEPTS_HISTORY, ACCEPTS_VJ, Capabilities};
 use crate::trunk::settings::Framing;
 
 /// In how many bundles a change is sent: on a clean link, and at most.
@@ -50,6 +50,11 @@ pub(super) fn apply(profile: &Profile, theirs: Capabilities, burst: u8, codecs: 
     let has_rohc_tcp = rohc_profiles.contains(rohc::Profile::Tcp);
     Selection {
         rohc: true,
+        history: if theirs.codecs & ACCEPTS_HISTORY != 0 {
+            profile.history.min(crate::MAX_HISTORY)
+        } else {
+            0
+        },
         // Each loss costs VJ a round trip's worth of segments, which is more than it saves.
         vj: profile.vj && theirs.codecs & ACCEPTS_VJ != 0 && !has_rohc_tcp && burst == 0,
         deflate: (profile.ipcomp && theirs.codecs & ACCEPTS_DEFLATE != 0)

@@ -50,6 +50,7 @@ fn storm(framing: Framing, seed: u64, periods: usize, longest: Duration) -> Outc
     // With no hold, an outage lasts for more bundles than Ns counts. A small table has its CIDs reused.
     profile.hold = crate::Hold::Fixed(profile.hold.longest() * random.choice([0, 1, 1, 5]).unwrap());
     profile.max_contexts = random.choice([100, 16_384]).unwrap();
+    profile.history = [0, crate::MAX_HISTORY, 4096][seed as usize % 3];
     let delay = Duration::from_millis(random.u64(..=600));
     let mut simulator = Simulator::new(seed, delay, None, |_, settings| {
         (settings.profile, settings.framing) = (profile.clone(), Some(framing))

@@ -1,6 +1,7 @@
 //! Two ends of a trunk, in virtual time.
 
 mod bytes;
+mod history;
 mod impairments;
 mod keys;
 mod nat;

@@ -199,6 +199,16 @@ impl Bundler {
         true
     }
 
+    /// Whether [`add_packet`](Self::add_packet) would put this packet in the open frame, whole.
+    pub(in crate::trunk) fn has_room_for(&self, Compressed { form, len, .. }: Compressed) -> bool {
+        len.max(1) <= self.room() || self.fits_alone(subframe::kind(form), len)
+    }
+
+    /// Whether the open frame has no subframe yet.
+    pub(in crate::trunk) fn is_empty(&self) -> bool {
+        self.open.first.is_none()
+    }
+
     /// The bytes that were compressed in place and did not fit.
     pub(in crate::trunk) fn rejected(&self, len: usize) -> &[u8] {
         &self.buffer[self.open.end..][..len]
@@ -219,7 +229,7 @@ impl Bundler {
             self.flush(now, out);
             self.begin(now, out)?;
         }
-        if len.max(1) <= self.room() || self.fits_alone(kind, len) {
+        if self.has_room_for(compressed) {
             self.buffer[self.open.end..][..len].copy_from_slice(content);
             self.keep(now, compressed, plain, out);
             return Ok(());

@@ -84,7 +84,7 @@ pub(super) fn may_be_short(lane: u8, kind: u8) -> bool {
 /// Whether a short frame of this kind has one check for both the frame and the restored packet.
 #[inline]
 pub(super) fn is_guarded(kind: u8) -> bool {
-    kind == subframe::ROHC || kind == subframe::DEFLATED
+    matches!(kind, subframe::ROHC | subframe::DEFLATED | subframe::HISTORY)
 }
 
 /// Writes a short frame around the packet in `buffer[start..end]`, and returns where the frame lies.

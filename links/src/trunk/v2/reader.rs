@@ -190,12 +190,13 @@ impl Reader {
             let rohc_packets = subframes.clone().flatten().filter(|(kind, _)| *kind == subframe::ROHC);
             reception.prefetch(rohc_packets.map(|(_, packet)| packet));
         }
+        reception.codecs.history_rx.begin_frame(frame.id.sequence, is_late);
         reception.read_bundle(is_late, stamp.ecn, out, |batch| {
             match frame.body {
                 Body::Guarded { form, content, digest } => {
                     is_verified = batch.restore_with_digest(form, content, digest, ecn::NOT_ECT)
                 }
-                // VJ and plain packets need no digest.
+                // A plain packet needs no digest.
                 Body::Single { form, content } => batch.restore(form, content),
                 Body::Bundle { subframes, digests } => {
                     self.read_subframes(subframes, frame.id.sequence, stamp, batch, control);
@@ -204,6 +205,7 @@ impl Reader {
             }
             &[]
         });
+        reception.codecs.history_rx.end_frame(is_verified);
         if is_verified {
             reception.peer.hear(stamp.arrived);
         }
@@ -225,6 +227,8 @@ impl Reader {
                 Ok((subframe::ROHC, content)) if !batch.is_full() => batch.restore(Form::Rohc, content),
                 Ok((subframe::FEEDBACK, elements)) => batch.take_feedback(elements),
                 Ok((subframe::VJ_REFRESH, _)) => batch.take_vj_refresh(),
+                Ok((subframe::HISTORY_ACK, ack)) => batch.take_history_ack(ack),
+                Ok((subframe::HISTORY_RESET, _)) => batch.take_history_reset(),
                 Ok((kind @ subframe::FIRST_CONTROL.., content)) => {
                     control.receive(stamp.arrived, sequence, kind, content)
                 }

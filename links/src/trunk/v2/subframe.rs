@@ -6,9 +6,10 @@ use crate::codec_set::Form;
 pub(in crate::trunk) const ROHC: u8 = 0;
 const PLAIN: u8 = 1;
 pub(super) const DEFLATED: u8 = 2;
-const VJ_COMPRESSED: u8 = 3;
-const VJ_UNCOMPRESSED: u8 = 4;
-pub(super) const PIECE: u8 = 5;
+pub(super) const HISTORY: u8 = 3;
+const VJ_COMPRESSED: u8 = 4;
+const VJ_UNCOMPRESSED: u8 = 5;
+pub(super) const PIECE: u8 = 6;
 /// Kinds from this one on carry no packet, and are ignored if unknown.
 pub(super) const FIRST_CONTROL: u8 = 16;
 pub(in crate::trunk) const FEEDBACK: u8 = 16;
@@ -17,6 +18,8 @@ pub(super) const POLL: u8 = 18;
 pub(super) const MEASURING_POLL: u8 = 19;
 pub(super) const ACK: u8 = 20;
 pub(super) const LOSS_REPORT: u8 = 21;
+pub(in crate::trunk) const HISTORY_ACK: u8 = 22;
+pub(in crate::trunk) const HISTORY_RESET: u8 = 23;
 
 /// A header from here on starts a run of subframes like the previous one.
 pub(super) const RUN: u8 = 0x80;
@@ -34,6 +37,7 @@ pub(super) fn kind(form: Form) -> u8 {
         Form::Rohc => ROHC,
         Form::Plain => PLAIN,
         Form::Deflated => DEFLATED,
+        Form::History => HISTORY,
         Form::VjCompressed => VJ_COMPRESSED,
         Form::VjUncompressed => VJ_UNCOMPRESSED,
     }
@@ -45,6 +49,7 @@ pub(super) fn form(kind: u8) -> Option<Form> {
         ROHC => Some(Form::Rohc),
         PLAIN => Some(Form::Plain),
         DEFLATED => Some(Form::Deflated),
+        HISTORY => Some(Form::History),
         VJ_COMPRESSED => Some(Form::VjCompressed),
         VJ_UNCOMPRESSED => Some(Form::VjUncompressed),
         _ => None,

@@ -1,0 +1,115 @@
+//! Chooses the packets that go through the history, and puts them in their frames.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+use slimwire_codecs::packet::{Flow, Ip, Rtp, Tcp, Udp, protocol};
+
+use crate::codec_set::history::{Encoder, MAX_INPUT_LEN};
+
+/// A shorter payload cannot repay a reference.
+const MIN_PAYLOAD: usize = 6;
+/// How many of a payload's last bytes are looked at, to tell ciphertext.
+const SAMPLE: usize = 32;
+const FIRST_USER_PORT: u16 = 1024;
+const FLOWS: usize = 256;
+/// A flow that has gained nothing on this many packets in a row is then tried only on one in `RETRY`.
+const PATIENCE: u8 = 64;
+const RETRY: u8 = 64;
+
+/// The payload of a packet that may have something in common with others.
+#[inline]
+pub(super) fn candidate(packet: Ip<'_>) -> Option<&[u8]> {
+    let transport = packet.transport();
+    let payload = match transport.protocol {
+        protocol::TCP => Tcp::new(transport.bytes)?.payload(),
+        protocol::UDP => {
+            let udp = Udp::new(transport.bytes)?;
+            let is_media = udp.source_port().min(udp.destination_port()) >= FIRST_USER_PORT
+                && Rtp::new(udp.payload()).is_some();
+            Some(udp.payload()).filter(|_| !is_media)?
+        }
+        protocol::ESP => return None,
+        _ => transport.bytes,
+    };
+    let fits = payload.len() >= MIN_PAYLOAD
+        && packet.bytes().len() + slimwire_codecs::rohc::MAX_EXPANSION < MAX_INPUT_LEN;
+    (fits && !payload.last_chunk().is_some_and(looks_random)).then_some(payload)
+}
+
+/// Text has few bytes with the top bit set, and binary protocols have many zeros.
+#[inline]
+fn looks_random(sample: &[u8; SAMPLE]) -> bool {
+    let (high, zeros) = sample
+        .iter()
+        .fold((0u8, 0u8), |(high, zeros), &byte| (high + (byte >> 7), zeros + u8::from(byte == 0)));
+    (9..=23).contains(&high) && zeros <= 1
+}
+
+/// A lane's history, and its record of the flows that gain nothing from it.
+pub(super) struct History {
+    pub(super) encoder: Encoder,
+    hasher: FixedState,
+    misses: [u8; FLOWS],
+}
+
+impl History {
+    pub(super) fn new(size: usize, seed: u64) -> Option<Box<Self>> {
+        Some(Box::new(Self {
+            encoder: Encoder::new(size)?,
+            hasher: FixedState::with_seed(seed),
+            misses: [0; FLOWS],
+        }))
+    }
+
+    /// The flow's record, unless its packet should stay out.
+    pub(super) fn admit(&mut self, packet: Ip<'_>) -> Option<usize> {
+        let flow = self.hasher.hash_one(Flow::of(packet)) as usize % FLOWS;
+        let misses = &mut self.misses[flow];
+        *misses = if *misses == PATIENCE + RETRY { PATIENCE } else { *misses + 1 };
+        (*misses <= PATIENCE).then_some(flow)
+    }
+
+    pub(super) fn note_gain(&mut self, flow: usize) {
+        self.misses[flow] = 0;
+    }
+
+    /// Identifies the pair of hosts of a packet.
+    pub(super) fn owner(&self, packet: Ip<'_>) -> u32 {
+        self.hasher.hash_one((packet.source(), packet.destination())) as u32
+    }
+}
+
+/// Estimates what the history would save on packets that are not in the trunk, by the strings that they have lately held.
+pub(super) struct Sketch {
+    seen: Box<[u64; Self::BITS / 64]>,
+    added: usize,
+}
+
+impl Sketch {
+    const BITS: usize = 1 << 16;
+    /// Only this much of each payload is looked at.
+    const PREFIX: usize = 256;
+
+    pub(super) fn new() -> Self {
+        Self { seen: Box::new([0; Self::BITS / 64]), added: 0 }
+    }
+
+    /// Notes a payload, and returns about how many of its bytes repeat earlier ones.
+    pub(super) fn repeated_len(&mut self, payload: &[u8]) -> usize {
+        if self.added > Self::BITS / 8 {
+            (*self.seen, self.added) = ([0; Self::BITS / 64], 0);
+        }
+        let mut repeated = 0;
+        for key in payload[..payload.len().min(Self::PREFIX)].array_windows() {
+            let bit = (u32::from_le_bytes(*key).wrapping_mul(0x9e37_79b1) >> 16) as usize;
+            let (word, mask) = (&mut self.seen[bit / 64], 1 << (bit % 64));
+            if *word & mask == 0 {
+                (*word, self.added) = (*word | mask, self.added + 1);
+            } else {
+                repeated += 1;
+            }
+        }
+        repeated
+    }
+}
