@@ -20,9 +20,14 @@ const IR_GROWTH: i32 = 6;
 /// Besides its savings, a lane may spend one part in this many of its plain bytes on setting up contexts.
 const ALLOWANCE: i32 = 160;
 const MAX_BALANCE: i32 = 32_000 * ALLOWANCE;
+/// A flow is expected to send this many times as many packets again as it has sent so far.
+const EXPECTED_LIFE: i32 = 8;
+/// A forecast gain beyond this many bytes a packet is taken as sure, and this many packets' worth may be spent in advance.
+const SURE_GAIN: i32 = 16;
+const CREDIT_PACKETS: i32 = 20;
 /// A lane starts a history once that would have saved this many bytes, and may go this far into debt for it.
-const HISTORY_EVIDENCE: i32 = 200;
-const HISTORY_DEBT: i32 = 400 * ALLOWANCE;
+const HISTORY_EVIDENCE: i32 = 30;
+const HISTORY_DEBT: i32 = 60 * ALLOWANCE;
 /// A flow changes route only after a pause, so that no packet overtakes another. This allows for the difference
 /// between the far end's kernel and its worker.
 const PAUSE: Duration = Duration::from_micros(500);
@@ -117,18 +122,21 @@ impl Bypass {
             let header_gain = entry.header_gain / SCALE;
             let is_split = len as i32 - header_gain > prices.capacity as i32;
             let cost = (prices.share + if is_split { prices.overhead } else { 0 }) as i32;
-            let set_up_cost = i32::from(SET_UP_PACKETS.saturating_sub(entry.compressed)) * (cost + IR_GROWTH);
+            let set_up_cost = i32::from(SET_UP_PACKETS.saturating_sub(entry.compressed)) * cost;
             let gain = header_gain - cost;
-            let repays = gain > 0 && 2 * gain * i32::from(entry.packets) >= set_up_cost;
+            let repays = gain > 0 && EXPECTED_LIFE * gain * i32::from(entry.packets) >= set_up_cost;
+            let credit = CREDIT_PACKETS * (gain - SURE_GAIN).max(0);
+            let is_affordable = entry.compressed > 1 || self.balance >= (set_up_cost - credit) * ALLOWANCE;
+
             // The first packet of a flow finds only some of its headers in the history.
-            let history_gain = repeated as i32 + header_gain / if entry.packets > 1 { 1 } else { 2 } - cost;
+            let history_gain = repeated as i32 + header_gain / if entry.packets > 1 { 1 } else { 2 } - cost - SURE_GAIN;
             let gains_by_history = repeated > 0 && history_gain > 0;
-            self.forgone =
-                (self.forgone + if gains_by_history { history_gain } else { 0 }).min(HISTORY_EVIDENCE);
-            entry.is_in_trunk =
-                gains_by_history && self.forgone == HISTORY_EVIDENCE && self.balance > -HISTORY_DEBT
-                    || repays && (entry.compressed > 1 || self.balance >= set_up_cost * ALLOWANCE)
-                    || deflate_gain() as i32 + if set_up_cost == 0 { header_gain } else { -IR_GROWTH } > cost;
+            self.forgone = (self.forgone + if gains_by_history { history_gain } else { 0 }).min(HISTORY_EVIDENCE);
+            let takes_history = gains_by_history && self.forgone == HISTORY_EVIDENCE && self.balance > -HISTORY_DEBT;
+
+            entry.is_in_trunk = takes_history
+                || repays && is_affordable
+                || deflate_gain() as i32 + if set_up_cost == 0 { header_gain } else { -IR_GROWTH } > cost;
         }
         !entry.is_in_trunk
     }
