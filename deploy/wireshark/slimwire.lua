@@ -39,8 +39,9 @@ local malformed = ProtoExpert.new(
     "slimwire.malformed", "The frame is cut short or malformed", expert.group.MALFORMED, expert.severity.ERROR)
 slimwire.experts = { malformed }
 
-local l2tp = Dissector.get("l2tp_udp")
-local raw_ip = Dissector.get("raw_ip")
+local l2tp = DissectorTable.get("udp.port"):get_dissector(UDP_PORT)
+-- It passes IPv6 on.
+local raw_ip = Dissector.get("ip")
 
 ---@param frame Tvb
 ---@param start integer

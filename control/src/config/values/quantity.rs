@@ -107,7 +107,12 @@ impl Display for Rate {
 /// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Size(pub(crate) usize);
-text_value!(Size, "a size with its unit (B, kB or KiB)", ["64kB", "0kB"], r"^[0-9]+(\.[0-9]+)? ?(B|kB|KiB)?$");
+text_value!(
+    Size,
+    "a size with its unit (B, kB or KiB)",
+    ["64kB", "0kB"],
+    r"^[0-9]+(\.[0-9]+)? ?(B|kB|KiB)?$"
+);
 
 impl FromStr for Size {
     type Err = String;
@@ -121,8 +126,11 @@ impl FromStr for Size {
             _ => None,
         });
         let bytes = bytes.or((text == "0" || text.eq_ignore_ascii_case("off")).then_some(0.0));
-        Ok(Self(bytes.ok_or_else(|| not_a("a size", text, "write a number and a unit, as in 64kB"))?
-            as usize))
+        Ok(
+            Self(
+                bytes.ok_or_else(|| not_a("a size", text, "write a number and a unit, as in 64kB"))? as usize
+            ),
+        )
     }
 }
 

@@ -129,10 +129,13 @@ impl Bypass {
             let is_affordable = entry.compressed > 1 || self.balance >= (set_up_cost - credit) * ALLOWANCE;
 
             // The first packet of a flow finds only some of its headers in the history.
-            let history_gain = repeated as i32 + header_gain / if entry.packets > 1 { 1 } else { 2 } - cost - SURE_GAIN;
+            let history_gain =
+                repeated as i32 + header_gain / if entry.packets > 1 { 1 } else { 2 } - cost - SURE_GAIN;
             let gains_by_history = repeated > 0 && history_gain > 0;
-            self.forgone = (self.forgone + if gains_by_history { history_gain } else { 0 }).min(HISTORY_EVIDENCE);
-            let takes_history = gains_by_history && self.forgone == HISTORY_EVIDENCE && self.balance > -HISTORY_DEBT;
+            self.forgone =
+                (self.forgone + if gains_by_history { history_gain } else { 0 }).min(HISTORY_EVIDENCE);
+            let takes_history =
+                gains_by_history && self.forgone == HISTORY_EVIDENCE && self.balance > -HISTORY_DEBT;
 
             entry.is_in_trunk = takes_history
                 || repays && is_affordable

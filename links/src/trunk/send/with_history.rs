@@ -49,7 +49,8 @@ impl Sender {
         let headers = codecs.compress(now, packet, &selection, &mut input[1..], out.counters());
         input[0] = PLAIN_PREFIX;
         let (content, input) = (&input[1..=headers.len], &input[usize::from(headers.has_rohc)..=headers.len]);
-        let owner = if self.isolates_hosts() { history.owner(ip) } else { 0 };
+        // On a keyed link, one pair of hosts must learn nothing of another's packets from the length of its own.
+        let owner = if self.v2.published_id.is_some() { history.owner(ip) } else { 0 };
         // References count frames, so a packet that has to start a new frame is encoded again.
         loop {
             let frame = self.v2.sequence();
@@ -75,10 +76,5 @@ impl Sender {
             self.v2.flush(now, out);
             self.v2.begin(now, out)?;
         }
-    }
-
-    /// Whether one pair of hosts must learn nothing of another's packets from the length of its own.
-    fn isolates_hosts(&self) -> bool {
-        false
     }
 }
