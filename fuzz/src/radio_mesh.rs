@@ -59,7 +59,10 @@ fn open(bits: u8, disk: &Disk) -> (End, Connector) {
         } else {
             Attachment::Slip(device)
         }],
-        rpl: Some(Rpl::new(pick(bits >> 1, [Mode::Storing, Mode::NonStoring]))),
+        rpl: Some(Rpl {
+            tunnel: !bit(bits, 3),
+            ..Rpl::new(pick(bits >> 1, [Mode::Storing, Mode::NonStoring]))
+        }),
         key_file: bit(bits, 2).then(|| "key".into()),
         ..Settings::new(Vec::new(), vec![PREFIX.parse().expect("a prefix")], || 1)
     };
@@ -156,10 +159,6 @@ pub fn seeds() -> Vec<Vec<u8>> {
             ),
             (NODE_PACKET, with_rpl_option(&ip(far, root, protocol::IPV6, &up), 0)),
             (NODE_PACKET, with_extension(&up, protocol::ROUTING, &[3, 0, 0xff, 0, 0, 0])),
-            (
-                NODE_PACKET,
-                icmp(far, root, [4, 1], &[&[0; 4][..], &ip(root, far, protocol::IPV6, &down)].concat()),
-            ),
             (FRAME, frame[..frame.len() - FCS_LEN].to_vec()),
             (
                 MESSAGE,
@@ -174,4 +173,26 @@ pub fn seeds() -> Vec<Vec<u8>> {
         })
     };
     (0..8).flat_map(seeds_for).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A short stand-in for the fuzzer. `MUTATIONS` makes it longer.
+    #[test]
+    fn mutated_seeds_break_nothing() {
+        let (seeds, mut random) = (seeds(), fastrand::Rng::with_seed(9008));
+        assert!(seeds.iter().all(|seed| run(seed) > 0));
+        let count = std::env::var("MUTATIONS").map_or(300, |count| count.parse().expect("a number"));
+        let mut mutate = || {
+            let mut input = seeds[random.usize(..seeds.len())].clone();
+            for _ in 0..random.usize(1..8) {
+                let at = random.usize(..input.len());
+                input[at] = random.u8(..) >> random.u8(..8);
+            }
+            input
+        };
+        assert!((0..count).filter(|_| run(&mutate()) > 0).count() > count / 2);
+    }
 }

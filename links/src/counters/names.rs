@@ -59,7 +59,6 @@ pub enum Event {
     RadioSetups,
     Registrations,
     SolicitationsSent,
-    TunnelsRejected,
     UncompressedAirBytesReceived,
     UncompressedAirBytesSent,
 }

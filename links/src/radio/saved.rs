@@ -90,7 +90,6 @@ struct SavedRoute {
     path_sequence: Sequence,
     hops: Option<u8>,
     sends_rpl_option: bool,
-    rejects_tunnels: bool,
     idle: u64,
     lifetime: u64,
 }
@@ -177,7 +176,6 @@ impl Snapshot {
                 path_sequence: route.path_sequence,
                 hops: route.observed.hops,
                 sends_rpl_option: route.observed.sends_rpl_option,
-                rejects_tunnels: route.observed.rejects_tunnels,
                 idle: route.observed.last_heard.idle(now).as_secs(),
                 lifetime: left(route.expires),
             })
@@ -266,18 +264,9 @@ impl Router {
         let Some(dodag) = self.dodag.as_mut().filter(is_same_mode) else { return };
         for it in &saved.routes {
             let Some(Lease { expires, .. }) = lease(it.lifetime) else { continue };
-            let SavedRoute {
-                parent,
-                advertiser,
-                is_external,
-                path_sequence,
-                hops,
-                sends_rpl_option,
-                rejects_tunnels,
-                ..
-            } = *it;
-            let observed =
-                Observed { last_heard: last_heard(it.idle), hops, sends_rpl_option, rejects_tunnels };
+            let SavedRoute { parent, advertiser, is_external, path_sequence, hops, sends_rpl_option, .. } =
+                *it;
+            let observed = Observed { last_heard: last_heard(it.idle), hops, sends_rpl_option };
             let route = Route {
                 via: it.via.0,
                 parent,

@@ -77,6 +77,8 @@ pub struct Rpl {
     pub instance: u8,
     /// The default lifetime of routes, from [`MIN_RPL_LIFETIME`] to a week.
     pub lifetime: Duration,
+    /// Whether forwarded packets get their RPL headers in an IPv6-in-IPv6 tunnel (RFC 9008), or else inserted.
+    pub tunnel: bool,
 }
 
 /// The mode of operation, with its value in a DIO (RFC 6550 §6.3.1).
@@ -136,7 +138,7 @@ impl Rpl {
     /// With the objective function of the stack that defaults to this mode: RIOT stores, and Contiki-NG does not.
     pub fn new(mode: Mode) -> Self {
         let objective = if mode == Mode::Storing { Objective::Of0 } else { Objective::Mrhof };
-        Self { mode, objective, instance: 0, lifetime: Duration::from_mins(30) }
+        Self { mode, objective, instance: 0, lifetime: Duration::from_mins(30), tunnel: true }
     }
 }
 

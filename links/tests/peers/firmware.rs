@@ -25,6 +25,8 @@ pub(crate) struct Firmware {
     /// The bytes for the host.
     pub output: Vec<u8>,
     input: Vec<u8>,
+    /// Whether slip-radio's last message was one that has no answer, so that the next follows at once.
+    is_in_burst: bool,
 }
 
 /// The reflected CRC-16 with the polynomial 0x1021. Its initial value and final XOR are both `mask`.
@@ -45,6 +47,7 @@ impl Firmware {
             air,
             output,
             input,
+            is_in_burst: false,
         }
     }
 
@@ -90,6 +93,11 @@ impl Firmware {
                     Some(escaped) => [end, escape][usize::from(escaped - 0xdc)],
                 });
             }
+            assert!(
+                !(self.is_in_burst && message.is_empty()),
+                "the real firmware would lose the next message"
+            );
+            self.is_in_burst = self.kind == Kind::Slip && message.starts_with(b"!V");
             match self.kind {
                 _ if message.is_empty() || self.is_hung => {}
                 Kind::Spinel => self.take_spinel(&message),

@@ -230,10 +230,8 @@ impl Mesh {
         assert_eq!(ip.payload_len(), payload.len());
         match ip.next_header() {
             protocol::IPV6 if self.ends_tunnels => self.consume(node, payload.to_vec()),
-            protocol::IPV6 => {
-                let quoted = &packet[..packet.len().min(1200)];
-                self.send(node, &icmp(destination, source, [4, 1], &[&[0, 0, 0, 6], quoted].concat()));
-            }
+            // Contiki-NG drops them without a word.
+            protocol::IPV6 => {}
             protocol::FRAGMENT => {
                 let (offset, has_more) = (get_u16(payload, 2..4) & !7, payload[3] & 1 == 1);
                 assert_eq!((payload[0], usize::from(offset)), (protocol::IPV6, self.fragments.len()));

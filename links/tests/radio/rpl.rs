@@ -101,12 +101,16 @@ fn in_storing_mode_only_a_node_that_sends_the_rpl_option_is_sent_it() {
 }
 
 #[test]
-fn a_node_that_rejects_tunnels_gets_inserted_headers_and_loses_nothing() {
+fn without_tunnels_the_headers_are_inserted() {
     for mode in BOTH_MODES {
         let mut lab = Lab::chain(mode, 3);
         lab.mesh.ends_tunnels = false;
+        lab.reconfigure(Settings {
+            rpl: Some(Rpl { tunnel: false, ..Rpl::new(mode) }),
+            ..lab.settings.clone()
+        });
         assert!(lab.hears(2, 60) && lab.reaches(2, 60) && lab.reaches(2, 1280));
-        assert_eq!((lab.events("tunnels_rejected"), lab.drops()), (1, vec![]));
+        assert_eq!(lab.drops(), []);
     }
 }
 

@@ -8,6 +8,8 @@ mod real_peers;
 mod scripted;
 
 use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
@@ -53,6 +55,21 @@ fn socket(namespace: &Namespace, address: &str, port: u16) -> UdpSocket {
     let socket = namespace.enter(|| UdpSocket::bind((address, port)).unwrap());
     socket.set_read_timeout(Some(POLL)).unwrap();
     socket
+}
+
+/// Makes a raw pseudo-terminal at `path`. Returns the device's end, and the terminal, which must be kept open.
+fn pseudo_terminal(path: &Path) -> (OwnedFd, OwnedFd) {
+    let pty = nix::pty::openpty(None, None).unwrap();
+    // The daemon must not inherit them, or unplugging would not close the terminal.
+    for end in [&pty.master, &pty.slave] {
+        nix::fcntl::fcntl(end, nix::fcntl::F_SETFD(nix::fcntl::FdFlag::FD_CLOEXEC)).unwrap();
+    }
+    let mut mode = nix::sys::termios::tcgetattr(&pty.slave).unwrap();
+    nix::sys::termios::cfmakeraw(&mut mode);
+    nix::sys::termios::tcsetattr(&pty.slave, nix::sys::termios::SetArg::TCSANOW, &mode).unwrap();
+    _ = std::fs::remove_file(path);
+    std::os::unix::fs::symlink(nix::unistd::ttyname(&pty.slave).unwrap(), path).unwrap();
+    (pty.master, pty.slave)
 }
 
 fn receive(socket: &UdpSocket) -> Option<(Vec<u8>, SocketAddr)> {

@@ -1,9 +1,9 @@
-//! Real RIOT nodes and OpenThread's real RCP firmware. Each test takes the paths of its peers from the environment.
+//! Real RIOT and Contiki-NG nodes, and real radio firmware. Each test takes the paths of its peers from the environment.
 
 use std::io::Write;
 use std::net::Ipv4Addr;
 use std::os::unix::process::CommandExt;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::Instant;
 use std::{env, fs};
 
@@ -41,11 +41,11 @@ impl Drop for Group {
     }
 }
 
-fn riot_mac(node: u8) -> String {
+fn mac_of(node: u8) -> String {
     format!("02:00:00:00:00:00:00:{node:02x}")
 }
 
-fn riot_address(node: u8) -> String {
+fn address_of(node: u8) -> String {
     format!("2001:db8:6::{node:x}")
 }
 
@@ -53,7 +53,7 @@ fn riot(lab: &Lab, binary: &str, node: u8, port: u16) -> Group {
     Group::spawn(
         &lab.router_a,
         binary,
-        &["-z", &format!("[::1]:{port}"), &format!("--eui64={}", riot_mac(node))],
+        &["-z", &format!("[::1]:{port}"), &format!("--eui64={}", mac_of(node))],
     )
 }
 
@@ -63,20 +63,55 @@ fn node_at(router: &Appliance, node: u8) -> Option<Value> {
             .as_array()
             .unwrap()
             .iter()
-            .any(|it| it["address"] == riot_address(node) && it["registered"] == true)
+            .any(|it| it["address"] == address_of(node) && it["registered"] == true)
     };
     get(router, "nodes")["nodes"].as_array()?.iter().find(has_address).cloned()
 }
 
-/// Sends pings until ten of each size are answered, and prints how many that took.
-fn ping(lab: &Lab, address: &str) {
-    for size in [16, 1232] {
-        let printed = lab.host_a.sh(&format!("ping -n -q -c 10 -i 1 -w 120 -s {size} {address}"));
-        println!(
-            "{address}, {size} bytes: {}",
-            printed.lines().find(|line| line.contains("received")).unwrap()
-        );
+/// Sends small and large pings until ten of each are answered, and prints how many that took.
+fn ping(lab: &Lab, address: &str, large: usize) {
+    for size in [16, large] {
+        let is_answered =
+            |_: &u32| lab.host_a.try_sh(&format!("ping -n -c 1 -W 3 -s {size} {address}")).is_ok();
+        let sent =
+            (1..=40).filter(is_answered).nth(9).unwrap_or_else(|| panic!("pings of {size} bytes are lost"));
+        println!("{address} answered 10 of {sent} pings of {size} bytes");
     }
+}
+
+fn exchange_udp(lab: &Lab, address: &str) {
+    let server = socket(&lab.host_a, HOST_A[1], 0);
+    server.set_read_timeout(Some(Duration::from_secs(2))).unwrap();
+    for len in [10, 1000] {
+        eventually("an echo", || {
+            server.send_to(&vec![b'x'; len], (address, ECHO_PORT)).unwrap();
+            receive(&server).filter(|(echo, _)| *echo == vec![b'x'; len])
+        });
+    }
+}
+
+/// Starts `zep_dispatch` as the air between the nodes 1 to 4 and a root R.
+fn dispatch(lab: &Lab, folder: &Path, links: &[&str], delivery: f32) -> Group {
+    let topology = folder.join("topology");
+    let names = (1..=4).map(|node| format!("N{node} := {}\n", mac_of(node)));
+    let links = links.iter().map(|link| format!("{link} {delivery}\n"));
+    fs::write(&topology, names.chain(links).collect::<String>()).unwrap();
+    let arguments = ["-t", topology.to_str().unwrap(), "-s", "1", "::1", "17755"];
+    Group::spawn(&lab.router_a, &peer("SLIMWIRE_ZEP_DISPATCH"), &arguments)
+}
+
+/// The settings for a key, if there is one.
+fn security(folder: &Path, key: Option<&str>, level: u8) -> String {
+    let Some(key) = key else { return String::new() };
+    fs::write(folder.join("key"), key).unwrap();
+    format!("key_file = {:?}\nsecurity_level = {level}", folder.join("key"))
+}
+
+/// Starts firmware whose serial port is its standard streams, behind a pseudo-terminal at `tty`.
+fn behind_tty(mut firmware: Command, tty: &Path) -> impl Sized + use<> {
+    let (controller, terminal) = pseudo_terminal(tty);
+    firmware.stdin(controller.try_clone().unwrap()).stdout(controller);
+    (Process(firmware.current_dir(tty.parent().unwrap()).spawn().unwrap()), terminal)
 }
 
 #[test]
@@ -86,7 +121,7 @@ fn riot_takes_an_address_registers_and_answers_pings_with_contexts() {
     let mut router = start(&lab, &["::1"], "");
     let _node = riot(&lab, &peer("SLIMWIRE_RIOT"), 1, zep::PORT);
     eventually("a registration", || node_at(&router, 1));
-    ping(&lab, &riot_address(1));
+    ping(&lab, &address_of(1), 1232);
     // The twenty requests alone could not account for more than twenty.
     for id in [0, 1] {
         let context = get(&router, &format!("contexts/{id}"));
@@ -94,7 +129,7 @@ fn riot_takes_an_address_registers_and_answers_pings_with_contexts() {
     }
     router.end(Signal::SIGTERM);
     router.restart();
-    wait_for("the silent node to be reached after a restart", || lab.host_a.reaches(&riot_address(1)));
+    wait_for("the silent node to be reached after a restart", || lab.host_a.reaches(&address_of(1)));
 }
 
 /// ```text
@@ -104,46 +139,29 @@ fn riot_takes_an_address_registers_and_answers_pings_with_contexts() {
 /// ```
 fn riot_mesh(binary: &str, key: Option<&str>) {
     let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
-    let (topology, key_file) = (folder.path().join("topology"), folder.path().join("key"));
-    let names = (1..=4).map(|node| format!("N{node} := {}\n", riot_mac(node)));
-    let links = ["R N1", "N1 N2", "N1 N3", "N2 N4", "N3 N4"].map(|link| format!("{link} 0.95\n"));
-    fs::write(&topology, names.chain(links).collect::<String>()).unwrap();
-    let arguments = ["-t", topology.to_str().unwrap(), "-s", "1", "::1", "17755"];
-    let _air = Group::spawn(&lab.router_a, &peer("SLIMWIRE_ZEP_DISPATCH"), &arguments);
-    let security = key.map(|key| {
-        fs::write(&key_file, key).unwrap();
-        format!("key_file = {key_file:?}\nsecurity_level = 6")
-    });
+    let _air = dispatch(&lab, folder.path(), &["R N1", "N1 N2", "N1 N3", "N2 N4", "N3 N4"], 0.95);
+    // RIOT repeats its DAO once a minute, whatever the lifetime.
     let settings = "radios = [\"zep:[::1]:17755\"]\nrpl = \"storing\"\nrpl_lifetime = \"90s\"\n";
-    let router = start_with(&lab, &(settings.to_owned() + &security.unwrap_or_default()), "");
+    let router = start_with(&lab, &(settings.to_owned() + &security(folder.path(), key, 6)), "");
 
     let [_first, parent, mut far] = [1, 2, 4].map(|node| riot(&lab, binary, node, 17755));
     eventually("the farthest node to join", || node_at(&router, 4));
     let _other_parent = riot(&lab, binary, 3, 17755);
-    ping(&lab, &riot_address(4));
+    ping(&lab, &address_of(4), 1232);
     assert_eq!(node_at(&router, 4).unwrap()["hops"], 3);
-    let server = socket(&lab.host_a, HOST_A[1], 0);
-    server.set_read_timeout(Some(Duration::from_secs(2))).unwrap();
-    for len in [10, 1000] {
-        eventually("an echo", || {
-            server.send_to(&vec![b'x'; len], (riot_address(4), ECHO_PORT)).unwrap();
-            receive(&server).filter(|(echo, _)| *echo == vec![b'x'; len])
-        });
-    }
+    exchange_udp(&lab, &address_of(4));
     let before = router.packets("tx");
     far.run(&format!("ping -c 5 -s 1232 {}", HOST_A[1]));
     wait_for("the LAN host's answers", || router.packets("tx") >= before + 2);
 
     drop(parent);
     let died = Instant::now();
-    thread::sleep(Duration::from_secs(1));
-    lab.host_a.sh(&format!(
-        "for attempt in $(seq 150); do ping -n -c 1 -W 1 {} && exit; sleep 0.5; done; false",
-        riot_address(4)
-    ));
+    while !lab.host_a.reaches(&address_of(4)) {
+        assert!(died.elapsed() < Duration::from_secs(240), "the node never recovers");
+        thread::sleep(Duration::from_secs(1));
+    }
     println!("reached again {:?} after its parent died", died.elapsed());
-    ping(&lab, &riot_address(4));
-    println!("{}", router.request("GET", "/api/v1/links/plant", "").unwrap().1);
+    ping(&lab, &address_of(4), 1232);
 }
 
 #[test]
@@ -157,6 +175,44 @@ fn riot_nodes_three_hops_deep_join_and_recover_from_a_dead_parent() {
 fn riot_nodes_do_the_same_with_link_security() {
     // RIOT's default key is the text "pizza_margherita".
     riot_mesh(&peer("SLIMWIRE_RIOT_SECURED"), Some("70697a7a615f6d617267686572697461"));
+}
+
+/// Three Contiki-NG nodes in a line, behind Contiki-NG's slip-radio.
+fn contiki_chain(binary: &str, key: Option<&str>) {
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let (tty, _air) =
+        (folder.path().join("tty"), dispatch(&lab, folder.path(), &["N4 N1", "N1 N2", "N2 N3"], 1.0));
+    let mut firmware = lab.router_a.command(&peer("SLIMWIRE_SLIP_RADIO"));
+    firmware.env("NODE", "4");
+    let _firmware = behind_tty(firmware, &tty);
+    let settings =
+        format!("radios = [\"slip:{}\"]\nrpl = \"non-storing\"\nrpl_tunnel = false\n", tty.display());
+    let router = start_with(&lab, &(settings + &security(folder.path(), key, 5)), "");
+    let _nodes = [1, 2, 3].map(|node| Group::spawn(&lab.router_a, "env", &[&format!("NODE={node}"), binary]));
+
+    // A node probes its parent before it joins, which takes a while at each hop.
+    let started = Instant::now();
+    while node_at(&router, 3).is_none_or(|node| node["hops"] != 3) {
+        assert!(started.elapsed() < Duration::from_secs(240), "{}", get(&router, "nodes"));
+        thread::sleep(Duration::from_secs(1));
+    }
+    assert_eq!(node_at(&router, 3).unwrap()["parent"], mac_of(2));
+    // The inserted headers must fit in the nodes' buffer of 1,280 bytes.
+    ping(&lab, &address_of(3), 1200);
+    exchange_udp(&lab, &address_of(3));
+    assert_eq!(get(&router, "radio")["radios"][0]["last_error"], Value::Null);
+}
+
+#[test]
+#[ignore = "needs Contiki-NG: set SLIMWIRE_CONTIKI, SLIMWIRE_SLIP_RADIO and SLIMWIRE_ZEP_DISPATCH"]
+fn contiki_nodes_follow_source_routes_behind_a_slip_radio() {
+    contiki_chain(&peer("SLIMWIRE_CONTIKI"), None);
+}
+
+#[test]
+#[ignore = "needs Contiki-NG: set SLIMWIRE_CONTIKI_SECURED, SLIMWIRE_SLIP_RADIO and SLIMWIRE_ZEP_DISPATCH"]
+fn contiki_nodes_do_the_same_with_link_security() {
+    contiki_chain(&peer("SLIMWIRE_CONTIKI_SECURED"), Some("101112131415161718191a1b1c1d1e1f"));
 }
 
 /// OpenThread's simulated air is a multicast group on loopback. A datagram is a channel, and a frame with its FCS.
@@ -207,12 +263,9 @@ fn openthread_rcp_carries_pings_between_the_lan_and_a_riot_node() {
     air.set_read_timeout(Some(POLL)).unwrap();
     let (sender, zep) = (socket(&lab.router_a, "127.0.0.1", 9002), socket(&lab.router_a, "::1", 17755));
 
-    // The firmware speaks Spinel on its standard streams, and keeps a file in its working folder.
-    let pty = nix::pty::openpty(None, None).unwrap();
-    std::os::unix::fs::symlink(nix::unistd::ttyname(&pty.slave).unwrap(), &tty).unwrap();
-    let mut command = lab.router_a.command(&peer("SLIMWIRE_OT_RCP"));
-    command.arg("1").current_dir(folder.path()).stdin(pty.master.try_clone().unwrap()).stdout(pty.master);
-    let _firmware = Process(command.spawn().unwrap());
+    let mut firmware = lab.router_a.command(&peer("SLIMWIRE_OT_RCP"));
+    firmware.arg("1");
+    let _firmware = behind_tty(firmware, &tty);
 
     let stop = AtomicBool::new(false);
     thread::scope(|scope| {
@@ -225,12 +278,11 @@ fn openthread_rcp_carries_pings_between_the_lan_and_a_riot_node() {
         );
         let _node = riot(&lab, &peer("SLIMWIRE_RIOT"), 1, 17755);
         eventually("the node to join", || node_at(&router, 1).filter(|node| node["hops"] == 1));
-        ping(&lab, &riot_address(1));
+        ping(&lab, &address_of(1), 1232);
         let radio = &get(&router, "radio")["radios"][0];
         assert!(
             radio["firmware"].as_str().unwrap().contains("OPENTHREAD") && radio["last_error"].is_null(),
             "{radio}"
         );
-        println!("{radio}\n{}", get(&router, "nodes"));
     });
 }

@@ -3,8 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::TcpListener;
-use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
+use std::os::fd::AsFd;
 use std::process::Command;
 use std::sync::Mutex;
 
@@ -74,18 +73,9 @@ fn with_networks(networks: &[&Mutex<Network>], test: impl FnOnce()) {
 
 /// Plugs a radio into a new pseudo-terminal at `path`. The result keeps the terminal's other end open.
 fn plug_in(network: &Mutex<Network>, path: &Path) -> OwnedFd {
-    let pty = nix::pty::openpty(None, None).unwrap();
-    // The daemon must not inherit them, or unplugging would not close the terminal.
-    for end in [&pty.master, &pty.slave] {
-        nix::fcntl::fcntl(end, nix::fcntl::F_SETFD(nix::fcntl::FdFlag::FD_CLOEXEC)).unwrap();
-    }
-    let mut mode = nix::sys::termios::tcgetattr(&pty.slave).unwrap();
-    nix::sys::termios::cfmakeraw(&mut mode);
-    nix::sys::termios::tcsetattr(&pty.slave, nix::sys::termios::SetArg::TCSANOW, &mode).unwrap();
-    _ = fs::remove_file(path);
-    std::os::unix::fs::symlink(nix::unistd::ttyname(&pty.slave).unwrap(), path).unwrap();
-    network.lock().unwrap().device = Some(pty.master.into());
-    pty.slave
+    let (controller, terminal) = pseudo_terminal(path);
+    network.lock().unwrap().device = Some(controller.into());
+    terminal
 }
 
 /// Waits for all three nodes, and has the farthest answer small and full-size pings.

@@ -56,6 +56,9 @@ pub(crate) struct Radio {
     rpl_instance: Option<u8>,
     /// The lifetime of RPL routes. A shorter one notices a dead node sooner, and costs more messages. By default 30m.
     rpl_lifetime: Option<Interval>,
+    /// Whether forwarded packets get their RPL headers in an IPv6-in-IPv6 tunnel, as RFC 9008 requires and by default.
+    /// Contiki-NG nodes need `false`, which inserts the headers into the packet itself.
+    rpl_tunnel: Option<bool>,
     /// A file of AES keys, which turns IEEE 802.15.4 security on. A relative path starts at the config's folder.
     #[schema(value_type = Option<String>, min_length = 1)]
     key_file: Option<PathBuf>,
@@ -144,6 +147,7 @@ impl Radio {
         Some(radio::Rpl {
             objective,
             lifetime,
+            tunnel: self.rpl_tunnel.unwrap_or(defaults.tunnel),
             instance: self.rpl_instance.unwrap_or(defaults.instance),
             ..defaults
         })
@@ -178,6 +182,7 @@ impl Radio {
             ("rpl_objective", self.rpl_objective.is_some(), "rpl", self.rpl.is_some()),
             ("rpl_instance", self.rpl_instance.is_some(), "rpl", self.rpl.is_some()),
             ("rpl_lifetime", self.rpl_lifetime.is_some(), "rpl", self.rpl.is_some()),
+            ("rpl_tunnel", self.rpl_tunnel.is_some(), "rpl", self.rpl.is_some()),
             ("security_level", self.security_level.is_some(), "key_file", self.key_file.is_some()),
         ];
         if let Some((key, _, needed, _)) =

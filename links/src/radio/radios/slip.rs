@@ -131,6 +131,10 @@ fn set(parameter: u8, value: u16, out: &mut Vec<u8>) {
 }
 
 fn write(parts: &[&[u8]], out: &mut Vec<u8>) {
-    out.push(slip::END);
+    // The first END ends any noise. The firmware loses what follows an empty message in its buffer, so there is no
+    // second one between two messages.
+    if out.is_empty() {
+        out.push(slip::END);
+    }
     slip::write(parts.iter().copied().flatten().copied(), out);
 }

@@ -34,7 +34,7 @@ impl Router {
         }
     }
 
-    /// Takes a packet for the router from the neighbour `node`. `None` if it is of no concern to RPL.
+    /// Takes a packet for the router from the neighbour `node`. `None` if it is not an RPL message.
     pub(in crate::radio) fn take_rpl(
         &mut self,
         call: &mut Call,
@@ -44,7 +44,7 @@ impl Router {
         self.dodag
             .as_ref()
             .filter(|_| self.network.is_own(ip.destination()) || ip.destination() == ALL_RPL_NODES)?;
-        let Some(message) = Message::parse(ip) else { return self.take_tunnel_rejection(call, ip).map(Ok) };
+        let message = Message::parse(ip)?;
         self.nodes.get_mut(call.now, node)?.speaks_rpl |= message.is_ok();
         Some(message.and_then(|message| match message {
             Message::Dao(dao) => self.take_dao(call, node, ip, dao),

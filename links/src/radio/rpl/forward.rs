@@ -4,18 +4,17 @@ use std::net::Ipv6Addr;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
-use slimwire_codecs::packet::{Ip, Ipv6, ipv6, protocol};
+use slimwire_codecs::packet::{Ipv6, ipv6, protocol};
 
 use super::headers::{self, Downward};
 use super::routes::{Hops, Route, Target};
+use crate::DropReason;
 use crate::icmp::Problem;
 use crate::radio::advertised::HOP_LIMIT;
 use crate::radio::inbound::{stays_on_link, whole};
-use crate::radio::nd::checksum;
 use crate::radio::router::{Call, Router};
 use crate::radio::settings::{MTU, Mode};
 use crate::radio::table::LastHeard;
-use crate::{DropReason, Event};
 
 impl Router {
     /// Removes the RPL headers and any tunnel to the root from a whole packet that the neighbour `node` sent.
@@ -111,14 +110,15 @@ impl Router {
             self.send_through(call, next_hop, owner, ip.bytes());
             return Ok(());
         }
+        let may_tunnel = self.network.settings.rpl.is_some_and(|rpl| rpl.tunnel);
         let option = Some((identity.instance, identity.rank()));
-        if self.network.is_own(ip.source()) || observed.rejects_tunnels {
+        if self.network.is_own(ip.source()) || !may_tunnel {
             let mut hops = hops.clone();
             if hops.last() != Some(&destination) {
                 push_hop(&mut hops, destination)?;
             }
             let packet = Downward { option, hops: &hops }.insert(ip)?;
-            if packet.len() <= MTU || observed.rejects_tunnels {
+            if packet.len() <= MTU || !may_tunnel {
                 self.send_through(call, next_hop, owner, &packet);
                 return Ok(());
             }
@@ -134,31 +134,6 @@ impl Router {
         let routes = &self.dodag.as_ref().ok_or(DropReason::UnknownNode)?.routes;
         let (hops, topmost) = routes.ancestors(now, route, |address| self.network.is_own(address))?;
         Ok((hops, topmost.via))
-    }
-
-    /// Contiki-NG cannot end a tunnel, and answers one with "unrecognized next header". From then on the headers
-    /// are inserted into that node's packets, as its own root does. `None` for any other packet.
-    pub(super) fn take_tunnel_rejection(&mut self, call: &mut Call, ip: Ipv6) -> Option<()> {
-        const UNRECOGNIZED_NEXT_HEADER: [u8; 2] = [4, 1];
-        let (source, error) = (ip.source(), Ip::V6(ip).transport());
-        let (&[kind, code, ..], quoted) = error.bytes.split_first_chunk::<8>()?;
-        let is_rejection = error.protocol == protocol::ICMPV6 && [kind, code] == UNRECOGNIZED_NEXT_HEADER;
-        let tunnel = Ip::V6(Ipv6::new(quoted).filter(|it| is_rejection && self.network.is_own(it.source()))?)
-            .transport();
-        if tunnel.protocol != protocol::IPV6 || checksum(source, ip.destination(), error.bytes) != 0 {
-            return None;
-        }
-        let observed = self.dodag.as_mut()?.routes.observed(call.now, source)?;
-        if !std::mem::replace(&mut observed.rejects_tunnels, true) {
-            call.count(Event::TunnelsRejected);
-            self.unsaved.note(false);
-        }
-        // The error quotes the packet, so it need not be lost. A node can have only its own packets sent again.
-        match whole(tunnel.bytes).ok().filter(|inner| inner.destination() == source) {
-            Some(inner) => self.send(call, inner),
-            None => call.dropped(DropReason::NotForRouter),
-        }
-        Some(())
     }
 }
 

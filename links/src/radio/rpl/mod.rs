@@ -44,7 +44,7 @@ pub(super) struct Identity {
 }
 
 impl Identity {
-    pub(super) fn new(id: Ipv6Addr, Rpl { mode, objective, instance, lifetime }: Rpl) -> Self {
+    pub(super) fn new(id: Ipv6Addr, Rpl { mode, objective, instance, lifetime, .. }: Rpl) -> Self {
         let lifetime_unit =
             lifetime.as_secs().div_ceil(DEFAULT_LIFETIME.into()).clamp(1, u16::MAX.into()) as u16;
         Self { id, instance, mode, objective, lifetime_unit }

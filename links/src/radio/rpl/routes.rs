@@ -69,7 +69,6 @@ pub(crate) struct Observed {
     /// The distance, judged by the hop limit.
     pub hops: Option<u8>,
     pub sends_rpl_option: bool,
-    pub rejects_tunnels: bool,
 }
 
 impl Leased for Route {
