@@ -21,6 +21,7 @@ mod timers;
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use slimwire_codecs::Time;
@@ -119,6 +120,9 @@ impl Worker {
         if let Some(command) = handle.commands.pop() {
             command(self, now);
         }
+        if let Some(id) = handle.next_woken() {
+            self.with_lane(id, |lane, out| lane.wake(now, out));
+        }
         let Self { receivers, mailboxes, from_kernel, lanes, forwarder, .. } = self;
         let (mut packets, mut mail) = (0, Mail::default());
         for mailbox in mailboxes {
@@ -153,6 +157,9 @@ impl Worker {
         while let Some(command) = self.forwarder.egress.shared.workers[self.me].commands.pop() {
             command(self, now);
         }
+        while let Some(id) = self.forwarder.egress.shared.workers[self.me].next_woken() {
+            self.with_lane(id, |lane, out| lane.wake(now, out));
+        }
         while self.lanes.run_timers(now, &mut self.forwarder) <= now {}
         self.forwarder.egress.flush();
     }
@@ -163,6 +170,7 @@ impl Worker {
         let sources = receivers.chain([handle.doorbell.as_ref() as &dyn Pollable]);
         if sources.clone().all(Pollable::arm)
             && handle.commands.is_empty()
+            && !handle.has_woken.load(Ordering::Relaxed)
             && self.mailboxes.iter().all(mailbox::Receiver::is_empty)
         {
             let entry =

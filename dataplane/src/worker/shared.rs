@@ -1,6 +1,7 @@
 //! What workers share with each other and with the control side.
 
 use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,6 +15,7 @@ use slimwire_codecs::Time;
 use slimwire_links::{Counter, Counters, PathError, RateLimit};
 
 use super::Worker;
+use crate::batch::BATCH;
 use crate::doorbell::Doorbell;
 use crate::mailbox::{Depth, Sender, mailbox};
 use crate::port::Macs;
@@ -79,10 +81,26 @@ pub(crate) struct WorkerHandle {
     pub(super) doorbell: Arc<Doorbell>,
     mailboxes: Mutex<Vec<Arc<Depth>>>,
     pub(super) commands: SegQueue<Command>,
+    /// The lanes to wake, and whether there are any. Unlike a command, a wake-up allocates nothing.
+    woken: Mutex<VecDeque<Arc<LaneWaker>>>,
+    pub(super) has_woken: AtomicBool,
     pub(crate) meter: CachePadded<Meter>,
 }
 
 impl WorkerHandle {
+    /// The next lane whose waker has been used.
+    #[inline]
+    pub(super) fn next_woken(&self) -> Option<LaneId> {
+        if !self.has_woken.load(Ordering::Relaxed) {
+            return None;
+        }
+        let mut woken = self.woken.lock().unwrap_or_else(PoisonError::into_inner);
+        let waker = woken.pop_front()?;
+        self.has_woken.store(!woken.is_empty(), Ordering::Relaxed);
+        waker.pending.swap(false, Ordering::AcqRel);
+        Some(waker.id)
+    }
+
     /// The number of packets in the worker's mailboxes.
     pub(crate) fn queued(&self) -> usize {
         self.mailboxes.lock().unwrap_or_else(PoisonError::into_inner).iter().map(|depth| depth.get()).sum()
@@ -140,6 +158,8 @@ impl Shared {
                 doorbell: Doorbell::new()?.into(),
                 mailboxes: Mutex::default(),
                 commands: SegQueue::new(),
+                woken: Mutex::new(VecDeque::with_capacity(BATCH)),
+                has_woken: false.into(),
                 meter: meter.into(),
             })
         };
@@ -211,10 +231,12 @@ impl Wake for LaneWaker {
         if !self.pending.swap(true, Ordering::AcqRel)
             && let Some(shared) = self.shared.upgrade()
         {
-            shared.command(shared.owner(self.id), move |worker, now| {
-                self.pending.swap(false, Ordering::AcqRel);
-                worker.with_lane(self.id, |lane, out| lane.wake(now, out));
-            });
+            let handle = &shared.workers[shared.owner(self.id)];
+            let mut woken = handle.woken.lock().unwrap_or_else(PoisonError::into_inner);
+            woken.push_back(self);
+            handle.has_woken.store(true, Ordering::Relaxed);
+            drop(woken);
+            handle.doorbell.ring();
         }
     }
 }
