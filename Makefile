@@ -3,7 +3,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = ["$(CURDIR)/tests/as-root"]'
 endif
 
-.PHONY: bench bench-keyed budgets build compat deb demo fuzz lint lua-types queues soak test weather
+.PHONY: bench bench-keyed budgets build compat deb demo full-table fuzz lint lua-types nics queues soak test weather
 
 build:
 	deploy/setup.sh build
@@ -26,6 +26,16 @@ compat:
 	deploy/setup.sh test
 	released=$${SLIMWIRE_RELEASED:-$$(tests/build-release)} && SLIMWIRE_RELEASED=$$(realpath "$$released") \
 		cargo test --workspace --locked --test live $(AS_ROOT) -- --ignored compat::
+
+# Runs the binary under QEMU on emulated NICs, one guest at a time.
+nics:
+	deploy/setup.sh test
+	cargo test --workspace --locked --test live $(AS_ROOT) -- --ignored --test-threads 1 nics::
+
+# Measures how a router with 900,000 routes follows changes.
+full-table:
+	deploy/setup.sh test
+	cargo test --release --locked --test live $(AS_ROOT) -- --ignored --nocapture a_full_bgp_table
 
 lint:
 	deploy/setup.sh lint

@@ -62,6 +62,7 @@ fn details(status: &LinkStatus, below: Below<'_>) -> String {
         counts_table("contexts of", &status.contexts),
         queues_table(status),
         drops_table(&status.drops),
+        status.latest_foreign_source.as_ref().map(|it| it.describe("foreign_source")).unwrap_or_default(),
         counts_table("event", &status.events),
         status
             .nodes

@@ -72,6 +72,8 @@ struct End<'a> {
     local: Option<IpAddr>,
     prefixes: &'a [IpNet],
     peer_key: Option<PublicKey>,
+    /// Whether packets that would grow take the plain route. A link with a key never does that.
+    bypass: bool,
 }
 
 pub(crate) fn init(args: &Args) -> Result<()> {
@@ -80,7 +82,8 @@ pub(crate) fn init(args: &Args) -> Result<()> {
     if args.encrypt || args.peer_key.is_some() {
         return exchange_keys(args, &own);
     }
-    let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: None, prefixes };
+    let bypass = prefixes.iter().all(|prefix| udp::source_for(prefix.hosts().next().unwrap_or(prefix.addr())).is_ok());
+    let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: None, prefixes, bypass };
     let far = End { name: "far", peer: own.address, local: Some(*peer), prefixes: &own.prefixes, ..near };
     let (near_text, far_text) = (near.config()?, far.config()?);
     save(config, &near_text, args.force)?;
@@ -105,7 +108,7 @@ fn exchange_keys(args: &Args, own: &OwnSide) -> Result<()> {
             *peer_key != Some(our_key),
             "--peer-key is this host's own key; run this command at the far end"
         );
-        let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: *peer_key, prefixes };
+        let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: *peer_key, prefixes, bypass: false };
         save(config, &near.config()?, args.force)?;
         eprintln!("Wrote {}, with the ports {}.", config.display(), own.ports.join(", "));
         eprintln!("Unless the far end has its config already, run this there:\n");
@@ -162,7 +165,7 @@ impl OwnSide {
 
 impl End<'_> {
     fn config(&self) -> Result<String> {
-        let Self { ports, name, peer, local, peer_key, prefixes } = self;
+        let Self { ports, name, peer, local, peer_key, prefixes, bypass } = self;
         let head =
             TEMPLATE.split(TEMPLATE_LINK).next().unwrap_or(TEMPLATE).replace(TEMPLATE_PORTS, &list(ports));
         let is_bare_key = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
@@ -170,8 +173,9 @@ impl End<'_> {
         let local = local.map(|local| format!("local = \"{local}\"\n")).unwrap_or_default();
         let prefixes = list(prefixes);
         let key = peer_key.map(|key| format!("public_key = \"{key}\"\n")).unwrap_or_default();
+        let bypass = if *bypass { "bypass = true\n" } else { "" };
         let text = format!(
-            "{head}[links.{name}]\ntype = \"trunk\"\npeer = \"{peer}\"\n{key}{local}prefixes = {prefixes}\n"
+            "{head}[links.{name}]\ntype = \"trunk\"\npeer = \"{peer}\"\n{key}{local}prefixes = {prefixes}\n{bypass}"
         );
         Config::parse(&text).context("these flags make no valid config")?;
         Ok(text)

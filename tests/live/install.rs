@@ -115,6 +115,9 @@ fn init_finds_both_ends_and_refuses_what_cannot_work() {
     assert_says(&far, "peer = \"2001:db8:f::1\"\nlocal = \"2001:db8:f::2\"\n");
     assert_says(&far, r#"prefixes = ["192.0.2.0/25", "2001:db8:1::/64"]"#);
     assert_says(&fs::read_to_string(&file).unwrap(), "[links.\"Tromsø 1\"]");
+    for setting in ["firewall = \"auto\"", "hold = \"auto\"", "bypass = true"] {
+        assert_says(&fs::read_to_string(&file).unwrap(), &format!("\n{setting}\n"));
+    }
     assert_says(&init(flags).unwrap_err(), "--force");
     init(&format!("{flags} --force --ports wan0,lan0")).unwrap();
     assert_says(&fs::read_to_string(&file).unwrap(), r#"ports = ["wan0", "lan0"]"#);

@@ -23,6 +23,7 @@ mod keyed;
 mod lab;
 mod link_capture;
 mod machine;
+mod nics;
 mod page;
 mod prometheus;
 mod queues;

@@ -100,6 +100,12 @@ fn a_mistake_names_its_line_key_and_fix() {
         ("prefixes", "prefix", "13: links.branch.prefix", "did you mean `prefixes`?"),
         ("192.0.2.128/25", "192.0.2.129/25", "14: links.branch.prefixes[0]", "write 192.0.2.128/25 or"),
         ("192.0.2.128/25", "192.0.2.010/32", "14: links.branch.prefixes[0]", "write it as"),
+        ("192.0.2.128/25", "239.1.0.0/16", "14: links.branch.prefixes[0]", "give the link an `interface`"),
+        ("2001:db8:a::/48", "ff05::/16", "15: links.branch.prefixes[1]", "is multicast"),
+        ("rate = \"2Mbit\"", "routes = \"kernel\"", "18: links.branch.routes", "remove `prefixes`"),
+        ("rate = \"2Mbit\"", "routes = \"kernal\"", "18: links.branch.routes", "did you mean `kernel`?"),
+        ("rate = \"2Mbit\"", "interface = \"sw/a\"", "18: links.branch.interface", "at most 15 bytes"),
+        ("\"wan0\"]", "\"wan0\"]\nfirewall = \"aply\"", "5: dataplane.firewall", "did you mean `apply`?"),
         ("::/48", "::", "15: links.branch.prefixes[1]", "a length from 0 to 128"),
         ("= \"voice\"", "= \"vioce\"", "17: links.branch.profile", "did you mean `voice`?"),
         ("2Mbit", "2MB/s", "18: links.branch.rate", "bits a second"),
@@ -151,6 +157,16 @@ fn links_may_nest_but_not_share_a_prefix_or_a_peer() {
     assert!(error.starts_with("config:22: links.other.prefixes[0]") && error.contains("branch"), "{error}");
     let error = with("198.51.100.2", "203.0.113.0/24").unwrap_err().to_string();
     assert!(error.starts_with("config:21: links.other.peer") && error.contains("branch"), "{error}");
+}
+
+#[test]
+fn routes_need_a_peer_or_an_interface_and_links_may_not_share_an_interface() {
+    let parse = |links: &str| Config::parse(&format!("[dataplane]\nports = []\n{links}")).map(drop).map_err(|it| it.to_string());
+    let line = |name: &str, keys: &str| format!("[links.{name}]\ntype = 'serial'\ndevice = '/dev/{name}'\n{keys}\n");
+    assert_eq!(parse(&line("a", "interface = 'sw0'")), Ok(()));
+    assert!(parse(&line("a", "routes = 'kernel'")).unwrap_err().contains("give the link an `interface`"));
+    let error = parse(&[line("a", "interface = 'sw0'"), line("b", "interface = 'sw0'")].concat()).unwrap_err();
+    assert!(error.contains("links.b.interface") && error.contains("a name of its own"), "{error}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Stock Linux under QEMU, as a peer for the protocols that the host's kernel may lack.
 
 mod echo;
+mod router;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{BufRead, BufReader, Write};
@@ -31,39 +32,29 @@ impl Guest {
     ///
     /// `serial_lines` become `/dev/ttyS1` to `/dev/ttyS3`. Each is a value for QEMU's `-serial`, such as `pty`.
     pub(crate) fn boot(namespace: &str, modules: &str, serial_lines: &[&str]) -> Self {
-        let image = image();
-        let (printed, printer) = std::io::pipe().unwrap();
-        let qemu = Command::new("setpriv")
-            .args(["--pdeathsig", "KILL", "ip", "netns", "exec", namespace, "qemu-system-x86_64"])
-            .args("-accel tcg -smp 1 -m 256 -nodefaults -display none -no-reboot -serial stdio".split(' '))
+        let image = image("stable");
+        let mut command = qemu(namespace, None, &image, &image.join("initramfs"));
+        command
+            .args("-accel tcg -smp 1 -m 256".split(' '))
             .args(serial_lines.iter().flat_map(|line| ["-serial", line]))
             .args(["-netdev", &format!("tap,id=net,ifname={TAP},script=no,downscript=no,vnet_hdr=off")])
-            .args(["-device", "virtio-net-pci,netdev=net,romfile="])
-            // The timer check fails at random when the emulator is kept waiting.
-            .args([
-                "-append",
-                "console=ttyS0 quiet loglevel=1 panic=-1 no_timer_check mitigations=off cryptomgr.notests",
-            ])
-            .arg("-kernel")
-            .arg(image.join("kernel"))
-            .arg("-initrd")
-            .arg(image.join("initramfs"))
-            .stdin(Stdio::piped())
-            .stdout(printer.try_clone().unwrap())
-            .stderr(printer)
-            .spawn()
-            .unwrap();
+            .args(["-device", "virtio-net-pci,netdev=net,romfile="]);
+        let mut guest = Self::spawn(command);
+        let (_, banner) = guest.answer("boot");
+        guest.ptys = banner.split(' ').filter(|word| word.starts_with("/dev/pts/")).map(Into::into).collect();
+        guest.run(&format!("modprobe -a {modules}"));
+        guest
+    }
+
+    fn spawn(mut command: Command) -> Self {
+        let (printed, printer) = std::io::pipe().unwrap();
+        let qemu = command.stdin(Stdio::piped()).stdout(printer.try_clone().unwrap()).stderr(printer).spawn().unwrap();
         let (lines, console) = mpsc::channel();
         thread::spawn(move || {
             let mut printed = BufReader::new(printed).split(b'\n').map_while(Result::ok);
             printed.try_for_each(|line| lines.send(String::from_utf8_lossy(&line).into_owned()))
         });
-
-        let mut guest = Self { qemu, console, ptys: Vec::new() };
-        let (_, banner) = guest.answer("boot");
-        guest.ptys = banner.split(' ').filter(|word| word.starts_with("/dev/pts/")).map(Into::into).collect();
-        guest.run(&format!("modprobe -a {modules}"));
-        guest
+        Self { qemu, console, ptys: Vec::new() }
     }
 
     /// Runs one line of shell, which must succeed, and gives what it printed. End it with `&` for a server.
@@ -115,10 +106,27 @@ impl Drop for Guest {
     }
 }
 
+/// Runs `program`, or else the host's QEMU, with the guest's console on its standard input and output.
+fn qemu(namespace: &str, program: Option<&Path>, image: &Path, initramfs: &Path) -> Command {
+    // The timer check fails at random when the emulator is kept waiting.
+    let options = "console=ttyS0 quiet loglevel=1 panic=-1 no_timer_check mitigations=off cryptomgr.notests";
+    let mut command = Command::new("setpriv");
+    command
+        .args(["--pdeathsig", "KILL", "ip", "netns", "exec", namespace])
+        .arg(program.unwrap_or(Path::new("qemu-system-x86_64")))
+        .args("-nodefaults -display none -no-reboot -serial stdio".split(' '))
+        .args(["-append", options, "-kernel"])
+        .arg(image.join("kernel"))
+        .arg("-initrd")
+        .arg(initramfs);
+    command
+}
+
 /// The folder with the kernel and initramfs, which are downloaded once for each version of the recipe.
-fn image() -> PathBuf {
+/// `kernel` is `stable` or `backports`.
+fn image(kernel: &str) -> PathBuf {
     let mut recipe = DefaultHasher::new();
-    (include_str!("build-image"), include_str!("init")).hash(&mut recipe);
+    (include_str!("build-image"), include_str!("fetch-backports"), include_str!("init"), kernel).hash(&mut recipe);
     let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
     let cache =
         cache.or_else(|| Some(env::home_dir()?.join(".cache"))).unwrap_or(env!("CARGO_TARGET_TMPDIR").into());
@@ -128,7 +136,7 @@ fn image() -> PathBuf {
     lock.lock().unwrap();
     if !folder.join("initramfs").exists() {
         let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/live/guest/build-image");
-        let built = Command::new(script).arg(&folder).output().unwrap();
+        let built = Command::new(script).arg(&folder).arg(kernel).output().unwrap();
         assert!(built.status.success(), "cannot build the guest: {}", String::from_utf8_lossy(&built.stderr));
     }
     folder

@@ -65,9 +65,10 @@ impl Tap {
         let (mut packets, mut buffer) = (Vec::new(), vec![0; 1 << 16]);
         nix::fcntl::fcntl(&self.socket, nix::fcntl::F_SETFL(nix::fcntl::OFlag::O_NONBLOCK)).unwrap();
         while let Ok((len, Some(from))) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut buffer) {
-            let ip = Ip::new(&buffer[..len]).filter(|_| from.pkttype() != nix::libc::PACKET_OUTGOING);
+            // A NIC pads short frames.
+            let ip = Ip::trimmed(&buffer[..len]).filter(|_| from.pkttype() != nix::libc::PACKET_OUTGOING);
             if ip.is_some_and(|ip| !matches!(ip.transport().protocol, protocol::ICMP | protocol::ICMPV6)) {
-                packets.push(buffer[..len].to_vec());
+                packets.extend(ip.map(|ip| ip.bytes().to_vec()));
             }
         }
         packets

@@ -1,6 +1,7 @@
 //! The keys that say which packets a link carries: `prefixes`, `routes` and `interface`.
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::link_type::LinkType;
 use super::take;
@@ -28,7 +29,10 @@ impl Routing {
     pub(super) fn take(fields: &mut Fields) -> Result<Self, Invalid> {
         let routing = Self { routes: take(fields, "routes")?, interface: take(fields, "interface")? };
         if routing.routes.is_some() || routing.interface.is_some() {
-            fields.entry("prefixes").or_insert(Vec::<String>::new().into());
+            let prefixes = fields.entry("prefixes").or_insert(Value::Null);
+            if prefixes.is_null() {
+                *prefixes = Value::Array(Vec::new());
+            }
         }
         Ok(routing)
     }
