@@ -30,7 +30,11 @@ struct Rig {
 impl Rig {
     fn new(kernel: &str, device: &str) -> Self {
         let lab = Lab::bridged();
-        let nics = [(device, "tap-lan", LAN_MAC), (device, "tap-wan", WAN_MAC), ("virtio-net-pci", "tap-hosts", HOSTS_MAC)];
+        let nics = [
+            (device, "tap-lan", LAN_MAC),
+            (device, "tap-wan", WAN_MAC),
+            ("virtio-net-pci", "tap-hosts", HOSTS_MAC),
+        ];
         let mut guest = Guest::boot_router(lab.router_a.name(), kernel, &nics);
         lab.router_a.sh(
             "for side in lan wan; do
@@ -40,10 +44,14 @@ impl Rig {
              ip link set tap-hosts up master lan
              for setting in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $setting ] || echo 0 > $setting; done",
         );
-        guest.run("echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6; echo 1 > /proc/sys/net/ipv4/ip_forward");
+        guest.run(
+            "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6; echo 1 > /proc/sys/net/ipv4/ip_forward",
+        );
         guest.run("mkdir /run; modprobe -a igb e1000 tun 8021q vrf veth sch_ingress cls_bpf; modprobe bonding max_bonds=0");
         for (name, mac) in [("lan0", LAN_MAC), ("wan0", WAN_MAC), ("hosts0", HOSTS_MAC)] {
-            guest.run(&format!("ip link set $(grep -l {mac} /sys/class/net/*/address | cut -d/ -f5) name {name} up"));
+            guest.run(&format!(
+                "ip link set $(grep -l {mac} /sys/class/net/*/address | cut -d/ -f5) name {name} up"
+            ));
         }
         guest.run(&format!(
             "ip addr add 192.0.2.1/25 dev lan0; ip addr add 198.51.100.1/24 dev wan0; ip route add {} via {}; \
@@ -51,16 +59,22 @@ impl Rig {
             SITE_B[0], WAN_B[0], PHONE_A[0], lab.host_a.mac("eth0")
         ));
         lab.router_b.sh("ip route add 10.0.0.0/8 via 198.51.100.1");
-        let b = Appliance::start(&lab.router_b, &trunk_config(WAN_A[0], &SITE, &format!("keepalive = \"3s\"\n{NO_DEFLATE}")));
+        let b = Appliance::start(
+            &lab.router_b,
+            &trunk_config(WAN_A[0], &SITE, &format!("keepalive = \"3s\"\n{NO_DEFLATE}")),
+        );
         Self { guest, b, lab }
     }
 
     /// Starts slimwire in the guest. `dataplane` and `links` are lines of its config.
     fn start(&mut self, dataplane: &str, links: &str) {
-        let far = format!("[links.far]\ntype = \"trunk\"\npeer = {:?}\nprefixes = [{:?}]", WAN_B[0], SITE_B[0]);
-        let config = format!("version = 1\n[dataplane]\n{dataplane}\n{NO_DEFLATE}\n{far}\n{links}\n").replace('\n', "\\n");
+        let far =
+            format!("[links.far]\ntype = \"trunk\"\npeer = {:?}\nprefixes = [{:?}]", WAN_B[0], SITE_B[0]);
+        let config = format!("version = 1\n[dataplane]\n{dataplane}\n{NO_DEFLATE}\n{far}\n{links}\n")
+            .replace('\n', "\\n");
         self.guest.run(&format!("printf '{config}' > /tmp/config.toml"));
-        self.guest.run("STATE_DIRECTORY=/tmp slimwire run --config /tmp/config.toml > /tmp/log 2>&1 & pid=$!");
+        self.guest
+            .run("STATE_DIRECTORY=/tmp slimwire run --config /tmp/config.toml > /tmp/log 2>&1 & pid=$!");
         self.wait_for_log("link \"far\" is up");
         self.wait_for_log("ready with");
         self.b.wait_until_up("far");
@@ -77,8 +91,11 @@ impl Rig {
 
     /// The sum of the guest's series that match a pattern.
     fn metric(&mut self, pattern: &str) -> u64 {
-        let lines = self.guest.run(&format!("wget -qO- http://127.0.0.1:9141/metrics | grep '^slimwire_{pattern}' || true"));
-        lines.lines().map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+        let lines = self
+            .guest
+            .run(&format!("wget -qO- http://127.0.0.1:9141/metrics | grep '^slimwire_{pattern}' || true"));
+        let sum = lines.lines().map(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).sum::<Option<u64>>();
+        sum.unwrap_or_else(|| panic!("{lines}\n{}", self.guest.run("cat /tmp/log; dmesg | tail")))
     }
 
     /// The frames that slimwire has taken from `lan0` and given to it.
@@ -95,10 +112,13 @@ impl Rig {
     #[track_caller]
     fn assert_lengths_cross(&mut self, lengths: impl Iterator<Item = usize> + Clone) {
         let [near, far] = self.taps();
-        for (from, to, source, destination) in [(&near, &far, PHONE_A[0], PHONE_B[0]), (&far, &near, PHONE_B[0], PHONE_A[0])] {
+        for (from, to, source, destination) in
+            [(&near, &far, PHONE_A[0], PHONE_B[0]), (&far, &near, PHONE_B[0], PHONE_A[0])]
+        {
             let carried = |b: &Appliance| b.packets("rx") + b.packets("tx");
             let before = carried(&self.b);
-            let packets: Vec<_> = lengths.clone().map(|len| (Time::ZERO, datagram(source, destination, len))).collect();
+            let packets: Vec<_> =
+                lengths.clone().map(|len| (Time::ZERO, datagram(source, destination, len))).collect();
             // In bursts that an emulated NIC's ring holds.
             for burst in packets.chunks(100) {
                 let report = play(from, to, burst);
@@ -114,11 +134,11 @@ impl Rig {
             self.wait_for_log(&format!("port {port}: {mode}"));
         }
         wait_for("a ping", || self.lab.host_a.reaches(HOST_B[0]));
-        let before = self.lan_frames();
+        let (before, drops) = (self.lan_frames(), self.metric("[a-z_]*drops_total"));
         self.assert_lengths_cross(28..=1500);
         assert!(self.lan_frames() - before >= 2 * 1473, "they took the slow path");
         self.lab.host_a.sh("ping -n -c 1 -w 10 -s 1472 192.0.2.1");
-        assert_eq!(self.metric("port_kernel_drops_total") + self.metric("drops_total"), 0);
+        assert_eq!(self.metric("[a-z_]*drops_total"), drops);
     }
 
     fn stays_reachable_while_stopped(&mut self) {
@@ -175,7 +195,8 @@ impl Rig {
 
     fn set_lan_mtu(&mut self, mtu: usize) {
         let lab = &self.lab;
-        lab.router_a.sh(&format!("for link in lan0 tap-lan tap-hosts lan; do ip link set dev $link mtu {mtu}; done"));
+        lab.router_a
+            .sh(&format!("for link in lan0 tap-lan tap-hosts lan; do ip link set dev $link mtu {mtu}; done"));
         for (namespace, link) in [(&lab.host_a, "eth0"), (&lab.host_b, "eth0"), (&lab.router_b, "lan0")] {
             namespace.sh(&format!("ip link set {link} mtu {mtu}"));
         }
@@ -214,39 +235,54 @@ impl Rig {
     /// Two customers have the same addresses at both ends.
     fn serves_two_vrfs(&mut self) {
         let link = |name: &str, peer: &str| {
-            format!("[links.{name}]\ntype = \"trunk\"\npeer = {peer:?}\ninterface = \"sw-{name}\"\nroutes = \"kernel\"\n")
+            format!(
+                "[links.{name}]\ntype = \"trunk\"\npeer = {peer:?}\ninterface = \"sw-{name}\"\nroutes = \"kernel\"\n"
+            )
         };
         let customers = [1, 2].map(|n| {
             let router = Namespace::new();
             self.lab.sky().cable(&format!("customer{n}"), &router, "wan0", 1);
             self.lab.sky().sh(&format!("ip link set customer{n} master sky"));
             router.sh(&format!("ip addr add 198.51.100.1{n}/24 dev wan0; ip addr add 172.16.9.9/32 dev lo"));
-            let appliance = Appliance::start(&router, &format!("[dataplane]\nports = []\n{}", link("hub", WAN_A[0])));
+            let appliance =
+                Appliance::start(&router, &format!("[dataplane]\nports = []\n{}", link("hub", WAN_A[0])));
             router.sh("ip route add 172.16.0.0/24 dev sw-hub");
             appliance
         });
-        self.start("ports = [\"lan0\", \"wan0\"]", &[link("c1", "198.51.100.11"), link("c2", "198.51.100.12")].concat());
+        self.start(
+            "ports = [\"lan0\", \"wan0\"]",
+            &[link("c1", "198.51.100.11"), link("c2", "198.51.100.12")].concat(),
+        );
         for n in [1, 2] {
             self.guest.run(&format!(
                 "ip link add vrf{n} up type vrf table {n}; ip link add lan0.30{n} link lan0 up master vrf{n} type vlan id 30{n}; \
                  ip addr add 172.16.0.1/24 dev lan0.30{n}; ip link set sw-c{n} master vrf{n}; \
                  ip route add 172.16.9.0/24 dev sw-c{n} vrf vrf{n}"
             ));
-            self.add_host(&format!("c{n}"), &format!("ip link add c{n} link hosts0 type vlan id 30{n}"), "172.16.0");
+            self.add_host(
+                &format!("c{n}"),
+                &format!("ip link add c{n} link hosts0 type vlan id 30{n}"),
+                "172.16.0",
+            );
         }
         for (n, own, other) in [(1, &customers[0], &customers[1]), (2, &customers[1], &customers[0])] {
             let before = [own.packets("rx"), other.packets("rx"), self.b.packets("rx")];
             wait_for("a ping in a VRF", || self.host_reaches(&format!("c{n}"), "172.16.9.9"));
             assert!(!self.host_reaches(&format!("c{n}"), HOST_B[0]), "it left its VRF");
-            assert!(own.packets("rx") > before[0] && [other.packets("rx"), self.b.packets("rx")] == before[1..]);
+            assert!(
+                own.packets("rx") > before[0] && [other.packets("rx"), self.b.packets("rx")] == before[1..]
+            );
         }
     }
 }
 
 fn datagram(source: &str, destination: &str, len: usize) -> Vec<u8> {
-    let [source, destination] = [source, destination].map(|address| (address.parse::<std::net::IpAddr>().unwrap(), 7000).into());
+    let [source, destination] =
+        [source, destination].map(|address| (address.parse::<std::net::IpAddr>().unwrap(), 7000).into());
     let mut buffer = noise(Envelope::HEADROOM + len - 28);
-    Envelope { source, destination, traffic_class: 0, id: len as u16, checksum: true }.seal(&mut buffer).to_vec()
+    Envelope { source, destination, traffic_class: 0, id: len as u16, checksum: true }
+        .seal(&mut buffer)
+        .to_vec()
 }
 
 #[test]

@@ -7,7 +7,8 @@ use crate::config::plain;
 /// The keys whose values are lists, which may be written with bare commas.
 const LISTS: [&str; 3] = ["prefixes", "gateways", "rohc"];
 /// The keys whose text may look like a number, as in `mac=0x0001` or `hold=0`.
-const TEXTS: [&str; 8] = ["interface", "profile", "user", "group", "description", "mac", "hold", "context_delay"];
+const TEXTS: [&str; 8] =
+    ["interface", "profile", "user", "group", "description", "mac", "hold", "context_delay"];
 
 /// A `KEY=VALUE` of the command line. The value is TOML, but text needs no quotes. An empty one is null.
 #[derive(Clone, Debug, PartialEq)]

@@ -161,11 +161,15 @@ fn links_may_nest_but_not_share_a_prefix_or_a_peer() {
 
 #[test]
 fn routes_need_a_peer_or_an_interface_and_links_may_not_share_an_interface() {
-    let parse = |links: &str| Config::parse(&format!("[dataplane]\nports = []\n{links}")).map(drop).map_err(|it| it.to_string());
-    let line = |name: &str, keys: &str| format!("[links.{name}]\ntype = 'serial'\ndevice = '/dev/{name}'\n{keys}\n");
+    let parse = |links: &str| {
+        Config::parse(&format!("[dataplane]\nports = []\n{links}")).map(drop).map_err(|it| it.to_string())
+    };
+    let line =
+        |name: &str, keys: &str| format!("[links.{name}]\ntype = 'serial'\ndevice = '/dev/{name}'\n{keys}\n");
     assert_eq!(parse(&line("a", "interface = 'sw0'")), Ok(()));
     assert!(parse(&line("a", "routes = 'kernel'")).unwrap_err().contains("give the link an `interface`"));
-    let error = parse(&[line("a", "interface = 'sw0'"), line("b", "interface = 'sw0'")].concat()).unwrap_err();
+    let error =
+        parse(&[line("a", "interface = 'sw0'"), line("b", "interface = 'sw0'")].concat()).unwrap_err();
     assert!(error.contains("links.b.interface") && error.contains("a name of its own"), "{error}");
 }
 

@@ -40,6 +40,8 @@ pub(crate) struct Changes {
     pub(crate) touched: HashSet<u32>,
     needs_dump: bool,
     needs_objects: bool,
+    /// The interfaces whose sysctls must be read. `None` stands for all.
+    needs_sysctls: HashSet<Option<u32>>,
 }
 
 pub(crate) struct Mirror {
@@ -70,6 +72,14 @@ impl Mirror {
         let mut changes = Changes::default();
         for event in batch.events {
             self.apply(host, event, &mut changes)?;
+        }
+        if !changes.needs_sysctls.is_empty() {
+            let is_stale = |index| [None, Some(index)].iter().any(|it| changes.needs_sysctls.contains(it));
+            let interfaces = Arc::make_mut(&mut host.interfaces).iter_mut();
+            parse::read_sysctls(
+                interfaces.filter(|(index, _)| is_stale(**index)).map(|(_, it)| Arc::make_mut(it)),
+            );
+            changes.general = true;
         }
         self.before_dump.take_if(|_| !batch.is_partial);
         if changes.needs_dump {
@@ -119,13 +129,7 @@ impl Mirror {
                 changes.general |= std::mem::replace(&mut host.has_policy_rules, has_rules) != has_rules;
             }
             Event::Routing(..) => {}
-            Event::Sysctl(index) => {
-                let interfaces = Arc::make_mut(&mut host.interfaces).iter_mut();
-                for (_, interface) in interfaces.filter(|(it, _)| index.is_none_or(|index| **it == index)) {
-                    parse::read_sysctls(Arc::make_mut(interface));
-                }
-                changes.general = true;
-            }
+            Event::Sysctl(index) => _ = changes.needs_sysctls.insert(index),
             Event::NextHopObjectChanged => changes.needs_objects = true,
             Event::NextHopObjectDeleted(id) => {
                 self.purge(host, false, changes, |route| route.target == Target::Object(id));
@@ -171,11 +175,17 @@ impl Mirror {
         let index = message.header.index;
         changes.touched.insert(index);
         let old = host.interfaces.get(&index).cloned().unwrap_or_default();
-        let new = exists.then(|| Interface { addresses: old.addresses.clone(), ..parse::interface(message) });
+        let new = exists.then(|| Interface {
+            addresses: old.addresses.clone(),
+            has_strict_rp_filter: old.has_strict_rp_filter,
+            routes_need_carrier: old.routes_need_carrier,
+            ..parse::interface(message)
+        });
         if new.as_ref() == Some(&old) {
             return;
         }
         changes.general = true;
+        changes.needs_sysctls.insert(Some(index));
         let (is_up, has_carrier) = new.as_ref().map_or((false, false), |it| (it.is_up, it.has_carrier));
         let interfaces = Arc::make_mut(&mut host.interfaces);
         match new {
@@ -374,6 +384,7 @@ pub(crate) fn read_interfaces(netlink: &mut Netlink) -> io::Result<HashMap<u32, 
             Arc::make_mut(interface).addresses.extend(parse::address(&address));
         }
     }
+    parse::read_sysctls(interfaces.values_mut().map(Arc::make_mut));
     Ok(interfaces)
 }
 

@@ -20,7 +20,7 @@ use super::route_edits::ROUTER_ADVERTISEMENT;
 use super::{Address, Interface, Kind, Neighbour, NextHop, Route, Target, sysctl};
 use crate::port::VlanTag;
 
-/// An interface, without its addresses.
+/// An interface, without its addresses and sysctls.
 pub(super) fn interface(message: LinkMessage) -> Interface {
     let (flags, is_ethernet) = (message.header.flags, message.header.link_layer_type == LinkLayerType::Ether);
     let mut interface = Interface {
@@ -42,20 +42,23 @@ pub(super) fn interface(message: LinkMessage) -> Interface {
             _ => {}
         }
     }
-    read_sysctls(&mut interface);
     interface
 }
 
-pub(super) fn read_sysctls(interface: &mut Interface) {
-    let setting = |family: &str, key: &str| {
-        ["all", &interface.name]
-            .map(|name| sysctl(&format!("{family}/conf/{name}/{key}")))
-            .into_iter()
-            .max()?
-    };
-    interface.has_strict_rp_filter = setting("ipv4", "rp_filter") == Some(1);
-    interface.routes_need_carrier =
-        ["ipv4", "ipv6"].map(|family| setting(family, "ignore_routes_with_linkdown") == Some(1));
+/// Reads the sysctls of interfaces. Of an interface's own value and that of `all`, the higher counts.
+pub(super) fn read_sysctls<'a>(interfaces: impl Iterator<Item = &'a mut Interface>) {
+    const KEYS: [(&str, &str); 3] = [
+        ("ipv4", "rp_filter"),
+        ("ipv4", "ignore_routes_with_linkdown"),
+        ("ipv6", "ignore_routes_with_linkdown"),
+    ];
+    let read = |name: &str| KEYS.map(|(family, key)| sysctl(&format!("{family}/conf/{name}/{key}")));
+    let all = read("all");
+    for interface in interfaces {
+        let own = read(&interface.name);
+        let [is_strict, ipv4, ipv6] = std::array::from_fn(|key| own[key].max(all[key]) == Some(1));
+        (interface.has_strict_rp_filter, interface.routes_need_carrier) = (is_strict, [ipv4, ipv6]);
+    }
 }
 
 fn kind(attributes: &[LinkAttribute]) -> Kind {

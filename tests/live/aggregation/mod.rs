@@ -22,7 +22,9 @@ const FOLLOW_ROUTES: &str = "routes = \"kernel\"";
 
 /// A config with these `[dataplane]` keys, and one trunk called `far`.
 fn config(dataplane: &str, peer: &str, keys: &str) -> String {
-    format!("[dataplane]\n{dataplane}\n\n[links.far]\ntype = \"trunk\"\npeer = {peer:?}\n{WATCHFUL}\n{keys}\n")
+    format!(
+        "[dataplane]\n{dataplane}\n\n[links.far]\ntype = \"trunk\"\npeer = {peer:?}\n{WATCHFUL}\n{keys}\n"
+    )
 }
 
 /// Starts both routers, each with the other's site as its `prefixes`.

@@ -48,7 +48,12 @@ impl Guest {
 
     fn spawn(mut command: Command) -> Self {
         let (printed, printer) = std::io::pipe().unwrap();
-        let qemu = command.stdin(Stdio::piped()).stdout(printer.try_clone().unwrap()).stderr(printer).spawn().unwrap();
+        let qemu = command
+            .stdin(Stdio::piped())
+            .stdout(printer.try_clone().unwrap())
+            .stderr(printer)
+            .spawn()
+            .unwrap();
         let (lines, console) = mpsc::channel();
         thread::spawn(move || {
             let mut printed = BufReader::new(printed).split(b'\n').map_while(Result::ok);
@@ -126,7 +131,8 @@ fn qemu(namespace: &str, program: Option<&Path>, image: &Path, initramfs: &Path)
 /// `kernel` is `stable` or `backports`.
 fn image(kernel: &str) -> PathBuf {
     let mut recipe = DefaultHasher::new();
-    (include_str!("build-image"), include_str!("fetch-backports"), include_str!("init"), kernel).hash(&mut recipe);
+    (include_str!("build-image"), include_str!("fetch-backports"), include_str!("init"), kernel)
+        .hash(&mut recipe);
     let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
     let cache =
         cache.or_else(|| Some(env::home_dir()?.join(".cache"))).unwrap_or(env!("CARGO_TARGET_TMPDIR").into());

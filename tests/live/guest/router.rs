@@ -27,10 +27,22 @@ impl Guest {
             let program = Some(unpacked.join("bin/qemu-system-x86_64")).filter(|it| it.exists());
             let mut command = qemu(namespace, program.as_deref(), &image, &initramfs);
             if program.is_some() {
-                let libraries = format!("{0}/lib/x86_64-linux-gnu:{0}/../lib/x86_64-linux-gnu", unpacked.display());
+                let libraries =
+                    format!("{0}/lib/x86_64-linux-gnu:{0}/../lib/x86_64-linux-gnu", unpacked.display());
                 command.env("LD_LIBRARY_PATH", libraries).arg("-L").arg(unpacked.join("share/seabios"));
             }
-            command.args(["-machine", "q35", "-accel", accelerator, "-cpu", "max", "-smp", "1", "-m", "1024"]);
+            command.args([
+                "-machine",
+                "q35",
+                "-accel",
+                accelerator,
+                "-cpu",
+                "max",
+                "-smp",
+                "1",
+                "-m",
+                "1024",
+            ]);
             for (n, (device, tap, mac)) in (1..).zip(nics) {
                 let bus = if device.starts_with("e1000") { "pcie.0".into() } else { format!("port{n}") };
                 command.args(["-device", &format!("pcie-root-port,id=port{n},chassis={n}")]);
@@ -60,7 +72,8 @@ fn with_slimwire(image: &Path, folder: &Path) -> PathBuf {
         cp -L $(ldd "$1" | grep -o '/[^ ]*') root/lib/
         cp "$2/initramfs" initramfs; cd root; find . | "$2/busybox" cpio -o -H newc >> ../initramfs"#;
     let mut shell = Command::new("sh");
-    let built = shell.args(["-ec", script, "sh", CURRENT_BINARY]).arg(image).current_dir(folder).output().unwrap();
+    let built =
+        shell.args(["-ec", script, "sh", CURRENT_BINARY]).arg(image).current_dir(folder).output().unwrap();
     assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
     folder.join("initramfs")
 }
