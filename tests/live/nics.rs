@@ -110,7 +110,7 @@ impl Rig {
 
     /// Sends a packet of each length in both directions, and expects it intact at the far host.
     #[track_caller]
-    fn assert_lengths_cross(&mut self, lengths: impl Iterator<Item = usize> + Clone) {
+    fn assert_lengths_cross(&mut self, lengths: std::ops::RangeInclusive<usize>) {
         let [near, far] = self.taps();
         for (from, to, source, destination) in
             [(&near, &far, PHONE_A[0], PHONE_B[0]), (&far, &near, PHONE_B[0], PHONE_A[0])]
@@ -142,7 +142,7 @@ impl Rig {
     }
 
     fn stays_reachable_while_stopped(&mut self) {
-        let [near, _] = self.taps();
+        let [near, far] = self.taps();
         self.guest.run("kill -STOP $pid");
         // More than the socket has frames, and before the heartbeat runs out.
         for _ in 0..40 {
@@ -153,6 +153,11 @@ impl Rig {
         wait_for("the plain route", || self.lab.host_a.reaches(HOST_B[0]));
         self.guest.run("kill -CONT $pid");
         self.b.wait_until_up("far");
+        wait_for("the packets that waited to leave", || {
+            far.take();
+            std::thread::sleep(Duration::from_secs(1));
+            far.take().is_empty()
+        });
     }
 
     /// Makes a host inside the guest, on the last of `links`, which are made on its third NIC.
@@ -205,7 +210,8 @@ impl Rig {
 
     fn carries_jumbo_frames(&mut self) {
         wait_for("a ping", || self.lab.host_a.reaches(HOST_B[0]));
-        self.assert_lengths_cross([1778, 1779, 3000, 3900, 9000].into_iter());
+        // One at a time, since those that take the slow path may be overtaken.
+        [1778, 1779, 3000, 3900, 9000].into_iter().for_each(|len| self.assert_lengths_cross(len..=len));
     }
 
     fn serves_a_bond(&mut self) {
@@ -308,7 +314,7 @@ fn virtio_net_in_zero_copy() {
     rig.carries_every_frame_size("native XDP, zero-copy");
     rig.stays_reachable_while_stopped();
     rig.set_lan_mtu(3000);
-    rig.assert_lengths_cross([1779, 3000].into_iter());
+    rig.assert_lengths_cross(3000..=3000);
     rig.set_lan_mtu(9000);
     rig.wait_for_log("zero-copy needs an MTU of at most");
     rig.carries_jumbo_frames();

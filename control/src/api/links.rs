@@ -54,7 +54,7 @@ pub(super) async fn get(shared: Shared, name: Named) -> Result<Response, Problem
 /// Create or replace a link
 ///
 /// Other links run on undisturbed.
-#[utoipa::path(put, path = "/api/v1/links/{name}", operation_id = "putLink", request_body = TypedLink,
+#[utoipa::path(put, path = "/api/v1/links/{name}", operation_id = "putLink", request_body = ref("#/components/schemas/LinkPut"),
     responses(
         (status = 200, description = "Replaced and saved", body = TypedLink),
         (status = 201, description = "Created and saved", body = TypedLink)))]

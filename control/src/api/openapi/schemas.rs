@@ -13,16 +13,18 @@ pub(super) fn complete(schemas: &mut Value) {
     complete_table(&mut schemas["Profile"], "ProfileStatus");
 
     let mut choices = schemas["Link"]["oneOf"].take();
-    let mut patches = Vec::new();
+    let (mut puts, mut patches) = (Vec::new(), Vec::new());
     for choice in choices.as_array_mut().into_iter().flatten() {
         // utoipa sets `type` beside a table that forbids unknown fields, which nothing could satisfy.
         let (table, tag) = (choice["allOf"][0].take(), choice["allOf"][1]["properties"]["type"].take());
         let name = table["$ref"].as_str().and_then(|path| path.rsplit('/').next()).unwrap_or_default();
         complete_link(&mut schemas[name], tag);
+        puts.push(put_of(&schemas[name]));
         patches.push(patch_of(&schemas[name]));
         *choice = table;
     }
     schemas["Link"]["oneOf"] = choices;
+    schemas["LinkPut"] = json!({ "oneOf": puts });
     schemas["LinkPatch"] = json!({ "anyOf": patches, "examples": [{ "rate": "2Mbit" }] });
 }
 
@@ -52,11 +54,7 @@ fn complete_link(schema: &mut Value, tag: Value) {
     for (_, map) in entries(fields).filter(|(_, field)| field.get("propertyNames").is_some()) {
         map["propertyNames"] = json!({ "pattern": "^[0-9]{1,2}$" });
     }
-    if let Some(required) = schema["required"].as_array_mut() {
-        // `routes` or `interface` can take its place.
-        required.retain(|key| key != "prefixes");
-        required.push("type".into());
-    }
+    schema["required"].as_array_mut().into_iter().for_each(|required| required.push("type".into()));
     complete_table(schema, "LinkStatus");
 }
 
@@ -70,9 +68,20 @@ fn complete_table(schema: &mut Value, status: &str) {
     }
 }
 
+/// An answer always has `prefixes`. In a request, `routes` or `interface` can take its place.
+fn put_of(table: &Value) -> Value {
+    let mut table = table.clone();
+    table["required"]
+        .as_array_mut()
+        .into_iter()
+        .for_each(|required| required.retain(|key| key != "prefixes"));
+    allow_null(&mut table["properties"]["prefixes"]);
+    table
+}
+
 /// In a merge patch nothing is required, and null also removes an entry of a map.
 fn patch_of(table: &Value) -> Value {
-    let mut fields = table["properties"].clone();
+    let mut fields = put_of(table)["properties"].take();
     entries(&mut fields).filter_map(|(_, field)| field.get_mut("additionalProperties")).for_each(allow_null);
     json!({ "type": "object", "properties": fields, "additionalProperties": false })
 }
