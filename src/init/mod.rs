@@ -82,7 +82,8 @@ pub(crate) fn init(args: &Args) -> Result<()> {
     if args.encrypt || args.peer_key.is_some() {
         return exchange_keys(args, &own);
     }
-    let bypass = prefixes.iter().all(|prefix| udp::source_for(prefix.hosts().next().unwrap_or(prefix.addr())).is_ok());
+    let bypass =
+        prefixes.iter().all(|prefix| udp::source_for(prefix.hosts().next().unwrap_or(prefix.addr())).is_ok());
     let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: None, prefixes, bypass };
     let far = End { name: "far", peer: own.address, local: Some(*peer), prefixes: &own.prefixes, ..near };
     let (near_text, far_text) = (near.config()?, far.config()?);
@@ -108,7 +109,15 @@ fn exchange_keys(args: &Args, own: &OwnSide) -> Result<()> {
             *peer_key != Some(our_key),
             "--peer-key is this host's own key; run this command at the far end"
         );
-        let near = End { ports: &own.ports, name, peer: *peer, local: *local, peer_key: *peer_key, prefixes, bypass: false };
+        let near = End {
+            ports: &own.ports,
+            name,
+            peer: *peer,
+            local: *local,
+            peer_key: *peer_key,
+            prefixes,
+            bypass: false,
+        };
         save(config, &near.config()?, args.force)?;
         eprintln!("Wrote {}, with the ports {}.", config.display(), own.ports.join(", "));
         eprintln!("Unless the far end has its config already, run this there:\n");

@@ -158,6 +158,10 @@ impl Rig {
             std::thread::sleep(Duration::from_secs(1));
             far.take().is_empty()
         });
+        wait_for("the trunk", || {
+            let before = self.b.packets("rx");
+            self.lab.host_a.reaches(HOST_B[0]) && self.b.packets("rx") > before
+        });
     }
 
     /// Makes a host inside the guest, on the last of `links`, which are made on its third NIC.
@@ -206,6 +210,10 @@ impl Rig {
             namespace.sh(&format!("ip link set {link} mtu {mtu}"));
         }
         self.guest.run(&format!("ip link set lan0 mtu {mtu}"));
+        // If slimwire runs, the kernel fragments for its slow path until that has followed.
+        self.guest.wait_until(&format!(
+            "[ $(cat /sys/class/net/slimwire0/mtu 2> /dev/null || echo {mtu}) -ge {mtu} ]"
+        ));
     }
 
     fn carries_jumbo_frames(&mut self) {
