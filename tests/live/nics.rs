@@ -271,7 +271,7 @@ impl Rig {
             self.guest.run(&format!(
                 "ip link add vrf{n} up type vrf table {n}; ip link add lan0.30{n} link lan0 up master vrf{n} type vlan id 30{n}; \
                  ip addr add 172.16.0.1/24 dev lan0.30{n}; ip link set sw-c{n} master vrf{n}; \
-                 ip route add 172.16.9.0/24 dev sw-c{n} vrf vrf{n}"
+                 ip route add 172.16.9.0/24 dev sw-c{n} vrf vrf{n}; ip route add unreachable default vrf vrf{n}"
             ));
             self.add_host(
                 &format!("c{n}"),
