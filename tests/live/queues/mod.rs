@@ -1,5 +1,6 @@
 //! A full link, with real Linux TCP through a modem emulator. Whatever depends on timing is in `benchmark`.
 
+mod bad_paths;
 mod benchmark;
 mod load;
 mod modem;

@@ -1,18 +1,31 @@
 //! A modem emulator in place of a lab's bridge: a rate, a drop-tail buffer and a delay, in each direction.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use nix::sys::socket::{LinkAddr, MsgFlags, recvfrom, send, setsockopt, sockopt};
 use nix::sys::time::TimeVal;
+use slimwire_traffic::capture::ETHERNET_HEADER_LEN;
 
 use crate::lab::{Lab, Tap};
 
 /// The buffer holds this much at the modem's first rate, and keeps its size in bytes if the rate changes.
 const BUFFER: Duration = Duration::from_millis(500);
+
+/// What the line does to frames besides.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Impairments {
+    /// Each frame is delayed by up to this much more, and so may be overtaken.
+    pub jitter: Duration,
+    pub loss: f64,
+    /// Longer packets vanish.
+    pub mtu: Option<usize>,
+}
 
 /// It stops when dropped.
 pub(super) struct Modem(Arc<State>);
@@ -21,6 +34,7 @@ struct State {
     bits_per_second: AtomicU64,
     buffer_bits: f64,
     delay: Duration,
+    impairments: Mutex<Impairments>,
     /// The Ethernet bytes that have entered the line from site A.
     bytes_from_a: AtomicU64,
     is_stopped: AtomicBool,
@@ -33,6 +47,7 @@ impl Modem {
             bits_per_second: bits_per_second.into(),
             buffer_bits: bits_per_second as f64 * BUFFER.as_secs_f64(),
             delay: round_trip / 2,
+            impairments: Mutex::default(),
             bytes_from_a: AtomicU64::new(0),
             is_stopped: AtomicBool::new(false),
         });
@@ -41,15 +56,13 @@ impl Modem {
             let (line, arrivals) = mpsc::channel();
             let state = state.clone();
             thread::spawn(move || state.admit(&from, &line, is_from_a));
-            thread::spawn(move || {
-                for (due, frame) in arrivals {
-                    thread::sleep(Instant::saturating_duration_since(&due, Instant::now()));
-                    // It fails once the test has deleted the cable.
-                    let _ = send(to.as_raw_fd(), Vec::as_slice(&frame), MsgFlags::empty());
-                }
-            });
+            thread::spawn(move || deliver(&arrivals, &to));
         }
         Self(state)
+    }
+
+    pub(super) fn impair(&self, impairments: Impairments) {
+        *self.0.impairments.lock().unwrap() = impairments;
     }
 
     pub(super) fn set_rate(&self, bits_per_second: u64) {
@@ -66,6 +79,7 @@ impl State {
     fn admit(&self, socket: &OwnedFd, line: &mpsc::Sender<(Instant, Vec<u8>)>, is_from_a: bool) {
         setsockopt(socket, sockopt::ReceiveTimeout, &TimeVal::new(0, 200_000)).unwrap();
         let (mut frame, mut busy_until) = ([0; 2048], Instant::now());
+        let mut random = fastrand::Rng::with_seed(is_from_a.into());
         while !self.is_stopped.load(Relaxed) {
             let Ok((len, Some(from))) = recvfrom::<LinkAddr>(socket.as_raw_fd(), &mut frame) else {
                 continue;
@@ -75,7 +89,33 @@ impl State {
             if from.pkttype() != nix::libc::PACKET_OUTGOING && queued_bits <= self.buffer_bits {
                 busy_until = busy_until.max(now) + Duration::from_secs_f64(8.0 * len as f64 / rate);
                 self.bytes_from_a.fetch_add(if is_from_a { len as u64 } else { 0 }, Relaxed);
-                line.send((busy_until + self.delay, frame[..len].to_vec())).unwrap();
+                let Impairments { jitter, loss, mtu } = *self.impairments.lock().unwrap();
+                if random.f64() >= loss && mtu.is_none_or(|mtu| len <= ETHERNET_HEADER_LEN + mtu) {
+                    line.send((
+                        busy_until + self.delay + jitter.mul_f64(random.f64()),
+                        frame[..len].to_vec(),
+                    ))
+                    .unwrap();
+                }
+            }
+        }
+    }
+}
+
+/// Sends each frame at its time.
+fn deliver(arrivals: &mpsc::Receiver<(Instant, Vec<u8>)>, socket: &OwnedFd) {
+    let mut waiting: BinaryHeap<Reverse<(Instant, Vec<u8>)>> = BinaryHeap::new();
+    loop {
+        let wait =
+            waiting.peek().map_or(BUFFER, |Reverse((due, _))| due.saturating_duration_since(Instant::now()));
+        match arrivals.recv_timeout(wait) {
+            Ok(arrival) => waiting.push(Reverse(arrival)),
+            Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            // It fails once the test has deleted the cable.
+            Err(_) => {
+                _ = waiting
+                    .pop()
+                    .map(|Reverse((_, frame))| send(socket.as_raw_fd(), &frame, MsgFlags::empty()))
             }
         }
     }
