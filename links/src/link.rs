@@ -1,5 +1,6 @@
 //! The traits through which a worker runs a link.
 
+use std::any::Any;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::Waker;
@@ -9,15 +10,13 @@ use ipnet::IpNet;
 use slimwire_codecs::packet::{Ip, protocol};
 use slimwire_codecs::{ContextInfo, Time};
 
-use crate::radio::{Radio, RadioLane};
-use crate::scheduler::Shaped;
 use crate::{Class, Codec, Counters, Direction, Egress, Profile};
 
 /// About as many ROHC contexts as a core's own cache holds. Beyond that, fetching them ahead repays a second pass.
 pub const CACHED_CONTEXTS: usize = 4096;
 
 /// One far end and how packets are carried there: the part that all workers share.
-pub trait Link: Send + Sync + 'static {
+pub trait Link: Any + Send + Sync + 'static {
     /// The link's `type` in the config.
     fn kind(&self) -> &'static str;
 
@@ -27,14 +26,14 @@ pub trait Link: Send + Sync + 'static {
         None
     }
 
-    /// The trunk, if the link has a key. Its traffic must then never take another way.
-    fn as_keyed(&self) -> Option<&crate::trunk::protection::KeyedTrunk> {
-        None
-    }
-
     /// The packets that come from the far end.
     fn claims(&self) -> Vec<IngressMatch> {
         Vec::new()
+    }
+
+    /// The link that this one wraps, if it only adds to another.
+    fn inner(&self) -> Option<&dyn Link> {
+        None
     }
 
     /// How many lanes it has, from 1 to 256.
@@ -86,20 +85,18 @@ pub trait Link: Send + Sync + 'static {
     fn can_reconfigure(&self, new: &dyn Link) -> bool {
         self.identity().is_some_and(|identity| Some(identity) == new.identity())
     }
+}
 
-    /// The link itself, if it is the scheduler's wrapper around another.
-    fn as_shaped(&self) -> Option<&Shaped> {
-        None
-    }
-
-    /// The link itself, if it is a radio link.
-    fn as_radio(&self) -> Option<&Radio> {
-        None
+impl dyn Link {
+    /// This link or one that it wraps, if either has this type. Each type's module builds its accessor on this, so that
+    /// the trait need not know the types.
+    pub(crate) fn find<T: Link>(&self) -> Option<&T> {
+        (self as &dyn Any).downcast_ref().or_else(|| self.inner()?.find())
     }
 }
 
 /// An independent compression channel, owned by one worker. No method may block or allocate in steady state.
-pub trait Lane: Send + 'static {
+pub trait Lane: Any + Send + 'static {
     /// Carries a plain IP packet to the far end. Its TTL has already fallen.
     fn send(&mut self, now: Time, packet: &[u8], out: &mut dyn Output);
 
@@ -153,11 +150,6 @@ pub trait Lane: Send + 'static {
 
     /// Forgets every context that traffic can rebuild.
     fn flush_contexts(&mut self) {}
-
-    /// The lane itself, if it is a radio link's: for its nodes, radios and DODAG.
-    fn as_radio(&mut self) -> Option<&mut RadioLane> {
-        None
-    }
 }
 
 /// Where a lane's work goes.

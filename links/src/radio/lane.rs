@@ -224,7 +224,7 @@ impl Lane for RadioLane {
     }
 
     fn reconfigure(&mut self, now: Time, new: &dyn Link, out: &mut dyn Output) {
-        let Some(new) = new.as_radio() else { return };
+        let Some(new) = new.find::<super::Radio>() else { return };
         self.wake(now, out);
         let router = &mut self.router;
         router.radios.reconfigure(&mut Call { now, out }, &router.network.settings, &new.settings);
@@ -249,9 +249,5 @@ impl Lane for RadioLane {
         let in_use = self.router.network.advertised.in_use();
         let wanted = in_use.filter(|(id, _)| table == CONTEXT_TABLE && u32::from(id.get()) >= from);
         wanted.take(limit).map(|(id, context)| self.router.usage.describe(id, context)).collect()
-    }
-
-    fn as_radio(&mut self) -> Option<&mut Self> {
-        Some(self)
     }
 }

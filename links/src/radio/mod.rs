@@ -85,6 +85,13 @@ impl Radio {
     }
 }
 
+impl dyn Lane {
+    /// This lane, if it is a radio link's.
+    pub fn as_radio(&mut self) -> Option<&mut RadioLane> {
+        (self as &mut dyn std::any::Any).downcast_mut()
+    }
+}
+
 impl Link for Radio {
     fn kind(&self) -> &'static str {
         "radio"
@@ -107,10 +114,6 @@ impl Link for Radio {
             (*pan, *mac, radios.clone(), key_file.clone())
         };
         // The version is reserved now, since a worker must not wait for a disk.
-        new.as_radio().filter(|new| fixed(new) == fixed(self)).map(Self::abro_version).is_some()
-    }
-
-    fn as_radio(&self) -> Option<&Self> {
-        Some(self)
+        new.find::<Self>().filter(|new| fixed(new) == fixed(self)).map(Self::abro_version).is_some()
     }
 }

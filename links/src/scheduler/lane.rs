@@ -14,7 +14,6 @@ use super::Queue;
 use super::meter::{HeldFrames, Meter};
 use super::pacer::Pacer;
 use super::shaped::{Shaped, Shaping, Shared};
-use crate::radio::RadioLane;
 use crate::rate_limit::{Backlog, FULL_PACKET, NO_BACKLOG};
 use crate::{Class, Direction, DropReason, Gauge, Lane, Link, Output, PathError, Table};
 
@@ -320,10 +319,6 @@ impl Lane for ShapedLane {
 
     fn path_error(&mut self, now: Time, error: PathError, out: &mut dyn Output) {
         self.with_inner(now, out, |inner, out| inner.path_error(now, error, out));
-    }
-
-    fn as_radio(&mut self) -> Option<&mut RadioLane> {
-        self.inner.as_radio()
     }
 
     fn pending_len(&self) -> usize {

@@ -9,7 +9,6 @@ use slimwire_codecs::packet::Ip;
 use super::Classifier;
 use super::adaptive::Controller;
 use super::lane::ShapedLane;
-use crate::radio::Radio;
 use crate::rate_limit::{Account, DEFAULT_PRIORITY_SHARE, RateLimit, lock};
 use crate::{Class, ClassRule, IngressMatch, Lane, Link, Profile, Setup};
 
@@ -100,19 +99,15 @@ impl Shaped {
 
     /// The parts of a link, if it is one of these.
     pub(super) fn parts_of(link: &dyn Link) -> Option<(&dyn Link, &Shaping)> {
-        link.as_shaped().map(|shaped| (shaped.inner.as_ref(), &shaped.shaping))
+        link.find::<Self>().map(|shaped| (shaped.inner.as_ref(), &shaped.shaping))
     }
 }
 
 // A wrapper that inherited a default method would silently hide the inner link's.
 #[deny(clippy::missing_trait_methods)]
 impl Link for Shaped {
-    fn as_shaped(&self) -> Option<&Self> {
-        Some(self)
-    }
-
-    fn as_radio(&self) -> Option<&Radio> {
-        self.inner.as_radio()
+    fn inner(&self) -> Option<&dyn Link> {
+        Some(self.inner.as_ref())
     }
 
     fn kind(&self) -> &'static str {
@@ -121,10 +116,6 @@ impl Link for Shaped {
 
     fn peer(&self) -> Option<IpAddr> {
         self.inner.peer()
-    }
-
-    fn as_keyed(&self) -> Option<&crate::trunk::protection::KeyedTrunk> {
-        self.inner.as_keyed()
     }
 
     fn claims(&self) -> Vec<IngressMatch> {

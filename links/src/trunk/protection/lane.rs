@@ -219,10 +219,6 @@ impl Lane for KeyedLane {
     /// ICMP errors are not authenticated, and the trunk's own probes and polls find the same faults.
     fn path_error(&mut self, _now: Time, _error: PathError, _out: &mut dyn Output) {}
 
-    fn as_radio(&mut self) -> Option<&mut crate::radio::RadioLane> {
-        None
-    }
-
     fn reconfigure(&mut self, now: Time, new: &dyn Link, out: &mut dyn Output) {
         self.call(now, out, |inner, out| inner.reconfigure(now, new, out));
     }

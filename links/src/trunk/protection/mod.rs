@@ -128,13 +128,16 @@ impl KeyedTrunk {
     }
 }
 
+impl dyn Link {
+    /// This link, if it is a trunk with a key.
+    pub fn as_keyed(&self) -> Option<&KeyedTrunk> {
+        self.find()
+    }
+}
+
 impl Link for KeyedTrunk {
     fn kind(&self) -> &'static str {
         self.inner.kind()
-    }
-
-    fn as_keyed(&self) -> Option<&KeyedTrunk> {
-        Some(self)
     }
 
     /// All the keyed links on a port make the same claims, and [`Identity::admit`] chooses among them.
