@@ -18,6 +18,7 @@ use crate::udp;
 
 /// The commented config that the package installs.
 const TEMPLATE: &str = include_str!("../../deploy/slimwire.toml");
+const TEMPLATE_HISTORY: &str = "# history = \"64kB\"";
 const TEMPLATE_PORTS: &str = r#"["lan0", "wan0"]"#;
 /// From here on the template only shows what a link looks like.
 const TEMPLATE_LINK: &str = "# Each far end";
@@ -177,6 +178,9 @@ impl End<'_> {
         let Self { ports, name, peer, local, peer_key, prefixes, bypass } = self;
         let head =
             TEMPLATE.split(TEMPLATE_LINK).next().unwrap_or(TEMPLATE).replace(TEMPLATE_PORTS, &list(ports));
+        // Without a key the frames can be read anyway, so their lengths give nothing more away.
+        let head =
+            if peer_key.is_none() { head.replace(TEMPLATE_HISTORY, &TEMPLATE_HISTORY[2..]) } else { head };
         let is_bare_key = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         let name = if is_bare_key && !name.is_empty() { name.to_string() } else { json!(name).to_string() };
         let local = local.map(|local| format!("local = \"{local}\"\n")).unwrap_or_default();
