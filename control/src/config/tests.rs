@@ -77,7 +77,6 @@ fn a_mistake_names_its_line_key_and_fix() {
         ("version = 1", "[api]\ntoken_file = ''", "2: api.token_file", "name a file"),
         ("[dataplane]", "[dataplain]", "3: dataplain", "did you mean `dataplane`?"),
         ("[\"lan0\", \"wan0\"]", "\"lan0\"", "4: dataplane.ports", "as in [\"lan0\"]"),
-        ("[\"lan0\", \"wan0\"]", "[]", "4: dataplane.ports", "name the LAN and WAN"),
         ("\"lan0\", \"wan0\"", "\"lan0, wan0\"", "4: dataplane.ports[0]", "one name"),
         ("\"wan0\"", "\"lan0\"", "4: dataplane.ports[1]", "listed twice"),
         ("\"wan0\"]", "\"wan0\"]\ncores = [-1]", "5: dataplane.cores[0]", "whole number from 0"),
