@@ -108,7 +108,9 @@ pub fn run(input: &[u8]) -> usize {
     for Record { action, gap, body } in records {
         let packet = corrected(body);
         match action % 8 {
-            NODE_PACKET => rig.mesh.transmit(usize::from(bit(action, 3)), &packet[..packet.len().min(2000)]),
+            NODE_PACKET if Ipv6::new(&packet).is_some() => {
+                rig.mesh.transmit(usize::from(bit(action, 3)), &packet[..packet.len().min(2000)]);
+            }
             LAN_PACKET if Ipv6::new(&packet).is_some() => rig.root.send(now, &packet),
             MESSAGE => rig.firmware.send(body),
             FRAME => rig.firmware.hear(&[&body[..body.len().min(200)], &[0; FCS_LEN]].concat()),
