@@ -74,7 +74,9 @@ impl Default for Profile {
 impl Profile {
     /// The policy for a keyed trunk.
     pub(crate) fn keyed_policy(&self) -> link::Profile {
-        link::Profile { ipcomp: self.ipcomp && self.is_ipcomp_written, ..self.policy() }
+        // `init` writes `history`, so that alone does not show that the operator accepts the risk.
+        let (ipcomp, policy) = (self.ipcomp && self.is_ipcomp_written, self.policy());
+        link::Profile { ipcomp, history: if ipcomp { policy.history } else { 0 }, ..policy }
     }
 
     pub(crate) fn policy(&self) -> link::Profile {

@@ -62,9 +62,10 @@ impl Route {
         Self { protocol, ..self }
     }
 
-    /// Whether the operator added it, rather than a routing protocol, DHCP or a router advertisement.
+    /// Whether the operator added it, with `proto static`. The default of `ip route add` proves nothing, since DHCP
+    /// clients' scripts use that command too.
     pub(crate) fn is_static(&self) -> bool {
-        matches!(self.protocol, libc::RTPROT_BOOT | libc::RTPROT_STATIC)
+        self.protocol == libc::RTPROT_STATIC
     }
 }
 

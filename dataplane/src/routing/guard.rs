@@ -109,6 +109,7 @@ mod tests {
             ("10.2.0.0/16", 1, Some(peer), DHCP),
             ("10.3.0.0/16", 2, Some(peer), 4),
             ("10.4.0.0/16", 2, Some(peer), DHCP),
+            ("10.6.0.0/16", 2, Some(peer), libc::RTPROT_BOOT),
         ] {
             let route = Route::to(Target::Via(vec![NextHop::new(interface, gateway)])).by(protocol);
             host.main.set(net(prefix), Some(vec![route].into()));
@@ -129,6 +130,7 @@ mod tests {
             ([10, 3, 0, 1], false),
             ([10, 4, 0, 1], true),
             ([10, 5, 0, 1], false),
+            ([10, 6, 0, 1], true),
             ([10, 255, 0, 1], true),
             ([11, 0, 0, 1], false),
         ] {

@@ -157,32 +157,29 @@ impl Encoder {
         [written, at]: [usize; 2],
     ) -> Option<(Source, usize)> {
         let (key, window) = (input[at..].first_chunk::<KEY_LEN>()?, self.window.range());
-        let (mut from, mut longest) = (0, KEY_LEN - 1);
+        let (mut best, mut longest) = (None, KEY_LEN - 1);
         for low_bits in self.index[hash(key, owner)] {
-            let position = window.end.wrapping_sub((window.end as u32).wrapping_sub(low_bits) as usize);
-            if window.contains(&position)
-                && let len = common_prefix(self.window.from(position), &input[at..])
+            let from = window.end.wrapping_sub((window.end as u32).wrapping_sub(low_bits) as usize);
+            // A candidate is measured within its own packet only. Otherwise the choice would depend on the next
+            // packet in the window, which may be another owner's.
+            if window.contains(&from)
+                && self.window.from(from).starts_with(key)
+                && let Some(&entry) =
+                    self.entries.get(self.entries.partition_point(|entry| entry.end <= from))
+                && entry.is_acknowledged
+                && entry.owner == owner
+                && (window.start <= entry.block && entry.start <= from)
+                && frame.wrapping_sub(entry.frame) as usize <= MAX_VARINT >> 1
+                && let len = self.common_len(from, entry, &input[at..])
                 && len > longest
             {
-                (from, longest) = (position, len);
+                (best, longest) = (Some((entry, from)), len);
             }
         }
-        if longest < KEY_LEN {
-            return None;
-        }
-        let entry = *self.entries.get(self.entries.partition_point(|entry| entry.end <= from))?;
-        let is_near = frame.wrapping_sub(entry.frame) as usize <= MAX_VARINT >> 1;
-        if !(entry.is_acknowledged
-            && entry.owner == owner
-            && is_near
-            && window.start <= entry.block
-            && entry.start <= from)
-        {
-            return None;
-        }
+        let (entry, from) = best?;
         let before = self.window.from(entry.start)[..from - entry.start].iter().rev();
         let back = before.zip(input[written..at].iter().rev()).take_while(|(held, new)| held == new).count();
-        Some((Source { entry, from: from - back, len: back + longest.min(entry.end - from) }, at - back))
+        Some((Source { entry, from: from - back, len: back + longest }, at - back))
     }
 
     #[inline]

@@ -63,6 +63,22 @@ fn a_packet_refers_only_to_acknowledged_packets_of_its_owner() {
 }
 
 #[test]
+fn another_owners_packet_has_no_effect_on_the_encoding() {
+    let encode_beside = |secret: &[u8]| {
+        let mut encoder = Encoder::new(MAX_HISTORY).unwrap();
+        for (frame, (owner, packet)) in
+            (0..).zip([(1, &b"0123456789"[..]), (2, secret), (1, b"0123456789se")])
+        {
+            encoder.add(frame, owner, packet);
+        }
+        encoder.acknowledge(&[0, 2, 2], 3);
+        encoder.encode(3, 1, b"0123456789secret").to_vec()
+    };
+    assert_eq!(encode_beside(b"secret"), encode_beside(b"public"));
+    assert!(encode_beside(b"secret").len() < 10);
+}
+
+#[test]
 fn a_bad_reference_or_too_much_output_is_an_error() {
     let (mut decoder, mut out) = (Decoder::default(), Vec::new());
     decoder.begin_frame(0, false);

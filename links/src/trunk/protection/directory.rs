@@ -27,7 +27,8 @@ struct Maps {
 struct Entry {
     channel: Weak<Channel>,
     index: u32,
-    source: Option<Source>,
+    /// The newest, and the one before. A frame that was raced from another address must not hide the real source.
+    sources: [Option<Source>; 2],
 }
 
 impl Directory {
@@ -45,7 +46,7 @@ impl Directory {
         };
         channel.index.store(index, Relaxed);
         maps.by_index.insert(index, key);
-        maps.by_key.insert(key, Entry { channel: Arc::downgrade(channel), index, source: None });
+        maps.by_key.insert(key, Entry { channel: Arc::downgrade(channel), index, sources: [None; 2] });
     }
 
     pub(super) fn remove(&self, channel: &Channel) {
@@ -62,8 +63,10 @@ impl Directory {
             return;
         }
         let mut maps = self.write();
-        if let Some(old) = maps.entry_of(channel).map(|entry| entry.source.replace(source)) {
-            maps.forget_source(key, old);
+        if let Some(entry) = maps.entry_of(channel) {
+            let [newest, oldest] = entry.sources;
+            entry.sources = [Some(source), newest];
+            maps.forget_source(key, oldest.filter(|_| oldest != newest));
             maps.by_source.insert(source, key);
         }
     }
@@ -99,9 +102,9 @@ impl Maps {
     }
 
     fn remove(&mut self, key: PublicKey) {
-        if let Some(Entry { index, source, .. }) = self.by_key.remove(&key) {
+        if let Some(Entry { index, sources, .. }) = self.by_key.remove(&key) {
             self.by_index.remove(&index);
-            self.forget_source(key, source);
+            sources.into_iter().for_each(|source| self.forget_source(key, source));
         }
     }
 
