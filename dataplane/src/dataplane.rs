@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use slimwire_codecs::Time;
@@ -18,6 +18,7 @@ use crate::routing::RunningLink;
 use crate::slow_path::Listeners;
 use crate::stall::StallDetector;
 use crate::tap::{Capture, TapSettings};
+use crate::threads::spawn;
 use crate::worker::{LaneId, Shared, Worker};
 use crate::{
     Application, Codec, Context, ContextId, Direction, Error, Finding, LinkSpec, LinkStatus, Settings, Status,
@@ -309,13 +310,10 @@ fn new_shared(
     Ok(Arc::new(shared))
 }
 
-pub(crate) fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
-    thread::Builder::new().name(name).spawn(work).map_err(Error::from_os("start a thread", &[]))
-}
-
 #[cfg(test)]
 mod tests {
     use std::sync::Barrier;
+    use std::thread;
 
     use super::*;
     use slimwire_links::rohc::Rohc;

@@ -9,7 +9,7 @@ use crossbeam::sync::{Parker, Unparker};
 use slimwire_links::trunk::protection::{Identity, Runtime, SecretKey};
 
 use crate::Error;
-use crate::dataplane::spawn;
+use crate::threads::spawn;
 use crate::worker::Shared;
 
 /// So that one slow name server does not hold up every link.

@@ -21,6 +21,7 @@ mod stall;
 mod status;
 mod stepped;
 mod tap;
+mod threads;
 mod worker;
 
 pub use application::Application;

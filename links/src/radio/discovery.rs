@@ -6,9 +6,10 @@ use slimwire_codecs::lowpan::mac::Address;
 use slimwire_codecs::packet::Ipv6;
 
 use super::builder::IcmpBuilder;
+use super::call::Call;
 use super::directory::Binding;
 use super::nd::{ALL_NODES, Icmp, Registration, flag, kind, option, status};
-use super::router::{Call, Router};
+use super::router::Router;
 use super::table::Lease;
 use crate::{DropReason, Event};
 

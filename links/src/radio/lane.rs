@@ -9,11 +9,12 @@ use slimwire_codecs::{ContextInfo, Time};
 
 use super::Radio;
 use super::advertised::Phase;
-use super::listing::{NetworkInfo, NodeInfo};
+use super::call::Call;
+use super::info::{NetworkInfo, NodeInfo};
 use super::nd::ALL_NODES;
 use super::persistence::Persistence;
 use super::radios::{Encoder, RadioId, Report};
-use super::router::{Call, Router};
+use super::router::Router;
 use super::rpl::{Dodag, Identity};
 use crate::{Codec, Direction, Gauge, Lane, Link, Output, Setup, Table};
 
@@ -42,7 +43,7 @@ impl RadioLane {
     pub(super) fn new(radio: &Radio, setup: Setup) -> Self {
         let store = radio.storage.as_ref().map(|storage| storage.open(&setup));
         Self {
-            router: Router::new(radio, &setup),
+            router: Router::new(&radio.settings, radio.abro_version(), radio.driver.as_deref(), &setup),
             persistence: Persistence::new(setup.name.clone(), store, setup.seed),
             seed: setup.seed,
             reports: Vec::new(),

@@ -16,19 +16,23 @@
 
 mod advertised;
 mod builder;
+mod call;
 mod directory;
 mod discovery;
 mod frame;
 mod inbound;
+mod info;
 mod lane;
 mod listing;
 mod nd;
 mod network;
 mod nodes;
 mod outbound;
+mod packet;
 mod persistence;
 mod radios;
 mod receive;
+mod resolution;
 mod resolver;
 mod router;
 mod rpl;
@@ -45,10 +49,10 @@ mod usage;
 use std::sync::{Arc, OnceLock};
 
 pub use self::frame::FrameBytes;
+pub use self::info::{AddressInfo, DodagInfo, NetworkInfo, NodeInfo, RadioInfo, RadioState};
 pub use self::lane::RadioLane;
-pub use self::listing::{AddressInfo, DodagInfo, NetworkInfo, NodeInfo, RadioInfo, RadioState, SecurityInfo};
 pub use self::saved::Saved;
-pub use self::security::{Authenticated, KeyFileError, Keys, Level, is_secured};
+pub use self::security::{Authenticated, KeyFileError, Keys, Level, SecurityInfo, is_secured};
 pub use self::settings::{
     Attachment, MAX_PREFIXES, MAX_RADIOS, MIN_RPL_LIFETIME, MTU, Mode, Objective, Rpl, Settings,
     VERSIONS_PER_CHANGE,

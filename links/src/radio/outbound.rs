@@ -5,11 +5,12 @@ use std::net::Ipv6Addr;
 use slimwire_codecs::lowpan::mac::Address;
 use slimwire_codecs::packet::{Ip, Ipv6};
 
-use super::inbound::{closed_port, echo_reply, stays_on_link};
+use super::call::Call;
 use super::nd::{ALL_NODES, Icmp};
 use super::network::Capabilities;
+use super::packet::{closed_port, echo_reply, stays_on_link};
 use super::radios::Delivery;
-use super::router::{Call, Router};
+use super::router::Router;
 use super::settings::MTU;
 use crate::icmp::Problem;
 use crate::{DropReason, Event};

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 
-use super::router::{Call, Router, Unsaved};
+use super::call::Call;
+use super::router::{Router, Unsaved};
 use super::saved::Snapshot;
 use super::store::{Reply, Request, Store};
 
@@ -91,7 +92,12 @@ impl Persistence {
         if let (Some(store), Some(security)) = (&mut self.store, &mut router.security)
             && !matches!(self.state, State::New)
         {
-            security.request(now, store.as_mut());
+            if let Some(key_file) = security.start_key_request(now) {
+                store.request(Request::ReadKeys(key_file));
+            }
+            if let Some(block_len) = security.start_counter_request(now) {
+                store.request(Request::ReserveFrameCounters(block_len));
+            }
         }
     }
 

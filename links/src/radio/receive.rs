@@ -5,10 +5,11 @@ use std::hash::BuildHasher;
 use slimwire_codecs::lowpan::mac::{self, Address, Frame};
 use slimwire_codecs::lowpan::{Error, MAX_DATAGRAM_LEN};
 
+use super::call::Call;
 use super::frame::uncompressed_len;
 use super::nodes::Node;
 use super::radios::{RadioId, Reception};
-use super::router::{Call, Router};
+use super::router::Router;
 use super::security::with_header;
 use super::table::LastHeard;
 use crate::{Codec, Direction, DropReason, Event};

@@ -1,10 +1,10 @@
 //! The border router's state. Its methods are in a file for each stage of the packet path.
 
+use std::sync::Arc;
+
 use foldhash::quality::FixedState;
-use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::Decompressor;
 
-use super::Radio;
 use super::directory::Directory;
 use super::network::Network;
 use super::nodes::{self, Nodes};
@@ -12,9 +12,11 @@ use super::radios::Radios;
 use super::resolver::Resolver;
 use super::rpl::Dodag;
 use super::security::Security;
+use super::settings::Settings;
 use super::usage::Usage;
+use crate::Setup;
 use crate::icmp::Reporter;
-use crate::{DropReason, Event, Output, Setup};
+use crate::stream::Driver;
 
 pub(super) struct Router {
     pub network: Network,
@@ -52,28 +54,16 @@ impl Unsaved {
     }
 }
 
-/// The time and the output of the call that is being served.
-pub(super) struct Call<'a> {
-    pub now: Time,
-    pub out: &'a mut dyn Output,
-}
-
-impl Call<'_> {
-    pub(super) fn dropped(&self, reason: impl Into<DropReason>) {
-        self.out.counters().dropped(reason);
-    }
-
-    pub(super) fn count(&self, event: Event) {
-        self.out.counters().event(event, 1);
-    }
-}
-
 impl Router {
-    pub(super) fn new(radio: &Radio, setup: &Setup) -> Self {
-        let settings = &radio.settings;
+    pub(super) fn new(
+        settings: &Arc<Settings>,
+        abro_version: u32,
+        driver: Option<&dyn Driver>,
+        setup: &Setup,
+    ) -> Self {
         Self {
-            network: Network::new(settings.clone(), radio.abro_version()),
-            radios: Radios::new(settings, radio.driver.as_deref(), setup),
+            network: Network::new(settings.clone(), abro_version),
+            radios: Radios::new(settings, driver, setup),
             security: settings.key_file.clone().map(|file| Security::new(file, settings.security_level)),
             nodes: Nodes::new(nodes::MAX_NODES),
             directory: Directory::default(),

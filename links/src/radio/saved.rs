@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 
+use super::call::Call;
 use super::directory::Binding;
 use super::nodes::Node;
 use super::radios::{Conversation, RadioId};
-use super::router::{Call, Router};
+use super::router::Router;
 use super::rpl::{Dodag, Identity, Observed, Route, Sequence, Target};
 use super::security::SenderAndKey;
 use super::table::{LastHeard, Lease};

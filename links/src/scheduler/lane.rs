@@ -13,7 +13,7 @@ use strum::VariantArray;
 use super::Queue;
 use super::meter::{HeldFrames, Meter};
 use super::pacer::Pacer;
-use super::shaped::{Shaped, Shaping, Shared};
+use super::shaping::{Shaping, Shared};
 use crate::rate_limit::{Backlog, FULL_PACKET, NO_BACKLOG};
 use crate::{Class, Direction, DropReason, Gauge, Lane, Link, Output, PathError, Table};
 
@@ -26,8 +26,12 @@ const MAX_DEFERRAL: Duration = Duration::from_millis(200);
 /// The worker gets back to its other work after this many frames.
 const MAX_TURNS_AT_ONCE: usize = 64;
 
+/// Finds the inner link and the shaping of a link, if it is a shaped one.
+type PartsOf = fn(&dyn Link) -> Option<(&dyn Link, &Shaping)>;
+
 pub(super) struct ShapedLane {
     inner: Box<dyn Lane>,
+    parts_of: PartsOf,
     pacer: Pacer,
     queue: Queue,
     held: HeldFrames,
@@ -56,11 +60,13 @@ impl ShapedLane {
         number: usize,
         seed: u64,
         waker: Waker,
+        parts_of: PartsOf,
     ) -> Self {
         let (destination, pacer) = (shared.peer, Pacer::new(shared, shaping, waker));
         inner.set_report_interval(pacer.report_interval());
         Self {
             inner,
+            parts_of,
             queue: Queue::new(pacer.tuning(), seed),
             pacer,
             held: HeldFrames::default(),
@@ -294,7 +300,7 @@ impl Lane for ShapedLane {
     }
 
     fn reconfigure(&mut self, now: Time, new: &dyn Link, out: &mut dyn Output) {
-        let Some((link, shaping)) = Shaped::parts_of(new) else { return };
+        let Some((link, shaping)) = (self.parts_of)(new) else { return };
         self.pacer.set_shaping(shaping);
         self.inner.set_report_interval(self.pacer.report_interval());
         self.with_inner(now, out, |inner, out| inner.reconfigure(now, link, out));

@@ -18,6 +18,7 @@ mod meter;
 mod pacer;
 mod queue;
 mod shaped;
+mod shaping;
 #[cfg(test)]
 mod test_packets;
 #[cfg(test)]
@@ -25,4 +26,5 @@ mod tests;
 
 pub(crate) use classifier::Classifier;
 pub use queue::{Packet, Queue, Tuning};
-pub use shaped::{Shaped, Shaping};
+pub use shaped::Shaped;
+pub use shaping::Shaping;

@@ -9,7 +9,7 @@ use slimwire_codecs::Time;
 
 use super::Tuning;
 use super::adaptive::{DelayTracker, REPORT_INTERVAL};
-use super::shaped::{Shaping, Shared};
+use super::shaping::{Shaping, Shared};
 use crate::rate_limit::{Account, Backlog, Egress, FULL_PACKET, NO_BACKLOG, RateLimit, Ticket, lock};
 use crate::{Class, DropReason, PathReport};
 

@@ -11,11 +11,11 @@ use slimwire_codecs::lowpan::{Compressor, Ends, Envelope, Mesh};
 use slimwire_codecs::packet::Ip;
 
 use super::serial::SerialRadio;
+use super::transceiver::{Report, Transceiver};
 use super::zep::Zep;
-use super::{Report, Transceiver};
+use crate::radio::call::Call;
 use crate::radio::frame::{BITS_PER_SECOND, FrameBytes, uncompressed_len};
 use crate::radio::network::{Capabilities, Network};
-use crate::radio::router::Call;
 use crate::radio::security::Security;
 use crate::radio::settings::{MTU, Settings};
 use crate::radio::usage::Usage;

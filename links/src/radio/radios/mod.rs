@@ -1,9 +1,10 @@
-//! The link's radios. Each has a queue of plain packets and a [`Transceiver`], which moves single frames.
+//! The link's radios. Each has a queue of plain packets and a [`Transceiver`](transceiver::Transceiver), which moves single frames.
 
 mod interface;
 mod serial;
 mod slip;
 mod spinel;
+mod transceiver;
 mod zep;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,70 +17,19 @@ use slimwire_codecs::packet::Ip;
 pub(super) use self::interface::{Delivery, Encoder};
 use self::interface::{Driver, Interface};
 use self::serial::{Protocol, SerialRadio};
+use self::transceiver::Status;
+pub(super) use self::transceiver::{Reception, Report};
 pub(super) use self::zep::Conversation;
 use self::zep::Zep;
 use super::builder::IcmpBuilder;
-use super::frame::FrameBytes;
-use super::listing::{RadioInfo, RadioState};
+use super::call::Call;
+use super::info::RadioInfo;
 use super::network::Capabilities;
-use super::router::Call;
 use super::settings::{Attachment, Settings};
 use crate::{Datagram, DropReason, Gauge, Setup, stream};
 
 /// Beyond this many, the gateway that has been silent longest is forgotten until it speaks again.
 const MAX_GATEWAYS: usize = 4096;
-
-/// What the border router needs from a radio.
-trait Transceiver {
-    /// When it can take the next frame: `Time::NEVER` while it is busy with one, and `None` while it is down.
-    fn ready_at(&self) -> Option<Time>;
-
-    /// Sends a frame, which ends in its FCS.
-    fn transmit(&mut self, call: &mut Call, settings: &Settings, frame: &[u8]);
-
-    /// Reads what has arrived, and runs its timers.
-    fn poll(&mut self, call: &mut Call, settings: &Settings, report: &mut dyn FnMut(Report));
-
-    /// When to [`poll`](Self::poll) it at the latest.
-    fn deadline(&self) -> Time;
-
-    /// Whether it repeats a frame that gets no acknowledgement. Only then do frames ask for one.
-    fn retransmits(&self, settings: &Settings) -> bool;
-
-    /// Acknowledges a received frame, unless the radio has done so itself.
-    fn acknowledge(&mut self, _call: &mut Call, _settings: &Settings, _frame: &Frame) {}
-
-    /// Applies a new channel or transmit power.
-    fn reconfigure(&mut self, _call: &mut Call, _settings: &Settings) {}
-
-    /// Its own MAC address, if it cannot take on the link's.
-    fn fixed_mac(&self) -> Option<Address> {
-        None
-    }
-
-    fn status(&self) -> Status;
-}
-
-struct Status {
-    state: RadioState,
-    last_error: Option<String>,
-    firmware: Option<String>,
-}
-
-pub(super) enum Report {
-    Received(Reception),
-    /// The radio is ready, for the first time or after a failure.
-    CameUp,
-    /// The last frame was not delivered.
-    Failed(DropReason),
-}
-
-pub(super) struct Reception {
-    /// Without its FCS.
-    pub frame: FrameBytes,
-    pub link_quality: u8,
-    pub rssi: Option<i8>,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum RadioId {

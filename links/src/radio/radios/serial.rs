@@ -7,9 +7,9 @@ use std::time::Duration;
 use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::Address;
 
-use super::{Reception, Report, Status, Transceiver};
-use crate::radio::listing::RadioState;
-use crate::radio::router::Call;
+use super::transceiver::{Reception, Report, Status, Transceiver};
+use crate::radio::call::Call;
+use crate::radio::info::RadioState;
 use crate::radio::settings::Settings;
 use crate::stream::{Connection, Stream};
 use crate::{Direction, DropReason, Event};

@@ -12,8 +12,8 @@
 
 use slimwire_codecs::lowpan::mac::{Address, FCS_LEN};
 
-use super::Reception;
 use super::serial::{Message, Protocol};
+use super::transceiver::Reception;
 use crate::DropReason;
 use crate::radio::settings::Settings;
 use crate::stream::stuffing::{Unstuffer, slip};

@@ -6,8 +6,8 @@
 use arrayvec::ArrayVec;
 use slimwire_codecs::lowpan::mac::{Address, FCS_LEN};
 
-use super::Reception;
 use super::serial::{Message, Protocol};
+use super::transceiver::Reception;
 use super::zep::MAX_RETRIES;
 use crate::DropReason;
 use crate::radio::settings::Settings;

@@ -8,10 +8,10 @@ use slimwire_codecs::Time;
 use slimwire_codecs::lowpan::mac::{Frame, MAX_FRAME_LEN};
 use slimwire_codecs::lowpan::zep::{self, Message, Version};
 
-use super::{Reception, Report, Status, Transceiver};
+use super::transceiver::{Reception, Report, Status, Transceiver};
+use crate::radio::call::Call;
 use crate::radio::frame::{FrameBytes, air_time};
-use crate::radio::listing::RadioState;
-use crate::radio::router::Call;
+use crate::radio::info::RadioState;
 use crate::radio::security::with_header;
 use crate::radio::settings::Settings;
 use crate::{Datagram, DropReason, Envelope, Event};

@@ -11,8 +11,9 @@ use super::routes::{Hops, Route, Target};
 use crate::DropReason;
 use crate::icmp::Problem;
 use crate::radio::advertised::HOP_LIMIT;
-use crate::radio::inbound::{stays_on_link, whole};
-use crate::radio::router::{Call, Router};
+use crate::radio::call::Call;
+use crate::radio::packet::{stays_on_link, whole};
+use crate::radio::router::Router;
 use crate::radio::settings::{MTU, Mode};
 use crate::radio::table::LastHeard;
 

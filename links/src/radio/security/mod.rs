@@ -19,8 +19,6 @@ pub use self::keys::{KeyFileError, Keys, Level};
 use self::replay::ReplayTable;
 pub(super) use self::replay::SenderAndKey;
 use super::frame::FrameBytes;
-use super::listing::SecurityInfo;
-use super::store::{Request, Store};
 use crate::DropReason;
 
 /// How often the key file is read, and a failed reservation is tried again.
@@ -40,6 +38,17 @@ pub(super) struct Security {
     next_counters: Option<Range<u32>>,
     block_len: u32,
     counter_request: Polling,
+}
+
+#[derive(Clone, Debug)]
+pub struct SecurityInfo {
+    pub level: Level,
+    /// The first is that of the key for sending.
+    pub key_indexes: Vec<u8>,
+    /// The counter of the next frame to be sent.
+    pub frame_counter: u32,
+    /// Why the key file cannot be read, or frame counters cannot be reserved.
+    pub error: Option<String>,
 }
 
 /// A request to the store that is repeated.
@@ -85,14 +94,14 @@ impl Security {
         }
     }
 
-    /// Asks the store for the keys and for the next block of frame counters, when either is due.
-    pub(super) fn request(&mut self, now: Time, store: &mut dyn Store) {
-        if self.key_request.start(now) {
-            store.request(Request::ReadKeys(self.key_file.clone()));
-        }
-        if self.next_counters.is_none() && self.counter_request.start(now) {
-            store.request(Request::ReserveFrameCounters(self.block_len));
-        }
+    /// The key file, if it is time to read it. The caller must then ask the store.
+    pub(super) fn start_key_request(&mut self, now: Time) -> Option<PathBuf> {
+        self.key_request.start(now).then(|| self.key_file.clone())
+    }
+
+    /// The length of the next block of frame counters, if it is time to reserve it. The caller must then ask the store.
+    pub(super) fn start_counter_request(&mut self, now: Time) -> Option<u32> {
+        (self.next_counters.is_none() && self.counter_request.start(now)).then_some(self.block_len)
     }
 
     /// If the file cannot be used, the keys that were read last stay in use.

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 use std::time::Duration;
 
-use super::exchange::Outcome;
 use super::message::{Endpoints, Offer};
+use super::outcome::Outcome;
 use super::transport::SessionKeys;
 use super::{Keys, Remote};
 use crate::trunk::peer::Peer;

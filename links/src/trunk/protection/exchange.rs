@@ -1,50 +1,25 @@
 //! The three expensive steps of a handshake. They run on the handshake thread, and pass their results to a first lane.
 
-use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::channel::Channel;
 use super::cookie;
-use super::identity::Identity;
+use super::directory::Directory;
 use super::keys::{PublicKey, SecretKey};
 use super::message::{self, Endpoints, Initiation, Offer, Response, initiation, response};
 use super::noise::{self, Handshake};
+use super::outcome::{Attempt, Outcome};
 use super::transport::SessionKeys;
 use crate::DropReason;
 
 /// With the initiation's header, this is Noise's prologue.
 const PROTOCOL: &[u8; 22] = b"slimwire keyed trunk 1";
 
-/// A handshake that we have begun.
-pub(super) struct Attempt {
-    handshake: Handshake,
-    pub(super) message: Initiation,
-    pub(super) endpoints: Endpoints,
-    /// A response to it waits for the handshake thread.
-    pub(super) is_busy: AtomicBool,
-}
-
 /// Work for one of our own links, which has at most one job of each kind waiting.
 pub(super) enum Job {
     Initiate(Arc<Channel>, Endpoints),
     Finish(Arc<Channel>, Arc<Attempt>, Response, Endpoints),
-}
-
-pub(super) enum Outcome {
-    /// `None` if the far end's public key is of small order.
-    Initiated(Option<Arc<Attempt>>),
-    Responded {
-        keys: Arc<SessionKeys>,
-        message: Response,
-        endpoints: Endpoints,
-    },
-    Finished {
-        attempt: Arc<Attempt>,
-        keys: Arc<SessionKeys>,
-        endpoints: Endpoints,
-    },
-    Resolved(Vec<IpAddr>),
 }
 
 impl Job {
@@ -83,16 +58,16 @@ fn initiate(channel: &Channel, endpoints: Endpoints) -> Option<Attempt> {
 
 /// Answers an initiation whose MAC1 is right. It allocates nothing until the sender has proved to be a far end of ours.
 pub(super) fn respond(
-    identity: &Identity,
+    private: &SecretKey,
+    directory: &Directory,
     initiation: &Initiation,
     endpoints: Endpoints,
 ) -> Result<(), DropReason> {
-    let (mut handshake, mut payload) =
-        (start(&initiation[initiation::HEADER], &identity.private, None), [0; _]);
+    let (mut handshake, mut payload) = (start(&initiation[initiation::HEADER], private, None), [0; _]);
     handshake
         .read_message(&initiation[initiation::NOISE], &mut payload)
         .map_err(|_| DropReason::BadHandshake)?;
-    let channel = handshake.get_rs().and_then(|key| identity.directory.channel(PublicKey(key)));
+    let channel = handshake.get_rs().and_then(|key| directory.channel(PublicKey(key)));
     let channel =
         channel.filter(|it| it.port == endpoints.local.port()).ok_or(DropReason::UnknownPublicKey)?;
     let theirs = Offer::read(&payload);

@@ -95,7 +95,8 @@ impl Identity {
 
     /// Does one waiting step of a handshake, and says whether there was any.
     pub fn work(&self, counters: &Counters) -> bool {
-        let respond = |(message, endpoints)| exchange::respond(self, &message, endpoints);
+        let respond =
+            |(message, endpoints)| exchange::respond(&self.private, &self.directory, &message, endpoints);
         let outcome = self.jobs.pop().map(Job::run).or_else(|| self.initiations.pop().map(respond));
         outcome.map(|outcome| outcome.map_err(|reason| counters.dropped(reason))).is_some()
     }
@@ -125,7 +126,9 @@ impl Identity {
                 return Err(DropReason::TooManyHandshakes);
             }
         }
-        let Some(runtime) = &self.runtime else { return exchange::respond(self, initiation, endpoints) };
+        let Some(runtime) = &self.runtime else {
+            return exchange::respond(&self.private, &self.directory, initiation, endpoints);
+        };
         self.initiations.push((*initiation, endpoints)).map_err(|_| DropReason::TooManyHandshakes)?;
         runtime.notify();
         Ok(())

@@ -20,6 +20,7 @@ mod lane;
 mod message;
 mod noise;
 mod open;
+mod outcome;
 mod seal;
 mod transport;
 
