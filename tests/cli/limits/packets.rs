@@ -95,7 +95,7 @@ fn inflating_stops_at_the_longest_packet() {
 fn unfinished_datagrams_are_given_up() {
     let scattered = timed((0..20_000).map(|id| ipcomp_fragment(id, 8000)));
     assert_says(&refusal(16, "ipcomp", LinkType::RAW, &scattered), "20,000 incomplete_datagram");
-    let splintered = timed((0..129).map(|place| ipcomp_fragment(0, place)));
+    let splintered = timed((1..=129).map(|place| ipcomp_fragment(0, place)));
     assert_says(&refusal(16, "ipcomp", LinkType::RAW, &splintered), "1 bad_fragment");
     assert_says(&refusal(16, "lowpan", LinkType::IEEE802_15_4, &first_fragments(20_000)), "18,976");
 }
