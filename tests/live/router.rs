@@ -36,7 +36,8 @@ fn nothing_is_left_behind_however_it_ends() {
         .sh("ip route add 203.0.113.7 via 198.51.100.2; ip route add 2001:db8:3::7 via 2001:db8:f::2");
     let before = state(&lab.router_a);
     let prefixes = [SITE_B[0], SITE_B[1], "203.0.113.7/32", "2001:db8:3::7/128"];
-    let (mut a, b) = lab.start(&trunk_config(WAN_B[0], &prefixes, ""), &trunk_config(WAN_A[0], &SITE_A, ""));
+    let (mut a, b) =
+        lab.start(&trunk_config(WAN_B[0], &prefixes, WATCHFUL), &trunk_config(WAN_A[0], &SITE_A, WATCHFUL));
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         for address in [HOST_B[0], HOST_B[1], "203.0.113.7", "2001:db8:3::7"] {
             assert_eq!(device_for(&lab.router_a, address), "slimwire0");
@@ -111,7 +112,7 @@ fn a_peer_behind_an_interface_that_is_no_port_is_served_by_the_kernel() {
 #[test]
 fn an_ipsec_policy_is_not_bypassed() {
     let lab = Lab::new();
-    let (a, b) = lab.trunk("");
+    let (a, b) = lab.trunk(WATCHFUL);
     lab.router_a.sh("ip xfrm policy add dst 198.51.100.2 proto udp dir out action block");
     wait_for("the policy to stop the trunk", || a.drops("kernel_refused") > 0 && !b.is_up("far"));
     lab.router_a.sh("ip xfrm policy flush");
@@ -125,7 +126,7 @@ fn an_ipsec_policy_is_not_bypassed() {
 #[test]
 fn neighbours_are_resolved_and_confirmed_by_the_kernel() {
     let lab = Lab::new();
-    let (a, b) = lab.trunk("");
+    let (a, b) = lab.trunk(WATCHFUL);
     wait_for_trunk(&lab, &a, &b);
     // Nothing tells the router of the new address, and its own stack sends nothing there.
     lab.router_a.sh("ip ntable change name arp_cache dev wan0 base_reachable 300 delay_probe 100 retrans 100

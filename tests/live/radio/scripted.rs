@@ -251,7 +251,7 @@ fn a_slip_radio_over_tcp_a_spinel_radio_and_a_gateway_serve_one_storing_dodag() 
             b"across"
         );
         assert_eq!(router.metric("drops_total", &[("link", "plant")]), 0);
-        assert_eq!(router.metric("link_routes", &[]), 6);
+        eventually("a route to each node", || (router.metric("link_routes", &[]) == 6).then_some(()));
     });
     save(&slip, &capture);
     let fields = [
