@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::message::{Endpoints, Offer};
 use super::outcome::Outcome;
+use super::timestamp::NewestTimestamp;
 use super::transport::SessionKeys;
 use super::{Keys, Remote};
 use crate::trunk::peer::Peer;
@@ -44,8 +45,7 @@ pub(super) struct State {
     /// By lane.
     pub(super) wakers: Vec<Waker>,
     pub(super) outcomes: Vec<Outcome>,
-    /// The far end's greatest timestamp.
-    pub(super) timestamp: u64,
+    pub(super) timestamp: NewestTimestamp,
     /// Since 1970.
     pub(super) last_handshake: Option<Duration>,
 }

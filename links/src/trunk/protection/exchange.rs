@@ -71,11 +71,7 @@ pub(super) fn respond(
     let channel =
         channel.filter(|it| it.port == endpoints.local.port()).ok_or(DropReason::UnknownPublicKey)?;
     let theirs = Offer::read(&payload);
-    {
-        let newest = &mut channel.lock().timestamp;
-        *newest =
-            Some(theirs.timestamp).filter(|timestamp| timestamp > newest).ok_or(DropReason::Replayed)?;
-    }
+    channel.lock().timestamp.accept_initiation(theirs.timestamp)?;
 
     let mut message: Response = message::reply_to(initiation, message::RESPONSE);
     handshake.push_psk(&channel.keys.preshared.0[..]);

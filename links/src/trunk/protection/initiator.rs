@@ -93,8 +93,7 @@ impl Initiator {
                     if self.attempt.take_if(|ours| Arc::ptr_eq(ours, &attempt)).is_some() {
                         self.channel.keys.identity.directory.follow(&self.channel, endpoints);
                         self.channel.change(|state| {
-                            // This one is sure to be fresh, so it counts even if the far end's clock has gone back.
-                            state.timestamp = keys.theirs.timestamp;
+                            state.timestamp.accept_response(keys.theirs.timestamp);
                             state.view.endpoints = Some(endpoints);
                             self.channel.confirm(state, keys);
                         });
@@ -204,6 +203,7 @@ impl Initiator {
         if let Some(endpoints) = endpoints
             && !std::mem::replace(&mut self.is_initiating, true)
         {
+            self.channel.lock().timestamp.begin_attempt();
             let _cannot_fail =
                 self.channel.keys.identity.submit(Job::Initiate(self.channel.clone(), endpoints));
         }

@@ -22,6 +22,7 @@ mod noise;
 mod open;
 mod outcome;
 mod seal;
+mod timestamp;
 mod transport;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
