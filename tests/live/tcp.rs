@@ -58,7 +58,9 @@ fn transfers_finish_intact_with_2_percent_of_bundles_lost() {
             lab.host_a.transfer(&lab.host_b, host, &noise(len));
         }
     }
-    assert!(rohc_sent(&a).0 > 800 && b.metric("link_events_total", &[("event", "bundles_lost")]) > 0);
+    assert!(rohc_sent(&a).0 > 800);
+    // A missing bundle counts as lost only once it can no longer be late.
+    wait_for("a bundle to count as lost", || b.metric("link_events_total", &[("event", "bundles_lost")]) > 0);
     for host in [&lab.host_a, &lab.host_b] {
         assert_eq!(host.sh("nstat -asz TcpInCsumErrors | awk '/^Tcp/ { print $2 }'").trim(), "0");
     }
