@@ -6,6 +6,8 @@ use ipnet::IpNet;
 use slimwire_codecs::packet::{Flow, Ip};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
+use crate::Tunnels;
+
 /// In snake case, this is the `class` label of the queue metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, EnumCount, VariantArray)]
 #[strum(serialize_all = "snake_case")]
@@ -32,6 +34,15 @@ impl Class {
             _ if Self::is_priority(packet) => Self::Priority,
             LE | CS1 => Self::LowerEffort,
             _ => Self::Default,
+        }
+    }
+
+    /// Like [`of`](Self::of), but a tunnel's packet that asks for no class gets that of the packet inside.
+    #[inline]
+    pub fn of_inner(packet: Ip<'_>, tunnels: Tunnels) -> Self {
+        match Self::of(packet) {
+            Self::Default if !tunnels.is_empty() => Self::of(tunnels.ordered_by(packet)),
+            class => class,
         }
     }
 
@@ -65,14 +76,17 @@ pub struct ClassRule {
 }
 
 impl ClassRule {
-    /// The class of the first rule that matches.
+    /// The class of the first rule that matches the packet, or the packet inside it.
     #[inline]
-    pub fn apply(rules: &[Self], packet: Ip<'_>) -> Option<Class> {
+    pub fn apply(rules: &[Self], packet: Ip<'_>, tunnels: Tunnels) -> Option<Class> {
         if rules.is_empty() {
             return None;
         }
-        let (flow, dscp) = (Flow::of(packet), packet.traffic_class() >> 2);
-        rules.iter().find(|rule| rule.matches(&flow, dscp)).map(|rule| rule.class)
+        let key = |packet: Ip<'_>| (Flow::of(packet), packet.traffic_class() >> 2);
+        let (outer, inner) = (key(packet), (!tunnels.is_empty()).then(|| key(tunnels.ordered_by(packet))));
+        let matches =
+            |rule: &&Self| [&outer].into_iter().chain(&inner).any(|(flow, dscp)| rule.matches(flow, *dscp));
+        rules.iter().find(matches).map(|rule| rule.class)
     }
 
     /// Whether this rule matches every packet that `other` does.

@@ -23,11 +23,14 @@ pub mod scheduler;
 pub mod serial;
 pub mod stream;
 pub mod trunk;
+mod tunnel;
 
 pub use class::{Class, ClassRule};
 pub use codec_set::history::MAX_HISTORY;
+pub use codec_set::tunnels::compressible_by;
 pub use counters::*;
 pub use envelope::{Datagram, ETHERNET_CARRIER, ETHERTYPE, Envelope, IpHeader, wire_len};
 pub use link::*;
 pub use profile::{Hold, Profile};
 pub use rate_limit::{DEFAULT_PRIORITY_SHARE, Egress, RateLimit};
+pub use tunnel::{Opened, Tunnel, Tunnels};

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use slimwire_codecs::{ipcomp, rohc};
 
-use crate::ClassRule;
+use crate::{ClassRule, Tunnels};
 
 /// A compression policy: what a link may use on the way out. It restores whatever it can, regardless.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,6 +17,8 @@ pub struct Profile {
     pub hold: Hold,
     /// How many bytes of earlier packets a packet may refer to, up to [`MAX_HISTORY`](crate::MAX_HISTORY); or zero.
     pub history: usize,
+    /// The tunnels whose inner packets are compressed, classed and queued as flows of their own.
+    pub tunnels: Tunnels,
     /// The most ROHC contexts in a lane's compressor.
     pub max_contexts: usize,
     /// The first rule that matches a packet gives it its class.
@@ -59,6 +61,7 @@ impl Default for Profile {
             deflate_threshold: ipcomp::DEFAULT_THRESHOLD,
             hold: Hold::Fixed(Duration::from_millis(2)),
             history: 0,
+            tunnels: Tunnels::NONE,
             max_contexts: usize::from(rohc::MAX_CID) + 1,
             classes: Vec::new(),
         }

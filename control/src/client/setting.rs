@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::config::plain;
 
 /// The keys whose values are lists, which may be written with bare commas.
-const LISTS: [&str; 3] = ["prefixes", "gateways", "rohc"];
+const LISTS: [&str; 4] = ["prefixes", "gateways", "rohc", "tunnels"];
 /// The keys whose text may look like a number, as in `mac=0x0001` or `hold=0`.
 const TEXTS: [&str; 8] =
     ["interface", "profile", "user", "group", "description", "mac", "hold", "context_delay"];

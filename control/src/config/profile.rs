@@ -42,6 +42,9 @@ pub(crate) struct Profile {
     /// How much of a lane's earlier packets a trunk may compress against, up to 64KiB. It saves most on polling traffic,
     /// and lets the lengths of packets show what they have in common. By default, none.
     history: Option<Size>,
+    /// The tunnels that a trunk compresses, classes and queues by the flows inside them: `gtp-u`, `vxlan` and `gre`.
+    /// `turn` and `rtp-extensions` compress TURN's channel header and RTP's header extensions. By default, none.
+    tunnels: Option<Vec<Tunnel>>,
     /// The most ROHC contexts in one lane. Further flows cross without header compression.
     #[schema(minimum = 1, maximum = 16384)]
     max_contexts: u16,
@@ -64,6 +67,7 @@ impl Default for Profile {
             deflate_threshold: usual.deflate_threshold as u16,
             hold: Hold(usual.hold),
             history: None,
+            tunnels: None,
             max_contexts: usual.max_contexts as u16,
             classes: None,
             shared_rate: None,
@@ -88,6 +92,7 @@ impl Profile {
             deflate_threshold: self.deflate_threshold.into(),
             hold: self.hold.0,
             history: self.history.map_or(0, |size| size.0),
+            tunnels: self.tunnels.iter().flatten().map(|tunnel| tunnel.0).collect(),
             max_contexts: self.max_contexts.into(),
             classes: self.classes.iter().flatten().map(ClassRule::rule).collect(),
         }
@@ -154,5 +159,19 @@ impl FromStr for RohcProfile {
     fn from_str(text: &str) -> Result<Self, String> {
         let fix = || suggest(text, rohc::Profiles::ALL.iter().map(|profile| profile.name()));
         text.parse().map(Self).map_err(|_| not_a("a ROHC profile", text, fix()))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Tunnel(link::Tunnel);
+text_value!(Tunnel, "a tunnel", ["gtp-u"], "^(gtp-u|vxlan|gre|turn|rtp-extensions)$");
+display_as_inner!(Tunnel);
+
+impl FromStr for Tunnel {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let fix = || suggest(text, link::Tunnels::ALL.iter().map(<&str>::from));
+        text.parse().map(Self).map_err(|_| not_a("a tunnel", text, fix()))
     }
 }

@@ -6,7 +6,7 @@ use slimwire_codecs::packet::{Flow, Ip, protocol::TCP};
 use slimwire_codecs::{Time, ipcomp, rohc, vj};
 
 use super::{CodecSet, Form, MAX_COMPRESSED_LEN, MAX_PACKET_LEN};
-use crate::{Codec, Counters, Direction, Event};
+use crate::{Codec, Counters, Direction, Event, Tunnels};
 
 /// DEFLATE is not worth its CPU time on a flow whose packets shrink by less than one part in this many.
 const WORTHWHILE: usize = 32;
@@ -19,7 +19,9 @@ thread_local! {
 /// Which of a set's codecs may take a packet.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Selection {
+    /// Whether packets go straight to ROHC. With any `tunnels`, they reach it through the tunnel encoder instead.
     pub(crate) rohc: bool,
+    pub(crate) tunnels: Tunnels,
     /// Whether TCP over IPv4 takes VJ in place of ROHC.
     pub(crate) vj: bool,
     /// The level of DEFLATE, and the length from which it is tried.
@@ -48,19 +50,19 @@ impl CodecSet {
         out: &mut [u8],
         counters: &Counters,
     ) -> Compressed {
-        let (form, len) = self.compress_headers(now, packet, selection, out, counters);
+        let (form, [len, input_len]) = self.write_headers(now, packet, selection, out, counters);
         let has_rohc = form == Form::Rohc;
         if let Some((level, threshold)) = selection.deflate
             && len >= threshold
-            && let Some(deflated_len) = self.deflate(packet, level, form, &mut out[..len])
+            && let Some(deflated_len) = self.deflate(packet, selection.tunnels, level, form, &mut out[..len])
         {
             if form != Form::Plain {
-                counters.coded(form.codec(), Direction::Tx, packet.len(), len);
+                counters.coded(form.codec(), Direction::Tx, input_len, len);
             }
             counters.coded(Codec::Ipcomp, Direction::Tx, len, deflated_len);
             return Compressed { form: Form::Deflated, len: deflated_len, has_rohc };
         }
-        counters.coded(form.codec(), Direction::Tx, packet.len(), len);
+        counters.coded(form.codec(), Direction::Tx, input_len, len);
         Compressed { form, len, has_rohc }
     }
 
@@ -74,28 +76,50 @@ impl CodecSet {
         out: &mut [u8],
         counters: &Counters,
     ) -> (Form, usize) {
+        let (form, [len, _]) = self.write_headers(now, packet, selection, out, counters);
+        (form, len)
+    }
+
+    /// Gives the form, and the lengths of its codec's output and input.
+    #[inline(always)]
+    fn write_headers(
+        &mut self,
+        now: Time,
+        packet: &[u8],
+        selection: &Selection,
+        out: &mut [u8],
+        counters: &Counters,
+    ) -> (Form, [usize; 2]) {
         if selection.vj && matches!(Ip::new(packet), Some(Ip::V4(ip)) if ip.protocol() == TCP) {
             match self.vj_tx.as_mut().map(|vj| vj.compress(now, packet, out)) {
-                Some(Ok((vj::Kind::Compressed, len))) => return (Form::VjCompressed, len),
-                Some(Ok((vj::Kind::Uncompressed, len))) => return (Form::VjUncompressed, len),
+                Some(Ok((vj::Kind::Compressed, len))) => return (Form::VjCompressed, [len, packet.len()]),
+                Some(Ok((vj::Kind::Uncompressed, len))) => {
+                    return (Form::VjUncompressed, [len, packet.len()]);
+                }
                 _ => {}
             }
         } else if let Some(rohc) = self.rohc_tx.as_mut().filter(|_| selection.rohc) {
             match rohc.compress(now, packet, out) {
-                Ok(len) => return (Form::Rohc, len),
-                Err(rohc::Refusal::TableFull) => counters.event(Event::TableFull, 1),
-                Err(_) => {}
+                Ok(len) => return (Form::Rohc, [len, packet.len()]),
+                Err(refusal) => count_refusal(refusal, counters),
+            }
+        } else if let (Some(tunnels), Some(rohc)) = (&mut self.tunnels_tx, &mut self.rohc_tx) {
+            match tunnels.compress(now, packet, rohc, out, counters) {
+                Ok(lens) => return (Form::Rohc, lens),
+                Err(refusal) => count_refusal(refusal, counters),
             }
         }
         out[..packet.len()].copy_from_slice(packet);
-        (Form::Plain, packet.len())
+        (Form::Plain, [packet.len(); 2])
     }
 
     /// The bytes that DEFLATE alone would save on a packet. No context changes.
     pub(crate) fn deflate_gain(&mut self, packet: &[u8], selection: &Selection) -> usize {
         let level =
             selection.deflate.filter(|(_, threshold)| (*threshold..=MAX_PACKET_LEN).contains(&packet.len()));
-        let len = level.and_then(|(level, _)| self.deflate_to_scratch(packet, level, Form::Plain, packet));
+        let len = level.and_then(|(level, _)| {
+            self.deflate_to_scratch(packet, selection.tunnels, level, Form::Plain, packet)
+        });
         len.map_or(0, |len| packet.len() - len)
     }
 
@@ -108,7 +132,7 @@ impl CodecSet {
         content: &mut [u8],
     ) -> Option<usize> {
         let (level, _) = selection.deflate.filter(|(_, threshold)| content.len() >= *threshold)?;
-        self.deflate(packet, level, form, content)
+        self.deflate(packet, selection.tunnels, level, form, content)
     }
 
     /// Deflates `content` in place, and returns the new length.
@@ -116,11 +140,12 @@ impl CodecSet {
     fn deflate(
         &mut self,
         packet: &[u8],
+        tunnels: Tunnels,
         level: ipcomp::Level,
         form: Form,
         content: &mut [u8],
     ) -> Option<usize> {
-        let len = self.deflate_to_scratch(packet, level, form, content)?;
+        let len = self.deflate_to_scratch(packet, tunnels, level, form, content)?;
         SCRATCH.with_borrow(|[_, output]| content[..len].copy_from_slice(&output[..len]));
         Some(len)
     }
@@ -129,11 +154,12 @@ impl CodecSet {
     fn deflate_to_scratch(
         &mut self,
         packet: &[u8],
+        tunnels: Tunnels,
         level: ipcomp::Level,
         form: Form,
         content: &[u8],
     ) -> Option<usize> {
-        let flow = Flow::of(Ip::new(packet)?);
+        let flow = Flow::of(tunnels.inner(Ip::new(packet)?));
         if !self.backoff.should_try(flow) {
             return None;
         }
@@ -144,5 +170,12 @@ impl CodecSet {
         });
         self.backoff.record(flow, len.is_some_and(|len| content.len() - len >= content.len() / WORTHWHILE));
         len
+    }
+}
+
+#[inline(always)]
+fn count_refusal(refusal: rohc::Refusal, counters: &Counters) {
+    if refusal == rohc::Refusal::TableFull {
+        counters.event(Event::TableFull, 1);
     }
 }

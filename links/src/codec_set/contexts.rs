@@ -46,22 +46,30 @@ impl CodecSet {
         if let Some(vj) = self.vj_tx.as_mut().filter(|vj| !vj.is_empty()) {
             (0..vj::MAX_SLOTS as u32).for_each(|slot| _ = vj.remove(slot));
         }
+        self.tunnels_tx.iter_mut().for_each(|tunnels| tunnels.reset());
         self.backoff.clear();
     }
 
     pub(crate) fn reset_decompressors(&mut self) {
         self.rohc_rx.iter_mut().for_each(rohc::Decompressor::reset);
         self.vj_rx.iter_mut().for_each(vj::Decompressor::forget_all);
+        self.tunnels_rx = None;
     }
 
     /// Frees the CIDs of some idle flows. Call it a few times a second.
     pub(crate) fn expire_compressor(&mut self, now: Time) {
         self.rohc_tx.iter_mut().for_each(|rohc| rohc.expire(now));
+        if self.rohc_contexts(Direction::Tx) == 0 {
+            self.tunnels_tx.iter_mut().for_each(|tunnels| tunnels.reset());
+        }
     }
 
     /// Only for a far end that is slimwire. Another may rely on a context for ever (RFC 5795 §5.1.3).
     pub(crate) fn expire_decompressor(&mut self, now: Time) {
         self.rohc_rx.iter_mut().for_each(|rohc| rohc.expire(now));
+        if self.rohc_contexts(Direction::Rx) == 0 {
+            self.tunnels_rx = None;
+        }
     }
 
     /// How many ROHC contexts the compressor (`Tx`) or the decompressor (`Rx`) holds.

@@ -5,6 +5,7 @@ mod compress;
 mod contexts;
 pub(crate) mod history;
 mod restore;
+pub(crate) mod tunnels;
 
 use slimwire_codecs::{Time, ipcomp, rohc, vj};
 
@@ -21,6 +22,7 @@ pub(crate) const MAX_COMPRESSED_LEN: usize = 1 + MAX_PACKET_LEN + rohc::MAX_EXPA
 /// How a packet crosses a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Form {
+    /// On a trunk, it may have a [`tunnels`] prefix.
     Rohc,
     Plain,
     /// Raw DEFLATE of a PPP protocol number of one byte, followed by the packet in the form that it names.
@@ -88,6 +90,10 @@ pub(crate) struct CodecSet {
     pub(crate) vj_tx: Option<vj::Compressor>,
     pub(crate) vj_rx: Option<vj::Decompressor>,
     pub(crate) history_rx: history::Decoder,
+    pub(crate) tunnels_tx: Option<Box<tunnels::Encoder>>,
+    /// Whether a ROHC packet may have a [`tunnels`] prefix. The decoder is allocated for the first that does.
+    pub(crate) accepts_tunnels: bool,
+    tunnels_rx: Option<Box<tunnels::Decoder>>,
     backoff: ipcomp::Backoff,
 }
 

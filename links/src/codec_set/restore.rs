@@ -2,9 +2,9 @@
 
 use std::cell::RefCell;
 
-use slimwire_codecs::{Time, ipcomp, vj};
+use slimwire_codecs::{Time, ipcomp, rohc, vj};
 
-use super::{CodecSet, Form, MAX_COMPRESSED_LEN, history};
+use super::{CodecSet, Form, MAX_COMPRESSED_LEN, history, tunnels};
 use crate::{Codec, Counters, Direction, DropReason};
 
 thread_local! {
@@ -41,6 +41,13 @@ pub(crate) struct Unpacked {
     pub(crate) is_ir_cr: bool,
 }
 
+impl From<rohc::Restored> for Unpacked {
+    #[inline(always)]
+    fn from(rohc::Restored { len, cid, is_ir, is_ir_cr, .. }: rohc::Restored) -> Self {
+        Self { len, cid, is_ir, is_ir_cr }
+    }
+}
+
 impl CodecSet {
     /// Restores a packet to the start of `out`. It counts the codecs' work, but leaves a drop for the caller to count.
     #[inline(always)]
@@ -52,7 +59,11 @@ impl CodecSet {
         out: &mut [u8],
     ) -> Outcome {
         let result = match form {
-            Form::Rohc => self.restore_rohc(arrival, content, out),
+            Form::Rohc => match self.restore_rohc(arrival, content, out) {
+                Some(Ok(restored)) => Ok(restored.into()),
+                Some(Err(error)) => return self.restore_refused(arrival, error, content, out),
+                None => Err(DropReason::NotNegotiated),
+            },
             Form::Deflated => return self.inflate(arrival, content, out),
             Form::History => return self.expand(arrival, content, out),
             _ => self.restore_other(arrival, form, content, out),
@@ -69,18 +80,32 @@ impl CodecSet {
         arrival: Arrival<'_>,
         content: &[u8],
         out: &mut [u8],
-    ) -> Result<Unpacked, DropReason> {
-        let rohc = self.rohc_rx.as_mut().ok_or(DropReason::NotNegotiated)?;
-        let restored = match arrival.is_late {
+    ) -> Option<Result<rohc::Restored, rohc::Error>> {
+        let rohc = self.rohc_rx.as_mut()?;
+        Some(match arrival.is_late {
             false => rohc.decompress(arrival.now, content, out),
             true => rohc.decompress_late(arrival.now, content, out),
-        }?;
-        Ok(Unpacked {
-            len: restored.len,
-            cid: restored.cid,
-            is_ir: restored.is_ir,
-            is_ir_cr: restored.is_ir_cr,
         })
+    }
+
+    /// ROHC refuses a packet with a [`tunnels`] prefix at its first byte, so no other packet pays for the test.
+    #[inline(never)]
+    fn restore_refused(
+        &mut self,
+        arrival: Arrival<'_>,
+        error: rohc::Error,
+        content: &[u8],
+        out: &mut [u8],
+    ) -> Outcome {
+        let result = match &mut self.rohc_rx {
+            Some(rohc) if self.accepts_tunnels && tunnels::has_prefix(content) => self
+                .tunnels_rx
+                .get_or_insert_default()
+                .restore(arrival, content, rohc, out)
+                .map(Unpacked::from),
+            _ => Err(error.into()),
+        };
+        Outcome { form: Form::Rohc, result }
     }
 
     #[inline(never)]

@@ -39,6 +39,7 @@ pub enum DropReason {
     UnknownVersion,
     NoSession,
     UnknownHistory,
+    MalformedTunnel,
     CongestionExperienced,
 
     // Keyed trunks.

@@ -33,6 +33,8 @@ pub enum Codec {
     Lowpan,
     /// References to earlier packets of a trunk's lane.
     History,
+    /// The outer headers of a tunnel, TURN's channel header, or an RTP header extension.
+    Tunnel,
     /// No codec took it.
     Plain,
 }

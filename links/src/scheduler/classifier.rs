@@ -7,7 +7,7 @@ use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Ip, Rtp, Udp, protocol, udp};
 
 use super::Packet;
-use crate::{Class, ClassRule};
+use crate::{Class, ClassRule, Tunnels};
 
 /// The table of calls has this many sets of `WAYS` entries.
 const SETS: usize = 256;
@@ -27,6 +27,7 @@ const WELL_KNOWN_PORTS: u16 = 1024;
 /// All the lanes of a link share one, since a packet's class decides its lane.
 pub(crate) struct Classifier {
     rules: Vec<ClassRule>,
+    pub(super) tunnels: Tunnels,
     /// Allocated when RTP first has to wait. Until then, no packet needs to be looked up.
     calls: OnceLock<Box<[[AtomicU64; WAYS]]>>,
 }
@@ -68,28 +69,41 @@ impl Entry {
 
 impl Classifier {
     pub(crate) fn new(rules: Vec<ClassRule>) -> Self {
-        Self { rules, calls: OnceLock::new() }
+        Self { rules, tunnels: Tunnels::NONE, calls: OnceLock::new() }
+    }
+
+    /// Makes it look inside these tunnels.
+    pub(super) fn with_tunnels(self, tunnels: Tunnels) -> Self {
+        Self { tunnels, ..self }
     }
 
     /// Whether the DSCP alone decides every packet's class, for now.
     #[inline]
     pub(super) fn follows_dscp(&self) -> bool {
-        self.rules.is_empty() && self.calls.get().is_none()
+        self.rules.is_empty() && self.tunnels.is_empty() && self.calls.get().is_none()
     }
 
     #[inline]
     pub(crate) fn class_of(&self, packet: Ip<'_>) -> Class {
-        ClassRule::apply(&self.rules, packet).unwrap_or_else(|| match (Class::of(packet), self.calls.get()) {
-            (Class::Default, Some(calls)) if is_known_call(calls, packet) => Class::Priority,
-            (class, _) => class,
+        let Self { rules, tunnels, calls } = self;
+        ClassRule::apply(rules, packet, *tunnels).unwrap_or_else(|| {
+            match (Class::of_inner(packet, *tunnels), calls.get()) {
+                (Class::Default, Some(calls)) if is_known_call(calls, tunnels.ordered_by(packet)) => {
+                    Class::Priority
+                }
+                (class, _) => class,
+            }
         })
     }
 
     /// Looks for calls among the packets that leave a queue.
     pub(crate) fn observe(&self, now: Time, packet: &Packet) {
-        let unmarked = Ip::new(packet.bytes()).filter(|&ip| Class::of(ip) == Class::Default);
-        if let Some((key, sequence)) = unmarked.and_then(rtp_stream) {
-            self.learn(now, key, sequence, packet.bytes().len(), packet.is_last_of_flow);
+        let unmarked =
+            Ip::new(packet.bytes()).filter(|&ip| Class::of_inner(ip, self.tunnels) == Class::Default);
+        if let Some(ip) = unmarked.map(|ip| self.tunnels.ordered_by(ip))
+            && let Some((key, sequence)) = rtp_stream(ip)
+        {
+            self.learn(now, key, sequence, ip.bytes().len(), packet.is_last_of_flow);
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use slimwire_codecs::packet::Ip;
+use slimwire_codecs::packet::{Flow, Ip};
 use slimwire_codecs::{ContextInfo, Time};
 use strum::VariantArray;
 
@@ -148,7 +148,8 @@ impl ShapedLane {
         for &packet in packets {
             let class = self.pacer.shared.classifier.class_of(packet);
             self.pacer.note_class(now, class);
-            self.queue.push(now, packet, class, (), out.counters());
+            let flow = Flow::of(self.pacer.shared.classifier.tunnels.ordered_by(packet));
+            self.queue.push_in_flow(now, flow, packet, class, (), out.counters());
         }
         if now >= self.next_turn || self.backlog() != self.in_line {
             self.take_turns(now, out);

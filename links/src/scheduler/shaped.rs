@@ -10,7 +10,7 @@ use super::Classifier;
 use super::lane::ShapedLane;
 use super::shaping::{Shaping, Shared};
 use crate::rate_limit::RateLimit;
-use crate::{Class, IngressMatch, Lane, Link, Profile, Setup};
+use crate::{Class, IngressMatch, Lane, Link, Profile, Setup, Tunnels};
 
 /// A link behind the scheduler. Without any rate, packets pass straight through, so that one can be set live.
 pub struct Shaped {
@@ -24,7 +24,7 @@ impl Shaped {
         let shared = Shared {
             peer: inner.peer(),
             lanes: inner.lanes(),
-            classifier: Classifier::new(shaping.classes.clone()),
+            classifier: Classifier::new(shaping.classes.clone()).with_tunnels(tunnels_of(inner.as_ref())),
             limit: Arc::new(RateLimit::new(None)),
             group_account: Arc::default(),
             port_account: Arc::default(),
@@ -41,6 +41,10 @@ impl Shaped {
     fn parts_of(link: &dyn Link) -> Option<(&dyn Link, &Shaping)> {
         link.find::<Self>().map(|shaped| (shaped.inner.as_ref(), &shaped.shaping))
     }
+}
+
+fn tunnels_of(link: &dyn Link) -> Tunnels {
+    link.profile().map_or(Tunnels::NONE, |profile| profile.tunnels)
 }
 
 // A wrapper that inherited a default method would silently hide the inner link's.
@@ -111,9 +115,11 @@ impl Link for Shaped {
     }
 
     fn can_reconfigure(&self, new: &dyn Link) -> bool {
-        // Class rules choose lanes, which the running link goes on doing.
+        // Class rules and tunnels choose lanes, which the running link goes on doing.
         Self::parts_of(new).is_some_and(|(inner, shaping)| {
-            shaping.classes == self.shaping.classes && self.inner.can_reconfigure(inner)
+            shaping.classes == self.shaping.classes
+                && tunnels_of(inner) == self.shared.classifier.tunnels
+                && self.inner.can_reconfigure(inner)
         })
     }
 }

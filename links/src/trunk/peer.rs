@@ -16,6 +16,7 @@ use super::settings::{Framing, Settings};
 pub(super) const ACCEPTS_VJ: u8 = 1;
 pub(super) const ACCEPTS_DEFLATE: u8 = 2;
 pub(super) const ACCEPTS_HISTORY: u8 = 4;
+pub(super) const ACCEPTS_TUNNELS: u8 = 8;
 /// [`Peer::last_heard`] may be this much too early, which saves moving a cache line between workers for each frame.
 pub(super) const HEARD_PRECISION: Duration = Duration::from_millis(100);
 /// For how many prefixes the plain route can be known to work, where it has to be probed.
@@ -38,7 +39,7 @@ impl Capabilities {
             rohc_profiles: rohc::Profiles::ALL.bits(),
             max_cid: rohc::MAX_CID,
             lanes: lanes as u8,
-            codecs: ACCEPTS_VJ | ACCEPTS_DEFLATE | ACCEPTS_HISTORY,
+            codecs: ACCEPTS_VJ | ACCEPTS_DEFLATE | ACCEPTS_HISTORY | ACCEPTS_TUNNELS,
         }
     }
 }

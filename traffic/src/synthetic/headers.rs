@@ -96,7 +96,7 @@ impl Headers {
         self.index += SOURCE_PORTS;
     }
 
-    fn write_ip(&mut self, packet: &mut [u8], protocol: u8) {
+    pub(super) fn write_ip(&mut self, packet: &mut [u8], protocol: u8) {
         let len = packet.len();
         if let (IpAddr::V4(source), IpAddr::V4(destination)) = (self.hosts.source, self.hosts.destination) {
             let header = &mut packet[..ipv4::HEADER_LEN];

@@ -17,6 +17,7 @@ mod tcp;
 #[cfg(test)]
 mod tests;
 mod text;
+mod tunnels;
 mod voice;
 
 use std::cmp::Reverse;
@@ -30,6 +31,7 @@ pub use replay::Replay;
 pub use segments::{Connections, Segments};
 use slimwire_codecs::Time;
 pub use tcp::{Tcp, TcpRole};
+pub use tunnels::{OuterChecksum, OuterIds, TunnelCounters, TunnelKind, Tunnelled};
 pub use voice::{Voice, VoiceCodec};
 
 use crate::capture::Timed;

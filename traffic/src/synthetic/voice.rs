@@ -9,6 +9,7 @@ use super::{Headers, Pattern, Stream, exponential, push_noise, stagger};
 
 const FRAME: Duration = Duration::from_millis(20);
 const PORT: u16 = 16_384;
+const CHANNEL_HEADER_LEN: usize = 4;
 const EXPEDITED_FORWARDING: u8 = 46 << 2;
 const MEAN_SPURT: Duration = Duration::from_millis(1000);
 const MEAN_SILENCE: Duration = Duration::from_millis(1500);
@@ -77,6 +78,11 @@ pub struct Voice {
     pub expedited: bool,
     /// See [`Headers::udp_checksum`].
     pub udp_checksum: bool,
+    /// Whether each packet has WebRTC's usual header extensions: an audio level, a transport-wide sequence number
+    /// and a media ID.
+    pub extensions: bool,
+    /// Whether the call goes through a TURN relay, and so has its channel header.
+    pub relayed: bool,
 }
 
 impl Default for Voice {
@@ -87,6 +93,8 @@ impl Default for Voice {
             mean_call: None,
             expedited: false,
             udp_checksum: true,
+            extensions: false,
+            relayed: false,
         }
     }
 }
@@ -149,16 +157,29 @@ impl Call {
 
 impl Stream for Call {
     fn next(&mut self, packet: &mut Vec<u8>) -> Option<Duration> {
-        self.headers.begin(packet, udp::HEADER_LEN + rtp::HEADER_LEN);
-        let header = &mut packet[self.headers.ip_len() + udp::HEADER_LEN..];
-        header[rtp::FLAGS] = rtp::VERSION_2;
+        let channel_len = if self.voice.relayed { CHANNEL_HEADER_LEN } else { 0 };
+        let start = self.headers.ip_len() + udp::HEADER_LEN + channel_len;
+        self.headers.begin(packet, udp::HEADER_LEN + channel_len + rtp::HEADER_LEN);
+        let header = &mut packet[start..];
+        header[rtp::FLAGS] = rtp::VERSION_2 | if self.voice.extensions { rtp::EXTENSION } else { 0 };
         header[rtp::MARKER_TYPE] =
             self.voice.codec.payload_type() | if self.starts_spurt { rtp::MARKER } else { 0 };
         set_u16(header, rtp::SEQUENCE, self.sequence);
         set_u32(header, rtp::TIMESTAMP, self.timestamp);
         set_u32(header, rtp::SSRC, self.ssrc);
+        if self.voice.extensions {
+            // RFC 8285 §4.2: two words of elements, each after a byte with its ID and length.
+            let (level, [high, low]) =
+                (self.random.u8(..0x80), (!self.ssrc as u16).wrapping_add(self.sequence).to_be_bytes());
+            packet.extend([0xbe, 0xde, 0, 2, 0x10, level, 0x40, b'0', 0x31, high, low, 0]);
+        }
         let len = self.voice.codec.payload_len(&mut self.random);
         push_noise(&mut self.random, packet, len);
+        if self.voice.relayed {
+            // RFC 5766 §11.4: the first channel number, and the length.
+            let [high, low] = ((packet.len() - start) as u16).to_be_bytes();
+            packet[start - channel_len..start].copy_from_slice(&[0x40, 0, high, low]);
+        }
         self.headers.finish_udp(packet, PORT);
         Some(FRAME * self.advance())
     }

@@ -83,7 +83,19 @@ impl<T> Queue<T> {
 
     /// Adds a copy of a packet. If the queue is then over its limit, the longest flow loses its oldest packets.
     pub fn push(&mut self, now: Time, packet: Ip<'_>, class: Class, tag: T, counters: &Counters) {
-        let flow = Flow::of(packet);
+        self.push_in_flow(now, Flow::of(packet), packet, class, tag, counters);
+    }
+
+    /// Like [`push`](Self::push), for a packet that is queued by the flow inside it.
+    pub fn push_in_flow(
+        &mut self,
+        now: Time,
+        flow: Flow,
+        packet: Ip<'_>,
+        class: Class,
+        tag: T,
+        counters: &Counters,
+    ) {
         let keys = Keys {
             flow: self.hasher.hash_one(flow),
             source: self.hasher.hash_one(flow.source),

@@ -124,8 +124,12 @@ impl<'a> Batch<'a> {
             Form::Rohc => self.receiver.needs_repair = true,
             // The request, or the refresh that it brought, may have been lost too.
             Form::VjCompressed | Form::VjUncompressed => self.receiver.wants_vj_refresh = true,
-            Form::Deflated => self.codecs.history_rx.spoil_frame(),
-            Form::Plain | Form::History => {}
+            // It may have held a ROHC packet, which its context and the rest of the frame have now missed.
+            Form::Deflated | Form::History => {
+                self.receiver.distrust_all(self.codecs);
+                self.codecs.history_rx.spoil_frame();
+            }
+            Form::Plain => {}
         }
         form
     }

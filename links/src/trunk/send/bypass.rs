@@ -11,12 +11,15 @@ use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Flow, Ip, Rtp, Tcp, protocol, udp};
 
 use super::history::Sketch;
+use crate::Tunnels;
 
 const FLOWS: usize = 1024;
 /// A flow's first packet crosses uncompressed, and the next three are IRs.
 const SET_UP_PACKETS: u8 = 4;
 /// An IR is about this much longer than its plain packet.
 const IR_GROWTH: i32 = 6;
+/// About what remains of a tunnel's outer headers.
+const TUNNEL_PREFIX: i32 = 3;
 /// Besides its savings, a lane may spend one part in this many of its plain bytes on setting up contexts.
 const ALLOWANCE: i32 = 160;
 const MAX_BALANCE: i32 = 32_000 * ALLOWANCE;
@@ -62,6 +65,7 @@ pub(super) struct Prices<'a> {
     pub(super) context_lifetime: Duration,
     /// Its payload, if that would go through the history.
     pub(super) for_history: Option<&'a [u8]>,
+    pub(super) tunnels: Tunnels,
 }
 
 pub(super) struct Bypass {
@@ -100,7 +104,8 @@ impl Bypass {
         prices: &Prices<'_>,
         deflate_gain: impl FnOnce() -> usize,
     ) -> bool {
-        let (hash, len) = (self.hasher.hash_one(Flow::of(packet)), packet.bytes().len());
+        let (hash, len) =
+            (self.hasher.hash_one(Flow::of(prices.tunnels.ordered_by(packet))), packet.bytes().len());
         self.balance = (self.balance + len as i32).min(MAX_BALANCE);
         self.slot = hash as usize % FLOWS;
         let repeated = prices
@@ -117,7 +122,11 @@ impl Bypass {
         let pause = PAUSE + prices.queueing + if entry.is_in_trunk { prices.hold } else { Duration::ZERO };
         if idle >= pause && self.current.is_some() {
             if entry.compressed <= SET_UP_PACKETS {
-                entry.header_gain = SCALE * forecast_header_gain(packet);
+                entry.header_gain = SCALE
+                    * prices.tunnels.open(packet).map_or_else(
+                        || forecast_header_gain(packet),
+                        |opened| opened.outer_len as i32 - TUNNEL_PREFIX + forecast_header_gain(opened.inner),
+                    );
             }
             let header_gain = entry.header_gain / SCALE;
             let is_split = len as i32 - header_gain > prices.capacity as i32;

@@ -5,6 +5,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 use slimwire_codecs::packet::{Flow, Ip, Rtp, Tcp, Udp, protocol};
 
+use crate::Tunnels;
 use crate::codec_set::history::{Encoder, MAX_INPUT_LEN};
 
 /// A shorter payload cannot repay a reference.
@@ -19,8 +20,8 @@ const RETRY: u8 = 64;
 
 /// The payload of a packet that may have something in common with others.
 #[inline]
-pub(super) fn candidate(packet: Ip<'_>) -> Option<&[u8]> {
-    let transport = packet.transport();
+pub(super) fn candidate(packet: Ip<'_>, tunnels: Tunnels) -> Option<&[u8]> {
+    let transport = tunnels.inner(packet).transport();
     let payload = match transport.protocol {
         protocol::TCP => Tcp::new(transport.bytes)?.payload(),
         protocol::UDP => {
@@ -74,9 +75,9 @@ impl History {
         self.misses[flow] = 0;
     }
 
-    /// Identifies the pair of hosts of a packet.
-    pub(super) fn owner(&self, packet: Ip<'_>) -> u32 {
-        self.hasher.hash_one((packet.source(), packet.destination())) as u32
+    /// Identifies the pair of hosts of a packet, together with that of the packet inside it.
+    pub(super) fn owner(&self, packet: Ip<'_>, tunnels: Tunnels) -> u32 {
+        self.hasher.hash_one([packet, tunnels.inner(packet)].map(|ip| (ip.source(), ip.destination()))) as u32
     }
 }
 

@@ -21,6 +21,7 @@ use super::peer::{Agreement, Peer};
 use super::settings::{Framing, Settings};
 use super::wire::{NoPath, Wire};
 use super::{v1, v2};
+use crate::codec_set::history::MAX_GROWTH;
 use crate::codec_set::{CodecSet, Compressed, Form, MAX_COMPRESSED_LEN, MAX_PACKET_LEN, Selection};
 use crate::{CACHED_CONTEXTS, Direction, DropReason, Event, Hold, Output, Profile};
 use bypass::{Bypass, Prices};
@@ -181,6 +182,7 @@ impl Sender {
             && !self.settings.bypass
             && !self.settings.clamp_mss
             && self.selection.history == 0
+            && self.selection.rohc
         {
             for packet in packets {
                 self.carry_in_framing_2(now, packet.bytes(), codecs, out);
@@ -271,7 +273,9 @@ impl Sender {
             hold: self.v2.wire.hold,
             queueing: if is_queued_apart { self.peer.round_trip() } else { Duration::ZERO },
             context_lifetime: policy::CONTEXT_LIFETIME,
-            for_history: history::candidate(ip).filter(|_| self.selection.history > 0),
+            for_history: history::candidate(ip, self.selection.tunnels)
+                .filter(|_| self.selection.history > 0),
+            tunnels: self.selection.tunnels,
         };
         let (bypass, routes) =
             self.bypass.get_or_insert_with(|| (Bypass::new(self.seed), RouteCheck::default()));
@@ -302,7 +306,11 @@ impl Sender {
         codecs: &mut CodecSet,
         out: &mut dyn Output,
     ) -> Option<Compressed> {
-        match Ip::new(packet).filter(|&ip| self.selection.history > 0 && history::candidate(ip).is_some()) {
+        if let Some(tunnels) = &mut codecs.tunnels_tx {
+            tunnels.mark_frame(self.v2.sequence(), self.v2.room().saturating_sub(MAX_GROWTH));
+        }
+        let Selection { history, tunnels, .. } = self.selection;
+        match Ip::new(packet).filter(|&ip| history > 0 && history::candidate(ip, tunnels).is_some()) {
             Some(ip) => self.carry_with_history(now, ip, codecs, out),
             None => self.carry_in_framing_2(now, packet, codecs, out),
         }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use slimwire_codecs::{ipcomp, rohc, vj};
 
-use crate::Profile;
 use crate::codec_set::{CodecSet, Selection};
-use crate::trunk::peer::{ACCEPTS_DEFLATE, ACCEPTS_HISTORY, ACCEPTS_VJ, Capabilities};
+use crate::trunk::peer::{ACCEPTS_DEFLATE, ACCEPTS_HISTORY, ACCEPTS_TUNNELS, ACCEPTS_VJ, Capabilities};
 use crate::trunk::settings::Framing;
+use crate::{Profile, Tunnels};
 
 /// In how many bundles a change is sent: on a clean link, and at most.
 const REPETITIONS: u8 = 3;
@@ -33,6 +33,7 @@ pub(in crate::trunk) fn codecs(framing: Framing, is_one_way: bool, seed: u64) ->
         }
     }
     let mut codecs = CodecSet::with_rohc(&config);
+    codecs.accepts_tunnels = framing == Framing::V2;
     codecs.vj_tx = Some(vj::Compressor::new(vj::MAX_SLOTS, true));
     codecs.vj_rx = Some(vj::Decompressor::new(vj::MAX_SLOTS));
     codecs
@@ -41,15 +42,25 @@ pub(in crate::trunk) fn codecs(framing: Framing, is_one_way: bool, seed: u64) ->
 /// `burst` is the longest loss that the far end has reported lately.
 pub(super) fn apply(profile: &Profile, theirs: Capabilities, burst: u8, codecs: &mut CodecSet) -> Selection {
     let rohc_profiles = profile.rohc.intersection(rohc::Profiles::from_bits(theirs.rohc_profiles));
+    let repetitions = REPETITIONS.saturating_add(burst.saturating_mul(2)).min(MAX_REPETITIONS);
     if let Some(rohc) = &mut codecs.rohc_tx {
         rohc.set_profiles(rohc_profiles);
         rohc.set_max_cid(profile.max_cid().min(theirs.max_cid));
-        rohc.set_repetitions(REPETITIONS.saturating_add(burst.saturating_mul(2)).min(MAX_REPETITIONS));
+        rohc.set_repetitions(repetitions);
+    }
+    let has_tunnels = codecs.accepts_tunnels && theirs.codecs & ACCEPTS_TUNNELS != 0;
+    let tunnels = if has_tunnels { profile.tunnels } else { Tunnels::NONE };
+    if tunnels.is_empty() {
+        codecs.tunnels_tx = None;
+    } else {
+        let encoder = codecs.tunnels_tx.get_or_insert_default();
+        (encoder.tunnels, encoder.repetitions) = (tunnels, repetitions);
     }
     let level = ipcomp::Level::try_from(profile.deflate_level).unwrap_or_default();
     let has_rohc_tcp = rohc_profiles.contains(rohc::Profile::Tcp);
     Selection {
-        rohc: true,
+        rohc: tunnels.is_empty(),
+        tunnels,
         history: if theirs.codecs & ACCEPTS_HISTORY != 0 {
             profile.history.min(crate::MAX_HISTORY)
         } else {

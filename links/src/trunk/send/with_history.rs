@@ -21,7 +21,10 @@ impl Sender {
         out: &mut dyn Output,
     ) -> Option<Compressed> {
         let mut history = self.history.take().or_else(|| History::new(self.selection.history, self.seed));
-        let outcome = match history.as_mut().and_then(|history| Some((history.admit(packet)?, history))) {
+        let outcome = match history
+            .as_mut()
+            .and_then(|history| Some((history.admit(self.selection.tunnels.inner(packet))?, history)))
+        {
             Some((flow, history)) => SCRATCH.with_borrow_mut(|scratch| {
                 let outcome = self.encode_and_add(now, packet, (history, flow), scratch, codecs, out);
                 // The far end will see no gap, so no context may count on a packet that was never sent.
@@ -50,7 +53,7 @@ impl Sender {
         input[0] = PLAIN_PREFIX;
         let (content, input) = (&input[1..=headers.len], &input[usize::from(headers.has_rohc)..=headers.len]);
         // On a keyed link, one pair of hosts must learn nothing of another's packets from the length of its own.
-        let owner = if self.v2.published_id.is_some() { history.owner(ip) } else { 0 };
+        let owner = if self.v2.published_id.is_some() { history.owner(ip, selection.tunnels) } else { 0 };
         // References count frames, so a packet that has to start a new frame is encoded again.
         loop {
             let frame = self.v2.sequence();

@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use slimwire_traffic::synthetic::{Hosts, Imix, Logs, Sensor, Tcp, TcpRole, Traffic, Voice};
+use slimwire_traffic::synthetic::{
+    Hosts, Imix, Logs, Sensor, Tcp, TcpRole, Traffic, TunnelKind, Tunnelled, Voice,
+};
+use strum::VariantArray;
 
 use super::simulator::{Impairments, Outcome, Simulator};
 use super::{FRAMINGS, SATELLITE, SECOND, traffic, without_rohc_tcp};
-use crate::Profile;
 use crate::trunk::{Framing, Settings};
+use crate::{Profile, Tunnels};
 
 /// As in a capture.
 fn without_feedback(settings: &mut Settings) {
@@ -19,7 +22,7 @@ fn talking() -> Voice {
     Voice { talk_spurts: true, mean_call: Some(60 * SECOND), ..Voice::default() }
 }
 
-/// All that is hard: no UDP checksums, flows that come and go, one very fast flow, and TCP.
+/// All that is hard: no UDP checksums, flows that come and go, one very fast flow, TCP, and tunnels.
 fn hard_traffic(seed: u64) -> Traffic {
     let mut traffic = Traffic::new(seed);
     let brief = Voice { mean_call: Some(3 * SECOND), udp_checksum: false, ..talking() };
@@ -40,6 +43,17 @@ fn hard_traffic(seed: u64) -> Traffic {
             traffic.add(1, hosts, &Tcp { role, timestamps, interval });
         }
     }
+    let web_call = Voice { extensions: true, relayed: true, ..brief };
+    let polling = Tcp { role: TcpRole::Polling, timestamps: true, interval: SECOND / 100 };
+    traffic.add(5, Hosts::EXAMPLE, &web_call);
+    for (&kind, ends) in
+        TunnelKind::VARIANTS.iter().zip([Hosts::EXAMPLE, Hosts::EXAMPLE, Hosts::EXAMPLE_V6].iter().cycle())
+    {
+        traffic.add(6, Hosts::EXAMPLE_V6, &Tunnelled::new(brief, kind, *ends));
+        traffic.add(1, Hosts::EXAMPLE, &Tunnelled::new(web_call, kind, *ends));
+        traffic.add(1, Hosts::EXAMPLE, &Tunnelled::new(polling, kind, *ends));
+        traffic.add(1, Hosts::EXAMPLE, &Tunnelled::new(Logs { interval: SECOND / 20 }, kind, *ends));
+    }
     traffic
 }
 
@@ -51,6 +65,7 @@ fn storm(framing: Framing, seed: u64, periods: usize, longest: Duration) -> Outc
     profile.hold = crate::Hold::Fixed(profile.hold.longest() * random.choice([0, 1, 1, 5]).unwrap());
     profile.max_contexts = random.choice([100, 16_384]).unwrap();
     profile.history = [0, crate::MAX_HISTORY, 4096][seed as usize % 3];
+    profile.tunnels = if seed % 4 == 3 { Tunnels::NONE } else { Tunnels::ALL };
     let delay = Duration::from_millis(random.u64(..=600));
     let mut simulator = Simulator::new(seed, delay, None, |_, settings| {
         (settings.profile, settings.framing) = (profile.clone(), Some(framing))

@@ -7,6 +7,7 @@ mod keys;
 mod nat;
 mod paths;
 mod simulator;
+mod tunnels;
 
 use std::time::Duration;
 
