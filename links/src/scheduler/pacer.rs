@@ -87,9 +87,11 @@ impl Pacer {
         self.shaping.rate.is_some() || self.levels[GROUP].is_some() || self.levels[PORT].is_some()
     }
 
-    /// The lowest rate that applies, in bits a second.
+    /// The lowest rate that applies, in bits a second. A link that sends less than `rate_min`, to drain the modem,
+    /// still has a line of at least that rate.
     pub(super) fn rate(&self) -> Option<u64> {
-        self.levels.iter().flatten().filter_map(|level| level.limit.rate()).min()
+        let own = self.shared.limit.rate().map(|rate| rate.max(self.shaping.rate_min.unwrap_or(0)));
+        self.levels[GROUP..].iter().flatten().filter_map(|level| level.limit.rate()).chain(own).min()
     }
 
     pub(super) fn report_interval(&self) -> Option<Duration> {

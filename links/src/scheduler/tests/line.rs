@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::{ipv4, rtp, set_u16, set_u32, udp};
 
+use super::tcp::Cubic;
 use crate::offline::{Endpoint, Event};
 use crate::scheduler::test_packets::{TestFlow, port_of};
 use crate::scheduler::{Shaped, Shaping};
@@ -16,11 +18,10 @@ use crate::{Path, Profile};
 
 const ADDRESSES: [&str; 2] = ["198.51.100.1", "198.51.100.2"];
 const ETHERNET_HEADER_LEN: usize = 14;
-const MODEM_BUFFER: usize = 64_000;
 const PAYLOAD: usize = ipv4::HEADER_LEN + udp::HEADER_LEN;
 const SECOND: Duration = Duration::from_secs(1);
 
-/// A flow that sends at a constant rate, whatever is lost.
+/// A flow that sends at a constant rate whatever is lost, unless it has a TCP window in [`Modem::windows`].
 struct Source {
     link: usize,
     flow: TestFlow,
@@ -54,10 +55,18 @@ pub(super) struct Line {
 pub(super) struct Modem {
     pub(super) bits_per_second: u64,
     pub(super) delay: Duration,
+    /// In bytes.
+    pub(super) buffer: usize,
     pub(super) loss: f64,
+    /// The far host stops for up to this long at a time, and for about a quarter of the time in all.
+    pub(super) longest_stall: Duration,
     pub(super) frames_sent: usize,
     pub(super) bytes_sent: usize,
     busy_until: Time,
+    /// The far host's present or next stall.
+    stall: Range<Time>,
+    /// By destination port.
+    windows: BTreeMap<u16, Cubic>,
     in_flight: [Frames; 2],
     received: BTreeMap<u16, Received>,
     random: fastrand::Rng,
@@ -68,23 +77,39 @@ impl Modem {
         SECOND * 8 * len as u32 / self.bits_per_second as u32
     }
 
+    /// When the far host reads a frame that arrives at `time`.
+    fn read_at(&mut self, time: Time) -> Time {
+        if self.longest_stall.is_zero() {
+            return time;
+        }
+        while self.stall.end < time {
+            let start = self.stall.end + self.longest_stall.mul_f64(3.0 * self.random.f64());
+            self.stall = start..start + self.longest_stall.mul_f64(self.random.f64());
+        }
+        if self.stall.contains(&time) { self.stall.end } else { time }
+    }
+
     /// Takes what one end of a link puts out. Only the direction from end 0 is thin.
     fn sink(&mut self, link: usize, end: usize) -> impl FnMut(Time, Event<'_>) {
         move |now, event| match event {
             Event::Transmitted(frame) if end == 1 => {
                 self.in_flight[1].push_back((now + self.delay, link, frame.into()))
             }
-            Event::Transmitted(_) if self.busy_until.since(now) > self.time_for(MODEM_BUFFER) => {}
+            Event::Transmitted(_) if self.busy_until.since(now) > self.time_for(self.buffer) => {}
             Event::Transmitted(frame) => {
                 let len = frame.len() + ETHERNET_HEADER_LEN;
                 self.busy_until = self.busy_until.max(now) + self.time_for(len);
                 (self.frames_sent, self.bytes_sent) = (self.frames_sent + 1, self.bytes_sent + len);
                 if self.random.f64() >= self.loss {
-                    self.in_flight[0].push_back((self.busy_until + self.delay, link, frame.into()));
+                    let arrival = self.read_at(self.busy_until + self.delay);
+                    self.in_flight[0].push_back((arrival, link, frame.into()));
                 }
             }
             Event::Delivered(packet) => {
                 let sent_at = Time::from_nanos(u64::from_be_bytes(*packet.last_chunk().unwrap()));
+                if let Some(window) = self.windows.get_mut(&port_of(packet)) {
+                    window.acknowledge_at(now + self.delay, sent_at);
+                }
                 let received = self.received.entry(port_of(packet)).or_default();
                 received.bytes += packet.len();
                 received.delays.push(now.since(sent_at).saturating_sub(self.delay));
@@ -110,7 +135,11 @@ impl Line {
         let modem = Modem {
             bits_per_second,
             delay: SECOND * 3 / 10,
+            buffer: 64_000,
             loss: 0.0,
+            longest_stall: Duration::ZERO,
+            stall: Time::ZERO..Time::ZERO,
+            windows: BTreeMap::new(),
             frames_sent: 0,
             bytes_sent: 0,
             busy_until: Time::ZERO,
@@ -131,6 +160,12 @@ impl Line {
         let interval = SECOND * 8 * flow.len as u32 / bits_per_second;
         let next = self.now + interval.mul_f64(self.modem.random.f64());
         self.sources.push(Source { link, flow, interval, next, count: 0 });
+    }
+
+    /// Adds a download to the first link, from a server that could send 4 Mbit/s.
+    pub(super) fn add_tcp(&mut self, flow: TestFlow) {
+        self.add(0, flow, 4_000_000);
+        self.modem.windows.insert(flow.port, Cubic::new());
     }
 
     pub(super) fn stop_sources(&mut self) {
@@ -164,7 +199,9 @@ impl Line {
                 }
             }
             for source in sources.iter_mut().filter(|source| source.next <= *now) {
-                links[source.link][0].send(*now, &source.packet(*now), &mut modem.sink(source.link, 0));
+                if modem.windows.get_mut(&source.flow.port).is_none_or(|window| window.try_send(*now)) {
+                    links[source.link][0].send(*now, &source.packet(*now), &mut modem.sink(source.link, 0));
+                }
                 (source.next, source.count) = (source.next + source.interval, source.count + 1);
             }
         }

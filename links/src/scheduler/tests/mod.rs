@@ -1,6 +1,8 @@
 //! The scheduler in front of a real trunk, in virtual time.
 
 mod line;
+mod rate_min;
+mod tcp;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -102,52 +104,6 @@ fn calls_marked_or_not_wait_for_one_frame_at_most() {
             call.worst_delay()
         );
     }
-}
-
-fn adaptive_line() -> Line {
-    let mut line = Line::new(2_048_000, &[Shaping { rate_min: Some(256_000), ..rate(2_000_000) }]);
-    line.add(0, call(0, EF), CALL_RATE);
-    add_downloads(&mut line, 4, 2_400_000);
-    line.run(3);
-    line
-}
-
-#[test]
-fn the_rate_follows_a_fade_and_the_recovery() {
-    let mut line = adaptive_line();
-    line.modem.bits_per_second = 512_000;
-    line.run(5);
-    assert!(line.run(1)[&CALL_PORT].worst_delay() < 40 * MS);
-    let mut delays = line.run(20).remove(&CALL_PORT).unwrap().delays;
-    delays.sort();
-    assert!(delays[delays.len() / 2] < 40 * MS && delays[delays.len() - 1] < 120 * MS, "{:?}", delays.last());
-    assert!(line.modem.bytes_sent * 8 / 20 > 460_000, "{}", line.modem.bytes_sent);
-    line.modem.bits_per_second = 2_048_000;
-    line.run(19);
-    line.run(1);
-    assert!(line.modem.bytes_sent * 8 > 1_900_000, "{}", line.modem.bytes_sent);
-}
-
-#[test]
-fn neither_random_loss_nor_a_longer_path_keeps_the_rate_down() {
-    let mut line = adaptive_line();
-    line.modem.loss = 0.05;
-    line.run(8);
-    assert!(line.modem.bytes_sent > 1_980_000, "{}", line.modem.bytes_sent);
-    (line.modem.loss, line.modem.delay) = (0.0, line.modem.delay + 100 * MS);
-    line.run(12);
-    line.run(2);
-    assert!(line.modem.bytes_sent * 4 > 1_700_000, "{}", line.modem.bytes_sent);
-}
-
-#[test]
-fn following_the_rate_sends_nothing_while_idle() {
-    let frames = [None, Some(256_000)].map(|rate_min| {
-        let mut line = Line::new(2_048_000, &[Shaping { rate_min, ..rate(2_000_000) }]);
-        line.run(60);
-        line.modem.frames_sent
-    });
-    assert_eq!(frames[0], frames[1]);
 }
 
 #[test]
