@@ -20,11 +20,9 @@ use super::send::{Sender, policy};
 use super::session::Session;
 use super::settings::{Framing, Settings};
 use super::wire::{MIN_MTU, Wire};
-use super::{ecn, v1, v2};
+use super::{class_of_lane, ecn, v1, v2};
 use crate::codec_set::CodecSet;
-use crate::{
-    Class, Direction, DropReason, Event, Gauge, Lane, Link, Output, PathError, Setup, Table, wire_len,
-};
+use crate::{Direction, DropReason, Event, Gauge, Lane, Link, Output, PathError, Setup, Table, wire_len};
 
 const CHORE_INTERVAL: Duration = Duration::from_millis(250);
 /// Every context has expired long before a lane has been idle for this long.
@@ -69,7 +67,7 @@ impl TrunkLane {
             encapsulation: settings.encapsulation,
             source_port: settings.port,
             destination: SocketAddr::new(settings.peer, settings.port),
-            traffic_class: if lane % 2 == 1 { Class::Priority } else { Class::Default }.traffic_class(),
+            traffic_class: class_of_lane(lane, settings.lanes).traffic_class(),
             dont_fragment: false,
         };
         let wire = Wire { outer, hold: Duration::ZERO, mtu: usize::MAX, frame_limit: usize::MAX };
@@ -131,7 +129,11 @@ impl TrunkLane {
             self.sender.forget_history();
         }
         self.sender.agreement = new;
-        self.sender.for_each_wire(|wire| wire.outer.destination.set_port(new.port));
+        let class = class_of_lane(self.number.into(), self.settings.lanes.min(new.capabilities.lanes.into()));
+        self.sender.for_each_wire(|wire| {
+            wire.outer.destination.set_port(new.port);
+            wire.outer.traffic_class = class.traffic_class();
+        });
         let (wire, has_own_port) =
             (&mut self.sender.v2.wire, new.proven_ports >> self.number & 1 == 1 && !new.has_nat);
         wire.outer.source_port =

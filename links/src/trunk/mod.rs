@@ -46,6 +46,16 @@ impl Trunk {
     }
 }
 
+/// Lanes come in pairs, for the default and the priority class, and one that is left over is for lower effort.
+/// Each lane keeps to one DSCP: a network may let one DSCP overtake another, and a lane's frames wait for each other.
+fn class_of_lane(lane: usize, lanes: usize) -> Class {
+    match lane {
+        _ if lane % 2 == 1 => Class::Priority,
+        1.. if lane + 1 == lanes => Class::LowerEffort,
+        _ => Class::Default,
+    }
+}
+
 impl Link for Trunk {
     fn kind(&self) -> &'static str {
         "trunk"
@@ -91,10 +101,11 @@ impl Link for Trunk {
         match usize::from(self.peer.lanes.load(Relaxed)) {
             0 | 1 => 0,
             2 => first,
+            lanes if class == Class::LowerEffort && class_of_lane(lanes - 1, lanes) == class => lanes - 1,
             lanes => {
                 let hash =
                     FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(Flow::of(packet));
-                first + 2 * (hash % (lanes - first).div_ceil(2) as u64) as usize
+                first + 2 * (hash % (lanes / 2) as u64) as usize
             }
         }
     }

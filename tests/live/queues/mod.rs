@@ -5,10 +5,15 @@ mod benchmark;
 mod load;
 mod modem;
 
+use std::net::UdpSocket;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use nix::sys::socket::{setsockopt, sockopt};
+use slimwire_codecs::packet::Ip;
+
 use crate::lab::*;
+use crate::trunk::noise;
 use load::{Load, Pattern};
 use modem::Modem;
 
@@ -47,6 +52,27 @@ fn hosts_share_a_full_link_while_ecn_marks_slow_tcp_and_an_unmarked_call_gets_pr
     let status = &serde_json::from_str::<serde_json::Value>(&link).unwrap()["status"];
     assert_eq!(status["rate_bits_per_second"], 2_000_000);
     assert!(status["queues"]["default"]["delay_seconds"].as_f64() > Some(0.0), "{status}");
+}
+
+#[test]
+fn with_a_lane_for_each_class_the_outer_dscp_follows_the_class() {
+    let [ef, cs1, le] = [46, 8, 1];
+    for (lanes_of_b, lower_effort) in [(3, le), (2, 0)] {
+        let lab = Lab::bridged();
+        let config = |peer, site: &[&str], lanes| trunk_config(peer, site, &format!("lanes = {lanes}"));
+        let (_a, b) = lab.start(&config(WAN_B[0], &SITE_B, 3), &config(WAN_A[0], &SITE_A, lanes_of_b));
+        let wan = Tap::open(lab.sky(), "a", "0:0:0:0:0:0");
+        let sender = lab.host_a.enter(|| UdpSocket::bind("0.0.0.0:0").unwrap());
+        for (inner, outer) in [(ef, ef), (0, 0), (cs1, lower_effort), (le, lower_effort)] {
+            let before = b.packets("rx");
+            setsockopt(&sender, sockopt::Ipv4Tos, &(i32::from(inner) << 2)).unwrap();
+            sender.send_to(&noise(700), (HOST_B[0], 9)).unwrap();
+            wait_for("the packet", || b.packets("rx") > before);
+            let frames = wan.take().into_iter().filter(|frame| (700..800).contains(&frame.len()));
+            let seen: Vec<u8> = frames.map(|frame| Ip::new(&frame).unwrap().traffic_class() >> 2).collect();
+            assert_eq!(seen, [outer], "DSCP {inner}, with {lanes_of_b} lanes at the far end");
+        }
+    }
 }
 
 #[test]

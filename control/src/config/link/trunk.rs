@@ -46,6 +46,7 @@ pub(crate) struct Trunk {
     #[schema(minimum = 0, maximum = 1)]
     priority_share: Option<f64>,
     /// Independent channels, to use several cores. By default 2: voice, and the rest. More make emptier bundles.
+    /// With an odd number, the last is for lower-effort traffic, and has the outer DSCP LE.
     #[schema(minimum = 1, maximum = 64)]
     lanes: Option<u8>,
     /// The UDP port, the same at both ends. By default 1701.
