@@ -1,6 +1,7 @@
 //! The report in words, rows and bars, for the terminal and the page to draw.
 
 use super::report::{Report, Saving, TrunkReport};
+use super::shaping::ShapedReport;
 use super::{notes, verdict};
 use crate::units::{bytes, count};
 
@@ -54,7 +55,10 @@ pub(super) fn of(report: &Report) -> Layout {
         title: capture.name.clone(),
         headline: verdict::headline(verdict),
         pays: verdict.pays,
-        facts: verdict::facts(verdict),
+        facts: verdict::facts(verdict)
+            .into_iter()
+            .chain(report.shaped.iter().map(ShapedReport::fact))
+            .collect(),
         how_to_apply,
         config: verdict.config.clone(),
         notes: notes::of(report),

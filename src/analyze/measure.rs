@@ -19,6 +19,7 @@ use super::report::{
     Verdict,
 };
 use super::search::{self, Search, Trial};
+use super::shaping::ShapedReport;
 use super::simulation::Simulation;
 use super::{Args, intake, verdict};
 use crate::capture_input::CaptureInput;
@@ -47,10 +48,17 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
             });
         let at_best = (best.trunk() != given.trunk())
             .then(|| Stage::spawn(scope, new_trunk(&best), |trunk, packet| _ = trunk.carry(packet)));
+        let shaped = given.shaped_to().map(|rate| {
+            (
+                rate,
+                Stage::spawn(scope, Simulation::shaped(given, round_trip), |trunk, it| _ = trunk.carry(it)),
+            )
+        });
         for batch in sample.0.iter().cloned().chain(batches) {
             codecs.give(&batch);
             as_given.give(&batch);
             at_best.iter().for_each(|stage| stage.give(&batch));
+            shaped.iter().for_each(|(_, stage)| stage.give(&batch));
         }
         let capture = join(reader)?;
         let (trunk, flows) = as_given.finish();
@@ -90,6 +98,7 @@ pub(super) fn report(input: CaptureInput, given: &TrunkSettings, args: &Args) ->
             remainder: remainder(&flows, &trunk),
             holds: holds.iter().map(|trial| HoldReport::new(trial, round_trip)).collect(),
             link: on_link(&as_given),
+            shaped: shaped.map(|(rate, stage)| ShapedReport::new(rate.0, &stage.finish().drain())),
             round_trip_ms: round_trip.as_secs_f64() * 1e3,
             capture,
             trunk,

@@ -17,6 +17,7 @@ mod measure;
 mod notes;
 mod report;
 mod search;
+mod shaping;
 mod simulation;
 mod terminal;
 mod verdict;

@@ -10,6 +10,7 @@ use slimwire_traffic::repair::Repairs;
 use super::flows::Volume;
 use super::kind::Kind;
 use super::search::Trial;
+use super::shaping::ShapedReport;
 use super::simulation::Outcome;
 use crate::units::percent_saved;
 
@@ -31,6 +32,8 @@ pub(super) struct Report {
     pub(super) remainder: Vec<Remainder>,
     pub(super) holds: Vec<HoldReport>,
     pub(super) link: Option<OnLink>,
+    /// Present if the settings have a rate. No other figure is affected by its queues.
+    pub(super) shaped: Option<ShapedReport>,
     pub(super) suggestion: Suggestion,
 }
 

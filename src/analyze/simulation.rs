@@ -4,15 +4,17 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
 use slimwire_codecs::Time;
 use slimwire_control::TrunkSettings;
 use slimwire_links::offline::{Endpoint, Event, Sink};
+use slimwire_links::scheduler::{Shaped, Shaping};
 use slimwire_links::trunk::protection::{KeyedTrunk, Keys};
 use slimwire_links::trunk::{self, Trunk};
-use slimwire_links::{Codec, Direction, Path, wire_len};
+use slimwire_links::{Codec, Direction, Link, Path, Totals, wire_len};
 use slimwire_traffic::repair::MTU;
 
 use super::batch::Packet;
@@ -21,6 +23,8 @@ use super::batch::Packet;
 const START_UP: Duration = Duration::from_secs(20);
 /// A packet that has not arrived this long after the last was sent never will.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// No packet waits this long in a queue, on any line that a trunk is of use on.
+const LONGEST_QUEUE: Duration = Duration::from_secs(300);
 /// Bounds the memory that lost packets take. It is more than a fast link has in flight.
 const MAX_AWAITED: usize = 1 << 22;
 /// Over IPv4: the outer IP and UDP headers, a header of 16 bytes and a tag of 16. The packet is padded to 16.
@@ -137,6 +141,13 @@ fn in_wireguard(len: usize) -> u64 {
     (len.next_multiple_of(16) + WIREGUARD_OVERHEAD) as u64
 }
 
+fn endpoint(link: impl Link, shaping: Option<Shaping>, path: Path, seed: u64) -> Endpoint {
+    match shaping {
+        Some(shaping) => Endpoint::new(Shaped::new(Arc::new(link), shaping), path, seed),
+        None => Endpoint::new(link, path, seed),
+    }
+}
+
 pub(super) struct Simulation {
     /// The end that sends outbound, then the other.
     ends: [Endpoint; 2],
@@ -148,17 +159,27 @@ pub(super) struct Simulation {
 
 impl Simulation {
     pub(super) fn new(settings: &TrunkSettings, round_trip: Duration) -> Self {
+        Self::start(settings, round_trip, false)
+    }
+
+    /// The same behind the scheduler, which may delay, mark and drop packets.
+    pub(super) fn shaped(settings: &TrunkSettings, round_trip: Duration) -> Self {
+        Self::start(settings, round_trip, true)
+    }
+
+    fn start(settings: &TrunkSettings, round_trip: Duration, is_shaped: bool) -> Self {
         let addresses = [settings.local(), settings.trunk().peer];
         let keys = settings.is_encrypted().then(|| Keys::offline_pair(addresses));
         let ends = [0, 1].map(|side| {
+            let shaping = is_shaped.then(|| settings.shaping());
             // Recorded senders cannot obey a lower MSS.
             let settings =
                 trunk::Settings { peer: addresses[1 - side], clamp_mss: false, ..settings.trunk().clone() };
             // Fixed seeds, so that the same capture gives the same forecast.
             let (path, seed) = (Path { source: addresses[side], mtu: MTU }, side as u64);
             match &keys {
-                Some(keys) => Endpoint::new(KeyedTrunk::new(settings, keys[side].clone()), path, seed),
-                None => Endpoint::new(Trunk::new(settings), path, seed),
+                Some(keys) => endpoint(KeyedTrunk::new(settings, keys[side].clone()), shaping, path, seed),
+                None => endpoint(Trunk::new(settings), shaping, path, seed),
             }
         });
         let wire = Wire { delay: round_trip / 2, ..Wire::default() };
@@ -225,6 +246,12 @@ impl Simulation {
             not_restored: outcome.not_restored.max(missing),
             ..outcome
         }
+    }
+
+    /// Lets the queues of a shaped trunk empty, and gives the counters of both ends.
+    pub(super) fn drain(mut self) -> [Totals; 2] {
+        self.run_until(self.last_sent + LONGEST_QUEUE);
+        self.ends.each_ref().map(Endpoint::totals)
     }
 
     fn bundles_and_upkeep(&self) -> [u64; 2] {

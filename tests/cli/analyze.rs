@@ -99,6 +99,23 @@ fn the_figure_for_each_hold_is_what_a_trunk_with_that_hold_gives() {
 }
 
 #[test]
+fn a_rate_shapes_a_run_of_its_own_and_its_drops_are_no_saving() {
+    let scratch = with_capture(&calls(6));
+    let [unshaped, roomy, tight] = ["", "--set rate=2Mbit", "--set rate=32kbit"]
+        .map(|flags| report(&scratch, &format!("plain {flags}")));
+    let packets = number(&unshaped["capture"]["packets"]);
+    let drops = |report: &Value| -> f64 {
+        report["shaped"]["queues"].as_object().unwrap().values().map(|queue| number(&queue["drops"])).sum()
+    };
+    assert!(unshaped["shaped"].is_null());
+    assert_eq!((number(&roomy["shaped"]["packets"]), drops(&roomy)), (packets, 0.0));
+    assert_eq!(number(&tight["shaped"]["packets"]) + drops(&tight), packets);
+    assert!(drops(&tight) > 0.0, "{}", tight["shaped"]);
+    assert_eq!(tight["trunk"]["bytes_after"], unshaped["trunk"]["bytes_after"]);
+    assert_says(&scratch.run("analyze plain --set rate=32kbit").stdout, "Shaped to 32");
+}
+
+#[test]
 fn any_key_of_a_trunk_or_a_profile_can_be_set_and_a_wrong_one_is_named() {
     let scratch = with_capture(&calls(6));
     let bytes = |flags| number(&report(&scratch, &format!("plain {flags}"))["trunk"]["bytes_after"]);

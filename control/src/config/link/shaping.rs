@@ -12,7 +12,7 @@ use crate::config::values::{Name, Rate};
 
 const MAX_OVERHEAD: u16 = 1000;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ShapingKeys {
     pub(super) rate: Option<Rate>,
     pub(super) rate_min: Option<Rate>,

@@ -2,11 +2,14 @@
 
 use std::fmt::{self, Display};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use serde::Serialize;
 use serde_json::{Value, json};
-use slimwire_links::trunk;
+use slimwire_links::scheduler::Shaping;
+use slimwire_links::{RateLimit, trunk};
 
+use super::shaping::ShapingKeys;
 use super::{Link, TypedLink};
 use crate::Setting;
 use crate::config::invalid::{Invalid, suggest};
@@ -26,7 +29,8 @@ pub struct TrunkSettings {
     given: Vec<Setting>,
     settings: trunk::Settings,
     local: IpAddr,
-    rate: Option<Rate>,
+    shaping: ShapingKeys,
+    shared_rate: Option<Rate>,
     is_encrypted: bool,
     /// Every key of both tables, with its value or default.
     link_fields: Fields,
@@ -88,10 +92,19 @@ impl TrunkSettings {
         let (TypedLink::Trunk(table), Some(local)) = (&link.typed, link.local()) else {
             return Err(Invalid::new("this is not a trunk with a local address", "please report this fault"));
         };
-        let rate = link.shaping().and_then(|keys| keys.rate);
+        let (shaping, shared_rate) = (link.shaping().unwrap_or_default(), profile.shared_rate);
         let settings = trunk::Settings { profile: profile.policy(), ..table.settings() };
         let (link_fields, profile_fields) = (fields_of(&link), fields_of(&profile));
-        Ok(Self { given, settings, local: local.0, rate, is_encrypted: false, link_fields, profile_fields })
+        Ok(Self {
+            given,
+            settings,
+            local: local.0,
+            shaping,
+            shared_rate,
+            is_encrypted: false,
+            link_fields,
+            profile_fields,
+        })
     }
 
     /// The same with one more setting, written `KEY=VALUE`. `None` if it is invalid, or conflicts with the others.
@@ -130,7 +143,18 @@ impl TrunkSettings {
 
     /// The link's `rate`.
     pub fn rate(&self) -> Option<Rate> {
-        self.rate
+        self.shaping.rate
+    }
+
+    /// How one end is shaped. It has the whole of any `shared_rate` to itself.
+    pub fn shaping(&self) -> Shaping {
+        let group = self.shared_rate.map(|rate| Arc::new(RateLimit::new(Some(rate.0))));
+        Shaping { group, ..self.shaping.shaping(self.settings.profile.classes.clone(), None) }
+    }
+
+    /// The lower of `rate` and `shared_rate`, if either is set.
+    pub fn shaped_to(&self) -> Option<Rate> {
+        self.rate().into_iter().chain(self.shared_rate).min_by_key(|rate| rate.0)
     }
 }
 
