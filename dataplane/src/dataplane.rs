@@ -145,6 +145,7 @@ impl Dataplane {
             None => {
                 let now = Instant::now();
                 self.reconciler_stall.check(&self.shared.reconciler, now)?;
+                crate::port::check_serial_threads(now)?;
                 self.listeners.iter().try_for_each(|it| self.slow_path_stall.check(&it.doorbell, now))
             }
         }

@@ -40,7 +40,7 @@ pub enum Error {
     #[error("the slow path or the mirror of routes has stopped, as logged above; restart slimwire")]
     ThreadEnded,
     #[error("the thread that {0} has stalled; restart slimwire")]
-    ThreadStalled(&'static str),
+    ThreadStalled(String),
 }
 
 impl Error {

@@ -11,6 +11,7 @@ pub(crate) mod xsk;
 
 pub use memory::{MemoryInterface, MemoryPort};
 pub use serial::SerialPort;
+pub(crate) use serial::check_serial_threads;
 
 use crate::batch::Batch;
 use crate::doorbell::Pollable;

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::net::TcpListener;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
@@ -73,6 +74,25 @@ fn the_reconciler_stalls() {
 #[test]
 fn the_slow_path_stalls() {
     a_helper_thread_stalls("slow path", "error: the thread that reads the slow path has stalled");
+}
+
+#[test]
+fn the_thread_of_a_serial_line_stalls_but_an_idle_one_does_not() {
+    let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
+    let library = build_faults(&lab, &folder);
+    let link = "type = \"serial\"\ndevice = \"tcp://127.0.0.1:4001\"\nframing = \"cslip\"";
+    let config = format!("{PORTS}[links.far]\n{link}\nprefixes = [\"203.0.113.1/32\"]");
+    let [(idle, _idle_server), (mut stalled, _server)] = [&lab.router_a, &lab.router_b].map(|router| {
+        let server = router.enter(|| TcpListener::bind("127.0.0.1:4001").unwrap());
+        let appliance =
+            Appliance::start_with(router, &config, &[("LD_PRELOAD", &library), ("STALLED_THREAD", "serial")]);
+        appliance.wait_until_up("far");
+        (appliance, server)
+    });
+    stalled.process.signal(Signal::SIGUSR2);
+    assert_eq!(stalled.process.wait().code(), Some(1));
+    assert_says(&stalled.log(), "the thread that serves tcp://127.0.0.1:4001 for link \"far\" has stalled");
+    assert_eq!(idle.request("GET", "/readyz", "").unwrap().0, 200);
 }
 
 #[test]

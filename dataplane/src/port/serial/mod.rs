@@ -3,6 +3,7 @@
 mod device;
 #[cfg(test)]
 mod tests;
+mod watchdog;
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -14,9 +15,12 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use slimwire_links::Setup;
 use slimwire_links::stream::{Connector, DeviceEnd, Driver, Settings, Stream};
+use slimwire_links::{Counter, Setup};
 use tracing::{error, info, warn};
+
+use crate::stall::Sleeper;
+pub(crate) use watchdog::check_serial_threads;
 
 const REOPEN_DELAY: Duration = Duration::from_millis(500);
 /// A device that fails sooner than this has not recovered, so its next opening is not logged.
@@ -40,7 +44,8 @@ impl Driver for SerialPort {
 }
 
 fn spawn(settings: &Settings, setup: &Setup) -> io::Result<Stream> {
-    let wakeup = Arc::new(Wakeup(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
+    let event = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
+    let wakeup = Arc::new(Wakeup { event, turns: Counter::default() });
     let connector = Connector::new(wakeup.clone().into());
     let stream = connector.stream();
     let thread = Thread {
@@ -55,11 +60,25 @@ fn spawn(settings: &Settings, setup: &Setup) -> io::Result<Stream> {
 }
 
 /// Interrupts the thread's `poll`.
-struct Wakeup(EventFd);
+struct Wakeup {
+    event: EventFd,
+    /// How often the thread has polled an open device.
+    turns: Counter,
+}
+
+impl Sleeper for Wakeup {
+    fn turns(&self) -> u64 {
+        self.turns.get()
+    }
+
+    fn rouse(&self) {
+        let _ = self.event.write(1);
+    }
+}
 
 impl Wake for Wakeup {
     fn wake(self: Arc<Self>) {
-        let _ = self.0.write(1);
+        self.rouse();
     }
 }
 
@@ -81,7 +100,9 @@ impl Thread {
                     info!(link, "opened {path}");
                 }
                 let opened = Instant::now();
-                let outcome = self.serve(&device, self.connector.connect());
+                let serve = || self.serve(&device, self.connector.connect());
+                let outcome =
+                    watchdog::watch(format!("serves {path} for link {link:?}"), &self.wakeup, serve);
                 is_flapping = opened.elapsed() < RECOVERY;
                 if !is_flapping {
                     last_logged.clear();
@@ -106,7 +127,7 @@ impl Thread {
             && let Some(left) = REOPEN_DELAY.checked_sub(started.elapsed())
         {
             let _ = poll(&mut [self.wakeup()], left.as_millis() as u16 + 1);
-            let _ = self.wakeup.0.read();
+            let _ = self.wakeup.event.read();
         }
     }
 
@@ -114,6 +135,7 @@ impl Thread {
     fn serve(&self, device: &File, mut rings: DeviceEnd) -> io::Result<()> {
         self.lane.wake_by_ref();
         while !self.connector.is_released() && !rings.is_hung_up() {
+            self.wakeup.turns.add(1);
             let ready = self.wait(device, &rings)?;
             if ready.contains(PollFlags::POLLIN) {
                 if unless_busy(rings.read_from(device))? == Some(0) {
@@ -142,13 +164,13 @@ impl Thread {
             Err(error) => return Err(error.into()),
         }
         if watched[1].any() == Some(true) {
-            let _ = self.wakeup.0.read();
+            let _ = self.wakeup.event.read();
         }
         Ok(watched[0].revents().unwrap_or(PollFlags::empty()))
     }
 
     fn wakeup(&self) -> PollFd<'_> {
-        PollFd::new(self.wakeup.0.as_fd(), PollFlags::POLLIN)
+        PollFd::new(self.wakeup.event.as_fd(), PollFlags::POLLIN)
     }
 }
 
