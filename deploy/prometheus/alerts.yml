@@ -68,8 +68,8 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} saves under half of what it did; `slimwire contexts` shows its flows"
 
-      # Only for a link that carries over 1 kB/s, since keepalives outweigh the traffic of an idle one. A radio link's
-      # wire bytes include the headers between the router and its gateways, which never go on the air.
+      # Only for a link that carries over 1 kB/s, since keepalives outweigh the traffic of an idle one. A radio link has
+      # no plain route to compare with.
       - alert: SlimwireLinkCostsMore
         expr: >
           slimwire:link_saving:ratio_rate15m < -0.02
@@ -135,16 +135,22 @@ groups:
         annotations:
           summary: "The log is losing lines; check the journal, or whatever else reads slimwire's standard error"
 
-  # A day of samples for every link is too much to read every 15 seconds.
+  # A day of samples for every link is too much to read every 15 seconds. A radio link's saving is that on the air.
   - name: slimwire-savings
     interval: 2m
     rules:
       - record: slimwire:link_saving:ratio_rate15m
         expr: >
+          1 - sum without (direction, codec) (rate(slimwire_codec_compressed_bytes_total{codec="lowpan"}[15m]))
+            / (sum without (event) (rate(slimwire_link_events_total{event=~"uncompressed_air_bytes_.*"}[15m])) > 0)
+          or
           1 - sum without (direction) (rate(slimwire_link_wire_bytes_total[15m]))
             / (sum without (direction) (rate(slimwire_link_plain_bytes_total[15m])) > 0)
 
       - record: slimwire:link_saving:ratio_rate1d
         expr: >
+          1 - sum without (direction, codec) (rate(slimwire_codec_compressed_bytes_total{codec="lowpan"}[1d]))
+            / (sum without (event) (rate(slimwire_link_events_total{event=~"uncompressed_air_bytes_.*"}[1d])) > 0)
+          or
           1 - sum without (direction) (rate(slimwire_link_wire_bytes_total[1d]))
             / (sum without (direction) (rate(slimwire_link_plain_bytes_total[1d])) > 0)

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use slimwire_traffic::synthetic::Voice;
 use tempfile::TempDir;
 
@@ -97,6 +97,35 @@ fn every_dashboard_query_returns_data_and_every_metric_is_in_the_manual() {
     for used in rules.filter(|word| word.starts_with("slimwire_") && !elsewhere.contains(word)) {
         assert!(names.contains(&used), "a rule uses {used}, which is not exported");
     }
+}
+
+#[test]
+fn the_dashboards_show_a_radio_links_saving_on_the_air() {
+    let series = [
+        ("link_plain_bytes_total", r#"direction="tx""#, 1000),
+        ("link_wire_bytes_total", r#"direction="tx""#, 1730),
+        ("codec_compressed_bytes_total", r#"direction="tx",codec="lowpan""#, 900),
+        ("link_events_total", r#"event="uncompressed_air_bytes_sent""#, 1200),
+    ]
+    .map(|(name, labels, step)| {
+        let series = format!(r#"slimwire_{name}{{instance="127.0.0.1:9141",link="far",{labels}}}"#);
+        json!({ "series": series, "values": format!("0+{step}x20") })
+    });
+    let is_saving =
+        |query: &String| query.contains("1 - ") && query.contains("slimwire_link_wire_bytes_total");
+    let checks: Vec<_> = (dashboard_queries().into_iter().filter(is_saving))
+        .map(|query| {
+            let percent = format!("round(100 * sum({query}))");
+            json!({ "expr": percent, "eval_time": "4m", "exp_samples": [{ "labels": "{}", "value": 25 }] })
+        })
+        .collect();
+    assert_eq!(checks.len(), 4);
+    let tests =
+        json!({ "tests": [{ "interval": "15s", "input_series": series, "promql_expr_test": checks }] });
+    let folder = TempDir::new().unwrap();
+    fs::write(folder.path().join("tests.yml"), tests.to_string()).unwrap();
+    let status = Command::new("promtool").current_dir(&folder).args(["test", "rules", "tests.yml"]).status();
+    assert!(status.expect("this test needs Debian's prometheus").success());
 }
 
 #[test]
