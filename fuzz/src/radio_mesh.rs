@@ -32,6 +32,11 @@ const FRAME: u8 = 3;
 const LINE_BYTES: u8 = 4;
 const RESTART: u8 = 5;
 const KEY_FILE: u8 = 6;
+const LIST_NODES: u8 = 7;
+/// Makes a `RESTART` find its body in the state file.
+const WITH_FILE: u8 = 8;
+/// A longer packet cannot be fragmented.
+const MAX_NODE_PACKET_LEN: usize = 2000;
 
 const KEY: &str = "1 000102030405060708090a0b0c0d0e0f";
 
@@ -102,14 +107,19 @@ impl Rig {
 }
 
 pub fn run(input: &[u8]) -> usize {
+    play(input).0
+}
+
+/// Returns how many packets reached the LAN, and the link's files.
+fn play(input: &[u8]) -> (usize, Disk) {
     let (bits, records) = script::read(input);
     let (mut rig, mut now, mut delivered) = (Rig::new(bits), START, 0);
     rig.settle(now);
     for Record { action, gap, body } in records {
         let packet = corrected(body);
         match action % 8 {
-            NODE_PACKET if Ipv6::new(&packet).is_some() => {
-                rig.mesh.transmit(usize::from(bit(action, 3)), &packet[..packet.len().min(2000)]);
+            NODE_PACKET if Ipv6::new(&packet).is_some() && packet.len() <= MAX_NODE_PACKET_LEN => {
+                rig.mesh.transmit(usize::from(bit(action, 3)), &packet);
             }
             LAN_PACKET if Ipv6::new(&packet).is_some() => rig.root.send(now, &packet),
             MESSAGE => rig.firmware.send(body),
@@ -118,6 +128,9 @@ pub fn run(input: &[u8]) -> usize {
             RESTART => {
                 rig.root.call(|endpoint, mut sink| endpoint.close(now, &mut sink));
                 delivered += rig.root.delivered.len();
+                if action & WITH_FILE != 0 {
+                    rig.disk.files().state = serde_json::from_slice(body).ok();
+                }
                 (rig.root, rig.port) = open(rig.bits, &rig.disk);
             }
             KEY_FILE => rig.disk.files().key_file = String::from_utf8_lossy(body).into(),
@@ -126,7 +139,7 @@ pub fn run(input: &[u8]) -> usize {
         rig.settle(now);
         now = now + gap.min(Duration::from_secs(100));
     }
-    delivered + rig.root.delivered.len()
+    (delivered + rig.root.delivered.len(), rig.disk)
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -169,10 +182,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
             (KEY_FILE, KEY.into()),
             (RESTART, Vec::new()),
         ];
-        let traffic = [(NODE_PACKET, with_rpl_option(&up, 0)), (LAN_PACKET, down), (7, Vec::new())];
-        specials.map(|special| {
+        let traffic = [(NODE_PACKET, with_rpl_option(&up, 0)), (LAN_PACKET, down), (LIST_NODES, Vec::new())];
+        let seeds = specials.map(|special| {
             script::write(bits, joining.iter().cloned().chain([special]).chain(traffic.clone()))
-        })
+        });
+        let (_, disk) = play(&seeds[seeds.len() - 1]);
+        let file = serde_json::to_vec(disk.files().state.as_ref().expect("a restart saves")).expect("JSON");
+        let with_file = joining.into_iter().chain([(RESTART | WITH_FILE, file)]).chain(traffic);
+        seeds.into_iter().chain([script::write(bits, with_file)])
     };
     (0..8).flat_map(seeds_for).collect()
 }
@@ -180,6 +197,21 @@ pub fn seeds() -> Vec<Vec<u8>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn seeds_reach_the_state_file() {
+        let is_file = |record: Record<'_>| record.action == RESTART | WITH_FILE;
+        let with_file: Vec<_> =
+            seeds().into_iter().filter(|seed| script::read(seed).1.any(is_file)).collect();
+        assert_eq!(with_file.len(), 8);
+        for seed in with_file {
+            // With no DAO, the routes that the second restart saves can only be from the file.
+            let file = script::read(&seed).1.find(|&record| is_file(record)).expect("a file").body;
+            let (_, disk) = play(&script::write(seed[0], [(RESTART | WITH_FILE, file), (RESTART, &[])]));
+            let state = serde_json::to_value(&disk.files().state).expect("JSON");
+            assert_eq!(state["routes"].as_array().map(Vec::len), Some(2), "{state}");
+        }
+    }
 
     /// A short stand-in for the fuzzer. `MUTATIONS` makes it longer.
     #[test]
