@@ -14,6 +14,10 @@ use super::*;
 use crate::lab::Process;
 
 const ECHO_PORT: u16 = 7;
+/// RIOT repeats its DAO this often, whatever the lifetime. A DAO that is about to be sent is also put off for this
+/// long if the acknowledgement of an earlier one arrives, which can happen at each hop.
+const RIOT_DAO_INTERVAL: Duration = Duration::from_secs(75);
+const RIOT_ROUTE_LIFETIME: Duration = Duration::from_secs(90);
 
 fn peer(variable: &str) -> String {
     env::var(variable).unwrap_or_else(|_| panic!("{variable} must be set; see docs/radio.md"))
@@ -55,6 +59,17 @@ fn riot(lab: &Lab, binary: &str, node: u8, port: u16) -> Group {
         binary,
         &["-z", &format!("[::1]:{port}"), &format!("--eui64={}", mac_of(node))],
     )
+}
+
+/// For what takes minutes. It looks once a second, and returns how long it took.
+#[track_caller]
+fn wait_up_to(limit: Duration, what: &str, mut condition: impl FnMut() -> bool) -> Duration {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < limit, "gave up waiting for {what}");
+        thread::sleep(Duration::from_secs(1));
+    }
+    started.elapsed()
 }
 
 fn node_at(router: &Appliance, node: u8) -> Option<Value> {
@@ -140,27 +155,28 @@ fn riot_takes_an_address_registers_and_answers_pings_with_contexts() {
 fn riot_mesh(binary: &str, key: Option<&str>) {
     let (lab, folder) = (Lab::new(), TempDir::new().unwrap());
     let _air = dispatch(&lab, folder.path(), &["R N1", "N1 N2", "N1 N3", "N2 N4", "N3 N4"], 0.95);
-    // RIOT repeats its DAO once a minute, whatever the lifetime.
-    let settings = "radios = [\"zep:[::1]:17755\"]\nrpl = \"storing\"\nrpl_lifetime = \"90s\"\n";
-    let router = start_with(&lab, &(settings.to_owned() + &security(folder.path(), key, 6)), "");
+    let lifetime = RIOT_ROUTE_LIFETIME.as_secs();
+    let settings =
+        format!("radios = [\"zep:[::1]:17755\"]\nrpl = \"storing\"\nrpl_lifetime = \"{lifetime}s\"\n");
+    let router = start_with(&lab, &(settings + &security(folder.path(), key, 6)), "");
 
     let [_first, parent, mut far] = [1, 2, 4].map(|node| riot(&lab, binary, node, 17755));
-    eventually("the farthest node to join", || node_at(&router, 4));
+    wait_up_to(3 * RIOT_DAO_INTERVAL, "the farthest node to join", || node_at(&router, 4).is_some());
     let _other_parent = riot(&lab, binary, 3, 17755);
     ping(&lab, &address_of(4), 1232);
     assert_eq!(node_at(&router, 4).unwrap()["hops"], 3);
     exchange_udp(&lab, &address_of(4));
     let before = router.packets("tx");
-    far.run(&format!("ping -c 5 -s 1232 {}", HOST_A[1]));
-    wait_for("the LAN host's answers", || router.packets("tx") >= before + 2);
+    wait_up_to(RIOT_DAO_INTERVAL, "the LAN host's answers", || {
+        far.run(&format!("ping -c 1 -s 1232 {}", HOST_A[1]));
+        router.packets("tx") >= before + 2
+    });
 
     drop(parent);
-    let died = Instant::now();
-    while !lab.host_a.reaches(&address_of(4)) {
-        assert!(died.elapsed() < Duration::from_secs(240), "the node never recovers");
-        thread::sleep(Duration::from_secs(1));
-    }
-    println!("reached again {:?} after its parent died", died.elapsed());
+    // The node gives up its parent after one lifetime, and tells the other only when its next DAO is due.
+    let limit = RIOT_ROUTE_LIFETIME + 3 * RIOT_DAO_INTERVAL;
+    let outage = wait_up_to(limit, "the node to recover", || lab.host_a.reaches(&address_of(4)));
+    println!("reached again {outage:?} after its parent died");
     ping(&lab, &address_of(4), 1232);
 }
 
@@ -191,14 +207,12 @@ fn contiki_chain(binary: &str, key: Option<&str>) {
     let _nodes = [1, 2, 3].map(|node| Group::spawn(&lab.router_a, "env", &[&format!("NODE={node}"), binary]));
 
     // A node probes its parent before it joins, which takes a while at each hop.
-    let started = Instant::now();
-    while node_at(&router, 3).is_none_or(|node| node["hops"] != 3) {
-        assert!(started.elapsed() < Duration::from_secs(240), "{}", get(&router, "nodes"));
-        thread::sleep(Duration::from_secs(1));
-    }
+    wait_up_to(Duration::from_secs(240), "the farthest node to join", || {
+        node_at(&router, 3).is_some_and(|node| node["hops"] == 3)
+    });
     assert_eq!(node_at(&router, 3).unwrap()["parent"], mac_of(2));
-    // The inserted headers must fit in the nodes' buffer of 1,280 bytes.
-    ping(&lab, &address_of(3), 1200);
+    // By default a node reassembles at most 13 fragments, which hold little more than this if they are secured.
+    ping(&lab, &address_of(3), 1050);
     exchange_udp(&lab, &address_of(3));
     assert_eq!(get(&router, "radio")["radios"][0]["last_error"], Value::Null);
 }
