@@ -182,4 +182,5 @@ fn two_slimwires_carry_calls_by_rohc_over_ppp() {
     for host in HOST_B {
         lab.host_a.transfer(&lab.host_b, host, &noise(100_000));
     }
+    assert!(a.metric("queue_packets_total", &[("class", "default")]) > 100);
 }

@@ -110,6 +110,7 @@ fn a_mistake_names_its_line_key_and_fix() {
         ("2Mbit", "2MB/s", "18: links.branch.rate", "bits a second"),
         ("rate =", "rate_min =", "18: links.branch.rate_min", "set rate"),
         ("\"2Mbit\"", "\"2Mbit\"\nrate_min = \"3Mbit\"", "19: links.branch.rate_min", "at most 2Mbit"),
+        ("\"2Mbit\"", "\"2Mbit\"\nrate_min = \"1Mbit\"\nframing = 1", "19: links.branch.rate_min", "framing"),
         ("rate = \"2Mbit\"", "priority_share = 70", "18: links.branch.priority_share", "use 0 to 1"),
         (
             "hold = \"2ms\"",

@@ -5,7 +5,7 @@ mod benchmark;
 mod load;
 mod modem;
 
-use std::net::UdpSocket;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -73,6 +73,29 @@ fn with_a_lane_for_each_class_the_outer_dscp_follows_the_class() {
             assert_eq!(seen, [outer], "DSCP {inner}, with {lanes_of_b} lanes at the far end");
         }
     }
+}
+
+#[test]
+fn on_a_slow_line_a_flood_of_flows_is_bounded_and_is_split_to_let_a_call_pass() {
+    let lab = Lab::new();
+    let (a, _b) = lab.trunk("rate = \"128kbit\"");
+    let load = Load::new(&lab);
+    load.stream(Pattern { dscp: 46, ..CALL });
+    wait_for("the call", || a.packets("tx") > 10);
+    let (sender, payload) = (lab.host_a.enter(|| UdpSocket::bind("0.0.0.0:0").unwrap()), noise(1200));
+    for port in 1..=100 {
+        for host in 140..240 {
+            sender.send_to(&payload, (Ipv4Addr::new(192, 0, 2, host), port)).unwrap();
+        }
+        assert!(a.metric("link_queued_bytes", &[]) < 100_000);
+    }
+    let queue = |name, class| a.metric(name, &[("class", class)]);
+    wait_for("the flood to be dropped", || queue("queue_drops_total", "default") > 5000);
+    wait_for("the call to pass between pieces", || {
+        a.metric("link_events_total", &[("event", "packets_split")]) > 5
+            && queue("queue_packets_total", "priority") > 20
+    });
+    assert!(a.metric("link_queued_bytes", &[]) > 0 && queue("queue_drops_total", "priority") == 0);
 }
 
 #[test]

@@ -136,6 +136,7 @@ impl LinkType for Trunk {
             ("encapsulation", !is_udp),
             ("bypass", settings.bypass),
             ("keepalive", self.keepalive.is_some()),
+            ("rate_min", self.rate_min.is_some()),
         ];
         if let Some((key, _)) =
             needs_framing_2.into_iter().find(|&(_, is_set)| is_set && self.framing == Some(1))
