@@ -13,6 +13,8 @@ use zeroize::Zeroizing;
 use crate::config::{Config, IdentityTable, Invalid, KeyedFields, Name, Secrets, Section};
 use crate::refusal::{Error, Refusal};
 
+const MAKE_A_KEY: &str = "write one as `head -c 32 /dev/urandom | base64` does";
+
 /// The public key of the host that has this config file. The private key is made if there is none yet.
 pub fn public_key(config: &Path, warn: impl FnMut(String)) -> Result<PublicKey, Error> {
     let table = IdentityTable::load(config).map_err(Refusal::from)?;
@@ -55,7 +57,8 @@ impl Keyring {
             None => self.identity.insert(start(private_key(&self.table, log)?, dataplane)?),
         };
         check_is_not_ours(link, identity.public_key())?;
-        Ok(Secrets { identity: identity.clone(), preshared: preshared_key(&self.table, link, log)? })
+        let preshared = preshared_key(&self.table, link, Some(identity.public_key()), log)?;
+        Ok(Secrets { identity: identity.clone(), preshared })
     }
 }
 
@@ -73,7 +76,7 @@ pub(crate) fn check<'a>(
         faults.extend(
             ours.and_then(|ours| check_is_not_ours(&link, ours).err()).map(|fault| in_link(name, fault)),
         );
-        faults.extend(preshared_key(table, &link, |it| warnings.push(it)).err());
+        faults.extend(preshared_key(table, &link, ours, |it| warnings.push(it)).err());
     }
     let faults = faults.into_iter().map(|fault| Finding { fatal: true, message: fault.to_string() });
     faults.chain(warnings.into_iter().map(|message| Finding { fatal: false, message })).collect()
@@ -124,10 +127,18 @@ fn private_key(table: &IdentityTable, warn: impl FnMut(String)) -> Result<Secret
 fn preshared_key(
     table: &IdentityTable,
     link: &KeyedFields<'_>,
+    ours: Option<PublicKey>,
     warn: impl FnMut(String),
 ) -> Result<SecretKey, Refusal> {
     let path = link.preshared_key_file.map(|path| table.folder.clone().unwrap_or_default().join(path));
-    path.map_or(Ok(SecretKey::default()), |path| read(&path, warn))
+    let Some(path) = path else { return Ok(SecretKey::default()) };
+    let key = read(&path, warn)?;
+    // Noise §14: it must be a secret, and serve no other purpose.
+    if ours.into_iter().chain([link.public_key]).any(|it| key.is_same_as(it) || key.public_key() == it) {
+        let cause = "a pre-shared key must not be the private or the public key of either end";
+        return Err(unusable(&path, cause, MAKE_A_KEY));
+    }
+    Ok(key)
 }
 
 fn create(path: &Path) -> io::Result<()> {
@@ -155,8 +166,7 @@ fn read(path: &Path, mut warn: impl FnMut(String)) -> Result<SecretKey, Refusal>
     let mode = load()
         .map_err(|cause| unusable(path, cause, "put the key there, and let the daemon's user read it"))?;
     let key = str::from_utf8(&bytes).unwrap_or_default().trim_start_matches('\u{feff}').parse();
-    let key =
-        key.map_err(|cause| unusable(path, cause, "write one as `head -c 32 /dev/urandom | base64` does"))?;
+    let key = key.map_err(|cause| unusable(path, cause, MAKE_A_KEY))?;
     if mode & 0o044 != 0 {
         warn(format!("other users may read the key in {}; run chmod 600 on it", path.display()));
     }

@@ -48,6 +48,7 @@ fn each_mistake_in_a_keyed_link_names_its_fix() {
         (format!("{keyed}enabled = false"), "or delete it"),
         (format!("{keyed}preshared_key_file = \"{PRIVATE}\""), "this is a key, not a path"),
         (format!("{keyed}preshared_key_file = \"absent\""), "put the key there"),
+        (format!("{keyed}preshared_key_file = \"key\""), "must not be the private or the public key"),
         ("peer = \"hub.example.net\"".into(), "without a `public_key`"),
         (String::new(), "add it, or add the far end's `public_key`"),
     ] {

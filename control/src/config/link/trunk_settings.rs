@@ -48,10 +48,13 @@ impl TrunkSettings {
         Self::read(given).map_err(SettingError)
     }
 
-    /// The same for a trunk with a key, which deflates only if told to, and cannot have every setting.
+    /// The same for a trunk with a key, which compresses payloads only if told to, and cannot have every setting.
     pub fn encrypted(mut self) -> Result<Self, SettingError> {
         super::keyed::check_settings(&self.settings).map_err(SettingError)?;
         self.settings.profile.ipcomp &= self.is_given("ipcomp");
+        if !self.settings.profile.ipcomp {
+            self.settings.profile.history = 0;
+        }
         Ok(Self { is_encrypted: true, ..self })
     }
 

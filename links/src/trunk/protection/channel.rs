@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 use std::time::Duration;
 
+use super::Keys;
 use super::message::{Endpoints, Offer};
 use super::outcome::Outcome;
 use super::timestamp::NewestTimestamp;
 use super::transport::SessionKeys;
-use super::{Keys, Remote};
 use crate::trunk::peer::Peer;
 
 /// The current keys and two before them. When both ends rekey at once, the far end may go on with the one before.
@@ -48,6 +48,8 @@ pub(super) struct State {
     pub(super) timestamp: NewestTimestamp,
     /// Since 1970.
     pub(super) last_handshake: Option<Duration>,
+    /// Where the far end was before we restarted.
+    pub(super) previous_endpoint: Option<SocketAddr>,
 }
 
 impl Channel {
@@ -105,10 +107,7 @@ impl Channel {
 
     /// The far end's address, if the config gives it as one.
     pub(super) fn fixed_remote(&self) -> Option<SocketAddr> {
-        match self.keys.remote {
-            Remote::Address(address) => Some(SocketAddr::new(address, self.port)),
-            Remote::Name(_) | Remote::Anywhere => None,
-        }
+        self.keys.remote.address().map(|address| SocketAddr::new(address, self.port))
     }
 
     /// Our side of a handshake between these addresses.

@@ -19,6 +19,8 @@ use crate::{Counters, DropReason};
 
 /// About a second's work.
 const MAX_WAITING: usize = 4096;
+/// An initiation that has waited longer is dropped. Its sender tries again after a second, and would refuse our response.
+const MAX_WAIT: Duration = Duration::from_millis(400);
 /// With this many initiations waiting, cookies are required for `LOAD_MEMORY`.
 const LOAD_THRESHOLD: usize = 64;
 const LOAD_MEMORY: Duration = Duration::from_secs(1);
@@ -45,9 +47,11 @@ pub struct Identity {
     cookies: Cookies,
     /// In nanoseconds.
     loaded_until: AtomicU64,
-    initiations: ArrayQueue<(Initiation, Endpoints)>,
-    /// These come first, so that a flood cannot hold up the links that we rekey.
-    jobs: SegQueue<Job>,
+    /// Each with the time at which it came.
+    initiations: ArrayQueue<(Initiation, Endpoints, Duration)>,
+    /// Our handshakes to finish, and those to begin. They come first, in that order, so that neither a flood nor our
+    /// own new work can hold up a handshake that is under way.
+    jobs: [SegQueue<Job>; 2],
 }
 
 impl Identity {
@@ -69,7 +73,7 @@ impl Identity {
             cookies: Cookies::new(),
             loaded_until: 0.into(),
             initiations: ArrayQueue::new(max_waiting),
-            jobs: SegQueue::new(),
+            jobs: Default::default(),
         })
     }
 
@@ -95,9 +99,12 @@ impl Identity {
 
     /// Does one waiting step of a handshake, and says whether there was any.
     pub fn work(&self, counters: &Counters) -> bool {
-        let respond =
-            |(message, endpoints)| exchange::respond(&self.private, &self.directory, &message, endpoints);
-        let outcome = self.jobs.pop().map(Job::run).or_else(|| self.initiations.pop().map(respond));
+        let respond = |(message, endpoints, arrived)| match self.unix_time().abs_diff(arrived) > MAX_WAIT {
+            true => Err(DropReason::TooManyHandshakes),
+            false => exchange::respond(&self.private, &self.directory, &message, endpoints),
+        };
+        let job = self.jobs.iter().find_map(SegQueue::pop);
+        let outcome = job.map(Job::run).or_else(|| self.initiations.pop().map(respond));
         outcome.map(|outcome| outcome.map_err(|reason| counters.dropped(reason))).is_some()
     }
 
@@ -129,14 +136,16 @@ impl Identity {
         let Some(runtime) = &self.runtime else {
             return exchange::respond(&self.private, &self.directory, initiation, endpoints);
         };
-        self.initiations.push((*initiation, endpoints)).map_err(|_| DropReason::TooManyHandshakes)?;
+        self.initiations
+            .push((*initiation, endpoints, runtime.unix_time()))
+            .map_err(|_| DropReason::TooManyHandshakes)?;
         runtime.notify();
         Ok(())
     }
 
     pub(super) fn submit(&self, job: Job) -> Result<(), DropReason> {
         let Some(runtime) = &self.runtime else { return job.run() };
-        self.jobs.push(job);
+        self.jobs[usize::from(matches!(job, Job::Initiate(..)))].push(job);
         runtime.notify();
         Ok(())
     }
@@ -145,10 +154,11 @@ impl Identity {
         self.runtime.as_ref().map_or(Duration::ZERO, |runtime| runtime.unix_time())
     }
 
-    /// It rises for as long as the process lives, even if the clock is set back.
+    /// It rises for as long as the process lives, even if the clock is set back. The clock is read only to the
+    /// millisecond, so that a far end cannot time our work with the private key by it.
     pub(super) fn next_timestamp(&self) -> u64 {
         static LAST: AtomicU64 = AtomicU64::new(0);
-        LAST.fetch_max(self.unix_time().as_nanos() as u64, Relaxed);
+        LAST.fetch_max(Duration::from_millis(self.unix_time().as_millis() as u64).as_nanos() as u64, Relaxed);
         LAST.fetch_add(1, Relaxed) + 1
     }
 }

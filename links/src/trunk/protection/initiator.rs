@@ -29,6 +29,8 @@ const GIVE_UP: Duration = Duration::from_secs(90);
 const SETTLING: Duration = Duration::from_secs(5);
 /// The bounds of the time between attempts: at first, until `GIVE_UP`, and after it.
 const RETRIES: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(5), Duration::from_secs(25)];
+/// How many times we call where the far end was before we restarted. The address may be somebody else's by now.
+const CALLS_TO_PREVIOUS_ENDPOINT: u8 = 3;
 
 pub(super) struct Initiator {
     channel: Arc<Channel>,
@@ -48,11 +50,15 @@ pub(super) struct Initiator {
     /// The addresses of the far end's host name.
     resolved: Vec<IpAddr>,
     is_resolving: bool,
+    previous_endpoint: Option<SocketAddr>,
+    /// The attempts so far, up to 255.
+    calls: u8,
 }
 
 impl Initiator {
     pub(super) fn new(channel: Arc<Channel>, seed: u64) -> Self {
         channel.keys.identity.directory.add(&channel);
+        let previous_endpoint = channel.lock().previous_endpoint;
         Self {
             channel,
             random: fastrand::Rng::with_seed(seed),
@@ -67,6 +73,8 @@ impl Initiator {
             has_resent: false,
             resolved: Vec::new(),
             is_resolving: false,
+            previous_endpoint,
+            calls: 0,
         }
     }
 
@@ -82,6 +90,8 @@ impl Initiator {
                 Outcome::Initiated(attempt) => {
                     (self.is_initiating, self.has_resent) = (false, false);
                     self.attempt = attempt.filter(|_| self.wanted.is_some());
+                    // On a busy hub it may have waited long for the handshake thread.
+                    self.next_attempt = self.next_attempt.max(now + RETRIES[0]);
                     self.send_initiation(now, out);
                 }
                 Outcome::Responded { keys, message, endpoints } => {
@@ -117,7 +127,7 @@ impl Initiator {
     pub(super) fn wake(&mut self, now: Time, view: &View, is_up: bool, out: &mut dyn Output) {
         let keys = view.confirmed[0].as_ref();
         if let Some(keys) = keys.filter(|keys| !std::ptr::eq(Arc::as_ptr(keys), self.current.0.as_ptr())) {
-            (self.current, self.wanted) = ((Arc::downgrade(keys), now), None);
+            (self.current, self.wanted, self.previous_endpoint) = ((Arc::downgrade(keys), now), None, None);
             out.counters().event(Event::Handshakes, 1);
         }
         let due = keys.map_or(now, |keys| self.replacement_time(keys, is_up));
@@ -198,11 +208,13 @@ impl Initiator {
         // The far end may still be where it last was, or back where the config says.
         let last = view.endpoints.map(|it| it.remote);
         let remote = if is_up || count.is_multiple_of(2) { last.or(configured) } else { configured.or(last) };
+        let remote = remote.or(self.previous_endpoint.filter(|_| self.calls < CALLS_TO_PREVIOUS_ENDPOINT));
         let endpoints =
             remote.and_then(|remote| Some(super::route(&self.channel, view.endpoints, remote, out)?.0));
         if let Some(endpoints) = endpoints
             && !std::mem::replace(&mut self.is_initiating, true)
         {
+            self.calls = self.calls.saturating_add(1);
             self.channel.lock().timestamp.begin_attempt();
             let _cannot_fail =
                 self.channel.keys.identity.submit(Job::Initiate(self.channel.clone(), endpoints));

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use ring::hmac;
+use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 pub(super) const KEY_LEN: usize = 32;
@@ -18,6 +19,8 @@ pub enum KeyError {
     Malformed,
     #[error("no private key has this public key")]
     Impossible,
+    #[error("its bytes are all the same, so anyone could guess it")]
+    Guessable,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -45,6 +48,11 @@ impl SecretKey {
         line
     }
 
+    /// Whether this is really a public key, which is no secret.
+    pub fn is_same_as(&self, public: PublicKey) -> bool {
+        self.0.ct_eq(&public.0).into()
+    }
+
     /// Tells keys apart without revealing them.
     pub(super) fn fingerprint(&self) -> [u8; 16] {
         mac(self.0.as_ref(), &[b"slimwire fingerprint"])
@@ -54,21 +62,27 @@ impl SecretKey {
 impl FromStr for SecretKey {
     type Err = KeyError;
 
+    /// A pre-shared key of zeros would silently be the same as none.
     fn from_str(text: &str) -> Result<Self, KeyError> {
-        let (text, mut bytes, mut key) = (text.trim(), Zeroizing::new([0; KEY_LEN + 1]), Self::default());
-        if text.len() != TEXT_LEN || STANDARD.decode_slice(text, bytes.as_mut()).ok() != Some(KEY_LEN) {
-            return Err(KeyError::Malformed);
-        }
-        key.0.copy_from_slice(&bytes[..KEY_LEN]);
-        Ok(key)
+        let key = decode(text)?;
+        if key.0.iter().all(|&byte| byte == key.0[0]) { Err(KeyError::Guessable) } else { Ok(key) }
     }
+}
+
+fn decode(text: &str) -> Result<SecretKey, KeyError> {
+    let (text, mut bytes, mut key) = (text.trim(), Zeroizing::new([0; KEY_LEN + 1]), SecretKey::default());
+    if text.len() != TEXT_LEN || STANDARD.decode_slice(text, bytes.as_mut()).ok() != Some(KEY_LEN) {
+        return Err(KeyError::Malformed);
+    }
+    key.0.copy_from_slice(&bytes[..KEY_LEN]);
+    Ok(key)
 }
 
 impl FromStr for PublicKey {
     type Err = KeyError;
 
     fn from_str(text: &str) -> Result<Self, KeyError> {
-        let bytes = *text.parse::<SecretKey>()?.0;
+        let bytes = *decode(text)?.0;
         // RFC 7748 §5: the top bit is unused. Every other key of small order fails in the handshake.
         let is_possible = bytes[KEY_LEN - 1] < 0x80 && bytes[1..] != [0; KEY_LEN - 1];
         is_possible.then_some(Self(bytes)).ok_or(KeyError::Impossible)
@@ -126,5 +140,6 @@ mod tests {
             assert_eq!(text.parse::<PublicKey>(), Err(KeyError::Malformed), "{text}");
         }
         assert_eq!(format!("{}=", "A".repeat(43)).parse::<PublicKey>(), Err(KeyError::Impossible));
+        assert_eq!(format!("{}=", "A".repeat(43)).parse::<SecretKey>().err(), Some(KeyError::Guessable));
     }
 }

@@ -57,6 +57,12 @@ pub enum Remote {
     Name(String),
 }
 
+impl Remote {
+    pub fn address(&self) -> Option<IpAddr> {
+        if let Self::Address(address) = *self { Some(address) } else { None }
+    }
+}
+
 #[derive(Clone)]
 pub struct Keys {
     pub identity: Arc<Identity>,
@@ -118,6 +124,11 @@ impl KeyedTrunk {
 
     pub fn port(&self) -> u16 {
         self.channel.port
+    }
+
+    /// Where the far end was before a restart. If this is set before the link starts, it calls there a few times.
+    pub fn set_previous_endpoint(&self, endpoint: SocketAddr) {
+        self.channel.lock().previous_endpoint = Some(endpoint);
     }
 
     pub fn status(&self) -> KeyStatus {

@@ -39,14 +39,20 @@ struct Current {
 pub(super) struct Sending {
     current: Option<Current>,
     endpoints: Option<Endpoints>,
-    next_index: Time,
+    /// When a frame next carries the far end's index, unless our address has changed from this one by then.
+    next_index: (Time, IpAddr),
     /// The bundler says here which frame it is sending.
     pub(super) frame_id: Arc<AtomicU64>,
 }
 
 impl Sending {
     pub(super) fn new() -> Self {
-        Self { current: None, endpoints: None, next_index: Time::ZERO, frame_id: Arc::default() }
+        Self {
+            current: None,
+            endpoints: None,
+            next_index: (Time::ZERO, INNER_ADDRESS),
+            frame_id: Arc::default(),
+        }
     }
 
     pub(super) fn follow(&mut self, view: &View, lane: u8) {
@@ -115,11 +121,13 @@ impl SealingOutput<'_> {
         let mut buffer = BUFFER.take();
         buffer.clear();
         buffer.extend_from_slice(&[0; HEADROOM]);
-        if header.is_none() || keys.theirs.wants_index && self.now >= *next_index {
+        let source = endpoints.local.ip();
+        if header.is_none() || source != next_index.1 || keys.theirs.wants_index && self.now >= next_index.0 {
             buffer.extend_from_slice(&message::index_prefix(keys.theirs.index));
-            *next_index = self.now + INDEX_INTERVAL;
+            *next_index = (self.now + INDEX_INTERVAL, source);
         }
-        if nonce.needs_high_bits || header.is_none_or(|header| header.is_full()) {
+        // After any outage, a receiver still reads a counter rightly while its high bits are zero.
+        if nonce.needs_high_bits || header.is_none_or(|header| header.is_full() && counter >> LOW_BITS > 0) {
             buffer.extend_from_slice(&message::counter_prefix(counter >> LOW_BITS));
         }
         let (implied, (body, digest)) = if let Some(header) = header {
@@ -138,7 +146,7 @@ impl SealingOutput<'_> {
         nonce.seal(associated.bytes(), &mut buffer[start..]);
 
         let outer = endpoints.outer(traffic_class, dont_fragment);
-        let packet = outer.wrap(endpoints.local.ip(), 0, counter as u16, &mut buffer);
+        let packet = outer.wrap(source, 0, counter as u16, &mut buffer);
         self.out.transmit_bundle(packet, carried.unwrap_or(1));
         let len = packet.len();
         BUFFER.set(buffer);

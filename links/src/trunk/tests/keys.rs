@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam::atomic::AtomicCell;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
 use slimwire_traffic::synthetic::{Imix, Traffic, Voice};
@@ -14,7 +15,7 @@ use super::{SATELLITE, SECOND, traffic};
 use crate::offline::{Endpoint, Event};
 use crate::trunk::protection::{Cipher, Identity, KeyedTrunk, Keys, Remote, Runtime, SecretKey};
 use crate::trunk::{DEFAULT_PORT, Settings};
-use crate::{Counters, Datagram, DropReason, Envelope, Hold, Path};
+use crate::{Counters, Datagram, DropReason, Envelope, Hold, Path, Totals};
 
 const NEARBY: Duration = Duration::from_millis(20);
 
@@ -140,11 +141,14 @@ fn a_call_follows_a_site_to_a_new_address() {
     let mut simulator = behind_nat(SATELLITE);
     simulator.start_traffic_now();
     let mut call = traffic(1, &Voice::default());
-    simulator.run_exactly(&mut call, 2 * SECOND);
+    simulator.run_exactly(&mut call, 2 * SECOND + SECOND / 30);
     simulator.nat().entries.clear();
     simulator.nat().outside = [203, 0, 113, 9].into();
     let outcome = simulator.run(&mut call, 10 * SECOND);
     assert_eq!((outcome.wrong, simulator.event(1, "endpoint_changes")), (0, 1));
+    let lost = (outcome.sent - outcome.delivered) as u32 * SECOND / 50;
+    println!("a change of address: {lost:?} of the call lost");
+    assert!(lost <= SECOND / 5);
     // The hub could answer only at the new port, or the site would have begun a second handshake.
     assert!(simulator.is_up() && simulator.event(0, "handshakes") == 1);
 }
@@ -223,8 +227,9 @@ fn replayed_altered_truncated_and_reflected_messages_are_counted_drops() {
     assert_eq!((after.wrong, after.delivered), (0, after.sent));
 }
 
-/// A handshake thread that runs only when the test says, and a resolver that knows one name.
-struct Manual;
+/// A handshake thread and a clock that run only when the test says, and a resolver that knows one name.
+#[derive(Clone, Default)]
+struct Manual(Arc<AtomicCell<Duration>>);
 
 impl Runtime for Manual {
     fn notify(&self) {}
@@ -234,13 +239,42 @@ impl Runtime for Manual {
     }
 
     fn unix_time(&self) -> Duration {
-        Duration::ZERO
+        self.0.load()
     }
 }
 
 #[test]
+fn a_busy_hub_spends_no_work_on_an_initiation_that_its_sender_has_given_up() {
+    let (clock, [site, hub]) = (Manual::default(), site_and_hub());
+    let identity = Identity::new(SecretKey::random(), Box::new(clock.clone()));
+    let mut simulator = link(1, NEARBY, None, [Keys { peer: identity.public_key(), ..site }, hub]);
+    simulator.record();
+    simulator.run(&mut Traffic::new(1), 10 * SECOND);
+    let initiation = simulator.recorded().remove(0);
+    for (wait, reason) in [(SECOND / 10, "unknown_public_key"), (SECOND, "too_many_handshakes")] {
+        assert_eq!(identity.admit(|| Time::ZERO, Ip::new(&initiation).unwrap(), &mut |_| {}), Ok(None));
+        clock.0.store(clock.0.load() + wait);
+        let (counters, mut totals) = (Counters::default(), Totals::default());
+        assert!(identity.work(&counters));
+        counters.add_to(&mut totals);
+        assert_eq!(totals.drops, [(reason, 1)].into());
+    }
+}
+
+#[test]
+fn a_hub_calls_where_a_site_was_three_times_only() {
+    let link = KeyedTrunk::new(Settings::new(ADDRESSES[0]), site_and_hub()[1].clone());
+    link.set_previous_endpoint((ADDRESSES[0], 7).into());
+    let (mut hub, mut calls) = (Endpoint::new(link, Path { source: ADDRESSES[1], mtu: 1500 }, 1), 0);
+    for seconds in [1, 1000] {
+        hub.advance(Time::ZERO + seconds * SECOND, &mut |_, _: Event<'_>| calls += 1);
+    }
+    assert_eq!(calls, 3);
+}
+
+#[test]
 fn under_a_flood_a_site_gets_in_with_a_cookie() {
-    let identities = [(); 2].map(|()| Identity::new(SecretKey::random(), Box::new(Manual)));
+    let identities = [(); 2].map(|()| Identity::new(SecretKey::random(), Box::new(Manual::default())));
     let [site, hub] = identities.each_ref().map(Arc::clone);
     let mut ends = [(0, Remote::Name("hub.example".into())), (1, Remote::Anywhere)].map(|(end, remote)| {
         let keys = Keys::new(identities[end].clone(), identities[1 - end].public_key(), remote);
