@@ -47,6 +47,11 @@ impl Stepped {
         while (0..self.workers.len()).map(|worker| self.step(worker, now)).sum::<usize>() > 0 {}
     }
 
+    /// Puts another cable into a port that has one queue, as of the next turn.
+    pub fn replace_port(&mut self, port: usize, queue: crate::MemoryPort) {
+        self.reconciler.replace_queues(port, vec![queue.into_queue()]);
+    }
+
     pub fn status(&self) -> Status {
         Status::gather(&self.shared, self.reconciler.links(), self.reconciler.ports())
     }

@@ -87,6 +87,8 @@ pub(crate) struct Address {
     pub(crate) prefix: IpNet,
     /// Whether it can be the source of a routed packet.
     pub(crate) is_source: bool,
+    /// Whether it has a lifetime, as from DHCP or a router advertisement.
+    pub(crate) is_leased: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -136,7 +138,11 @@ impl Host {
                 mtu: spec.mtu,
                 is_up: true,
                 has_carrier: true,
-                addresses: spec.addresses.iter().map(|&prefix| Address { prefix, is_source: true }).collect(),
+                addresses: spec
+                    .addresses
+                    .iter()
+                    .map(|&prefix| Address { prefix, is_source: true, is_leased: false })
+                    .collect(),
                 ..Interface::default()
             };
             Arc::make_mut(&mut host.interfaces).insert(index, interface.into());

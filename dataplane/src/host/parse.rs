@@ -103,6 +103,7 @@ pub(super) fn address(message: &AddressMessage) -> Option<Address> {
         prefix: IpNet::new(own?, header.prefix_len).ok()?,
         is_source: header.scope == AddressScope::Universe
             && !header.flags.contains(AddressHeaderFlags::Tentative),
+        is_leased: !header.flags.contains(AddressHeaderFlags::Permanent),
     })
 }
 
@@ -169,8 +170,9 @@ pub(super) fn route(message: &RouteMessage) -> Option<(IpNet, Route)> {
         if network.is_unicast_link_local() || network.is_multicast() {
             return None;
         }
-        // IPv6 merges routes whoever installed them, and tells only this protocol apart.
-        route.protocol = if route.protocol == ROUTER_ADVERTISEMENT { route.protocol } else { 0 };
+        // IPv6 merges routes whoever installed them, so we keep only the protocols that make a difference.
+        let matters = route.protocol == ROUTER_ADVERTISEMENT || route.is_static();
+        route.protocol = if matters { route.protocol } else { 0 };
     }
     route.selector = (header.tos != 0 || from.is_some()).then_some((header.tos, from));
     route.target = match (header.kind, object) {

@@ -67,6 +67,12 @@ impl Route {
     pub(crate) fn is_static(&self) -> bool {
         self.protocol == libc::RTPROT_STATIC
     }
+
+    /// Whether it says that it came from DHCP or a router advertisement.
+    pub(crate) fn is_from_autoconfiguration(&self) -> bool {
+        const DHCP: u8 = 16;
+        matches!(self.protocol, DHCP | super::route_edits::ROUTER_ADVERTISEMENT)
+    }
 }
 
 impl Target {

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 
 use super::devices::Devices;
+use super::endpoints::Endpoints;
 use super::guard_table::GuardTable;
 use super::ports::Ports;
 use crate::host::Host;
@@ -24,6 +25,7 @@ pub(crate) struct Kernel {
     pub(super) mirror: Mirror,
     /// This alone stays behind.
     pub(super) guard_table: GuardTable,
+    pub(super) endpoints: Endpoints,
     /// `None` without ports.
     ports: Option<Ports>,
     /// Or why this kernel cannot load them.
@@ -68,6 +70,7 @@ impl Kernel {
         let kernel = Self {
             settings: settings.clone(),
             guard_table: GuardTable::new(settings),
+            endpoints: Endpoints::load(settings),
             mirror: Mirror::new(slow_path).map_err(Error::from_os("open a netlink socket", &[]))?,
             ports,
             tc: tc.map_err(|cause| cause.to_string()),

@@ -1,6 +1,7 @@
 //! The control side of the dataplane. It follows the host and the links, and publishes tables to the workers.
 
 mod devices;
+mod endpoints;
 mod guard_table;
 pub(crate) mod heartbeat;
 mod kernel;
@@ -32,6 +33,8 @@ use registry::Registry;
 
 /// Calls of [`Reconciler::tick`] between two rounds of probing neighbours.
 const TICKS_PER_PROBE: u32 = 4;
+/// The same between two looks at where keyed links' far ends are.
+const TICKS_PER_SAVE: u32 = 16;
 
 pub(crate) struct Reconciler {
     shared: Arc<Shared>,
@@ -85,6 +88,11 @@ impl Reconciler {
         reconciler
     }
 
+    /// Gives a port in memory other queues.
+    pub(crate) fn replace_queues(&mut self, port: usize, queues: Vec<Queue>) {
+        assign_queues(&self.shared, port, queues);
+    }
+
     fn new(shared: Arc<Shared>) -> Self {
         let (registry, tables) = Default::default();
         Self {
@@ -105,13 +113,15 @@ impl Reconciler {
     /// Changes the links, wholly or not at all.
     pub(crate) fn apply(&mut self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
         let specs = self.registry.preview(&put, remove)?;
-        let guard = Guard::new(&self.tables.host, specs.iter().copied());
+        let uplinks = self.kernel.as_ref().and_then(|kernel| kernel.guard_table.uplinks.as_ref());
+        let guard = Guard::new(&self.tables.host, specs.iter().copied(), uplinks);
         if let (Some(listeners), Some(kernel)) = (&self.listeners, &mut self.kernel) {
             let claims = specs.iter().flat_map(|spec| spec.link.claims());
             let sockets =
                 self.tables.sockets.for_claims(claims.chain(self.tables.application_claims.clone()))?;
             kernel.prepare(&self.tables.host, &specs)?;
             kernel.guard_table.enforce(&guard)?;
+            put.iter().filter_map(|spec| spec.link.as_keyed()).for_each(|link| kernel.endpoints.recall(link));
             self.tables.sockets = sockets.into();
             listeners.replace(self.tables.sockets.clone());
         }
@@ -170,8 +180,9 @@ impl Reconciler {
             kernel.follow_host(&mut self.tables, touched, |port, it| assign_queues(&self.shared, port, it));
         let mut guarded = Ok(());
         if !self.tables.guard.is_empty() {
+            let specs = self.tables.links.iter().map(|link| &link.spec);
             self.tables.guard =
-                Guard::new(&self.tables.host, self.tables.links.iter().map(|link| &link.spec)).into();
+                Guard::new(&self.tables.host, specs, kernel.guard_table.uplinks.as_ref()).into();
             guarded = kernel.guard_table.enforce(&self.tables.guard);
         }
         let was_up = self.update_link_states();
@@ -183,6 +194,12 @@ impl Reconciler {
     /// Takes in what lanes have reported of their far ends.
     pub(crate) fn follow_links(&mut self) -> Result<(), Error> {
         let was_up = self.update_link_states();
+        if let Some(uplinks) = self.kernel.as_mut().and_then(|kernel| kernel.guard_table.uplinks.as_mut()) {
+            let Tables { host, links, up, .. } = &self.tables;
+            let come_up = links.iter().filter(|link| up[link.slot as usize] && !was_up[link.slot as usize]);
+            let endpoints = come_up.filter_map(|link| link.opener.as_keyed()?.status().endpoint);
+            self.must_reconcile |= uplinks.learn(host, endpoints.map(|endpoint| endpoint.ip()));
+        }
         if was_up == self.tables.up { Ok(()) } else { self.reconcile(&was_up, Vec::new()) }
     }
 
@@ -197,7 +214,10 @@ impl Reconciler {
         if is_probe_due {
             self.resolve_ethernet_peers();
         }
-        let Some(Kernel { mirror, guard_table, .. }) = &mut self.kernel else { return Ok(()) };
+        let Some(Kernel { mirror, guard_table, endpoints, .. }) = &mut self.kernel else { return Ok(()) };
+        if self.ticks.is_multiple_of(TICKS_PER_SAVE) && !self.tables.guard.is_empty() {
+            endpoints.save(self.tables.links.iter().filter_map(|link| link.opener.as_keyed()));
+        }
         let Tables { host, fast_interfaces, .. } = &mut self.tables;
         self.must_publish |= mirror.confirm_neighbours(host);
         if is_probe_due {

@@ -168,9 +168,13 @@ impl Tables {
                 && found.is_some_and(|found| found.target.next_hops().len() > 1),
             hop: found.zip(next).and_then(|(found, next)| self.hop(address, found, next)),
         };
-        // A link that has an interface gets its packets only from the kernel. With no frame to a guarded address,
-        // a worker has no way to send a plain packet there.
-        if verdict.link.take_if(|slot| self.attachment(*slot).interface.is_some()).is_some() || is_guarded {
+        // A link that has an interface gets its packets only from the kernel. With no frame to a guarded or diverted
+        // address, a worker has no way to send a plain packet there.
+        let is_diverted = next.is_some_and(|it| self.guard.is_diversion(&self.host, address, it.interface));
+        if verdict.link.take_if(|slot| self.attachment(*slot).interface.is_some()).is_some()
+            || is_guarded
+            || is_diverted
+        {
             verdict.hop.iter_mut().for_each(|hop| hop.frame = None);
         }
         verdict

@@ -7,7 +7,6 @@ use std::net::IpAddr;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use slimwire_links::IngressMatch;
-use slimwire_links::trunk::protection::Remote;
 
 use super::{RunningLink, Tables, UNROUTABLE};
 use crate::host::Target;
@@ -60,7 +59,11 @@ pub(crate) fn claims(tables: &Tables) -> impl Iterator<Item = IngressMatch> {
 /// touching it. A far end inside a prefix is cut out of it. That needs no policy rule, which would outlive the process.
 pub(crate) fn routes(tables: &Tables, slow_path: u32) -> RouteSet {
     let mut routes = RouteSet::default();
-    for (link, prefix) in up_prefixes(tables) {
+    let overridden = tables.guard.overridden_routes(&tables.host).filter_map(|prefix| {
+        let (_, &slot) = tables.links.prefixes.get_lpm(&prefix)?;
+        Some((tables.links.get(slot)?.as_ref(), prefix))
+    });
+    for (link, prefix) in up_prefixes(tables).chain(overridden) {
         let own = match &tables.attachment(link.slot).interface {
             None => OwnRoute { interface: slow_path, source: source_for(tables, link, prefix) },
             // In a VRF the operator adds the routes.
@@ -103,6 +106,7 @@ pub(crate) fn depends_on(tables: &Tables, prefix: IpNet) -> bool {
     links.prefixes.get_lpm(&prefix).is_some()
         || links.prefixes.children(&prefix).next().is_some()
         || links.far_ends.children(&prefix).next().is_some()
+        || tables.guard.depends_on(prefix)
 }
 
 fn halves(prefix: IpNet) -> Option<Vec<IpNet>> {
@@ -124,7 +128,7 @@ fn source_for(tables: &Tables, link: &RunningLink, prefix: IpNet) -> Option<IpAd
     };
     if let Some(keyed) = link.opener.as_keyed() {
         // Its far end accepts no other, and replies to our address on the wire would come in the clear.
-        let peer = if let Remote::Address(peer) = keyed.keys().remote { Some(peer.into()) } else { None };
+        let peer = keyed.keys().remote.address().map(IpNet::from);
         let routes = [peer, Some(prefix)].into_iter().flatten().filter_map(|to| tables.host.route(to));
         let wan: Vec<_> =
             routes.flat_map(|found| tables.host.next_hops(found)).map(|hop| hop.interface).collect();

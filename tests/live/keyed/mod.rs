@@ -1,5 +1,10 @@
 //! Trunks with keys of their own. Each test records the WAN.
 
+mod hub_restart;
+mod roaming;
+mod rogue_wan;
+mod wireguard;
+
 use std::fs;
 use std::net::{IpAddr, UdpSocket};
 use std::path::PathBuf;
@@ -12,7 +17,6 @@ use slimwire_links::{Datagram, Envelope};
 use slimwire_traffic::synthetic::Voice;
 use tempfile::TempDir;
 
-use crate::encrypted::{WIREGUARD_PORT, WireGuard};
 use crate::lab::*;
 use crate::trunk::{assert_all_arrive, calls, noise};
 
@@ -158,6 +162,10 @@ fn nothing_leaves_in_the_clear_whatever_becomes_of_the_daemon() {
     assert_eq!(a.metric("codec_packets_total", &[("codec", "ipcomp")]), 0);
     assert_eq!(encryption(&b, "far")["endpoint"], format!("{}:1701", WAN_A[0]));
     assert!(b.metric("link_last_handshake_seconds", &[]) > 0);
+    assert_eq!(b.metric("link_endpoint_info", &[("endpoint", &format!("{}:1701", WAN_A[0]))]), 1);
+    let shown =
+        lab.router_b.sh(&format!("SLIMWIRE_CONFIG={:?} {CURRENT_BINARY:?} links show far", b.config_path()));
+    assert_says(&shown, &format!("far end at {}:1701, last handshake", WAN_A[0]));
     assert!(b.metric("port_frames_total", &[("port", "wan0"), ("direction", "rx")]) > 20);
 
     // An operator reloads the firewall.
@@ -186,6 +194,10 @@ fn nothing_leaves_in_the_clear_whatever_becomes_of_the_daemon() {
 
     let private = fs::read_to_string(keys[0].file()).unwrap();
     assert!(!a.log().contains(private.trim()) && a.log().contains(&keys[0].public));
+    for path in ["/api/v1/status", "/api/v1/links", "/metrics"] {
+        let (status, text) = a.request("GET", path, "").unwrap();
+        assert!(status == 200 && !text.contains(private.trim()), "{path}: {status}");
+    }
     for end in [&a, &b] {
         assert_eq!(end.request("DELETE", "/api/v1/links/far", "").unwrap().0, 204);
     }
@@ -196,12 +208,7 @@ fn nothing_leaves_in_the_clear_whatever_becomes_of_the_daemon() {
 #[test]
 fn keys_change_while_the_daemons_run() {
     let (lab, keys, new) = (Lab::bridged(), [Key::new(), Key::new()], Key::new());
-    // Over IPv6, with the hub's name in a file that only the site's namespace sees.
-    let folder = PathBuf::from(format!("/etc/netns/{}", lab.router_a.name()));
-    fs::create_dir_all(&folder).unwrap();
-    fs::write(folder.join("hosts"), format!("{} hub.test\n", WAN_B[1])).unwrap();
-    let (a, b) = start(&lab, &keys, "hub.test");
-    fs::remove_dir_all(&folder).unwrap();
+    let (a, b) = start(&lab, &keys, WAN_B[1]);
     assert_eq!(encryption(&a, "far")["endpoint"], format!("[{}]:1701", WAN_B[1]));
     let wan = Wan::record(&lab, &["a", "b"]);
     lab.host_a.transfer(&lab.host_b, HOST_B[0], &noise(100_000));
@@ -232,54 +239,6 @@ fn keys_change_while_the_daemons_run() {
 }
 
 #[test]
-fn two_sites_share_one_nat_address_and_a_call_follows_it_when_it_changes() {
-    const OTHER_SITE: &str = "203.0.113.128/25";
-    let (lab, [site, other, hub]) = (Lab::bridged(), std::array::from_fn(|_| Key::new()));
-    let (nat, second) = (Namespace::new(), Namespace::new());
-    // Both sites reach the WAN only through the NAT, which gives them random ports.
-    lab.sky().cable("nat", &nat, "wan0", 1);
-    lab.sky().cable("inside", &nat, "in0", 1);
-    nat.cable("in1", &second, "wan0", 1);
-    second.sh(
-        "ip link add lan0 up type veth peer lan1; ip link set lan1 up; ip addr add 203.0.113.129/25 dev lan0
-               ip addr add 10.0.1.2/24 dev wan0; ip route add default via 10.0.1.1",
-    );
-    lab.sky().sh("ip link set dev nat master sky; ip link add home up type bridge mcast_snooping 0
-                  ip link set dev a master home; ip link set dev inside master home");
-    lab.router_a
-        .sh("ip -4 addr flush dev wan0; ip addr add 10.0.0.2/24 dev wan0; ip route add default via 10.0.0.1");
-    nat.sh("ip addr add 10.0.0.1/24 dev in0; ip addr add 10.0.1.1/24 dev in1; ip addr add 198.51.100.7/24 dev wan0
-            echo 1 > /proc/sys/net/ipv4/ip_forward
-            nft 'table ip nat { chain out { type nat hook postrouting priority 100; oifname wan0 masquerade random; }; }'");
-    let (wan, peer) = (Wan::record(&lab, &["a", "nat", "b"]), format!("peer = {:?}", WAN_B[0]));
-    let b =
-        Appliance::start(&lab.router_b, &hub.config(&site, &SITE_A, &other.link("other", &[OTHER_SITE], "")));
-    let a = Appliance::start(&lab.router_a, &site.config(&hub, &SITE_B, &peer));
-    // This one sends everything through the hub, so the hub's own address lies within its link's prefix.
-    let _second = Appliance::start(&second, &other.config(&hub, &["0.0.0.0/0"], &peer));
-    wait_until_it_carries(&lab);
-    wait_for("the other site", || lab.host_b.reaches("203.0.113.129"));
-    let endpoint = |link| encryption(&b, link)["endpoint"].as_str().unwrap().to_owned();
-    let endpoints = ["far", "other"].map(endpoint);
-    assert!(endpoints[0] != endpoints[1] && endpoints.iter().all(|it| it.starts_with("198.51.100.7:")));
-    assert_eq!(a.metric("link_nat", &[]), 1);
-
-    let (call, before) = (calls(1, Voice::default(), 3000), b.packets("rx"));
-    let report = std::thread::scope(|scope| {
-        let report = scope.spawn(|| lab.play(&call));
-        wait_for("the call", || b.packets("rx") > before + 25);
-        nat.sh("echo 1 > /proc/sys/net/ipv4/conf/wan0/promote_secondaries
-                ip addr add 198.51.100.8/24 dev wan0; ip addr del 198.51.100.7/24 dev wan0");
-        report.join().unwrap()
-    });
-    println!("{report:?}");
-    assert!(report.wrong == 0 && report.lost <= 10, "{report:?}");
-    assert!(endpoint("far").starts_with("198.51.100.8:") && lab.host_b.reaches(HOST_A[0]));
-    assert_eq!(a.metric("link_events_total", &[("event", "handshakes")]), 1);
-    wan.assert_nothing_is_plain();
-}
-
-#[test]
 fn a_flood_of_handshakes_and_forged_frames_does_not_disturb_a_call() {
     let (lab, keys) = (Lab::bridged(), [Key::new(), Key::new()]);
     let recorded = Tap::open(lab.sky(), "a", "0:0:0:0:0:0");
@@ -305,6 +264,17 @@ fn a_flood_of_handshakes_and_forged_frames_does_not_disturb_a_call() {
 }
 
 #[test]
+#[ignore = "it takes over two minutes: make soak"]
+fn rekeying_loses_no_packet_and_shows_none() {
+    let (lab, keys) = (Lab::bridged(), [Key::new(), Key::new()]);
+    let (a, b) = start(&lab, &keys, WAN_B[0]);
+    let wan = Wan::record(&lab, &["a", "b"]);
+    assert_all_arrive(&lab, &calls(1, Voice::default(), 125_000));
+    assert_eq!([a, b].map(|end| end.metric("link_events_total", &[("event", "handshakes")])), [2, 2]);
+    assert!(wan.assert_nothing_is_plain() > 5000);
+}
+
+#[test]
 fn init_leads_through_the_exchange_of_keys() {
     let (lab, folders) = (Lab::bridged(), [(); 2].map(|()| TempDir::new().unwrap()));
     let (routers, files) =
@@ -324,47 +294,4 @@ fn init_leads_through_the_exchange_of_keys() {
     wait_until_it_carries(&lab);
     assert_all_arrive(&lab, &calls(3, Voice::default(), 200));
     assert!(wan.assert_nothing_is_plain() > 10);
-}
-
-/// The packets a second that arrive when 100 calls are sent as fast as they can be, and the WAN's IP bytes for each
-/// packet at their own pace.
-fn measure(lab: &Lab) -> (u64, f64) {
-    let _sink = lab.host_b.spawn(&format!("{CURRENT_BINARY:?} gen --listen {} > /dev/null", HOST_B[0]));
-    wait_for("the sink", || lab.host_b.sh("ss -tln").contains(":9142"));
-    let arrived = |flags: &str| {
-        let command =
-            format!("{CURRENT_BINARY:?} gen --to {} --calls 100 --duration 3s --json {flags}", HOST_B[0]);
-        serde_json::from_str::<Value>(&lab.host_a.sh(&command)).unwrap()["arrived"].as_u64().unwrap()
-    };
-    let before = lab.wan_ip_bytes();
-    let paced = arrived("");
-    let bytes = (lab.wan_ip_bytes() - before) as f64 / paced as f64;
-    (arrived("--rate max") / 3, bytes)
-}
-
-#[test]
-#[ignore = "a benchmark: make bench-keyed"]
-fn beside_wireguard_go() {
-    let (lab, keys) = (Lab::bridged(), [Key::new(), Key::new()]);
-    let ends = start(&lab, &keys, WAN_B[0]);
-    let ours = measure(&lab);
-    drop((ends, lab));
-
-    let lab = Lab::bridged();
-    let routers = [&lab.router_a, &lab.router_b];
-    let tunnels = [0, 1].map(|side| WireGuard::start(routers[side], side));
-    for (near, far, wan, site) in [(0, 1, WAN_B[0], SITE_B[0]), (1, 0, WAN_A[0], SITE_A[0])] {
-        let (device, key) = (&tunnels[near].device, &tunnels[far].public_key);
-        routers[near].sh(&format!(
-            "wg set {device} peer {key} endpoint {wan}:{WIREGUARD_PORT} allowed-ips {site}
-             ip route replace {site} dev {device}"
-        ));
-    }
-    wait_until_it_carries(&lab);
-    let theirs = measure(&lab);
-    for (name, (rate, bytes)) in [("slimwire", ours), ("wireguard-go", theirs)] {
-        println!("{name}: {rate} packets a second, {bytes:.1} bytes a packet");
-    }
-    println!("slimwire carries {:.2} times as many packets", ours.0 as f64 / theirs.0 as f64);
-    assert!(ours.1 < theirs.1 / 2.0);
 }

@@ -1,5 +1,7 @@
 //! Whole routers on memory ports.
 
+mod keyed;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::collections::BTreeMap;
