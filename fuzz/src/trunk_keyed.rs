@@ -4,8 +4,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use ring::hmac;
 use slimwire_codecs::packet::Ip;
-use slimwire_links::trunk::protection::{KeyedTrunk, Keys, Remote};
+use slimwire_links::trunk::protection::{KeyedTrunk, Keys, PublicKey, Remote};
 use slimwire_links::trunk::{DEFAULT_PORT, Settings};
 use slimwire_links::{Datagram, Envelope, Path};
 
@@ -22,6 +25,13 @@ const FORGE: u8 = 2;
 const ALTER: u8 = 3;
 const LOSE: u8 = 4;
 const RESTART: u8 = 5;
+/// Like `ALTER`, for the last initiation or response, which then gets the MAC1 that anyone can compute.
+const ALTER_HANDSHAKE: u8 = 6;
+const INITIATION_LEN: usize = 149;
+const RESPONSE_LEN: usize = 85;
+const COOKIE_REPLY_LEN: usize = 44;
+const MAC_LEN: usize = 16;
+const INITIATION_MAC1: usize = INITIATION_LEN - 2 * MAC_LEN;
 /// The bit of an action that chooses the end.
 const END: u8 = 7;
 
@@ -62,6 +72,16 @@ pub fn run(input: &[u8]) -> usize {
                 message.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
                 ends[end].receive(now, &datagram(end, &message));
             }
+            (ALTER_HANDSHAKE, [which, mask @ ..]) => {
+                let last = |len| seen.iter().rev().find(|message| message.len() == len);
+                let wanted = last(if bit(*which, 0) { RESPONSE_LEN } else { INITIATION_LEN });
+                let (Some(mut message), Some(initiation)) = (wanted.cloned(), last(INITIATION_LEN)) else {
+                    continue;
+                };
+                message.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+                write_mac1(&mut message, initiation, keys[end].identity.public_key());
+                ends[end].receive(now, &datagram(end, &message));
+            }
             (RESTART, _) => ends[end] = open(end),
             (fate, _) => {
                 for from in 0..2 {
@@ -86,16 +106,57 @@ pub fn run(input: &[u8]) -> usize {
     delivered
 }
 
+/// As `docs/security.md` gives it.
+fn write_mac1(message: &mut [u8], initiation: &[u8], receiver: PublicKey) {
+    let key =
+        hmac::Key::new(hmac::HMAC_SHA256, &STANDARD.decode(receiver.to_string()).expect("it is base64"));
+    let (start, answered) = match message.len() {
+        INITIATION_LEN => (INITIATION_MAC1, &[][..]),
+        len => (len - MAC_LEN, &initiation[INITIATION_MAC1..][..MAC_LEN]),
+    };
+    let mac = hmac::sign(&key, &[b"slimwire mac1", &message[..start], answered].concat());
+    message[start..][..MAC_LEN].copy_from_slice(&mac.as_ref()[..MAC_LEN]);
+}
+
+/// The site's initiation is lost and then replayed, the response is lost too, and the site gets altered ones.
+fn handshake_attacks() -> Vec<(u8, Vec<u8>)> {
+    let cookie_reply = [&[0x20, 0, 0, 3][..], &[0; COOKIE_REPLY_LEN - 4]].concat();
+    vec![
+        (LOSE, Vec::new()),
+        (ALTER_HANDSHAKE | 1 << END, vec![0, 0, 0, 0, 0, 1]),
+        (ALTER_HANDSHAKE | 1 << END, vec![0]),
+        (LOSE, Vec::new()),
+        (FORGE, cookie_reply),
+        (ALTER_HANDSHAKE, vec![1, 0, 0, 0, 0, 1]),
+        (ALTER_HANDSHAKE, vec![1]),
+    ]
+}
+
 pub fn seeds() -> Vec<Vec<u8>> {
     let seed = |(packets, settings): (samples::Packets, u8)| {
         let carry = || (CARRY, Vec::new());
         let traffic = packets.into_iter().take(4).flat_map(|packet| [(SEND, packet), carry()]);
         let attacks = [(ALTER | 1 << END, vec![0, 0]), (ALTER, vec![1, 1, 0, 1]), (FORGE, vec![1; 149])];
-        let start = std::iter::repeat_with(carry).take(12);
+        let start = handshake_attacks().into_iter().filter(move |_| bit(settings, 0));
+        let start = start.chain(std::iter::repeat_with(carry).take(12));
         script::write(
             settings,
             start.chain(traffic).chain(attacks).chain([(RESTART, Vec::new()), carry(), carry()]),
         )
     };
     samples::usual().into_iter().zip(0..6).map(seed).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only messages whose MAC1 we computed reach either end here, so a packet crosses only if Noise has read them.
+    #[test]
+    fn a_handshake_with_our_macs_gets_past_the_cheap_checks() {
+        let carry = std::iter::repeat_n((CARRY, Vec::new()), 8);
+        let packet = samples::usual().remove(0).remove(0);
+        let steps = handshake_attacks().into_iter().chain(carry.clone()).chain([(SEND, packet)]).chain(carry);
+        assert_eq!(run(&script::write(1, steps)), 1);
+    }
 }
