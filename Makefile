@@ -60,14 +60,15 @@ bench:
 	cargo build --release --locked
 	cargo run --release --locked -p slimwire-benches
 
+# Measures a keyed trunk beside wireguard-go, and the restart of a hub with 10,000 keyed sites.
 bench-keyed:
 	deploy/setup.sh test
-	cargo test --release --locked --test live $(AS_ROOT) -- --ignored --nocapture keyed::
+	cargo test --release --locked --test live $(AS_ROOT) -- --ignored --nocapture --test-threads 1 keyed::wireguard keyed::hub_restart
 
 # Counts the instructions of a packet's whole path under valgrind, and fails if any count is over its budget.
 budgets:
 	deploy/setup.sh test
-	cargo run --release --locked -p slimwire-benches --no-default-features -- path --instructions
+	cargo run --release --locked -p slimwire-benches --no-default-features -- path path-keyed --instructions
 
 fuzz:
 	deploy/setup.sh build
@@ -79,4 +80,4 @@ queues:
 
 soak:
 	deploy/setup.sh test
-	cargo test --locked --test live $(AS_ROOT) -- --ignored --nocapture soak::
+	cargo test --locked --test live $(AS_ROOT) -- --ignored --nocapture soak:: keyed::rekeying

@@ -30,6 +30,7 @@ const SUITES: &[(&str, Suite)] = &[
     #[cfg(feature = "control")]
     ("control", control::hub),
     ("path", path::whole_path),
+    ("path-keyed", path::with_a_key),
     ("path-scale", path::many_trunks),
     ("workers", path::workers),
     ("live", live::beside_bare_forwarder),

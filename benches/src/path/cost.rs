@@ -12,14 +12,25 @@ use super::hub::{HUB, Setup, address, carried, hub, interfaces};
 use crate::harness::Bench;
 
 /// 10 GbE of minimum-size frames.
-const LINE_RATE_NANOS: u64 = 67;
+pub(super) const LINE_RATE_NANOS: u64 = 67;
 
 /// The cost of a packet for one worker, once its contexts are warm. Its clock runs as at `nanos` a frame.
-fn cost(bench: &mut Bench, mut router: Stepped, frames: usize, nanos: u64) -> Result<f64> {
+fn cost(bench: &mut Bench, router: Stepped, frames: usize, nanos: u64) -> Result<f64> {
+    cost_from(bench, router, frames, Time::ZERO, nanos)
+}
+
+/// The same for a router whose clock has reached `start`.
+pub(super) fn cost_from(
+    bench: &mut Bench,
+    mut router: Stepped,
+    frames: usize,
+    start: Time,
+    nanos: u64,
+) -> Result<f64> {
     let mut taken = 0;
     let mut run_to = |router: &mut Stepped, end: usize| {
         while taken < end {
-            taken += router.step(0, Time::from_nanos(taken as u64 * nanos));
+            taken += router.step(0, Time::from_nanos(start.as_nanos() + taken as u64 * nanos));
         }
     };
     run_to(&mut router, frames / 2);
