@@ -1,7 +1,7 @@
 //! Says why a link saves little, and what to change, from its state and what it has sent in the last minute.
 
 use slimwire_dataplane::{Codec, Direction, Traffic};
-use slimwire_links::{Event, Gauge, Profile};
+use slimwire_links::{Event, Gauge, Profile, Tunnel};
 
 use crate::config::{self, Fields, Name};
 use crate::meter::{Readings, Recent};
@@ -14,6 +14,9 @@ const MIN_PACKETS: u64 = 100;
 const LOW_SAVING: f64 = 0.2;
 /// In packets of this many bytes or more, headers are too small a part to save much.
 const LARGE_PACKET: f64 = 300.0;
+/// A setting is recommended if it would have saved this share of a trunk's sampled bytes, and there were this many.
+const WORTH_A_SETTING: f64 = 0.15;
+const MIN_SAMPLED_BYTES: u64 = 500;
 
 /// What is known of one link.
 struct Evidence<'a> {
@@ -36,6 +39,8 @@ const RULES: &[(&str, Rule)] = &[
     ("encrypted_payloads", encrypted_payloads),
     ("payload_compression_off", payload_compression_off),
     ("header_compression_off", header_compression_off),
+    ("tunnels_off", tunnels_off),
+    ("history_off", history_off),
     ("splitting", splitting),
     ("context_table_full", context_table_full),
 ];
@@ -85,6 +90,16 @@ impl Evidence<'_> {
             self.recent.count(|totals| totals.events.get(word(event)).copied()) as f64
                 / self.sent()?.packets as f64,
         )
+    }
+
+    /// The percentage of the sampled bytes that an event counts, if that is worth a setting.
+    fn sampled_percent(&self, event: Event) -> Option<f64> {
+        let count = |event| self.recent.count(|totals| totals.events.get(word(event)).copied());
+        let sampled =
+            self.sent().map(|_| count(Event::SampledBytes)).filter(|&bytes| bytes >= MIN_SAMPLED_BYTES)?;
+        Some(count(event) as f64 / sampled as f64)
+            .filter(|&share| share >= WORTH_A_SETTING)
+            .map(|share| 100.0 * share)
     }
 
     fn gauge(&self, gauge: Gauge) -> Option<u64> {
@@ -191,6 +206,28 @@ fn header_compression_off(link: &Evidence<'_>) -> Option<String> {
     })
 }
 
+fn tunnels_off(link: &Evidence<'_>) -> Option<String> {
+    let percent = link.sampled_percent(Event::SampledTunnelBytes)?;
+    let tunnels = link.profile.as_ref()?.tunnels;
+    (![Tunnel::GtpU, Tunnel::Vxlan, Tunnel::Gre].into_iter().all(|tunnel| tunnels.contains(tunnel))).then(|| {
+        format!(
+            "About {percent:.0}% of the bytes are headers inside tunnels, which are not being compressed. Set \
+             `tunnels = [\"gtp-u\", \"vxlan\", \"gre\"]` in the link's profile."
+        )
+    })
+}
+
+fn history_off(link: &Evidence<'_>) -> Option<String> {
+    let percent = link.sampled_percent(Event::SampledRepeatedBytes)?;
+    // On a link with a key, lengths could leak secrets.
+    (link.profile.as_ref()?.history == 0 && !link.settings.contains_key("public_key")).then(|| {
+        format!(
+            "About {percent:.0}% of the bytes repeat those of earlier packets, as in polling. Set \
+             `history = \"64kB\"` in the link's profile."
+        )
+    })
+}
+
 fn splitting(link: &Evidence<'_>) -> Option<String> {
     link.poorly_compressed_len()?;
     let percent = 100.0 * link.per_packet(Event::PacketsSplit).filter(|&share| share > 0.1)?;
@@ -251,6 +288,15 @@ mod tests {
         assert_eq!(ids(60, 40, event(Event::TableFull, 300)), "context_table_full");
         assert_eq!(ids(60, 60, event(Event::BypassedPackets, 1000)), "mostly_bypassed");
         assert_eq!(ids(60, 70, |totals, _| _ = totals.gauges.insert(word(Gauge::Framing), 2)), "bypass_off");
+        let sampled = |saving, bytes| {
+            move |totals: &mut Totals, profile: &mut Profile| {
+                event(Event::SampledBytes, 3000)(totals, profile);
+                event(saving, bytes)(totals, profile);
+            }
+        };
+        assert_eq!(ids(100, 70, sampled(Event::SampledTunnelBytes, 1500)), "tunnels_off");
+        assert_eq!(ids(100, 70, sampled(Event::SampledRepeatedBytes, 1500)), "history_off");
+        assert_eq!(ids(100, 70, sampled(Event::SampledRepeatedBytes, 100)), "");
         let deflated = Traffic { packets: 1000, plain_bytes: 1_400_000, wire_bytes: 1_250_000 };
         let shrinks = |totals: &mut Totals, _: &mut Profile| {
             totals

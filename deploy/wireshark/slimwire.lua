@@ -10,6 +10,8 @@ local SHORT, LONG = 0x80, 0x40
 local RUN, WITH_LENGTH, EMPTY = 0x80, 0xc0, 0xe0
 local CHECK_LEN = 4
 local ROHC, PLAIN = 0, 1
+-- The first byte of a tunnel prefix: see docs/tunnels.md.
+local TEMPLATE, FEW_WORDS, MANY_WORDS, STEPS, SECOND_STEPS, LAST_PREFIX = 0xe1, 0xe2, 0xe7, 0xe8, 0xec, 0xef
 
 ---@type table<integer, string>
 local KINDS = {
@@ -30,6 +32,9 @@ local fields = {
     kind = ProtoField.uint8("slimwire.kind", "Subframe", base.DEC, KINDS),
     length = ProtoField.uint16("slimwire.length", "Length"),
     content = ProtoField.bytes("slimwire.content", "Content"),
+    template = ProtoField.bytes("slimwire.tunnel.template", "Template of the tunnel's headers"),
+    words = ProtoField.bytes("slimwire.tunnel.words", "Changing words of the tunnel's headers"),
+    inner = ProtoField.bytes("slimwire.tunnel.rohc", "ROHC packet of the inner flow"),
     digest = ProtoField.uint32("slimwire.digest", "Digest", base.HEX),
     guard = ProtoField.uint8("slimwire.guard", "Guard", base.HEX),
     check = ProtoField.uint32("slimwire.check", "Check", base.HEX),
@@ -42,6 +47,45 @@ slimwire.experts = { malformed }
 local l2tp = DissectorTable.get("udp.port"):get_dissector(UDP_PORT)
 -- It passes IPv6 on.
 local raw_ip = Dissector.get("ip")
+
+-- How many changing words the frame's previous packet had, if that is known.
+---@type integer?
+local previous_words
+
+---@param content TvbRange A subframe that starts with a whole template.
+---@return integer length The length of that template's prefix.
+local function template_length(content)
+    local words = content(1, 1):bitfield(1, 7) + content(1, 1):bitfield(0, 1) + content(2, 1):uint()
+    local length = 3 + math.ceil(words / 4)
+    for index = 0, words - 1 do
+        length = length + 2 * content(3 + math.floor(index / 4), 1):bitfield(2 * (index % 4), 1)
+    end
+    return length
+end
+
+---@param content TvbRange A ROHC subframe.
+---@param item TreeItem
+local function add_tunnel_prefix(content, item)
+    local first = content(0, 1):uint()
+    local length
+    if first < TEMPLATE or first > LAST_PREFIX then
+        return
+    elseif first == TEMPLATE then
+        length = template_length(content)
+    elseif first < MANY_WORDS then
+        previous_words = first - FEW_WORDS
+        length = 1 + 2 * previous_words
+    elseif first < STEPS then
+        previous_words = content(1, 1):uint()
+        length = 2 + 2 * previous_words
+    elseif previous_words then
+        length = 1 + 2 * (previous_words - (first < SECOND_STEPS and 1 or 2))
+    end
+    if length and length > 0 and length < content:len() then
+        item:add(first == TEMPLATE and fields.template or fields.words, content(0, length))
+        item:add(fields.inner, content(length))
+    end
+end
 
 ---@param frame Tvb
 ---@param start integer
@@ -56,6 +100,8 @@ local function add_subframe(frame, start, length, kind, packet, tree)
         item:add(fields.content, frame(start, length))
         if kind == PLAIN then
             raw_ip:call(frame(start, length):tvb(), packet, item)
+        elseif kind == ROHC and not pcall(add_tunnel_prefix, frame(start, length), item) then
+            item:add_proto_expert_info(malformed)
         end
     end
 end
@@ -136,6 +182,7 @@ local function dissect(frame, packet, root)
     if frame:len() < 2 + CHECK_LEN or frame(0, 1):uint() < LONG or is_l2tp_control then
         return l2tp:call(frame, packet, root)
     end
+    previous_words = nil
     local is_short = frame(0, 1):uint() >= SHORT
     local form = is_short and "short" or "long"
     local tree = root:add(slimwire, frame())

@@ -4,6 +4,7 @@
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Ip, get_u32, ipv4, ipv6, protocol, set_u16, set_u32, udp};
+use slimwire_links::Tunnels;
 use slimwire_traffic::synthetic::fill_transport_checksum;
 
 use crate::script::{self, Record, START, bit, pick};
@@ -71,7 +72,7 @@ fn step(packet: &mut [u8], [word, addend @ ..]: [u8; 1 + WORD]) {
     }
 }
 
-/// Makes the lengths and IPv4 checksums right, through any IP-in-IP tunnels.
+/// Makes the lengths and IPv4 checksums right, through any tunnels.
 pub(crate) fn mend_lengths(packet: &mut [u8]) {
     let len = packet.len();
     let Some(ip) = Ip::new(packet) else { return };
@@ -88,6 +89,11 @@ pub(crate) fn mend_lengths(packet: &mut [u8]) {
         protocol::IPV4 | protocol::IPV6 => mend_lengths(rest),
         protocol::UDP if rest.len() >= udp::HEADER_LEN => set_u16(rest, udp::LENGTH, rest.len() as u16),
         _ => {}
+    }
+    if let Some(outer_len) =
+        Ip::new(packet).and_then(|ip| Tunnels::ALL.open(ip)).map(|opened| opened.outer_len)
+    {
+        mend_lengths(&mut packet[outer_len..]);
     }
 }
 

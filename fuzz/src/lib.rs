@@ -20,6 +20,8 @@ pub mod trunk;
 pub mod trunk_keyed;
 pub mod trunk_round_trip;
 pub mod trunk_v2;
+pub mod tunnel;
+pub mod tunnel_round_trip;
 pub mod vj;
 
 use slimwire_codecs::Time;
@@ -51,6 +53,8 @@ pub const TARGETS: &[Target] = targets![
     trunk_keyed,
     trunk_round_trip,
     trunk_v2,
+    tunnel,
+    tunnel_round_trip,
     vj
 ];
 

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use slimwire_traffic::capture::{self, Frame, Reader};
-use slimwire_traffic::synthetic::{Hosts, Logs, Pattern, Sensor, Tcp, TcpRole, Traffic, Voice};
+use slimwire_traffic::synthetic::{
+    Hosts, Logs, Pattern, Sensor, Tcp, TcpRole, Traffic, TunnelKind, Tunnelled, Voice,
+};
 
 const INTERVAL: Duration = Duration::from_millis(20);
 
@@ -61,7 +63,31 @@ pub(crate) fn usual() -> Vec<Packets> {
     [Hosts::EXAMPLE, Hosts::EXAMPLE_V6].into_iter().flat_map(synthetic).collect()
 }
 
-/// Those, and the recordings, which have every header that a codec knows.
+/// Calls and TCP inside each kind of tunnel, and a call with TURN's header and RTP extensions.
+pub(crate) fn tunnelled() -> Vec<Packets> {
+    use TunnelKind::*;
+    let flow = |hosts, pattern: &dyn Pattern| {
+        Traffic::new(1)
+            .add(1, hosts, pattern)
+            .collect(INTERVAL * 12)
+            .into_iter()
+            .map(|(_, packet)| packet)
+            .collect()
+    };
+    let web_call = Voice { extensions: true, relayed: true, ..Voice::default() };
+    let polling = Tcp { role: TcpRole::Polling, timestamps: false, interval: INTERVAL };
+    let (v4, v6) = (Hosts::EXAMPLE, Hosts::EXAMPLE_V6);
+    let in_each = [GtpU, GtpUSequenced, GtpU5g, Vxlan, Gre, GreEthernet, GreSequenced, GreMpls].map(|kind| {
+        [
+            flow(v6, &Tunnelled::new(Voice::default(), kind, v4)),
+            flow(v4, &Tunnelled::new(polling, kind, v6)),
+            flow(v4, &Tunnelled::new(web_call, kind, v4)),
+        ]
+    });
+    in_each.into_iter().flatten().chain([flow(v4, &web_call)]).collect()
+}
+
+/// The usual flows, and the recordings, which have every header that a codec knows.
 pub(crate) fn all() -> Vec<Packets> {
     usual().into_iter().chain(files("ip.pcap").iter().map(|path| ip_packets(path))).collect()
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::rohc::Profiles;
-use slimwire_links::Path;
 use slimwire_links::trunk::{Framing, Settings, Trunk};
+use slimwire_links::{Path, Tunnels};
 use slimwire_traffic::synthetic::Hosts;
 
 use crate::samples::{self, Packets};
@@ -23,6 +23,8 @@ const LONGEST_RUN: Duration = Duration::from_secs(200);
 
 pub(crate) const NARROW: u8 = 2;
 pub(crate) const NO_DEFLATE: u8 = 8;
+pub(crate) const NO_HISTORY: u8 = 0x20;
+pub(crate) const TUNNELS: u8 = 0x40;
 pub(crate) const FRAMING_1: u8 = 0x80;
 
 pub(crate) fn hosts(settings: u8) -> Hosts {
@@ -43,6 +45,7 @@ pub(crate) fn ends(bits: u8) -> [End; 2] {
         settings.lanes = pick(bits >> 5, [2, 1, 3, 2]);
         settings.profile.history =
             pick(bits >> 4, [slimwire_links::MAX_HISTORY, slimwire_links::MAX_HISTORY, 0, 1024]);
+        settings.profile.tunnels = if bits & TUNNELS == 0 { Tunnels::NONE } else { Tunnels::ALL };
         settings.framing = (bits & FRAMING_1 != 0).then_some(Framing::V1);
         End::new(Trunk::new(settings), Path { source: hosts.source, mtu: mtu(bits) }, seed)
     })

@@ -60,7 +60,7 @@ fn mend(frame: &mut [u8], session: [u8; 2]) -> Option<()> {
     Some(())
 }
 
-fn play(input: &[u8]) -> End {
+pub(crate) fn play(input: &[u8]) -> End {
     let (settings, records) = script::read_timed(input);
     let ((Pair { far: mut end, now: start, .. }, session), hosts) = (connect(settings), hosts(settings));
     let [source, destination] =
@@ -85,23 +85,28 @@ fn play(input: &[u8]) -> End {
     end
 }
 
+/// The frames in which a trunk with these settings sends the first few packets.
+pub(crate) fn seed(packets: &[Vec<u8>], settings: u8) -> Vec<u8> {
+    let (mut pair, _) = connect(settings);
+    let frame = |packet: &Vec<u8>| Some((FRAME, payload(packet)?.to_vec()));
+    let mut records: Vec<_> = pair.forward.drain(..).rev().take(1).filter_map(|it| frame(&it)).collect();
+    records.extend(
+        packets.iter().take(2).filter(|packet| packet.len() < 100).map(|packet| (SEND, packet.clone())),
+    );
+    for packets in packets.chunks(2).take(3).chain(packets.chunks(1).skip(6).take(3)) {
+        packets.iter().for_each(|packet| pair.near.send(pair.now, packet));
+        pair.settle();
+    }
+    script::write(settings, records.into_iter().chain(pair.forward.iter().filter_map(frame)))
+}
+
 pub fn seeds() -> Vec<Vec<u8>> {
-    let seed = |(packets, settings): (samples::Packets, u8)| {
-        let (mut pair, _) = connect(settings);
-        let frame = |packet: &Vec<u8>| Some((FRAME, payload(packet)?.to_vec()));
-        let mut records: Vec<_> = pair.forward.drain(..).rev().take(1).filter_map(|it| frame(&it)).collect();
-        records.extend(
-            packets.iter().take(2).filter(|packet| packet.len() < 100).map(|packet| (SEND, packet.clone())),
-        );
-        for packets in packets.chunks(2).take(3).chain(packets.chunks(1).skip(6).take(3)) {
-            packets.iter().for_each(|packet| pair.near.send(pair.now, packet));
-            pair.settle();
-        }
-        script::write(settings, records.into_iter().chain(pair.forward.iter().filter_map(frame)))
-    };
     let all = samples::usual().into_iter().chain(samples::all().into_iter().step_by(4));
     let long = samples::usual().into_iter().filter(|packets| packets[0].len() > 600);
-    all.zip((0..8).cycle()).chain(long.map(|packets| (packets, NARROW | NO_DEFLATE))).map(seed).collect()
+    all.zip((0..8).cycle())
+        .chain(long.map(|packets| (packets, NARROW | NO_DEFLATE)))
+        .map(|(packets, settings)| seed(&packets, settings))
+        .collect()
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ use std::time::Duration;
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Flow, Ip, checksum, get_u16, ipv4, ipv6, set_u16};
 use slimwire_control::TrunkSettings;
+use slimwire_links::Tunnels;
 
 use super::batch::{Batch, Packet, Sample};
 use super::direction::Direction;
@@ -41,8 +42,11 @@ impl Call {
             .for_each(|it| flows.add(&it, Carried { len: it.ip.bytes().len(), is_deflated: false }));
         let totals = flows.finish();
         let &(flow, ..) = totals.top.iter().find(|(_, kind, _)| *kind == Kind::Voice)?;
-        let stretch: Vec<_> =
-            sample.packets().filter(|it| Flow::of(it.ip) == flow).take(CALL_PACKETS).collect();
+        let stretch: Vec<_> = sample
+            .packets()
+            .filter(|it| Flow::of(Tunnels::ALL.inner(it.ip)) == flow)
+            .take(CALL_PACKETS)
+            .collect();
         let mut gaps: Vec<_> = stretch.windows(2).map(|pair| pair[1].time.since(pair[0].time)).collect();
         gaps.sort();
         let interval = *gaps.get(gaps.len() / 2).filter(|gap| !gap.is_zero())?;
@@ -163,7 +167,8 @@ fn for_each_copy(
     let mut bytes = Vec::new();
     for (time, copy, packet) in schedule {
         packet.ip.bytes().clone_into(&mut bytes);
-        readdress(&mut bytes, copy);
+        let outer_len = Tunnels::ALL.open(packet.ip).map_or(0, |opened| opened.outer_len);
+        readdress(&mut bytes[outer_len..], copy);
         if let Some(ip) = Ip::new(&bytes) {
             visit(&Packet { time, ip, ..*packet });
         }

@@ -1,4 +1,5 @@
-//! What the trunk saved on each flow and kind of traffic, and why it did not save the rest.
+//! What the trunk saved on each flow and kind of traffic, and why it did not save the rest. A tunnel's packet counts
+//! for the flow inside it, whatever the settings.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -6,6 +7,7 @@ use std::mem;
 
 use slimwire_codecs::packet::{Flow, Ip, Rtp, Tcp, Udp, protocol};
 use slimwire_codecs::{Time, ipcomp};
+use slimwire_links::Tunnels;
 
 use super::batch::Packet;
 use super::kind::{Kind, starts_encryption};
@@ -47,6 +49,8 @@ pub(super) struct Totals {
 #[derive(Default)]
 struct Stats {
     volume: Volume,
+    /// Its bytes without the outer headers of any tunnel.
+    inner_bytes: u64,
     first: Time,
     last: Time,
     /// Packets whose SSRC and sequence number continue an RTP stream.
@@ -76,7 +80,8 @@ impl Flows {
             self.retire_idle_half();
         }
         let new = || Stats { first: packet.time, ..Stats::default() };
-        self.active.entry(Flow::of(packet.ip)).or_insert_with(new).add(packet, carried);
+        let inner = Tunnels::ALL.inner(packet.ip);
+        self.active.entry(Flow::of(inner)).or_insert_with(new).add(packet, inner, carried);
     }
 
     pub(super) fn finish(mut self) -> Totals {
@@ -114,14 +119,15 @@ impl Flows {
 
 impl Stats {
     #[inline]
-    fn add(&mut self, packet: &Packet<'_>, carried: Carried) {
+    fn add(&mut self, packet: &Packet<'_>, inner: Ip<'_>, carried: Carried) {
+        self.inner_bytes += inner.bytes().len() as u64;
         self.volume.add(Volume {
             packets: 1,
             before: packet.ip.bytes().len() as u64,
             after: carried.len as u64,
         });
         self.last = packet.time;
-        let payload = self.payload(packet.ip);
+        let payload = self.payload(inner);
         self.has_handshake |= starts_encryption(payload);
         if !carried.is_deflated {
             let kept = payload.len().min(carried.len);
@@ -164,9 +170,9 @@ impl Stats {
     }
 
     fn kind(&self, flow: &Flow) -> Kind {
-        let Volume { packets, before, .. } = self.volume;
+        let packets = self.volume.packets;
         match 2 * self.rtp_packets > packets {
-            true if before / packets <= LONGEST_VOICE_PACKET => Kind::Voice,
+            true if self.inner_bytes / packets <= LONGEST_VOICE_PACKET => Kind::Voice,
             true => Kind::Video,
             false if self.has_handshake => Kind::Encrypted,
             false => Kind::of(flow),

@@ -4,7 +4,7 @@ use std::thread;
 use std::time::Duration;
 
 use slimwire_control::TrunkSettings;
-use slimwire_links::Hold;
+use slimwire_links::{Hold, Tunnels, compressible_by};
 
 use super::batch::Sample;
 use super::capacity::Call;
@@ -60,11 +60,27 @@ impl<'a> Search<'a> {
         rate: Option<u64>,
     ) -> TrunkSettings {
         let mut best = given.clone();
+        // This comes first, since it changes how many packets a bundle holds.
+        let found: Tunnels =
+            self.sample.packets().flat_map(|packet| compressible_by(packet.ip).iter()).collect();
+        if !found.is_empty() {
+            let names = Vec::from_iter(found.iter().map(<&str>::from)).join(",");
+            best = self.change_if(best, "tunnels", &names, |gain| gain >= GAIN_WORTH_A_SETTING);
+        }
         if !given.is_given("hold") {
             best = self.with_best_hold(&best, call, rate);
         }
         for (key, value) in OPTIONS {
             best = self.change_if(best, key, value, |gain| gain >= GAIN_WORTH_A_SETTING);
+        }
+        // The history may find all that `tunnels` did.
+        if let Some(without) =
+            best.with("tunnels=").filter(|_| best.is_given("tunnels") && !given.is_given("tunnels"))
+        {
+            let trials = self.run(vec![without.clone(), best.clone()]);
+            if trials[1].saved_percent() < trials[0].saved_percent() {
+                best = without;
+            }
         }
         // What the capture lacks may well deflate.
         if given.trunk().profile.ipcomp && self.sample.packets().all(|packet| packet.invented == 0) {

@@ -211,7 +211,7 @@ impl Simulation {
         let end = &mut self.ends[side];
         let lane = end.lane_for(bytes);
         let saved = |end: &Endpoint| {
-            [Codec::Ipcomp, Codec::Rohc, Codec::Vj, Codec::History].map(|codec| {
+            [Codec::Ipcomp, Codec::Rohc, Codec::Vj, Codec::History, Codec::Tunnel].map(|codec| {
                 let traffic = end.counters(lane).codec_traffic(codec, Direction::Tx);
                 traffic.plain_bytes as i64 - traffic.wire_bytes as i64
             })

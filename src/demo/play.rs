@@ -14,11 +14,13 @@ use slimwire_dataplane::{self as dataplane, LinkState};
 use slimwire_links::Datagram;
 use slimwire_links::radio::simulation::{self, Gateway, Reaction};
 use slimwire_traffic::check::{Ledger, Report};
-use slimwire_traffic::synthetic::{Hosts, Logs, Sensor, Tcp, TcpRole, Traffic, Voice};
+use slimwire_traffic::synthetic::{
+    Hosts, Logs, Sensor, Snmp, Tcp, TcpRole, Traffic, TunnelKind, Tunnelled, Voice, VoiceCodec,
+};
 
 use super::plan::{
-    BRANCH, GATEWAY, HUB, PAN, POLLING_CONNECTIONS, SENSOR_SERVER, SENSORS, SMALL_SITE_CALLS,
-    SMALL_SITE_HOSTS, SMALL_SITE_LINK,
+    BRANCH, CELL_SITE, GATEWAY, HUB, PAN, POLLED_SITE, POLLING_CONNECTIONS, SENSOR_SERVER, SENSORS,
+    SIDE_TRUNKS, SMALL_SITE, SMALL_SITE_CALLS, SNMP_AGENTS, VOLTE_CALLS,
 };
 use super::savings;
 use super::site::Site;
@@ -65,12 +67,17 @@ impl<'a> Play<'a> {
         let polling = Tcp { role: TcpRole::Polling, timestamps: false, interval: Duration::from_millis(20) };
         let mut traffic = Traffic::new(1);
         traffic.add(calls, outbound, &voice).add(calls, outbound.reversed(), &voice);
-        let small_site = Hosts::new(SMALL_SITE_HOSTS[0], SMALL_SITE_HOSTS[1]);
+        let small_site = SMALL_SITE.outbound();
         traffic.add(SMALL_SITE_CALLS, small_site, &voice).add(
             SMALL_SITE_CALLS,
             small_site.reversed(),
             &voice,
         );
+        traffic.add(SNMP_AGENTS, POLLED_SITE.outbound(), &Snmp { interval: Duration::from_millis(50) });
+        // GSM's payloads have the 33 bytes of AMR-WB's at 12.65 kbit/s.
+        let volte =
+            Tunnelled::new(Voice { codec: VoiceCodec::Gsm, ..voice }, TunnelKind::GtpU, CELL_SITE.outbound());
+        traffic.add(VOLTE_CALLS, Hosts::EXAMPLE_V6, &volte);
         traffic.add(POLLING_CONNECTIONS, outbound, &polling);
         traffic.add(2, outbound, &Logs { interval: Duration::from_millis(20) });
 
@@ -124,7 +131,7 @@ impl<'a> Play<'a> {
         while !self.is_interrupted() {
             let has_trunk = is_up(&self.sites[0], HUB.name)
                 && is_up(&self.sites[1], BRANCH.name)
-                && self.sites.iter().all(|site| is_up(site, SMALL_SITE_LINK));
+                && self.sites.iter().all(|site| SIDE_TRUNKS.iter().all(|side| is_up(site, side.name)));
             if has_trunk && self.sensors.registered().count() == SENSORS {
                 break;
             }

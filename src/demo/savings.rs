@@ -2,7 +2,10 @@
 
 use slimwire_dataplane::{Codec, Dataplane, Totals, Traffic};
 
-use super::plan::{HUB, POLLING_CONNECTIONS, SENSORS, SMALL_SITE_CALLS, SMALL_SITE_LINK};
+use super::plan::{
+    CELL_SITE, HUB, POLLED_SITE, POLLING_CONNECTIONS, SENSORS, SMALL_SITE, SMALL_SITE_CALLS, SNMP_AGENTS,
+    VOLTE_CALLS,
+};
 use crate::table::Table;
 use crate::units::{bytes, count, counted, percent_saved};
 
@@ -38,9 +41,14 @@ pub(super) fn table(branch: &Dataplane, calls: u64, radio: Traffic) -> Table {
     table.row(without_saving);
     table.row(cells("the whole trunk", "", whole));
     table.row([""]);
-    let small =
-        branch.link_status(SMALL_SITE_LINK).map(|link| link.totals.tx + link.totals.rx).unwrap_or_default();
-    table.row(cells(&format!("a small site's trunk, {SMALL_SITE_CALLS} calls"), "", small));
+    for (side, label, codec) in [
+        (SMALL_SITE, format!("a small site's trunk, {SMALL_SITE_CALLS} calls"), ""),
+        (POLLED_SITE, format!("a trunk with {SNMP_AGENTS} SNMP agents"), "history"),
+        (CELL_SITE, format!("a trunk with {VOLTE_CALLS} calls in GTP-U"), "tunnels"),
+    ] {
+        let traffic = branch.link_status(side.name).map(|link| link.totals.tx + link.totals.rx);
+        table.row(cells(&label, codec, traffic.unwrap_or_default()));
+    }
     table.row(cells(&format!("{SENSORS} sensors on the radio"), "6LoWPAN", radio));
     table
 }

@@ -20,7 +20,7 @@ fn saved(table: &str, label: &str) -> f64 {
 fn each_codec_saves_and_every_packet_arrives() {
     let printed = Scratch::new().run("demo --memory --duration 2s").stdout;
     assert_says(&printed, "on memory ports");
-    assert_says(&printed, "All 22,880 packets arrived exactly");
+    assert_says(&printed, "All 26,080 packets arrived exactly");
     for (label, least) in [
         ("ROHC", 50.0),
         ("VJ", 50.0),
@@ -28,6 +28,8 @@ fn each_codec_saves_and_every_packet_arrives() {
         ("6LoWPAN", 30.0),
         ("whole trunk", 40.0),
         ("small site", 10.0),
+        ("history", 40.0),
+        ("tunnels", 55.0),
     ] {
         assert!(saved(&printed, label) > least, "{printed}");
     }

@@ -19,4 +19,5 @@ mod release;
 mod rohc;
 mod saved_captures;
 mod support;
+mod tunnels;
 mod vj;

@@ -17,7 +17,7 @@ const NETWORK: &str =
 fn it_carries_its_traffic_on_af_xdp() {
     let printed = Namespace::new().sh(&format!("{SLIMWIRE} demo --duration 2s"));
     assert!(printed.contains("on network namespaces and AF_XDP"), "{printed}");
-    assert!(printed.contains("All 22,880 packets arrived exactly"), "{printed}");
+    assert!(printed.contains("All 26,080 packets arrived exactly"), "{printed}");
 }
 
 #[test]

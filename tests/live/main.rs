@@ -36,5 +36,6 @@ mod tcp;
 mod trunk;
 mod trunk_paths;
 mod trunk_tcp;
+mod tunnels;
 mod usage;
 mod walkthrough;

@@ -8,6 +8,7 @@ use axum::Json;
 use serde::{Deserialize, Serialize};
 use slimwire_codecs::packet::{Flow, Ip};
 use slimwire_dataplane::{Capture, Side, TapSettings};
+use slimwire_links::Tunnels;
 use tokio::sync::Semaphore;
 use utoipa::{IntoParams, ToSchema};
 
@@ -21,6 +22,8 @@ pub(crate) const MAX_SAMPLES: usize = 6;
 const SAMPLE_TIME: Duration = Duration::from_secs(1);
 /// Enough for the IP header, the usual extension headers and the ports.
 const SNAP_LEN: usize = 128;
+/// A tunnel's packet is looked into only if it is whole.
+const TUNNEL_SNAP_LEN: usize = 1600;
 const MAX_FLOWS: usize = 100_000;
 
 static SAMPLES: Semaphore = Semaphore::const_new(MAX_SAMPLES);
@@ -71,15 +74,16 @@ pub(super) async fn list(
     let permit = SAMPLES.acquire().await.map_err(|cause| Problem::internal(&cause))?;
     blocking(shared, move |appliance| {
         let _permit = permit;
-        appliance.registry.served(&name)?;
-        let settings =
-            TapSettings { side: Side::Plain, snap_len: SNAP_LEN, addresses: None, port: None, until: None };
-        Ok(Json(sample(appliance.registry.dataplane.capture(name.as_str(), settings)?, limit)))
+        let profile = appliance.registry.profile_of(&appliance.registry.served(&name)?.table);
+        let tunnels = profile.map_or(Tunnels::NONE, |profile| profile.table.policy().tunnels);
+        let snap_len = if tunnels.is_empty() { SNAP_LEN } else { TUNNEL_SNAP_LEN };
+        let settings = TapSettings { side: Side::Plain, snap_len, addresses: None, port: None, until: None };
+        Ok(Json(sample(appliance.registry.dataplane.capture(name.as_str(), settings)?, tunnels, limit)))
     })
     .await
 }
 
-fn sample(mut capture: Capture, limit: usize) -> Flows {
+fn sample(mut capture: Capture, tunnels: Tunnels, limit: usize) -> Flows {
     let started = Instant::now();
     let period = started..started + SAMPLE_TIME;
     let (mut sums, mut missed_packets, mut is_last) = (HashMap::<_, (u64, u64)>::new(), 0, false);
@@ -87,7 +91,7 @@ fn sample(mut capture: Capture, limit: usize) -> Flows {
         std::thread::sleep(Capture::INTERVAL);
         is_last = Instant::now() >= period.end;
         for packet in capture.read().iter().filter(|packet| period.contains(&packet.time)) {
-            let key = Ip::new(&packet.bytes).map(|ip| (Flow::of(ip), word(packet.direction)));
+            let key = Ip::new(&packet.bytes).map(|ip| (Flow::of(tunnels.inner(ip)), word(packet.direction)));
             match key.filter(|key| sums.len() < MAX_FLOWS || sums.contains_key(key)) {
                 Some(key) => {
                     let (packets, bytes) = sums.entry(key).or_default();

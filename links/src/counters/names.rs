@@ -27,6 +27,9 @@ pub enum Event {
     PacketsSplit,
     PeerRestarts,
     PortChanges,
+    SampledBytes,
+    SampledRepeatedBytes,
+    SampledTunnelBytes,
     StrayPieces,
     UpkeepBytes,
 

@@ -16,6 +16,7 @@ use slimwire_codecs::{ContextInfo, Time};
 use super::outer::{Outer, Unwrapped, lane_port};
 use super::peer::{Agreement, Peer, Request};
 use super::receive::{Receiver, Reception};
+use super::sampler::Sampler;
 use super::send::{Sender, policy};
 use super::session::Session;
 use super::settings::{Framing, Settings};
@@ -49,6 +50,9 @@ pub(super) struct TrunkLane {
     session: Option<Box<Session>>,
     last_active: Time,
     next_chores: Time,
+    /// The next packet to be sent must restart the chores, or be sampled.
+    awaits_packet: bool,
+    sampler: Sampler,
     next_vj_refresh: Time,
 }
 
@@ -94,6 +98,8 @@ impl TrunkLane {
             random,
             last_active: Time::ZERO,
             next_chores: Time::NEVER,
+            awaits_packet: true,
+            sampler: Sampler::default(),
             next_vj_refresh: Time::ZERO,
         }
     }
@@ -157,10 +163,29 @@ impl TrunkLane {
         }
     }
 
-    #[inline]
-    fn before_sending(&mut self, now: Time, out: &mut dyn Output) {
-        self.follow_session(now, out);
+    #[cold]
+    fn take_awaited_packet(&mut self, now: Time, packet: Option<Ip<'_>>, out: &dyn Output) {
+        self.awaits_packet = false;
         self.note_activity(now);
+        if let Some(packet) =
+            packet.filter(|_| self.sender.agreement.framing == Framing::V2 && self.sampler.is_due(now))
+        {
+            self.sampler.examine(now, packet, self.sender.profile(), out.counters());
+        }
+    }
+
+    #[inline]
+    fn before_sending<'p>(
+        &mut self,
+        now: Time,
+        first: impl FnOnce() -> Option<Ip<'p>>,
+        out: &mut dyn Output,
+    ) {
+        self.follow_session(now, out);
+        self.last_active = now;
+        if self.awaits_packet {
+            self.take_awaited_packet(now, first(), out);
+        }
         if self.codecs.has_feedback() && !self.settings.one_way {
             self.send_feedback(now, out);
         }
@@ -348,6 +373,7 @@ impl TrunkLane {
             () if has_contexts && idle < CHORES_UNTIL => now + CHORE_INTERVAL.max(idle / 64),
             () => Time::NEVER,
         };
+        self.awaits_packet = self.next_chores == Time::NEVER || self.sampler.is_due(now);
     }
 }
 
@@ -375,12 +401,12 @@ impl TrunkLane {
 
 impl Lane for TrunkLane {
     fn send(&mut self, now: Time, packet: &[u8], out: &mut dyn Output) {
-        self.before_sending(now, out);
+        self.before_sending(now, || Ip::new(packet), out);
         self.sender.send(now, packet, &mut self.codecs, out);
     }
 
     fn send_batch(&mut self, now: Time, packets: &[Ip<'_>], out: &mut dyn Output) {
-        self.before_sending(now, out);
+        self.before_sending(now, || packets.first().copied(), out);
         self.sender.send_batch(now, packets, &mut self.codecs, out);
     }
 

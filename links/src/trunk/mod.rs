@@ -9,6 +9,7 @@ mod outer;
 mod peer;
 pub mod protection;
 mod receive;
+mod sampler;
 mod send;
 mod session;
 mod settings;
@@ -84,13 +85,15 @@ impl Link for Trunk {
 
     #[inline]
     fn lane_for_packet(&self, packet: Ip<'_>) -> usize {
-        self.lane_for_class(Class::of(packet), packet)
+        self.lane_for_class(Class::of_inner(packet, self.settings.profile.tunnels), packet)
     }
 
     fn lanes_for_packets(&self, packets: &[Ip<'_>], lanes: &mut [u8]) {
         let pairs = lanes.iter_mut().zip(packets);
         match self.peer.lanes.load(Relaxed) {
-            2 => pairs.for_each(|(lane, &packet)| *lane = Class::is_priority(packet).into()),
+            2 if self.settings.profile.tunnels.is_empty() => {
+                pairs.for_each(|(lane, &packet)| *lane = Class::is_priority(packet).into())
+            }
             _ => pairs.for_each(|(lane, &packet)| *lane = self.lane_for_packet(packet) as u8),
         }
     }
@@ -103,8 +106,8 @@ impl Link for Trunk {
             2 => first,
             lanes if class == Class::LowerEffort && class_of_lane(lanes - 1, lanes) == class => lanes - 1,
             lanes => {
-                let hash =
-                    FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(Flow::of(packet));
+                let flow = Flow::of(self.settings.profile.tunnels.ordered_by(packet));
+                let hash = FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(flow);
                 first + 2 * (hash % (lanes / 2) as u64) as usize
             }
         }

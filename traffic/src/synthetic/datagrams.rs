@@ -73,7 +73,7 @@ impl Pattern for Sensor {
     }
 }
 
-fn steady(
+pub(super) fn steady(
     interval: Duration,
     port: u16,
     headers: Headers,

@@ -13,6 +13,7 @@ mod datagrams;
 mod headers;
 mod replay;
 mod segments;
+mod snmp;
 mod tcp;
 #[cfg(test)]
 mod tests;
@@ -30,6 +31,7 @@ pub use headers::{Headers, Hosts, fill_transport_checksum};
 pub use replay::Replay;
 pub use segments::{Connections, Segments};
 use slimwire_codecs::Time;
+pub use snmp::Snmp;
 pub use tcp::{Tcp, TcpRole};
 pub use tunnels::{OuterChecksum, OuterIds, TunnelCounters, TunnelKind, Tunnelled};
 pub use voice::{Voice, VoiceCodec};

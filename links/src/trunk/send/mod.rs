@@ -92,6 +92,10 @@ impl Sender {
         }
     }
 
+    pub(super) fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
     pub(super) fn set_profile(&mut self, profile: &Profile, codecs: &mut CodecSet) {
         self.profile.clone_from(profile);
         self.apply_policy(codecs);

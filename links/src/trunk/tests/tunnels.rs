@@ -1,16 +1,23 @@
 //! Calls and other flows inside tunnels. With `--nocapture`, these print the figures of `docs/performance.md`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use slimwire_codecs::Time;
+use slimwire_codecs::packet::Ip;
 use slimwire_traffic::synthetic::{
-    Hosts, Logs, OuterChecksum, OuterIds, Pattern, Tcp, TcpRole, Traffic, TunnelKind, Tunnelled, Voice,
-    VoiceCodec,
+    Hosts, Imix, Logs, OuterChecksum, OuterIds, Pattern, Snmp, Tcp, TcpRole, Traffic, TunnelKind, Tunnelled,
+    Voice, VoiceCodec,
 };
+use strum::VariantArray;
 
-use super::simulator::{Impairments, Outcome, Simulator};
-use super::{SATELLITE, SECOND, traffic};
-use crate::trunk::{Framing, Settings};
-use crate::{Codec, Direction, Hold, MAX_HISTORY, Table, Tunnels};
+use super::simulator::{ADDRESSES, Impairments, Outcome, Simulator};
+use super::{SATELLITE, SECOND, one_way, restore, traffic};
+use crate::offline::{Endpoint, Event};
+use crate::scheduler::{Shaped, Shaping};
+use crate::trunk::protection::Keys;
+use crate::trunk::{Framing, Settings, Trunk};
+use crate::{Class, ClassRule, Codec, Direction, Hold, Link, MAX_HISTORY, Path, Table, Tunnels};
 
 fn with_tunnels(settings: &mut Settings) {
     settings.profile.tunnels = Tunnels::ALL;
@@ -76,7 +83,7 @@ fn calls_in_vxlan_or_gre_cost_at_most_four_bytes_more_than_bare() {
                 "{calls} calls in {kind:?} over IPv{version}, {ids:?} IDs, {checksum:?} checksum: {more:.1} bytes more"
             );
             // A wrong checksum has to be sent, and so does a sequence number that follows no other in its bundle.
-            let is_costly = checksum == Wrong || kind == GreSequenced && calls < 100;
+            let is_costly = checksum == Wrong || kind == GreSequenced && calls == 1;
             assert!(more < if is_costly { 6.0 } else { 4.0 });
         }
     }
@@ -159,6 +166,25 @@ fn tcp_inside_a_tunnel_has_a_context_that_names_the_inner_flow() {
 }
 
 #[test]
+fn lanes_follow_the_inner_flow_unless_the_tunnel_numbers_its_packets() {
+    let mut settings = Settings { lanes: 8, one_way: true, ..Settings::new(ADDRESSES[1]) };
+    with_tunnels(&mut settings);
+    let trunk = Trunk::new(settings);
+    for &kind in TunnelKind::VARIANTS {
+        let calls = Tunnelled::new(Voice { expedited: true, ..Voice::default() }, kind, Hosts::EXAMPLE);
+        let packets = traffic(50, &calls).collect(SECOND / 50);
+        let mut lanes: Vec<_> =
+            packets.iter().map(|(_, it)| trunk.lane_for_packet(Ip::new(it).unwrap())).collect();
+        lanes.sort();
+        lanes.dedup();
+        match kind {
+            TunnelKind::GtpUSequenced | TunnelKind::GreSequenced => assert_eq!(lanes.len(), 1),
+            _ => assert_eq!(lanes, [1, 3, 5, 7], "{kind:?}"),
+        }
+    }
+}
+
+#[test]
 fn an_older_peer_gets_tunnels_as_they_are() {
     let mut simulator = Simulator::new(1, Duration::ZERO, None, |end, settings| {
         (settings.profile.tunnels, settings.framing) = (Tunnels::ALL, (end == 1).then_some(Framing::V1));
@@ -167,4 +193,94 @@ fn an_older_peer_gets_tunnels_as_they_are() {
     let outcome = simulator.run(&mut traffic(3, &calls), SECOND);
     assert_eq!(outcome.delivered, outcome.sent);
     assert!(!simulator.ends[0].totals().codecs.contains_key(&(Codec::Tunnel, Direction::Tx)));
+}
+
+#[test]
+fn samples_show_which_setting_would_pay() {
+    let in_tunnel = |kind| Tunnelled::new(Voice::default(), kind, Hosts::EXAMPLE);
+    let cases: [(&dyn Pattern, _); _] = [
+        (&in_tunnel(TunnelKind::GtpU), [true, false]),
+        (&in_tunnel(TunnelKind::GreEthernet), [true, false]),
+        (&in_tunnel(TunnelKind::Gre), [false, false]),
+        (&Snmp { interval: SECOND / 10 }, [false, true]),
+        (&Voice::default(), [false, false]),
+        (&Imix { interval: SECOND / 10 }, [false, false]),
+    ];
+    for (index, (pattern, expected)) in cases.into_iter().enumerate() {
+        let mut simulator = Simulator::new(1, Duration::ZERO, None, |_, _| {});
+        simulator.run(&mut traffic(2, pattern), 20 * SECOND);
+        let pays = |event| simulator.event(0, event) * 100 > 15 * simulator.event(0, "sampled_bytes");
+        assert_eq!(["sampled_tunnel_bytes", "sampled_repeated_bytes"].map(pays), expected, "case {index}");
+    }
+}
+
+#[test]
+fn a_keyed_trunk_compresses_tunnels_too() {
+    let simulator = Simulator::unconnected(1, Duration::ZERO, None, |_, settings| {
+        (settings.profile.tunnels, settings.profile.history) = (Tunnels::ALL, MAX_HISTORY);
+    });
+    let mut simulator = simulator.with_keys(Keys::offline_pair(ADDRESSES));
+    let mut traffic = traffic(100, &Tunnelled::new(Voice::default(), TunnelKind::GtpU5g, Hosts::EXAMPLE));
+    traffic.add(
+        2,
+        Hosts::EXAMPLE,
+        &Tunnelled::new(Snmp { interval: SECOND / 10 }, TunnelKind::Vxlan, Hosts::EXAMPLE),
+    );
+    simulator.start_traffic_now();
+    let outcome = simulator.run(&mut traffic, 2 * SECOND);
+    assert_eq!((outcome.wrong, outcome.delivered), (0, outcome.sent));
+    assert!(outcome.percent_of_plain(0) < 35.0, "{outcome:?}");
+}
+
+fn shaped(tunnels: Tunnels, shaping: Shaping) -> Shaped {
+    let mut settings = Settings { one_way: true, ..Settings::new(ADDRESSES[1]) };
+    settings.profile.tunnels = tunnels;
+    Shaped::new(Arc::new(Trunk::new(settings)), shaping)
+}
+
+#[test]
+fn a_short_flow_does_not_queue_behind_a_download_in_the_same_tunnel() {
+    let in_gtp_u = |hosts, pattern| {
+        let tunnelled = Tunnelled::new(pattern, TunnelKind::GtpU, Hosts::EXAMPLE);
+        Traffic::new(1).add(1, hosts, &tunnelled).collect(SECOND / 50).into_iter().map(|(_, packet)| packet)
+    };
+    let tcp = |role, interval| Tcp { role, timestamps: true, interval };
+    let download: Vec<_> = in_gtp_u(Hosts::EXAMPLE, tcp(TcpRole::Encrypted, SECOND / 1000)).collect();
+    let request = in_gtp_u(Hosts::EXAMPLE_V6, tcp(TcpRole::Polling, SECOND / 50)).next().unwrap();
+    let [without, with] = [Tunnels::NONE, Tunnels::ALL].map(|tunnels| {
+        let link = shaped(tunnels, Shaping { rate: Some(2_000_000), ..Shaping::default() });
+        let (mut sender, mut frames) =
+            (Endpoint::new(link, Path { source: ADDRESSES[0], mtu: 1500 }, 1), Vec::new());
+        let mut sink = |_, event: Event<'_>| {
+            if let Event::Transmitted(frame) = event {
+                frames.push(frame.to_vec());
+            }
+        };
+        download.iter().chain([&request]).for_each(|packet| sender.send(Time::ZERO, packet, &mut sink));
+        sender.advance(Time::ZERO + SECOND, &mut sink);
+        restore(&mut one_way(|_| {}, 1500), &frames).iter().position(|packet| *packet == request).unwrap()
+    });
+    assert!(with < 8 && without > 15, "it came after {with} packets, and after {without} without tunnels");
+}
+
+#[test]
+fn a_class_rule_matches_the_inner_or_the_outer_packet() {
+    let calls = Tunnelled::new(Voice::default(), TunnelKind::Vxlan, Hosts::EXAMPLE);
+    let (_, packet) = traffic(1, &calls).collect(SECOND / 50).remove(0);
+    for (tunnels, port, lane) in [
+        (Tunnels::ALL, 16_384, 1),
+        (Tunnels::ALL, 4789, 1),
+        (Tunnels::ALL, 53, 0),
+        (Tunnels::NONE, 16_384, 0),
+    ] {
+        let rule = ClassRule {
+            class: Class::Priority,
+            dscp: None,
+            prefix: None,
+            protocol: None,
+            ports: Some(port..=port),
+        };
+        let link = shaped(tunnels, Shaping { classes: vec![rule], ..Shaping::default() });
+        assert_eq!(link.lane_for_packet(Ip::new(&packet).unwrap()), lane, "port {port}");
+    }
 }
