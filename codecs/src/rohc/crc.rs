@@ -13,10 +13,12 @@ const POLYNOMIAL_8: u8 = 0xe0;
 const ONES_3: u8 = 0x07;
 const ONES_7: u8 = 0x7f;
 
-static CRC3_AFTER_7_BITS: [u8; 128] = table(POLYNOMIAL_3, 7);
+const CRC3_AFTER_7_BITS: [u8; 128] = table(POLYNOMIAL_3, 7);
 static CRC3_AFTER_8_BITS: [u8; 256] = table(POLYNOMIAL_3, 8);
 static CRC7_AFTER_7_BITS: [u8; 128] = table(POLYNOMIAL_7, 7);
-static CRC8_AFTER_8_BITS: [u8; 256] = table(POLYNOMIAL_8, 8);
+/// After one byte, two, three and four.
+static CRC8_AFTER_BYTES: [[u8; 256]; 4] =
+    [table(POLYNOMIAL_8, 8), table(POLYNOMIAL_8, 16), table(POLYNOMIAL_8, 24), table(POLYNOMIAL_8, 32)];
 
 /// The CRC in a compressed header, over the header that it stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,7 +125,13 @@ pub(super) fn crc8_around(bytes: &[u8], place: usize) -> u8 {
 }
 
 fn continue_crc8(crc: u8, bytes: &[u8]) -> u8 {
-    bytes.iter().fold(crc, |crc, byte| CRC8_AFTER_8_BITS[usize::from(crc ^ byte)])
+    let after = |count: usize, byte: u8| CRC8_AFTER_BYTES[count - 1][usize::from(byte)];
+    // Of four bytes, only the first has to wait for the CRC so far.
+    let (words, rest) = bytes.as_chunks();
+    let crc = words
+        .iter()
+        .fold(crc, |crc, &[a, b, c, d]| after(1, d) ^ after(2, c) ^ after(3, b) ^ after(4, crc ^ a));
+    rest.iter().fold(crc, |crc, byte| after(1, crc ^ byte))
 }
 
 /// Folds `header` into 14 bits. Their CRC from a register of zero equals the header's CRC from `initial`.

@@ -1,5 +1,6 @@
 //! What every profile's packets share: padding, feedback, the CID and the packet type (RFC 5795 §5.2).
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::Error;
@@ -58,20 +59,17 @@ impl Cid {
     #[inline(always)]
     pub(super) fn write_with(self, first: u8, room: &mut [u8; 8]) -> usize {
         room[0] = first;
-        match (self.is_large, self.value) {
-            (true, 0x80..) => {
-                room[1..3].copy_from_slice(&(TWO_OCTET_CID | self.value).to_be_bytes());
-                3
-            }
-            (true, value) => {
-                room[1] = value as u8;
-                2
-            }
-            (false, 0) => 1,
-            (false, value) => {
-                (room[0], room[1]) = (ADD_CID | value as u8, first);
-                2
-            }
+        if self.is_large {
+            // Without a branch, which a mix of flows would mispredict.
+            let is_long = self.value >= 0x80;
+            let octets = select_unpredictable(is_long, (TWO_OCTET_CID | self.value).swap_bytes(), self.value);
+            room[1..3].copy_from_slice(&octets.to_le_bytes());
+            2 + usize::from(is_long)
+        } else if self.value == 0 {
+            1
+        } else {
+            (room[0], room[1]) = (ADD_CID | self.value as u8, first);
+            2
         }
     }
 
@@ -150,11 +148,16 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub(super) fn parse_compressed(whole: &'a [u8], large_cids: bool) -> Option<Self> {
         let (cid, first, rest) = match (large_cids, whole) {
-            (true, &[first, high @ 0x80..=0xff, low, ref rest @ ..]) => {
+            (true, &[first, high, low, ..]) => {
                 // A first octet of 0xc0 or more is malformed, and gives a CID that no context can have.
-                (u16::from_be_bytes([high, low]) & !TWO_OCTET_CID, first, rest)
+                let long = u16::from_be_bytes([high, low]) & !TWO_OCTET_CID;
+                (
+                    select_unpredictable(high >= 0x80, long, high.into()),
+                    first,
+                    &whole[2 + usize::from(high >> 7)..],
+                )
             }
-            (true, &[first, cid @ 0..0x80, ref rest @ ..]) => (cid.into(), first, rest),
+            (true, &[first, cid @ 0..0x80]) => (cid.into(), first, &[][..]),
             (false, &[added @ 0xe1..=0xef, first, ref rest @ ..]) => ((added - ADD_CID).into(), first, rest),
             (false, &[first, ref rest @ ..]) => (0, first, rest),
             _ => return None,

@@ -4,11 +4,11 @@
 //! decompressor's reference is a packet of the last `repetitions` frames, or of this one. So a change is repeated
 //! that long ([`Pending`]), and a field gets enough bits to decode from any value it had then ([`History`]).
 
-use super::lsb::{self, Spread};
+use super::lsb::Spread;
 
 /// Closed buckets in a [`History`]. Each spans a third of the window, so a window of three frames is exact.
-const CLOSED_BUCKETS: usize = 3;
-pub(super) const BUCKETS: usize = CLOSED_BUCKETS + 1;
+pub(super) const CLOSED_BUCKETS: usize = 3;
+const BUCKETS: usize = CLOSED_BUCKETS + 1;
 
 /// After a wrong checksum, a flow sends its checksums for this many frames before it may omit them again. Each switch
 /// costs several dynamic chains.
@@ -68,7 +68,7 @@ impl FrameCounter {
 }
 
 /// For each of `N` kinds of change, how many frames must still carry it, this one included.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Pending<const N: usize>([u8; N]);
 
 impl<const N: usize> Default for Pending<N> {
@@ -127,13 +127,6 @@ impl Pending<16> {
         self.0[change.into()] > opens_frame.into()
     }
 
-    /// Like [`advance`](Self::advance) for a new frame, if no other change is pending.
-    #[inline(always)]
-    pub(super) fn count_down(&mut self, change: impl Into<usize>) {
-        let left = &mut self.0[change.into()];
-        *left = left.saturating_sub(1);
-    }
-
     /// Whether `change`, or any numbered after it, will be pending after [`advance`](Self::advance).
     #[inline(always)]
     pub(super) fn will_have_any_from(&self, change: impl Into<usize>, position: WindowPosition) -> bool {
@@ -143,7 +136,9 @@ impl Pending<16> {
 }
 
 /// A field that wraps around.
-pub(super) trait Serial: Copy {
+pub(super) trait Serial: Copy + PartialEq {
+    /// The value that lies `step` below this one.
+    fn minus(self, step: Self) -> Self;
     /// How far one must count up from `other`.
     fn above(self, other: Self) -> i64;
     /// The shorter way round from `other`, negative if that is down.
@@ -153,6 +148,11 @@ pub(super) trait Serial: Copy {
 macro_rules! serial {
     ($unsigned:ty, $signed:ty) => {
         impl Serial for $unsigned {
+            #[inline]
+            fn minus(self, step: Self) -> Self {
+                self.wrapping_sub(step)
+            }
+
             #[inline]
             fn above(self, other: Self) -> i64 {
                 self.wrapping_sub(other).into()
@@ -178,15 +178,6 @@ pub(super) struct History<T> {
 }
 
 impl History<u16> {
-    /// Whether the low `bits` of `value`, which opens a bucket, decode from every reference. Each bucket must hold one
-    /// value.
-    #[inline(always)]
-    pub(super) fn single_values_fit(&self, value: u16, bits: u8) -> bool {
-        let top = value.wrapping_add(lsb::quarter(bits) as u16);
-        self.low[..CLOSED_BUCKETS].iter().fold(0, |all, &reference| all | top.wrapping_sub(reference)) >> bits
-            == 0
-    }
-
     /// Whether the [`spread`](Self::spread) of `value` reaches no further `behind` or `ahead` than this.
     #[inline(always)]
     pub(super) fn is_within(&self, value: u16, position: WindowPosition, behind: u32, ahead: u32) -> bool {
@@ -207,15 +198,26 @@ impl<T: Serial> History<T> {
         Self { low: [value; BUCKETS], high: [value; BUCKETS] }
     }
 
-    /// With one value in each bucket, by its age.
-    #[inline]
-    pub(super) fn of_steps(value: impl Fn(u16) -> T) -> Self {
-        let values = [value(0), value(1), value(2), value(3)];
+    /// With one value in each bucket, from the `last` value and the steps that led to it, newest first.
+    #[inline(always)]
+    pub(super) fn of_steps(last: T, [first, second, third]: [T; CLOSED_BUCKETS]) -> Self {
+        let values = [
+            last,
+            last.minus(first),
+            last.minus(first).minus(second),
+            last.minus(first).minus(second).minus(third),
+        ];
         Self { low: values, high: values }
     }
 
+    /// The values, newest first, if each bucket holds only one.
+    #[inline(always)]
+    pub(super) fn single_values(&self) -> Option<[T; BUCKETS]> {
+        (self.low == self.high).then_some(self.low)
+    }
+
     /// How far `value` lies from the references that the decompressor may hold.
-    #[inline]
+    #[inline(always)]
     pub(super) fn spread(&self, value: T, position: WindowPosition) -> Spread {
         let from = |bucket: usize| {
             let least = value.distance_from(self.high[bucket]);
@@ -230,7 +232,7 @@ impl<T: Serial> History<T> {
     }
 
     #[inline(always)]
-    pub(super) fn open_bucket(&mut self, value: T) {
+    fn open_bucket(&mut self, value: T) {
         for bounds in [&mut self.low, &mut self.high] {
             bounds.copy_within(..CLOSED_BUCKETS, 1);
             bounds[0] = value;

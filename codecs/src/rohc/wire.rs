@@ -110,7 +110,7 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub(super) fn short(&mut self, short: Short) {
-        short.octets.to_be_bytes().into_iter().take(short.len).for_each(|octet| self.u8(octet));
+        self.leading(short.octets.to_be_bytes(), short.len);
     }
 
     /// Writes the first `len` of `octets`. For speed it copies all `N`, so the buffer needs room for all of them.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::rohc::feedback::{Feedback, Kind};
 use crate::rohc::framing::{self, Cid};
-use crate::rohc::v2::{self, Header, Prediction, require};
+use crate::rohc::v2::{self, Header, WordSum, require};
 use crate::rohc::window::{FrameCounter, Pending, Refresh, WindowPosition};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Config, MAX_EXPANSION, Profile, crc, lsb, tcp};
@@ -95,6 +95,8 @@ enum Mode {
     NotRefreshed,
     Bidirectional,
 }
+
+const _: () = assert!(size_of::<Option<Context>>() <= 160, "with its index, a context takes under 192 bytes");
 
 #[derive(Debug)]
 pub(super) struct Context {
@@ -221,23 +223,21 @@ impl Context {
         }
     }
 
-    /// Like [`compress`](Self::compress) for a packet that is exactly as predicted. It need not be of this context's
-    /// flow, nor be well-formed: for any other packet, this changes nothing.
+    /// Whether the next packet may have to carry a refresh, or be refused.
     #[inline(always)]
-    pub(super) fn compress_predicted<const UNEVEN_ID: bool, const IP: usize, const LEN: usize>(
-        &mut self,
-        now: Time,
-        parameters: &Parameters,
-        cid: Cid,
-        shape: v2::Shape<IP, LEN>,
-        packet: &[u8],
-        out: &mut [u8],
-    ) -> Option<usize> {
-        // Feedback, new settings and the general code all end a prediction, so no refresh is pending during one.
-        let Body::V2(sender) = &mut self.body else { return None };
-        require!(
-            sender.prediction == if UNEVEN_ID { Prediction::uneven_id(LEN) } else { Prediction::exact(LEN) }
-        );
+    fn needs_general_code(&self, now: Time, parameters: &Parameters) -> bool {
+        self.requested != Refresh::Nothing
+            || !self.refreshes.is_empty()
+            || self.is_rejected
+            || self.starts_block(parameters)
+            || self.is_idle(now, parameters)
+            || self.is_refresh_due(now, parameters)
+    }
+
+    /// Checks that a packet opens a frame and needs no refresh, if the flow's window is packed. Feedback and new
+    /// settings unpack it, so no refresh is pending then.
+    #[inline(always)]
+    fn check_predictable(&self, now: Time, parameters: &Parameters) -> Option<()> {
         if self.usage.packets & parameters.block_mask == 0 {
             std::hint::cold_path();
             require!(self.mode == Mode::Bidirectional);
@@ -248,36 +248,56 @@ impl Context {
                 < parameters.refresh_intervals[self.mode as usize]
         );
         require!(parameters.frame != self.frame.into());
-        let (header, payload) = packet.split_first_chunk()?;
-        let out = out.get_mut(..packet.len())?;
-        let len = sender.compress_predicted::<UNEVEN_ID, IP, LEN>(
-            shape,
-            header,
-            payload,
-            parameters.repetitions,
-            #[inline(always)]
-            |[first, second], checksum| {
-                let Some(room) = out.first_chunk_mut() else { return 0 };
-                let mut len = cid.write_with(first, room);
-                if UNEVEN_ID {
-                    room[len] = second;
-                    len += 1;
-                }
-                if let Some(checksum) = checksum {
-                    room[len..][..checksum.len()].copy_from_slice(&checksum);
-                    len += checksum.len();
-                }
-                len
-            },
-        )?;
+        Some(())
+    }
+
+    /// Like [`compress`](Self::compress) for a [regular](v2::Sender::compress_regular) packet. It need not be of this
+    /// context's flow, nor be well-formed: for any other packet, this changes nothing.
+    #[inline(always)]
+    pub(super) fn compress_regular<const IP: usize, const LEN: usize>(
+        &mut self,
+        now: Time,
+        parameters: &Parameters,
+        cid: Cid,
+        shape: v2::Shape<IP, LEN>,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Option<usize> {
+        require!(matches!(self.body, Body::V2(_)));
+        self.check_predictable(now, parameters)?;
+        let Body::V2(sender) = &mut self.body else { return None };
+        let len = sender.compress_regular(shape, cid, packet, out)?.get();
         self.frame = parameters.frame as u16;
-        self.usage.record(now, packet.len(), len + payload.len());
-        // The ROHC header is always shorter than the header that it replaces. `min` lets the compiler see that.
-        v2::copy_payload(payload, &mut out[len.min(LEN)..][..payload.len()]);
+        self.usage.record(now, packet.len(), len);
+        Some(len)
+    }
+
+    /// The same for an [irregular](v2::Sender::compress_irregular) packet.
+    #[inline(always)]
+    pub(super) fn compress_irregular<const IP: usize, const LEN: usize>(
+        &mut self,
+        now: Time,
+        parameters: &Parameters,
+        cid: Cid,
+        shape: v2::Shape<IP, LEN>,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Option<usize> {
+        self.check_predictable(now, parameters)?;
+        let Body::V2(sender) = &mut self.body else { return None };
+        let (header, payload) = packet.split_first_chunk()?;
+        let mut writer = Writer::new(&mut out[cid.len()..]);
+        sender.compress_irregular(shape, header, payload, &mut writer)?;
+        let len = cid.len() + writer.len();
+        cid.insert(out);
+        self.frame = parameters.frame as u16;
+        self.usage.record(now, LEN, len);
+        v2::copy_payload(payload, &mut out[len..][..payload.len()]);
         Some(len + payload.len())
     }
 
-    /// Like [`compress`](Self::compress) for a steady packet. For any other, it changes nothing.
+    /// Like [`compress`](Self::compress) for a [steady](v2::Sender::compress_steady) packet. For any other, it sends
+    /// nothing.
     #[inline(always)]
     pub(super) fn compress_steady<const IP: usize, const LEN: usize>(
         &mut self,
@@ -288,20 +308,21 @@ impl Context {
         packet: &[u8],
         out: &mut [u8],
     ) -> Option<usize> {
-        let needs_refresh = self.requested != Refresh::Nothing || !self.refreshes.is_empty();
-        let is_due = self.starts_block(parameters)
-            || self.is_idle(now, parameters)
-            || self.is_refresh_due(now, parameters);
-        if needs_refresh || is_due || self.is_rejected {
-            return None;
-        }
+        require!(!self.needs_general_code(now, parameters));
         let position = self.position(parameters);
         let Body::V2(sender) = &mut self.body else { return None };
         let (header, payload) = packet.split_first_chunk()?;
         let room = out.first_chunk_mut()?;
-        let may_omit_checksum = parameters.omits_checksums.then(|| shape.has_right_checksum(header, payload));
-        let header_len =
-            cid.added_to(sender.compress_steady(shape, header, may_omit_checksum, position)?).store(room);
+        let packet_info = v2::PacketInfo {
+            payload_len: payload.len(),
+            may_omit_checksum: parameters
+                .omits_checksums
+                .then(|| shape.has_right_checksum(header, WordSum::of(payload))),
+            position,
+            refresh: Refresh::Nothing,
+            repeats_refresh: false,
+        };
+        let header_len = cid.added_to(sender.compress_steady(shape, header, packet_info)?).store(room);
         let len = header_len + payload.len();
         self.count(now, parameters, position, packet.len(), len);
         v2::copy_payload(payload, &mut out[header_len..len]);
@@ -323,11 +344,16 @@ impl Context {
         let mut writer = Writer::new(&mut out[cid.len()..]);
         let header_len = match (&mut self.body, parsed) {
             (Body::V2(sender), Parsed::V2(header)) => {
-                let may_omit_checksum = parameters.omits_checksums
-                    && header.profile().has_udp()
-                    && header.layout.network.transport_checksum(packet) == 0;
-                let payload_len = packet.len() - header.bytes.len();
-                sender.compress(header, payload_len, may_omit_checksum, position, refresh, &mut writer);
+                let has_right_checksum =
+                    || header.profile().has_udp() && header.layout.network.transport_checksum(packet) == 0;
+                let packet_info = v2::PacketInfo {
+                    payload_len: packet.len() - header.bytes.len(),
+                    may_omit_checksum: parameters.omits_checksums.then(has_right_checksum),
+                    position,
+                    refresh,
+                    repeats_refresh: !self.refreshes.is_empty(),
+                };
+                sender.compress(header, packet_info, &mut writer);
                 header.bytes.len()
             }
             (Body::Tcp(sender), Parsed::Tcp(header, base)) => {
@@ -367,16 +393,18 @@ impl Context {
         len
     }
 
-    /// Makes the next packet take the path that checks everything. Gives the length of the streak that ends.
-    pub(super) fn end_prediction(&mut self) -> u8 {
-        if let Body::V2(sender) = &mut self.body { sender.end_prediction() } else { 0 }
+    /// Makes the next packet take a path that checks everything.
+    pub(super) fn unpack_window(&mut self) {
+        if let Body::V2(sender) = &mut self.body {
+            sender.unpack_window();
+        }
     }
 
     /// Acts on feedback (RFC 5225 §6.2 and §6.9, RFC 6846 §5.2.2). Returns `Some(true)` if this context can now be a
     /// base for replication, and `Some(false)` if the base for its pair of hosts may be damaged.
     pub(super) fn take_feedback(&mut self, feedback: Feedback) -> Option<bool> {
         self.mode = Mode::Bidirectional;
-        self.end_prediction();
+        self.unpack_window();
         if matches!(self.body, Body::Uncompressed) {
             // The uncompressed profile has only ACKs, but a decompressor without the context cannot know that.
             if feedback.kind != Kind::Ack {

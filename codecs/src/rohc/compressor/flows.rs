@@ -82,7 +82,7 @@ impl Hasher {
 
     #[inline(always)]
     fn finish(&self, network: u64, profile: Profile, rest: u64) -> u32 {
-        (fold_multiply(network ^ self.0[2], rest ^ self.0[3]) as u32).wrapping_add(profile as u32)
+        fold_multiply(network ^ self.0[2], rest ^ self.0[3]) as u32 ^ (profile as u32) << 24
     }
 
     /// The hash of the static chain that `write` writes.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bases::Bases;
 use candidates::Candidates;
-use context::{Body, Parameters, Parsed};
+use context::{Body, Context, Parameters, Parsed};
 use flows::{Flows, Hasher};
 pub use steady::FlowHint;
 
@@ -28,16 +28,18 @@ const REJECT_PAUSE: Duration = Duration::from_secs(5);
 /// As long as a flow loses fewer than [`Config::repetitions`] of its frames in a row, every packet of it that arrives
 /// is restored exactly. Each packet is a frame, unless [`start_frame`](Self::start_frame) is used.
 #[derive(Debug)]
+// What a steady packet reads comes first, so that it takes few cache lines.
+#[repr(C)]
 pub struct Compressor {
-    config: Config,
-    parameters: Parameters,
-    hasher: Hasher,
     flows: Flows,
+    hasher: Hasher,
+    parameters: Parameters,
+    last_cid: u16,
+    config: Config,
     candidates: Candidates,
     bases: Bases,
     random: fastrand::Rng,
     no_growth_until: Time,
-    last_cid: u16,
 }
 
 impl Compressor {
@@ -67,7 +69,10 @@ impl Compressor {
         if out.len() < packet.len() + MAX_EXPANSION {
             return Err(Refusal::BufferTooSmall);
         }
-        self.compress_by_shape(now, packet, out)
+        match self.compress_steady(now, packet, out) {
+            Some(len) => Ok(len),
+            None => self.compress_by_shape(now, packet, out),
+        }
     }
 
     #[inline(never)]
@@ -153,14 +158,20 @@ impl Compressor {
     /// Changes [`Config::repetitions`]. A higher number takes full effect once each flow has sent that many frames.
     pub fn set_repetitions(&mut self, repetitions: u8) {
         if std::mem::replace(&mut self.parameters.repetitions, repetitions.max(1)) != repetitions.max(1) {
-            self.end_predictions();
+            self.unpack_windows();
         }
     }
 
     /// Changes [`Config::omit_checksums`]. Each flow announces the change in its next few packets.
     pub fn set_omit_checksums(&mut self, omit_checksums: bool) {
         if std::mem::replace(&mut self.parameters.omits_checksums, omit_checksums) != omit_checksums {
-            self.end_predictions();
+            self.unpack_windows();
+        }
+    }
+
+    fn unpack_windows(&mut self) {
+        for cid in 0..self.flows.table.end() {
+            self.flows.table.get_mut(cid).map(Context::unpack_window);
         }
     }
 

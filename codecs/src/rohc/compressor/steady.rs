@@ -3,9 +3,8 @@
 use super::context::Parsed;
 use super::{Compressor, admission};
 use crate::Time;
-use crate::packet::ipv4;
 use crate::rohc::framing::Cid;
-use crate::rohc::table::prefetch;
+use crate::rohc::table::prefetch_all;
 use crate::rohc::v2::{Shape, ShapeKind, for_shape};
 use crate::rohc::{Profile, Refusal};
 
@@ -13,10 +12,37 @@ use crate::rohc::{Profile, Refusal};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FlowHint(u32);
 
-/// A `Result<usize, Refusal>` in a form that is returned in registers.
-type Outcome = (usize, Option<Refusal>);
-
 impl Compressor {
+    /// Like [`compress`](Self::compress), for a UDP or RTP packet that is as regular as those before it. Its header is
+    /// never an IR. For any other packet, this changes no context and gives `None`.
+    ///
+    /// A packet that it takes has a correct IP length and IPv4 header checksum, and is not a fragment.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn compress_steady(&mut self, now: Time, packet: &[u8], out: &mut [u8]) -> Option<usize> {
+        match self.shape_kind(packet)? {
+            ShapeKind { is_v6: false, has_rtp: true } => {
+                self.compress_regular(Shape::<20, 40>, now, packet, out)
+            }
+            ShapeKind { is_v6: false, has_rtp: false } => {
+                self.compress_regular(Shape::<20, 28>, now, packet, out)
+            }
+            ShapeKind { is_v6: true, has_rtp } => self.compress_regular_v6(has_rtp, now, packet, out),
+        }
+    }
+
+    #[inline(never)]
+    fn compress_regular_v6(
+        &mut self,
+        has_rtp: bool,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Option<usize> {
+        for_shape!(true, has_rtp, shape => self.compress_regular(shape, now, packet, out))
+    }
+
+    /// For a packet that [`compress_steady`](Self::compress_steady) declined.
     #[inline(always)]
     pub(super) fn compress_by_shape(
         &mut self,
@@ -26,9 +52,7 @@ impl Compressor {
     ) -> Result<usize, Refusal> {
         match self.shape_kind(packet) {
             Some(ShapeKind { is_v6, has_rtp }) => {
-                let (len, refusal) =
-                    for_shape!(is_v6, has_rtp, shape => self.compress_as(shape, now, packet, out));
-                refusal.map_or(Ok(len), Err)
+                for_shape!(is_v6, has_rtp, shape => self.compress_irregular(shape, now, packet, out))
             }
             None => self.compress_in_general(now, packet, out),
         }
@@ -49,7 +73,7 @@ impl Compressor {
     /// Starts to fetch the context of a packet that will be compressed soon.
     #[inline]
     pub fn prefetch_context(&self, FlowHint(hash): FlowHint) {
-        self.flows.index.find(hash, |_| true).and_then(|cid| self.flows.table.slot(cid)).map(prefetch);
+        self.flows.index.find(hash, |_| true).and_then(|cid| self.flows.table.slot(cid)).map(prefetch_all);
     }
 
     #[inline(always)]
@@ -57,81 +81,52 @@ impl Compressor {
         ShapeKind::of(packet, self.config.profiles.contains(Profile::Rtp))
     }
 
-    // Each shape is a function of its own, so that it keeps its values in registers.
-    #[inline(never)]
-    fn compress_as<const IP: usize, const LEN: usize>(
-        &mut self,
+    /// The CID of the first context with the packet's hash. It is nearly always that of the packet's flow.
+    #[inline(always)]
+    fn likely_cid<const IP: usize, const LEN: usize>(
+        &self,
         shape: Shape<IP, LEN>,
-        now: Time,
         packet: &[u8],
-        out: &mut [u8],
-    ) -> Outcome {
-        // The first context with this hash is nearly always the flow's, and only that one can have predicted it.
-        if let Some(bytes) = packet.first_chunk()
-            && let Some(cid) = self.flows.index.find(self.hasher.shaped_flow(shape, bytes), |_| true)
-        {
-            if let Some(len) = self.compress_predicted::<false, IP, LEN>(shape, now, packet, out, cid) {
-                return (len, None);
-            }
-            std::hint::cold_path();
-            return self.compress_inexact(shape, now, packet, out, cid);
-        }
-        self.compress_unpredicted(shape, now, packet, out)
-    }
-
-    #[inline(never)]
-    fn compress_inexact<const IP: usize, const LEN: usize>(
-        &mut self,
-        shape: Shape<IP, LEN>,
-        now: Time,
-        packet: &[u8],
-        out: &mut [u8],
-        cid: u16,
-    ) -> Outcome {
-        if IP == ipv4::HEADER_LEN
-            && let Some(len) = self.compress_predicted::<true, IP, LEN>(shape, now, packet, out, cid)
-        {
-            return (len, None);
-        }
-        self.compress_unpredicted(shape, now, packet, out)
+    ) -> Option<u16> {
+        self.flows.index.find(self.hasher.shaped_flow(shape, packet.first_chunk()?), |_| true)
     }
 
     #[inline(always)]
-    fn compress_predicted<const UNEVEN_ID: bool, const IP: usize, const LEN: usize>(
+    fn compress_regular<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         now: Time,
         packet: &[u8],
         out: &mut [u8],
-        value: u16,
     ) -> Option<usize> {
-        let (context, cid) =
-            (self.flows.table.get_mut(value)?, Cid { value, is_large: self.config.large_cids });
-        let len = context.compress_predicted::<UNEVEN_ID, IP, LEN>(
-            now,
-            &self.parameters,
-            cid,
-            shape,
-            packet,
-            out,
-        )?;
+        let value = self.likely_cid(shape, packet)?;
+        let cid = Cid { value, is_large: self.config.large_cids };
+        let context = self.flows.table.get_mut(value)?;
+        let len = context.compress_regular(now, &self.parameters, cid, shape, packet, out)?;
         self.last_cid = value;
         Some(len)
     }
 
     #[inline(never)]
-    fn compress_unpredicted<const IP: usize, const LEN: usize>(
+    fn compress_irregular<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         now: Time,
         packet: &[u8],
         out: &mut [u8],
-    ) -> Outcome {
+    ) -> Result<usize, Refusal> {
+        if let Some(value) = self.likely_cid(shape, packet)
+            && let Some(context) = self.flows.table.get_mut(value)
+            && let cid = (Cid { value, is_large: self.config.large_cids })
+            && let Some(len) = context.compress_irregular(now, &self.parameters, cid, shape, packet, out)
+        {
+            self.last_cid = value;
+            return Ok(len);
+        }
         self.compress_in_context(shape, now, packet, out)
-            .map_or_else(|refusal| (0, Some(refusal)), |len| (len, None))
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn compress_in_context<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
@@ -182,18 +177,11 @@ impl Compressor {
             && let Some(cid) = for_shape!(is_v6, false, shape => self.find_as(shape, packet))
             && self.flows.table.get(cid).is_some_and(|udp| !admission::probes_for_rtp(udp.usage.packets))
         {
-            let (len, refusal) = for_shape!(is_v6, false, shape => self.compress_as(shape, now, packet, out));
-            return refusal.map_or(Ok(len), Err);
+            return for_shape!(is_v6, false, shape => match self.compress_regular(shape, now, packet, out) {
+                Some(len) => Ok(len),
+                None => self.compress_irregular(shape, now, packet, out),
+            });
         }
         self.compress_in_general(now, packet, out)
-    }
-}
-
-impl Compressor {
-    /// Brings every context to the state that the general code would have left, and gives the longest streak.
-    pub(in crate::rohc) fn end_predictions(&mut self) -> u8 {
-        let table = &mut self.flows.table;
-        let streaks = (0..table.end()).filter_map(|cid| Some(table.get_mut(cid)?.end_prediction()));
-        streaks.max().unwrap_or(0)
     }
 }

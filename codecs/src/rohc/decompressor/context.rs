@@ -12,7 +12,10 @@ use crate::rohc::{Config, Error, Profile, tcp};
 use crate::usage::Usage;
 use crate::{ContextInfo, Time};
 
-const _: () = assert!(size_of::<Option<Context>>() <= 192, "a context takes three cache lines");
+const _: () = assert!(size_of::<Option<Context>>() <= 176, "with its table, a context takes under 192 bytes");
+
+/// How much of a context the fast path of an unguarded channel reads.
+pub(super) const HOT_LEN: usize = 128;
 
 /// The context is damaged once this many of the last eight packets failed. One may be a bit error.
 const FAILURES_TO_REPAIR: u32 = 2;
@@ -54,22 +57,28 @@ impl Outcome {
     }
 }
 
-/// Aligned, so that it takes three cache lines and never four.
+/// What the fast path reads comes first: see [`HOT_LEN`].
 #[derive(Debug)]
-#[repr(align(64))]
+#[repr(C)]
 pub(super) struct Context {
-    pub body: Body,
-    pub usage: Usage,
     pub state: State,
     /// A bit for each of the last eight attempts in this state, set if it failed.
     pub failures: u8,
     /// The feedback that waits to be taken.
     pub pending_feedback: Option<Kind>,
     pub rejection: Option<Rejection>,
+    /// Until this time, in [`coarse`] units, the flow counts as one that loses packets.
+    pub lossy_until: u32,
+    pub usage: Usage,
+    pub body: Body,
     /// No NACK or STATIC-NACK is sent before this.
     pub no_nack_until: Time,
-    /// Until this time, the flow counts as one that loses packets.
-    pub lossy_until: Time,
+}
+
+/// A time in units of about a second.
+#[inline]
+fn coarse(time: Time) -> u32 {
+    u32::try_from(time.as_nanos() >> 30).unwrap_or(u32::MAX)
 }
 
 impl Context {
@@ -82,7 +91,7 @@ impl Context {
             pending_feedback: None,
             rejection: None,
             no_nack_until: Time::ZERO,
-            lossy_until: Time::ZERO,
+            lossy_until: 0,
         }
     }
 
@@ -101,13 +110,13 @@ impl Context {
             elapsed,
             is_late,
             needs_crc7: self.state == State::RepairContext,
-            had_recent_loss: now < self.lossy_until,
+            had_recent_loss: coarse(now) < self.lossy_until,
             ..Arrival::default()
         }
     }
 
     pub(super) fn note_loss(&mut self, now: Time) {
-        self.lossy_until = now + LOSS_MEMORY;
+        self.lossy_until = coarse(now + LOSS_MEMORY);
     }
 
     /// Whether a packet that could not be restored seems to be a late one, which says nothing about the context.

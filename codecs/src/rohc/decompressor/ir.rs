@@ -78,8 +78,7 @@ impl Decompressor {
         self.known += usize::from(!context.is_known());
         let is_new_flow = update(&mut context.body);
         if is_new_flow {
-            (context.usage, context.no_nack_until, context.lossy_until) =
-                (Usage::new(now), Time::ZERO, Time::ZERO);
+            (context.usage, context.no_nack_until, context.lossy_until) = (Usage::new(now), Time::ZERO, 0);
         }
         context.enter(State::FullContext);
         context.succeed(now, len, packet.whole.len());

@@ -60,10 +60,9 @@ impl Decompressor {
     /// An `out` that is [`MAX_HEADER_LEN`](super::MAX_HEADER_LEN) bytes longer than `rohc` is always enough.
     #[inline]
     pub fn decompress(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Result<Restored, Error> {
-        self.now = now;
         match self.decompress_steady(now, rohc, out) {
-            Some(restored) => Ok(restored),
-            None => self.receive(now, rohc, false, out),
+            Some((len, cid)) => Ok(Restored { len, cid, ..Restored::default() }),
+            None => self.decompress_irregular(now, rohc, out),
         }
     }
 
@@ -72,10 +71,9 @@ impl Decompressor {
     /// It hides memory latency when the contexts do not fit in the caches.
     #[inline]
     pub fn prefetch(&self, rohc: &[u8]) {
-        if let Some(slot) =
-            Packet::parse(rohc, self.config.large_cids).ok().and_then(|packet| self.table.slot(packet.cid))
-        {
-            table::prefetch(slot);
+        let packet = Packet::parse_compressed(rohc, self.config.large_cids);
+        if let Some(slot) = packet.and_then(|packet| self.table.slot(packet.cid)) {
+            table::prefetch_start(slot, context::HOT_LEN);
         }
     }
 

@@ -1,30 +1,72 @@
-//! The fast path for plain UDP and RTP packets without padding or feedback: see [`Shape`](crate::rohc::v2::Shape).
+//! The fast paths for plain UDP and RTP packets without padding or feedback: see [`Shape`](crate::rohc::v2::Shape).
+
+use std::num::NonZeroU16;
 
 use super::context::{Body, State};
 use super::{Decompressor, Restored};
 use crate::Time;
+use crate::rohc::Error;
 use crate::rohc::framing::Packet;
+use crate::rohc::v2::Receiver;
 
 impl Decompressor {
-    /// Restores a steady packet exactly as [`receive`](Self::receive) would. For any other, it changes no context.
+    /// Like [`decompress`](Self::decompress), for the shortest headers of a UDP or RTP flow. It gives the length of the
+    /// IP packet, and its CID. For any other packet, this changes no context and gives `None`, but may write to `out`.
+    #[doc(hidden)]
     #[inline(always)]
-    pub(super) fn decompress_steady(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Option<Restored> {
+    pub fn decompress_steady(&mut self, now: Time, rohc: &[u8], out: &mut [u8]) -> Option<(usize, u16)> {
+        let is_guarded = self.config.guarded;
+        self.restore_with(
+            now,
+            rohc,
+            #[inline(always)]
+            |receiver, Packet { first, rest, .. }, elapsed| match is_guarded {
+                true => receiver.restore_regular::<true>(first, rest, out, elapsed),
+                false => receiver.restore_regular::<false>(first, rest, out, 0),
+            },
+        )
+    }
+
+    /// For a packet that [`decompress_steady`](Self::decompress_steady) declined.
+    #[inline(never)]
+    pub(super) fn decompress_irregular(
+        &mut self,
+        now: Time,
+        rohc: &[u8],
+        out: &mut [u8],
+    ) -> Result<Restored, Error> {
+        let is_guarded = self.config.guarded;
+        let restored = self.restore_with(now, rohc, |receiver, packet, elapsed| {
+            receiver.restore_irregular(packet.first, packet.rest, out, is_guarded.then_some(elapsed))
+        });
+        match restored {
+            Some((len, cid)) => Ok(Restored { len, cid, ..Restored::default() }),
+            None => self.receive(now, rohc, false, out),
+        }
+    }
+
+    /// Finds the packet's context, and counts the packet if `restore` takes it. That is given the nanoseconds since the
+    /// context's last packet.
+    #[inline(always)]
+    fn restore_with(
+        &mut self,
+        now: Time,
+        rohc: &[u8],
+        restore: impl FnOnce(&mut Receiver, Packet<'_>, u64) -> Option<NonZeroU16>,
+    ) -> Option<(usize, u16)> {
+        self.now = now;
         let packet = Packet::parse_compressed(rohc, self.config.large_cids)?;
         let context = self.table.get_mut(packet.cid)?;
         let (State::FullContext, Body::V2(receiver)) = (context.state, &mut context.body) else {
             return None;
         };
-        let len = if self.config.guarded {
-            let elapsed = now.as_nanos().saturating_sub(context.usage.last_used.as_nanos());
-            receiver.restore_steady::<true>(packet.first, packet.rest, out, elapsed)
-        } else {
-            receiver.restore_steady::<false>(packet.first, packet.rest, out, 0)
-        }?
-        .get()
-        .into();
+        let len =
+            restore(receiver, packet, now.as_nanos().saturating_sub(context.usage.last_used.as_nanos()))?
+                .get()
+                .into();
         context.failures <<= 1;
         context.usage.record(now, len, rohc.len());
-        Some(Restored { len, cid: packet.cid, ..Restored::default() })
+        Some((len, packet.cid))
     }
 }
 

@@ -185,6 +185,9 @@ impl Network {
     /// Whether two headers with this layout agree in every static field of it.
     #[inline]
     pub(super) fn is_same_flow(self, one: &[u8], other: &[u8]) -> bool {
+        if self.is_plain(one) {
+            return ip::is_same_flow(one, other);
+        }
         // Equal static fields give equal lengths, so one walk serves both.
         let mut other = other;
         self.items(one).all(|(kind, one)| {
@@ -199,6 +202,9 @@ impl Network {
     #[inline]
     pub(super) fn infer(self, packet: &mut [u8]) -> Result<(), Error> {
         let mut remaining = packet.len();
+        if self.is_plain(packet) {
+            return ip::infer(packet, remaining);
+        }
         for (kind, item) in self.items_mut(packet) {
             match kind {
                 Kind::Extension(extension) => extension.infer(item),
@@ -243,7 +249,7 @@ impl Walk {
     }
 
     /// The kind and length of the header at the start of `rest`.
-    #[inline]
+    #[inline(always)]
     fn step(&mut self, rest: &[u8]) -> Option<(Kind, usize)> {
         if self.at >= self.network.len() {
             return None;

@@ -138,10 +138,7 @@ impl<'a> Header<'a> {
     pub(crate) fn is_same_flow(self, other: Header<'_>) -> bool {
         self.network == other.network
             && self.ports() == other.ports()
-            && match self.network.is_plain(self.bytes) {
-                true => ip::is_same_flow(self.bytes, other.bytes),
-                false => self.network.is_same_flow(self.bytes, other.bytes),
-            }
+            && self.network.is_same_flow(self.bytes, other.bytes)
     }
 
     pub(crate) fn flow(self) -> Option<Flow> {

@@ -294,11 +294,7 @@ impl PartialHeader<'_> {
     #[inline]
     fn finish(&mut self, list: List, header_len: usize, payload: &[u8]) -> Result<Decoded, Error> {
         let packet = append_payload(self.out, header_len, payload)?;
-        if self.network.is_plain(packet) {
-            ip::infer(packet, packet.len())?
-        } else {
-            self.network.infer(packet)?
-        }
+        self.network.infer(packet)?;
         Ok(Decoded {
             len: packet.len(),
             header_len,

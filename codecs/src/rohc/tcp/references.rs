@@ -18,7 +18,7 @@ impl<T: Serial + Default> Default for References<T> {
     }
 }
 
-impl<T: Serial + PartialEq> References<T> {
+impl<T: Serial> References<T> {
     /// Records `new`, which follows `old`, and returns how far it lies from the possible references.
     #[inline(always)]
     pub(super) fn add(&mut self, old: T, new: T, packet_info: &PacketInfo) -> Spread {

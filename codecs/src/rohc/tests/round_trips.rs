@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use slimwire_traffic::synthetic::fill_transport_checksum;
+use slimwire_traffic::synthetic::VoiceCodec::{G711, G729, Opus};
+use slimwire_traffic::synthetic::{Hosts, Traffic, Voice, fill_transport_checksum};
 
 use super::Channel;
 use super::flows::{Flow, Ids};
 use crate::Time;
-use crate::packet::{ipv4, protocol};
+use crate::packet::{ipv4, protocol, set_u16};
 use crate::rohc::{Config, ReorderRatio};
 
 pub(super) fn any_config(random: &mut Rng) -> Config {
@@ -148,13 +149,9 @@ fn the_fast_paths_do_what_the_general_code_does() {
             let expected = general.compressor.compress_in_general(now, &packet, &mut other);
             assert_eq!(sent, expected.map(|len| &other[..len]), "seed {seed}, packet {number}");
             if number % 100 == 99 {
-                predicted_flows +=
-                    u32::from(usize::from(fast.compressor.end_predictions()) == crate::rohc::window::BUCKETS);
-                assert_eq!(
-                    format!("{:?}", fast.compressor),
-                    format!("{:?}", general.compressor),
-                    "seed {seed}"
-                );
+                let state = format!("{:?}", fast.compressor);
+                predicted_flows += u32::from(state.contains("PackedWindow"));
+                assert_eq!(state, format!("{:?}", general.compressor), "seed {seed}");
             }
             let Some(rohc) = sent.ok().filter(|_| random.u8(..) >= loss) else { continue };
 
@@ -170,6 +167,37 @@ fn the_fast_paths_do_what_the_general_code_does() {
         assert_eq!(format!("{:?}", fast.decompressor), format!("{:?}", general.decompressor), "seed {seed}");
     }
     assert!(predicted_flows > 20, "only {predicted_flows} flows were seen to be predicted");
+}
+
+#[test]
+fn talk_spurts_take_the_fast_paths_to_the_same_result() {
+    for seed in seeds(48) {
+        let random = &mut Rng::with_seed(seed);
+        let config = Config { repetitions: random.u8(1..=4), ..any_config(random) };
+        let (mut fast, mut general) = (Channel::new(&config), Channel::new(&config));
+        let (codec, udp_checksum) = (random.choice([G729, G711, Opus]).unwrap(), random.u8(..4) > 0);
+        let voice = Voice { codec, udp_checksum, talk_spurts: true, ..Voice::default() };
+        let (mut id, longest_id_step) = (random.u16(0xff00..), random.choice([1, 5, 14]).unwrap());
+        for (now, mut packet) in
+            Traffic::new(seed).add(1, Hosts::EXAMPLE, &voice).collect(Duration::from_secs(30))
+        {
+            // The traffic crate has its own copy of this crate, and so of `Time`.
+            let now = Time::from_nanos(now.as_nanos());
+            id = id.wrapping_add(random.u16(1..=longest_id_step));
+            set_u16(&mut packet, ipv4::ID, id);
+            ipv4::fill_checksum(&mut packet[..ipv4::HEADER_LEN]);
+            (fast.now, general.now) = (now, now);
+            let (mut rohc, mut restored) = ([0; 256], [0; 256]);
+            let len = general.compressor.compress_in_general(now, &packet, &mut rohc).unwrap();
+            assert_eq!(fast.cross(&packet), rohc[..len], "seed {seed}");
+            general.decompressor.receive(now, &rohc[..len], false, &mut restored).unwrap();
+        }
+        let [fast, general] = [fast, general].map(|mut channel| {
+            channel.decompressor.clear_stale_fields();
+            format!("{:?} {:?}", channel.compressor, channel.decompressor)
+        });
+        assert_eq!(fast, general, "seed {seed}");
+    }
 }
 
 #[test]

@@ -62,8 +62,24 @@ pub(super) fn read_dynamic(partial: &mut PartialHeader<'_>, reader: &mut Reader<
     transport_items::read_dynamic(partial, reader)
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn write_irregular(
+    header: Header<'_>,
+    control: &Control,
+    outer_ip_flag: bool,
+    reach: Reach,
+    out: &mut Writer<'_>,
+) {
+    if header.layout.network.is_plain(header.bytes) {
+        ip_items::write_irregular(header.bytes, Kind::Innermost, control, outer_ip_flag, out);
+    } else {
+        write_network_items(header, control, outer_ip_flag, reach, out);
+    }
+    transport_items::write_irregular(header, control, out);
+}
+
+#[inline(never)]
+fn write_network_items(
     header: Header<'_>,
     control: &Control,
     outer_ip_flag: bool,
@@ -76,7 +92,6 @@ pub(super) fn write_irregular(
             _ => ip_items::write_irregular(item, kind, control, outer_ip_flag, out),
         }
     }
-    transport_items::write_irregular(header, control, out);
 }
 
 #[inline]

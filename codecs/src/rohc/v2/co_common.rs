@@ -3,7 +3,7 @@
 use super::changes::Change;
 use super::formats::{Base, Id, Timestamp};
 use super::plan::Plan;
-use super::reference::{Coverage, PartialHeader};
+use super::reference::{Control, Coverage, Header, PartialHeader};
 use super::{CO_COMMON, csrc};
 use crate::packet::rtp;
 use crate::rohc::crc::{self, HeaderCrc};
@@ -152,7 +152,7 @@ fn read_with_rtp(
         partial.rtp()[rtp::MARKER_TYPE] = reader.flags(rtp::MARKER)?;
     }
     let sequence = lsb::read_sdvl(reader, 16)?;
-    let id = read_id(partial, indicators & IP_ID_INDICATOR != 0, reader)?;
+    let id = read_id(&partial.control, indicators & IP_ID_INDICATOR != 0, reader)?;
 
     let (is_scaled, has_stride) = (indicators & TSC_INDICATOR != 0, indicators & TSS_INDICATOR != 0);
     well_formed(!(is_scaled && has_stride))?;
@@ -173,6 +173,25 @@ fn read_with_rtp(
         control_crc: indicators & CONTROL_CRC_MASK,
         outer_ip_flag: flags1 & OUTER_IP_INDICATOR != 0,
     })
+}
+
+/// Reads what follows the discriminator of the shape with RTP, if it changes no field but the counters and the marker,
+/// and its control CRC is correct. `old` is the reference.
+pub(super) fn read_counters(old: Header<'_>, control: &Control, reader: &mut Reader<'_>) -> Option<Base> {
+    use with_rtp::*;
+    let [marker_and_crc, indicators] = reader.array().ok()?;
+    if indicators & (FLAGS1_INDICATOR | FLAGS2_INDICATOR | TSS_INDICATOR) != 0
+        || !crc::agrees(indicators & CONTROL_CRC_MASK, control.crc(old))
+    {
+        return None;
+    }
+    let sequence = lsb::read_sdvl(reader, 16).ok()?;
+    let id = read_id(control, indicators & IP_ID_INDICATOR != 0, reader).ok()?;
+    let bits = lsb::read_sdvl(reader, 32).ok()?;
+    let timestamp =
+        if indicators & TSC_INDICATOR != 0 { Timestamp::Scaled(bits) } else { Timestamp::Unscaled(bits) };
+    let (marker, crc) = (marker_and_crc & TOP_BIT != 0, HeaderCrc::Seven(marker_and_crc & !TOP_BIT));
+    Some(Base { sequence, id, timestamp, marker, crc })
 }
 
 fn write_without_rtp(plan: &Plan<'_>, out: &mut Writer<'_>) {
@@ -221,7 +240,7 @@ fn read_without_rtp(partial: &mut PartialHeader<'_>, reader: &mut Reader<'_>) ->
         Profile::Esp => lsb::read_sdvl(reader, 32)?,
         _ => Lsb { bits: 8, value: reader.u8()?.into() },
     };
-    let id = read_id(partial, id_indicator_and_crc & TOP_BIT != 0, reader)?;
+    let id = read_id(&partial.control, id_indicator_and_crc & TOP_BIT != 0, reader)?;
     let crc = HeaderCrc::Seven(id_indicator_and_crc & !TOP_BIT);
     Ok(Common {
         base: Base { sequence, id, timestamp: Timestamp::Inferred, marker: false, crc },
@@ -283,8 +302,8 @@ fn write_id(plan: &Plan<'_>, out: &mut Writer<'_>) {
     }
 }
 
-fn read_id(partial: &PartialHeader<'_>, is_whole: bool, reader: &mut Reader<'_>) -> Result<Id, Error> {
-    Ok(match (partial.control.id_behavior.is_sequential(), is_whole) {
+fn read_id(control: &Control, is_whole: bool, reader: &mut Reader<'_>) -> Result<Id, Error> {
+    Ok(match (control.id_behavior.is_sequential(), is_whole) {
         (false, _) => Id::Inferred,
         (true, false) => Id::Offset(Lsb { bits: 8, value: reader.u8()?.into() }),
         (true, true) => Id::Whole(reader.u16()?),

@@ -4,6 +4,7 @@ use super::changes::Change;
 use super::formats::{self, Format};
 use super::plan::Plan;
 use super::{CO_REPAIR, chains, co_common};
+use crate::rohc::lsb::Spread;
 use crate::rohc::wire::Writer;
 use crate::rohc::{crc, framing, lsb};
 
@@ -21,7 +22,7 @@ impl Plan<'_> {
     }
 
     /// Writes a base header and the irregular chain.
-    #[inline]
+    #[inline(always)]
     pub(super) fn write_compressed(&self, out: &mut Writer<'_>) {
         if self.changes.has_any_from(Change::FIRST_COMMON) || !self.write_pt(out) {
             co_common::write(self, out);
@@ -30,14 +31,15 @@ impl Plan<'_> {
     }
 
     /// Writes the shortest `pt_*` format that fits, and returns whether there was one.
-    #[inline]
+    #[inline(always)]
     fn write_pt(&self, out: &mut Writer<'_>) -> bool {
         let marker = self.header.marker();
+        let mut scaled = None;
         for format in formats::of(self.header.profile(), self.control.id_behavior) {
-            if self.sequence_fits(format.msn.bits)
-                && (format.marker.is_present() || !marker)
+            if (format.marker.is_present() || !marker)
+                && let Some(timestamp) = self.timestamp_for(format, &mut scaled)
                 && self.id_fits(format)
-                && let Some(timestamp) = self.timestamp_for(format)
+                && self.sequence_fits(format.msn.bits)
             {
                 let fields = format.msn.put(self.sequence)
                     | format.id.put(self.id_offset.into())
@@ -51,7 +53,7 @@ impl Plan<'_> {
         false
     }
 
-    #[inline]
+    #[inline(always)]
     fn id_fits(&self, format: &Format) -> bool {
         match format.id.bits {
             0 => !self.has(Change::IdOffset),
@@ -59,14 +61,16 @@ impl Plan<'_> {
         }
     }
 
-    /// What to put in the format's timestamp bits, if they are enough.
-    #[inline]
-    fn timestamp_for(&self, format: &Format) -> Option<u32> {
+    /// What to put in the format's timestamp bits, if they are enough. Scaling needs divisions, so its result is
+    /// kept in `scaled` for the next format.
+    #[inline(always)]
+    fn timestamp_for(&self, format: &Format, scaled: &mut Option<Option<(u32, Spread)>>) -> Option<u32> {
         match format.timestamp.bits {
             0 => (!self.has(Change::Timestamp)).then_some(0),
-            bits => self
-                .scaled_timestamp()
-                .and_then(|(scaled, spread)| spread.fits(bits, lsb::quarter(bits)).then_some(scaled)),
+            bits => {
+                let (timestamp, spread) = (*scaled.get_or_insert_with(|| self.scaled_timestamp()))?;
+                spread.fits(bits, lsb::quarter(bits)).then_some(timestamp)
+            }
         }
     }
 }

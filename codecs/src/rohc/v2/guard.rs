@@ -15,8 +15,36 @@ pub(super) const MSN_WRAP: i64 = 16;
 const MIN_SAMPLES: u8 = 8;
 /// A flow counts as periodic only after this many.
 const MIN_PERIODIC_SAMPLES: u8 = 24;
+/// Once there are enough samples, each counts for one part in two to this power.
+const MEAN_SHIFT: u32 = 5;
 /// For how many packets a delay may still turn out to have been a loss.
 const DELAY_LIFETIME: i64 = 32;
+
+/// How far a header moved from its reference.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Motion {
+    pub steps: i64,
+    /// Of the RTP timestamp, if it has a stride; otherwise the same as `steps`.
+    pub strides: i64,
+    pub id_drift: i64,
+}
+
+impl Motion {
+    /// `ticks` is how far the RTP timestamp moved.
+    #[inline(always)]
+    pub(super) fn new(steps: i64, ticks: Option<i64>, stride: u32, id_drift: i64) -> Self {
+        Self {
+            steps,
+            strides: ticks.and_then(|ticks| ticks.checked_div(stride.into())).unwrap_or(steps),
+            id_drift,
+        }
+    }
+}
+
+/// Whether `steps` agrees with the clock, allowing for jitter and for error in the mean interval.
+pub(super) fn is_near(steps: i64, clock: i64) -> bool {
+    (steps - clock).abs() <= JITTER_STEPS + clock / 32
+}
 
 /// How a flow has behaved so far. Times are in units of 1,024 ns.
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,24 +91,47 @@ impl Guard {
         (self.samples >= MIN_SAMPLES).then_some(steps.min(u16::MAX.into()) as i64)
     }
 
+    /// Learns from packet `msn`, which is about to become the reference.
+    pub(super) fn learn(&mut self, msn: u16, motion: Motion, elapsed: u64, was_repaired: bool) {
+        self.has_silences |= motion.strides != motion.steps;
+        if was_repaired {
+            self.forget_delay();
+        } else if !self.is_on_time(elapsed)
+            && let Some(clock) = self.steps_in(elapsed)
+            && clock > motion.strides
+            && !is_near(motion.strides, clock)
+        {
+            self.learn_delay(msn, clock - motion.strides.max(0));
+        }
+        if (motion.steps, motion.strides) == (1, 1) {
+            self.learn_step(elapsed, motion.id_drift);
+        } else if motion.steps > 1 {
+            self.learn_gap(msn, motion.steps - 1);
+        }
+    }
+
     /// Learns from a packet that directly follows its reference.
     #[inline(always)]
     pub(super) fn learn_step(&mut self, elapsed: u64, id_drift: i64) {
-        let average = |mean: i64, sample: i64, shift: u32| mean + ((sample - mean) >> shift);
-        let (interval, mut sample) = (i64::from(self.interval), (elapsed >> 10).min(u32::MAX.into()) as i64);
-        // The first samples weigh more. Later, one stall must not spoil the mean, but a lower rate must get through.
-        let mut shift = 5;
-        if self.samples < 1 << shift {
+        if self.samples >= 1 << MEAN_SHIFT {
+            self.learn_interval(elapsed, MEAN_SHIFT, true);
+        } else {
+            // The first samples weigh more.
+            std::hint::cold_path();
             self.samples += 1;
-            shift = self.samples.ilog2();
+            self.learn_interval(elapsed, self.samples.ilog2(), self.samples > MIN_SAMPLES);
         }
-        if self.samples > MIN_SAMPLES {
-            sample = sample.min(4 * interval + 32);
-        }
-        self.interval = average(interval, sample, shift) as u32;
-        self.jitter = average(self.jitter.into(), (sample - i64::from(self.interval)).abs(), shift) as u32;
         self.id_drift = average(self.id_drift.into(), id_drift.abs().min(255) * DRIFT_SCALE, 3) as u16;
         self.hold_off = self.hold_off.saturating_sub(1);
+    }
+
+    #[inline(always)]
+    fn learn_interval(&mut self, elapsed: u64, shift: u32, is_known: bool) {
+        let (interval, sample) = (i64::from(self.interval), (elapsed >> 10).min(u32::MAX.into()) as i64);
+        // One stall must not spoil a mean that is known, but a lower rate must get through.
+        let sample = if is_known { sample.min(4 * interval + 32) } else { sample };
+        self.interval = average(interval, sample, shift) as u32;
+        self.jitter = average(self.jitter.into(), (sample - i64::from(self.interval)).abs(), shift) as u32;
     }
 
     pub(super) fn learn_checksum(&mut self, header: Header<'_>, packet: &[u8]) {
@@ -89,7 +140,7 @@ impl Guard {
     }
 
     /// Notes that the `skipped` MSNs before `msn` did not arrive.
-    pub(super) fn learn_gap(&mut self, msn: u16, skipped: i64) {
+    fn learn_gap(&mut self, msn: u16, skipped: i64) {
         let (last, bits) = self.gaps;
         let earlier = bits.checked_shl(msn.wrapping_sub(last).into()).unwrap_or(0);
         self.gaps = (msn, earlier | lsb::mask(skipped.min(u16::BITS.into()) as u8) as u16);
@@ -102,7 +153,7 @@ impl Guard {
     }
 
     /// Notes that packet `msn` came this many intervals later than its sequence number explains.
-    pub(super) fn learn_delay(&mut self, msn: u16, steps: i64) {
+    fn learn_delay(&mut self, msn: u16, steps: i64) {
         if self.is_periodic() && steps >= MSN_WRAP - JITTER_STEPS {
             self.delay = (msn, steps as u16);
         }
@@ -115,9 +166,15 @@ impl Guard {
         (steps > 0 && (0..DELAY_LIFETIME).contains(&msn.distance_from(at))).then_some(steps.into())
     }
 
-    pub(super) fn forget_delay(&mut self) {
+    fn forget_delay(&mut self) {
         if std::mem::take(&mut self.delay).1 > 0 {
             self.hold_off = 0;
         }
     }
+}
+
+/// A moving average, in which the `sample` counts for one part in two to the power of `shift`.
+#[inline(always)]
+fn average(mean: i64, sample: i64, shift: u32) -> i64 {
+    mean + ((sample - mean) >> shift)
 }

@@ -6,7 +6,7 @@ use super::reference::Coverage;
 const MAX_STRIDE: i64 = 1 << 20;
 
 /// Learns the RTP timestamp's stride.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct StrideLearner {
     /// The last step forward that was not the stride, folded to 16 bits, and how often in a row it came.
     candidate: u16,

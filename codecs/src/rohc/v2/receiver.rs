@@ -51,28 +51,32 @@ fn check_omission(decoded: Decoded, policy: Policy) -> Result<Decoded, Error> {
     well_formed(!announces || policy.allows_omitted_checksums).map(|()| decoded)
 }
 
-/// The references before the current one, newest first.
+/// State that few flows need.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Earlier(pub VecDeque<Reference>);
+pub(super) struct Rare {
+    csrcs: Option<Box<csrc::Table>>,
+    /// The references before the current one, newest first.
+    pub earlier: VecDeque<Reference>,
+}
 
+/// What the fast path of an unguarded channel reads comes first.
 #[derive(Clone, Debug)]
+#[repr(C)]
 pub(crate) struct Receiver {
-    pub(super) reference: Reference,
     /// Present if the fast path can use the reference.
     pub(super) template: Option<Template>,
-    csrcs: Option<Box<csrc::Table>>,
+    pub(super) reference: Reference,
     pub(super) guard: Guard,
-    pub(super) earlier: Option<Box<Earlier>>,
+    pub(super) rare: Option<Box<Rare>>,
 }
 
 impl Receiver {
     /// A context for the flow whose IR was restored into `packet`.
     pub(crate) fn new(ir: &Decoded, packet: &[u8], policy: Policy) -> Self {
         let reference = Reference::new(Header::new(ir.layout, packet), ir.control);
-        let mut receiver =
-            Self { reference, template: None, csrcs: None, guard: Guard::default(), earlier: None };
+        let mut receiver = Self { reference, template: None, guard: Guard::default(), rare: None };
         receiver.take_ir(ir, packet, policy);
-        receiver.earlier = None;
+        receiver.forget_earlier();
         receiver
     }
 
@@ -83,7 +87,8 @@ impl Receiver {
         let is_new_flow = !self.header().is_same_flow(header);
         self.commit(ir, packet, policy);
         if is_new_flow {
-            (self.guard, self.earlier) = (Guard::default(), None);
+            self.guard = Guard::default();
+            self.forget_earlier();
         }
         if policy.is_guarded {
             self.guard.learn_checksum(header, &packet[..ir.len]);
@@ -145,7 +150,7 @@ impl Receiver {
         self.template =
             Template::of(header, decoded.control.reorder_ratio).filter(|_| policy.reorder_depth == 0);
         if let Some(indexes) = &decoded.csrc_indexes {
-            self.csrcs.get_or_insert_default().learn(indexes, header.csrcs());
+            self.rare.get_or_insert_default().csrcs.get_or_insert_default().learn(indexes, header.csrcs());
         }
     }
 
@@ -179,7 +184,8 @@ impl Receiver {
             crcs
         } else {
             let (base, control_crc, outer_ip_flag) = if packet.first == CO_COMMON {
-                let common = co_common::read(&mut partial, self.csrcs.as_deref(), &mut reader)?;
+                let csrcs = self.rare.as_ref().and_then(|rare| rare.csrcs.as_deref());
+                let common = co_common::read(&mut partial, csrcs, &mut reader)?;
                 (common.base, Some(common.control_crc), common.outer_ip_flag)
             } else {
                 let formats = formats::of(header.profile(), reference.control.id_behavior);

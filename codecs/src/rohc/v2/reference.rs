@@ -95,6 +95,12 @@ impl<'a> Header<'a> {
         self.layout.profile
     }
 
+    /// Whether the innermost IP header is IPv6.
+    #[inline]
+    pub(crate) fn is_v6(self) -> bool {
+        ip::is_v6(self.ip())
+    }
+
     /// From the innermost IP header on.
     #[inline]
     pub(crate) fn ip(self) -> &'a [u8] {
@@ -231,7 +237,10 @@ impl Control {
 pub(super) const INLINE_LEN: usize = 60;
 
 /// The bytes of a header: within the context if they are few.
+///
+/// The tag is wide so that the enums around a context keep their own tags in it. One comparison then checks them all.
 #[derive(Clone, Debug)]
+#[repr(u32)]
 pub(super) enum Stored {
     Inline([u8; INLINE_LEN]),
     Spilled(Vec<u8>),
@@ -239,10 +248,12 @@ pub(super) enum Stored {
 
 /// The last header of a flow, against which the next is compressed.
 #[derive(Clone, Debug)]
+#[repr(C)]
 pub(super) struct Reference {
-    pub layout: Layout,
     pub control: Control,
     pub stored: Stored,
+    /// The fast paths do not read this, so it comes last.
+    pub layout: Layout,
 }
 
 impl Reference {
@@ -252,7 +263,7 @@ impl Reference {
         reference
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn header(&self) -> Header<'_> {
         match &self.stored {
             Stored::Inline(bytes) => Header::new(self.layout, bytes),
@@ -281,7 +292,7 @@ impl Reference {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn id_offset(&self) -> u16 {
         self.control.id_behavior.offset(ip::id(self.header().ip()), self.control.msn)
     }

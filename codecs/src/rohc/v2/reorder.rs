@@ -14,9 +14,13 @@ use crate::rohc::window::Serial;
 impl Receiver {
     /// Keeps the current reference, among at most `depth`, before another takes its place.
     pub(crate) fn keep_reference(&mut self, depth: usize) {
-        let earlier = &mut self.earlier.get_or_insert_default().0;
+        let earlier = &mut self.rare.get_or_insert_default().earlier;
         earlier.truncate(depth.saturating_sub(1));
         earlier.push_front(self.reference.clone());
+    }
+
+    pub(super) fn forget_earlier(&mut self) {
+        self.rare.iter_mut().for_each(|rare| rare.earlier.clear());
     }
 
     /// Restores a CO packet if it is late, and an earlier reference suits it.
@@ -26,7 +30,7 @@ impl Receiver {
         arrival: Arrival,
         out: &mut [u8],
     ) -> Option<Decoded> {
-        let earlier = &self.earlier.as_ref()?.0;
+        let earlier = &self.rare.as_ref().filter(|rare| !rare.earlier.is_empty())?.earlier;
         let lead = |decoded: &Decoded, reference: &Reference| {
             decoded.control.msn.distance_from(reference.control.msn)
         };

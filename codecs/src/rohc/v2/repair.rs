@@ -15,7 +15,7 @@
 use super::arrival::{Arrival, Guess, Policy};
 use super::decoded::{Decoded, Reading, Verdict};
 use super::formats::{self, Id};
-use super::guard::{DRIFT_SCALE, JITTER_STEPS, MSN_WRAP};
+use super::guard::{DRIFT_SCALE, JITTER_STEPS, MSN_WRAP, Motion, is_near};
 use super::receiver::Receiver;
 use super::reference::{Checksum, Header};
 use crate::rohc::crc::HeaderCrc;
@@ -33,15 +33,6 @@ const MAX_CLOCK_STEPS: i64 = 128;
 const MAX_OVERTAKEN: i64 = 8;
 /// Moves the interpretation interval to just behind where it normally starts.
 const OVERTAKEN: Guess = Guess { skipped: -MSN_WRAP as i32, strides: None };
-
-/// How far a header moved from its reference.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Motion {
-    steps: i64,
-    /// Of the RTP timestamp, if it has a stride; otherwise the same as `steps`.
-    strides: i64,
-    id_drift: i64,
-}
 
 impl Receiver {
     /// Restores a CO packet into `out`, and corrects for loss or reordering where there is evidence of it.
@@ -200,21 +191,7 @@ impl Receiver {
         if decoded.base.is_none() {
             self.guard.learn_checksum(Header::new(decoded.layout, packet), &packet[..decoded.len]);
         }
-        self.guard.has_silences |= motion.strides != motion.steps;
-        if verdict.reading == Reading::Repaired {
-            self.guard.forget_delay();
-        } else if !self.guard.is_on_time(elapsed)
-            && let Some(clock) = self.guard.steps_in(elapsed)
-            && clock > motion.strides
-            && !is_near(motion.strides, clock)
-        {
-            self.guard.learn_delay(msn, clock - motion.strides.max(0));
-        }
-        if (motion.steps, motion.strides) == (1, 1) {
-            self.guard.learn_step(elapsed, motion.id_drift);
-        } else if motion.steps > 1 {
-            self.guard.learn_gap(msn, motion.steps - 1);
-        }
+        self.guard.learn(msn, motion, elapsed, verdict.reading == Reading::Repaired);
     }
 
     fn motion(&self, decoded: &Decoded, packet: &[u8]) -> Motion {
@@ -225,11 +202,8 @@ impl Receiver {
         let id_offset = control.id_behavior.offset(ip::id(header.ip()), control.msn);
         let keeps_counting =
             control.id_behavior.is_sequential() && control.id_behavior == self.reference.control.id_behavior;
-        Motion {
-            steps,
-            strides: ticks.and_then(|ticks| ticks.checked_div(control.ts_stride.into())).unwrap_or(steps),
-            id_drift: if keeps_counting { id_offset.distance_from(self.reference.id_offset()) } else { 0 },
-        }
+        let id_drift = if keeps_counting { id_offset.distance_from(self.reference.id_offset()) } else { 0 };
+        Motion::new(steps, ticks, control.ts_stride, id_drift)
     }
 
     /// Whether a header's IP-ID bits reach as far as the ID has probably drifted. No transport checksum covers the ID.
@@ -249,11 +223,6 @@ impl Receiver {
 
 fn has_right_checksum(decoded: &Decoded, packet: &[u8]) -> bool {
     decoded.layout.network.transport_checksum(&packet[..decoded.len]) == 0
-}
-
-/// Whether `steps` agrees with the clock, allowing for jitter and for error in the mean interval.
-fn is_near(steps: i64, clock: i64) -> bool {
-    (steps - clock).abs() <= JITTER_STEPS + clock / 32
 }
 
 /// The guesses that a packet was sent in each of `clock` intervals.

@@ -1,7 +1,8 @@
 //! The fast paths, for UDP or RTP behind one IP header, in a flow where only the counters change.
 //!
 //! Each is a special case in front of the general code. It either gives exactly the same result, or changes nothing and
-//! declines. A property test checks that.
+//! declines. A property test checks that. The compressor has three: two in [`predicted`] for a flow whose window is
+//! packed, and one in [`send`] for any other. The decompressor's are in [`receive`].
 
 mod payload;
 mod predicted;
@@ -11,13 +12,11 @@ mod template;
 
 use std::ops::Range;
 
-pub(crate) use payload::copy as copy_payload;
-pub(crate) use predicted::Prediction;
+pub(crate) use payload::{WordSum, copy as copy_payload};
 pub(super) use template::Template;
 
-use self::payload::WordSum;
-use super::reference::{Header, INLINE_LEN, Layout, Reference, Stored};
-use crate::packet::{get_u16, ipv4, ipv6, protocol, rtp, udp};
+use super::reference::{Control, Header, INLINE_LEN, Layout, Reference, Stored};
+use crate::packet::{get_u16, get_u32, ipv4, ipv6, protocol, rtp, udp};
 use crate::rohc::Profile;
 use crate::rohc::headers::{Network, ip};
 
@@ -130,10 +129,73 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
 
     /// Whether the UDP checksum of a packet with correct lengths verifies.
     #[inline(always)]
-    pub(crate) fn has_right_checksum(self, bytes: &[u8; LEN], payload: &[u8]) -> bool {
+    pub(crate) fn has_right_checksum(self, bytes: &[u8; LEN], payload: WordSum) -> bool {
         let rest_of_pseudo_header =
             u64::from(get_u16(&bytes[IP..], udp::LENGTH).swap_bytes()) + Self::PROTOCOL_WORD;
-        payload::sum(payload).words(&bytes[Self::ADDRESSES..]).add(rest_of_pseudo_header).verifies()
+        payload.words(&bytes[Self::ADDRESSES..]).add(rest_of_pseudo_header).verifies()
+    }
+
+    /// Zero for IPv6.
+    #[inline(always)]
+    fn id(self, bytes: &[u8; LEN]) -> u16 {
+        if Self::IS_V6 { 0 } else { get_u16(bytes, ipv4::ID) }
+    }
+
+    /// The shape must have RTP.
+    #[inline(always)]
+    fn timestamp(self, bytes: &[u8; LEN]) -> u32 {
+        get_u32(&bytes[Self::RTP..], rtp::TIMESTAMP)
+    }
+
+    /// Checks that `new` has the sequence number after `old`, and differs in nothing else but its lengths, checksums,
+    /// IP-ID, timestamp and marker.
+    #[inline(always)]
+    fn check_next_of_flow(self, old: &[u8; LEN], new: &[u8; LEN], control: &Control) -> Option<()> {
+        self.check_unchanged(old, new, control)?;
+        require!(!Self::HAS_RTP || self.flags_and_type(old) == self.flags_and_type(new));
+        Some(())
+    }
+
+    /// Like [`check_next_of_flow`](Self::check_next_of_flow), but the timestamp must have moved by one stride, and the
+    /// marker be clear.
+    #[inline(always)]
+    fn check_follows(self, old: &[u8; LEN], new: &[u8; LEN], control: &Control) -> Option<()> {
+        self.check_unchanged(old, new, control)?;
+        if Self::HAS_RTP {
+            require!(get_u16(&new[Self::RTP..], rtp::FLAGS..rtp::SEQUENCE.start) == self.flags_and_type(old));
+            require!(
+                u64::from(self.timestamp(new))
+                    == u64::from(self.timestamp(old)) + u64::from(control.ts_stride)
+            );
+        }
+        Some(())
+    }
+
+    /// Checks the IP and UDP fields that a steady flow never changes, the SSRC and the sequence number.
+    #[inline(always)]
+    fn check_unchanged(self, old: &[u8; LEN], new: &[u8; LEN], control: &Control) -> Option<()> {
+        let is_same = |start: usize, end: usize| old[start..end] == new[start..end];
+        if Self::IS_V6 {
+            require!(is_same(0, ipv6::PAYLOAD_LEN.start));
+            require!(is_same(ipv6::PAYLOAD_LEN.end, ipv6::SOURCE.start));
+            require!(is_same(ipv6::SOURCE.start, IP));
+        } else {
+            require!(is_same(0, ipv4::TOTAL_LEN.start));
+            require!(is_same(ipv4::ID.end, ipv4::CHECKSUM.start));
+            require!(is_same(ipv4::SOURCE.start, IP));
+        }
+        require!(is_same(IP, IP + udp::LENGTH.start));
+        if Self::HAS_RTP {
+            require!(is_same(Self::RTP + rtp::SSRC.start, LEN));
+            require!(get_u16(&new[Self::RTP..], rtp::SEQUENCE) == control.msn.wrapping_add(1));
+        }
+        Some(())
+    }
+
+    /// The first two octets of the RTP header, without the marker.
+    #[inline(always)]
+    fn flags_and_type(self, bytes: &[u8; LEN]) -> u16 {
+        get_u16(&bytes[Self::RTP..], rtp::FLAGS..rtp::SEQUENCE.start) & !u16::from(rtp::MARKER)
     }
 
     /// Whether `bytes` belong to the flow of `reference`.

@@ -3,20 +3,45 @@
 
 use crate::packet::get;
 
-const SHORT: std::ops::RangeInclusive<usize> = 17..=32;
+/// Whether a payload of this length needs no loop. Code that has checked this calls no function, and so keeps its
+/// values in registers.
+#[inline(always)]
+pub(super) fn is_short(len: usize) -> bool {
+    (17..=32).contains(&len)
+}
 
 /// A one's-complement sum of little-endian words (RFC 1071), which takes eight bytes at a time.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct WordSum(u64);
+pub(crate) struct WordSum(u64);
 
 impl WordSum {
+    #[inline(always)]
+    pub(crate) fn of(payload: &[u8]) -> Self {
+        let len = payload.len();
+        if !is_short(len) {
+            return Self::of_any(payload);
+        }
+        let sum = Self::default().words(&payload[..16]);
+        let sum = if len > 24 { sum.words(&payload[16..24]) } else { sum };
+        // The last word overlaps the one before, so the bytes that were already added are shifted out.
+        sum.add(u64::from_le_bytes(get(payload, len - 8..len)) >> (len.wrapping_neg() % 8 * 8))
+    }
+
+    #[inline(never)]
+    fn of_any(payload: &[u8]) -> Self {
+        let (blocks, rest) = payload.as_chunks::<32>();
+        let (words, rest) = rest.split_at(rest.len() & !3);
+        let last = rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        blocks.iter().fold(Self(last), |sum, block| sum.words(block)).words(words)
+    }
+
     #[inline(always)]
     pub(super) fn add(self, word: u64) -> Self {
         let (sum, carry) = self.0.overflowing_add(word);
         Self(sum + u64::from(carry))
     }
 
-    /// Adds bytes whose number is a constant and a multiple of four.
+    /// Adds bytes whose number is a multiple of four.
     #[inline(always)]
     pub(super) fn words(self, bytes: &[u8]) -> Self {
         let (words, rest) = bytes.as_chunks();
@@ -37,32 +62,11 @@ impl WordSum {
     }
 }
 
-#[inline(always)]
-pub(super) fn sum(payload: &[u8]) -> WordSum {
-    let len = payload.len();
-    if !SHORT.contains(&len) {
-        return sum_any(payload);
-    }
-    let sum = WordSum::default().words(&payload[..16]);
-    let sum = if len > 24 { sum.words(&payload[16..24]) } else { sum };
-    // The last word overlaps the one before, so the bytes that were already added are shifted out.
-    sum.add(u64::from_le_bytes(get(payload, len - 8..len)) >> (len.wrapping_neg() % 8 * 8))
-}
-
-/// This is inlined, since a call would make the fast paths save their registers.
-#[inline(always)]
-fn sum_any(payload: &[u8]) -> WordSum {
-    std::hint::cold_path();
-    let (words, rest) = payload.as_chunks();
-    let last = rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
-    words.iter().fold(WordSum(last), |sum, word| sum.add(u64::from_le_bytes(*word)))
-}
-
 /// Copies `payload` to `room`, which has the same length.
 #[inline(always)]
 pub(crate) fn copy(payload: &[u8], room: &mut [u8]) {
     let len = payload.len();
-    if SHORT.contains(&len) {
+    if is_short(len) {
         room[..16].copy_from_slice(&payload[..16]);
         room[len - 16..len].copy_from_slice(&payload[len - 16..]);
     } else {
@@ -82,7 +86,7 @@ mod tests {
             let payload: Vec<u8> =
                 (0..len).map(|_| random.u8(..) | (0xff * u8::from(random.bool()))).collect();
             let expected = Some(checksum::of(&payload)).filter(|&sum| sum != 0).unwrap_or(0xffff);
-            assert_eq!(sum(&payload).udp_checksum(), expected, "{payload:02x?}");
+            assert_eq!(WordSum::of(&payload).udp_checksum(), expected, "{payload:02x?}");
             let mut room = vec![0; len];
             copy(&payload, &mut room);
             assert_eq!(room, payload);

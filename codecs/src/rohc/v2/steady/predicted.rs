@@ -1,153 +1,179 @@
-//! The compressor's fastest path, for a flow whose sequence number and timestamp have been regular for a whole window.
-//!
-//! The format of such a packet is known in advance, and the histories hold nothing that the reference does not imply.
-//! So no format is selected, and the histories are rebuilt only when the prediction ends.
+//! The compressor's paths for a flow with a [`PackedWindow`], whose packet opens a frame.
 
-use super::{Shape, require};
-use crate::packet::{get, get_u16, get_u32, ipv4, rtp, udp};
+use std::num::NonZeroUsize;
+
+use super::{Shape, WordSum, payload, require};
+use crate::packet::{get, udp};
 use crate::rohc::crc;
+use crate::rohc::framing::Cid;
+use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip::{IdBehavior, IdLearner};
+use crate::rohc::lsb::{self, Spread};
 use crate::rohc::v2::changes::Change;
 use crate::rohc::v2::formats;
+use crate::rohc::v2::full_window::MAX_SCALED_JUMP;
+use crate::rohc::v2::packed_window::{self, PackedWindow, Prediction};
+use crate::rohc::v2::plan::Plan;
 use crate::rohc::v2::reference::Checksum;
-use crate::rohc::v2::sender::Sender;
-use crate::rohc::window::{BUCKETS, History};
-
-/// How far a flow is from being predicted, or what is predicted. One comparison checks that and the flow's shape.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Prediction(u8);
-
-impl Prediction {
-    /// The next header has this length, and goes as `pt_0_crc3`.
-    pub(crate) const fn exact(len: usize) -> Self {
-        Self(len as u8)
-    }
-
-    /// The next header has this length and an IP-ID that counts unevenly, as Linux's does. It goes as `pt_1_seq_id`.
-    pub(crate) const fn uneven_id(len: usize) -> Self {
-        Self(len as u8 + 1)
-    }
-
-    /// After `streak` packets in a row that were exactly as predicted, each in a bucket of its own.
-    pub(super) fn after(streak: u8, len: usize) -> Self {
-        if usize::from(streak) >= BUCKETS { Self::exact(len) } else { Self(streak) }
-    }
-}
+use crate::rohc::v2::sender::{Sender, Window};
+use crate::rohc::window::CLOSED_BUCKETS;
+use crate::rohc::wire::Writer;
 
 impl Sender {
-    /// Checks that a packet in a new frame is as predicted, and then calls `emit` with its base header, and its UDP
-    /// checksum if that must be sent. For any other packet it changes nothing.
+    /// The fastest path, for a packet whose sequence number and timestamp are as regular as those before it. Its
+    /// format is `pt_0_crc3`, or `pt_1_seq_id` if the IP-ID counts unevenly, as Linux's does.
+    ///
+    /// It writes the whole ROHC packet, and gives its length. For any other packet, even of another flow or malformed,
+    /// it changes nothing.
     #[inline(always)]
-    pub(crate) fn compress_predicted<const UNEVEN_ID: bool, const IP: usize, const LEN: usize>(
+    pub(crate) fn compress_regular<const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        cid: Cid,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Option<NonZeroUsize> {
+        let out = out.get_mut(..packet.len())?;
+        match payload::is_short(packet.len().wrapping_sub(LEN)) {
+            true => self.write_regular::<true, IP, LEN>(shape, packet, out, cid),
+            false => self.write_regular::<false, IP, LEN>(shape, packet, out, cid),
+        }
+    }
+
+    // Each case is a function of its own, so that it keeps its values in registers.
+    #[inline(never)]
+    fn write_regular<const IS_SHORT: bool, const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        packet: &[u8],
+        out: &mut [u8],
+        cid: Cid,
+    ) -> Option<NonZeroUsize> {
+        require!(!IS_SHORT || payload::is_short(packet.len().wrapping_sub(LEN)));
+        let (new, payload) = packet.split_first_chunk()?;
+        let (old, control) = (shape.stored(&mut self.reference.stored)?, &mut self.reference.control);
+        let Window::Packed(window) = &mut self.window else { return None };
+        require!(window.prediction == Prediction::regular(LEN));
+        shape.check_inferred_fields(new, packet.len())?;
+        shape.check_checksum(control.checksum, new, payload)?;
+        shape.check_follows(old, new, control)?;
+
+        let out = out.get_mut(..packet.len())?;
+        let room = out.first_chunk_mut()?;
+        let (msn, id) = (control.msn.wrapping_add(1), shape.id(new));
+        let usual_step = u16::from(control.id_behavior == IdBehavior::Sequential);
+        let drift = id.wrapping_sub(shape.id(old)).wrapping_sub(usual_step);
+        let mut len;
+        if Shape::<IP, LEN>::IS_V6 || drift | window.id_drifts[0] | window.id_drifts[1] == 0 {
+            (control.msn, window.id_drifts[2]) = (msn, 0);
+            len = cid.write_with(formats::PT_0_CRC3.msn.put(msn.into()) as u8 | crc::crc3(new), room);
+        } else {
+            let (_, format) = formats::two_byte_formats(Shape::<IP, LEN>::HAS_RTP);
+            require!(usual_step == 1 && id != 0 && usize::from(window.repetitions) == CLOSED_BUCKETS);
+            require!(<IdLearner>::is_counting((drift as i16).into(), CLOSED_BUCKETS as u8));
+            require!(id_offset_fits(window, drift, format.id.bits));
+            packed_window::push(&mut window.id_drifts, drift);
+            control.msn = msn;
+            let fields = format.msn.put(msn.into()) | format.id.put(id.wrapping_sub(msn).into());
+            let [first, second] = (format.word(fields | format.put_crc(new)) as u16).to_be_bytes();
+            len = cid.write_with(first, room);
+            room[len] = second;
+            len += 1;
+        }
+        if control.checksum == Checksum::Sent {
+            room[len..len + 2].copy_from_slice(&new[IP..][udp::CHECKSUM]);
+            len += 2;
+        }
+        *old = *new;
+        // The ROHC header is always shorter than the header that it replaces. `min` lets the compiler see that.
+        payload::copy(payload, &mut out[len.min(LEN)..][..payload.len()]);
+        NonZeroUsize::new(len + payload.len())
+    }
+
+    /// Writes the ROHC header of a packet that has the next sequence number, and whose timestamp and IP-ID may have
+    /// jumped, as at the start of a talk spurt. For any other packet it changes nothing.
+    #[inline(always)]
+    pub(crate) fn compress_irregular<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         new: &[u8; LEN],
         payload: &[u8],
-        repetitions: u8,
-        emit: impl FnOnce([u8; 2], Option<[u8; 2]>) -> usize,
-    ) -> Option<usize> {
+        out: &mut Writer<'_>,
+    ) -> Option<()> {
+        let (is_v6, has_rtp) = (Shape::<IP, LEN>::IS_V6, Shape::<IP, LEN>::HAS_RTP);
         let (old, control) = (shape.stored(&mut self.reference.stored)?, &mut self.reference.control);
+        let Window::Packed(window) = &mut self.window else { return None };
+        require!(window.prediction.is_for(LEN));
+        shape.check_checksum(control.checksum, new, payload)?;
         shape.check_inferred_fields(new, LEN + payload.len())?;
-        shape.check_follows(old, new, control)?;
+        shape.check_next_of_flow(old, new, control)?;
 
-        let (msn, id) = (control.msn.wrapping_add(1), get_u16(new, ipv4::ID));
-        let id_step = id.wrapping_sub(get_u16(old, ipv4::ID));
-        let (_, pt_1_seq_id) = formats::two_byte_formats(Shape::<IP, LEN>::HAS_RTP);
-        if UNEVEN_ID {
-            require!(id != 0 && <IdLearner>::is_counting(i64::from(id_step as i16) - 1, repetitions));
-            require!(id_step != 1 || self.changes.will_have(Change::IdOffset, true));
-            require!(self.id_offsets.single_values_fit(id.wrapping_sub(msn), pt_1_seq_id.id.bits));
-        } else if !Shape::<IP, LEN>::IS_V6 {
-            // The ID either counts by one or is zero.
-            require!(id_step == u16::from(control.id_behavior == IdBehavior::Sequential));
+        let (mut next, position) = (*window, window.next_position());
+        let (msn, behavior) = (control.msn.wrapping_add(1), control.id_behavior);
+        let (old_id, id) = (shape.id(old), shape.id(new));
+        if !is_v6 {
+            let mut learner = <IdLearner>::default();
+            require!(learner.observe(behavior, (old_id, id), 1, position, false) == behavior);
+            require!(learner.is_settled());
+        }
+        let (old_offset, id_offset) = (behavior.offset(old_id, control.msn), behavior.offset(id, msn));
+        let drift = id_offset.wrapping_sub(old_offset).wrapping_sub(packed_window::usual_id_drift(control));
+        packed_window::push(&mut next.id_drifts, drift);
+
+        let mut timestamp_spread = Spread::ZERO;
+        if has_rtp {
+            let (stride, old, new) = (control.ts_stride, shape.timestamp(old), shape.timestamp(new));
+            let step = new.checked_sub(old).filter(|&step| i64::from(step) < MAX_SCALED_JUMP)?;
+            require!(step == stride || step.checked_rem(stride) == Some(0));
+            require!(next.stride_learner.observe(stride, step.into(), false) == stride);
+            packed_window::push(&mut next.timestamp_jumps, step.wrapping_sub(stride));
+            timestamp_spread = window.timestamps(old, stride).spread(new, position);
         }
 
-        let checksum = get(&new[IP..], udp::CHECKSUM);
-        let checksum = if control.checksum == Checksum::Omitted {
-            require!(checksum != [0; 2]);
-            require!(shape.has_right_checksum(new, payload));
-            None
-        } else if control.checksum == Checksum::Sent {
-            require!(checksum != [0; 2]);
-            Some(checksum)
-        } else {
-            require!(checksum == [0; 2]);
-            None
+        let changes = next.changes(control);
+        let id_spread = match changes.has(Change::IdOffset) {
+            true => window.id_offsets(old_offset, control).spread(id_offset, position),
+            false => Spread::ZERO,
         };
-
-        *old = *new;
-        control.msn = msn;
-        let base = if UNEVEN_ID {
-            self.changes.count_down(Change::IdOffset);
-            if id_step != 1 {
-                self.changes.start(Change::IdOffset, repetitions);
-            }
-            self.id_offsets.open_bucket(id.wrapping_sub(msn));
-            let fields = pt_1_seq_id.msn.put(msn.into()) | pt_1_seq_id.id.put(id.wrapping_sub(msn).into());
-            (pt_1_seq_id.word(fields | pt_1_seq_id.put_crc(new)) as u16).to_be_bytes()
-        } else {
-            [formats::PT_0_CRC3.msn.put(msn.into()) as u8 | crc::crc3(new), 0]
-        };
-        Some(emit(base, checksum))
-    }
-
-    /// Starts to predict `pt_1_seq_id`, if nothing but the IP-ID has been irregular within the window.
-    #[inline(always)]
-    pub(super) fn try_predicting_uneven_id<const IP: usize, const LEN: usize>(
-        &mut self,
-        msn: u16,
-        new: &[u8; LEN],
-    ) {
-        let control = self.reference.control;
-        let has_regular_timestamps = !Shape::<IP, LEN>::HAS_RTP || {
-            let timestamp = get_u32(&new[Shape::<IP, LEN>::RTP..], rtp::TIMESTAMP);
-            self.wide_values == regular_timestamps(timestamp, control.ts_stride)
-        };
-        if has_regular_timestamps
-            && self.msns == regular_msns(msn)
-            && control.id_behavior == IdBehavior::Sequential
-            && self.id_learner.is_settled()
-            && !self.changes.has(Change::ChecksumHoldOff)
-        {
-            self.prediction = Prediction::uneven_id(LEN);
+        let sequence_spread = packed_window::msns_up_to(control.msn).spread(msn, position);
+        next.predict(LEN, is_v6, behavior);
+        (*old, control.msn, *window) = (*new, msn, next);
+        Plan {
+            header: shape.header(new),
+            control,
+            changes: &changes,
+            csrcs: None,
+            reach: Reach::Short,
+            sequence: msn.into(),
+            sequence_spread,
+            id_offset,
+            id_spread,
+            timestamp_spread,
         }
-    }
-
-    /// Brings the histories up to date, and gives the length of the streak of exactly predicted packets. Call it before
-    /// reading the histories.
-    #[inline(always)]
-    pub(crate) fn end_prediction(&mut self) -> u8 {
-        match std::mem::take(&mut self.prediction) {
-            Prediction(streak) if usize::from(streak) < BUCKETS => streak,
-            prediction => self.rebuild_histories(prediction),
-        }
-    }
-
-    #[inline(never)]
-    fn rebuild_histories(&mut self, prediction: Prediction) -> u8 {
-        let (header, control, id_offset) =
-            (self.header(), self.reference.control, self.reference.id_offset());
-        let is_exact = prediction == Prediction::exact(header.bytes.len());
-        if header.profile().has_rtp() {
-            self.wide_values = regular_timestamps(header.timestamp(), control.ts_stride);
-        }
-        self.msns = regular_msns(control.msn);
-        if !is_exact {
-            return 0;
-        }
-        // An ID that stays zero falls behind the MSN.
-        let offset_step = u16::from(!control.id_behavior.is_sequential());
-        self.id_offsets = History::of_steps(|age| id_offset.wrapping_add(age * offset_step));
-        BUCKETS as u8
+        .write_compressed(out);
+        Some(())
     }
 }
 
-#[inline(always)]
-fn regular_msns(last: u16) -> History<u16> {
-    History::of_steps(|age| last.wrapping_sub(age))
+impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
+    /// Checks that the UDP checksum can cross the channel as the flow's last one did.
+    #[inline(always)]
+    fn check_checksum(self, mode: Checksum, new: &[u8; LEN], payload: &[u8]) -> Option<()> {
+        if get(&new[IP..], udp::CHECKSUM) == [0; 2] {
+            require!(mode == Checksum::Unused);
+        } else if mode == Checksum::Omitted {
+            require!(self.has_right_checksum(new, WordSum::of(payload)));
+        } else {
+            require!(mode == Checksum::Sent);
+        }
+        Some(())
+    }
 }
 
+/// Whether `bits` bits of an IP-ID's offset, which has just moved by `drift`, decode from every reference.
 #[inline(always)]
-fn regular_timestamps(last: u32, stride: u32) -> History<u32> {
-    History::of_steps(|age| last.wrapping_sub(stride.wrapping_mul(age.into())))
+fn id_offset_fits(window: &PackedWindow, drift: u16, bits: u8) -> bool {
+    let from_last = drift.wrapping_add(lsb::quarter(bits) as u16);
+    let from_second = from_last.wrapping_add(window.id_drifts[0]);
+    (from_last | from_second | from_second.wrapping_add(window.id_drifts[1])) >> bits == 0
 }

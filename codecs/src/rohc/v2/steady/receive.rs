@@ -1,73 +1,138 @@
-//! The decompressor's fast path.
+//! The decompressor's fast paths.
 
 use std::num::NonZeroU16;
 
 use super::template::{HeaderWriter, Template};
-use super::{Shape, ShapeKind, for_shape, payload, require};
-use crate::packet::{get_u16, get_u32, ipv4, ipv6, rtp, set_u16, set_u32, udp};
+use super::{Shape, ShapeKind, WordSum, for_shape, payload, require};
+use crate::packet::{ipv4, ipv6, rtp, set_u16, set_u32, udp};
 use crate::rohc::headers::ip::IdBehavior;
-use crate::rohc::v2::formats::{self, Format, Id};
+use crate::rohc::v2::formats::{self, Base, Id, Timestamp};
+use crate::rohc::v2::guard::Motion;
 use crate::rohc::v2::receiver::Receiver;
-use crate::rohc::v2::reference::Checksum;
+use crate::rohc::v2::reference::{Checksum, Control};
+use crate::rohc::v2::{CO_COMMON, co_common};
 use crate::rohc::window::Serial;
 use crate::rohc::wire::Reader;
 
+/// What a bare channel's [guard](crate::rohc::v2::guard) asks of a packet on a fast path. Times are in nanoseconds
+/// since the flow's last packet.
+#[derive(Clone, Copy)]
+enum Pace {
+    /// The channel has no guard.
+    Any,
+    /// It must be the very next packet, and have come without a pause.
+    NextOnTime(u64),
+    /// It must be the very next packet.
+    Next(u64),
+}
+
 impl Receiver {
-    /// Restores and commits a packet whose base header has at most two bytes and no timestamp bits, and gives its
-    /// length. A `GUARDED` channel takes only the very next packet, and only if the time `elapsed` is short.
+    /// Restores and commits a `pt_0_crc3` or a `pt_1_seq_id`, and gives its length. Only a `GUARDED` channel uses the
+    /// time that has `elapsed` since the last packet. For any other packet, this changes nothing but `out`.
     #[inline(always)]
-    pub(crate) fn restore_steady<const GUARDED: bool>(
+    pub(crate) fn restore_regular<const GUARDED: bool>(
         &mut self,
         first: u8,
         rest: &[u8],
         out: &mut [u8],
         elapsed: u64,
     ) -> Option<NonZeroU16> {
-        // Voice over IPv4 is the commonest case, so it is tested first.
-        if self.template.is_some_and(|template| template.len.get() == 40)
-            && formats::PT_0_CRC3.starts_with(first)
-        {
-            return self.restore_one_byte::<GUARDED, 20, 40>(Shape, first, rest, out, elapsed);
+        match self.template.map(|template| template.len.get()) {
+            Some(40) => self.restore_usual::<GUARDED, 20, 40>(Shape, first, rest, out, elapsed),
+            Some(28) => self.restore_usual::<GUARDED, 20, 28>(Shape, first, rest, out, elapsed),
+            _ => self.restore_any_shape::<GUARDED>(first, rest, out, elapsed),
         }
+    }
+
+    /// The commonest case, on its own so that it keeps its values in registers: IPv4, an IP-ID that counts, a short
+    /// payload, and a checksum that a guarded channel sends and any other omits.
+    #[inline(never)]
+    fn restore_usual<const GUARDED: bool, const IP: usize, const LEN: usize>(
+        &mut self,
+        shape: Shape<IP, LEN>,
+        first: u8,
+        rest: &[u8],
+        out: &mut [u8],
+        elapsed: u64,
+    ) -> Option<NonZeroU16> {
+        let Control { id_behavior, checksum, .. } = self.reference.control;
+        let (usual_checksum, checksum_len) =
+            if GUARDED { (Checksum::Sent, 2) } else { (Checksum::Omitted, 0) };
+        let pace = if GUARDED { Pace::NextOnTime(elapsed) } else { Pace::Any };
+        if id_behavior == IdBehavior::Sequential && checksum == usual_checksum {
+            let is_short =
+                |base_len: usize| payload::is_short(rest.len().wrapping_sub(base_len - 1 + checksum_len));
+            let (_, pt_1_seq_id) = formats::two_byte_formats(Shape::<IP, LEN>::HAS_RTP);
+            let mut reader = Reader::new(rest);
+            if formats::PT_0_CRC3.starts_with(first) && is_short(1) {
+                return self.restore_as(
+                    shape,
+                    formats::PT_0_CRC3.read(first, &mut reader).ok()?,
+                    reader,
+                    out,
+                    pace,
+                );
+            } else if pt_1_seq_id.starts_with(first) && is_short(2) {
+                return self.restore_as(shape, pt_1_seq_id.read(first, &mut reader).ok()?, reader, out, pace);
+            }
+        }
+        self.restore_any_shape::<GUARDED>(first, rest, out, elapsed)
+    }
+
+    #[inline(never)]
+    fn restore_any_shape<const GUARDED: bool>(
+        &mut self,
+        first: u8,
+        rest: &[u8],
+        out: &mut [u8],
+        elapsed: u64,
+    ) -> Option<NonZeroU16> {
         let ShapeKind { is_v6, has_rtp } = self.template?.shape_kind();
-        if formats::PT_0_CRC3.starts_with(first) {
-            for_shape!(is_v6, has_rtp, shape => self.restore_one_byte::<GUARDED, _, _>(shape, first, rest, out, elapsed))
-        } else {
-            let elapsed = GUARDED.then_some(elapsed);
-            for_shape!(is_v6, has_rtp, shape => self.restore_two_bytes(shape, first, rest, out, elapsed))
-        }
+        let pace = if GUARDED { Pace::NextOnTime(elapsed) } else { Pace::Any };
+        for_shape!(is_v6, has_rtp, shape => self.restore_regular_as(shape, first, rest, out, pace))
     }
 
-    // Each shape is a function of its own, so that it keeps its values in registers.
-    #[inline(never)]
-    fn restore_one_byte<const GUARDED: bool, const IP: usize, const LEN: usize>(
+    #[inline(always)]
+    fn restore_regular_as<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
         first: u8,
         rest: &[u8],
         out: &mut [u8],
-        elapsed: u64,
+        pace: Pace,
     ) -> Option<NonZeroU16> {
-        self.restore_as(shape, &formats::PT_0_CRC3, first, rest, out, GUARDED.then_some(elapsed))
+        let mut reader = Reader::new(rest);
+        if formats::PT_0_CRC3.starts_with(first) {
+            let base = formats::PT_0_CRC3.read(first, &mut reader).ok()?;
+            return self.restore_as(shape, base, reader, out, pace);
+        }
+        let (_, pt_1_seq_id) = formats::two_byte_formats(Shape::<IP, LEN>::HAS_RTP);
+        require!(!Shape::<IP, LEN>::IS_V6 && pt_1_seq_id.starts_with(first));
+        require!(self.reference.control.id_behavior == IdBehavior::Sequential);
+        let base = pt_1_seq_id.read(first, &mut reader).ok()?;
+        self.restore_as(shape, base, reader, out, pace)
     }
 
-    #[inline(never)]
-    fn restore_two_bytes<const IP: usize, const LEN: usize>(
+    /// Like [`restore_regular`](Self::restore_regular), for any base header that carries only counters and the marker,
+    /// and after any pause.
+    #[inline(always)]
+    pub(crate) fn restore_irregular(
         &mut self,
-        shape: Shape<IP, LEN>,
         first: u8,
         rest: &[u8],
         out: &mut [u8],
         elapsed: Option<u64>,
     ) -> Option<NonZeroU16> {
-        let (pt_0_crc7, pt_1_seq_id) = formats::two_byte_formats(Shape::<IP, LEN>::HAS_RTP);
-        if pt_1_seq_id.starts_with(first) && self.reference.control.id_behavior.is_sequential() {
-            self.restore_as(shape, pt_1_seq_id, first, rest, out, elapsed)
-        } else if pt_0_crc7.starts_with(first) {
-            self.restore_as(shape, pt_0_crc7, first, rest, out, elapsed)
+        let (ShapeKind { is_v6, has_rtp }, control) = (self.template?.shape_kind(), &self.reference.control);
+        let mut reader = Reader::new(rest);
+        let base = if first == CO_COMMON && has_rtp {
+            co_common::read_counters(self.header(), control, &mut reader)?
         } else {
-            None
-        }
+            let formats = formats::of(self.reference.layout.profile, control.id_behavior);
+            formats.iter().find(|format| format.starts_with(first))?.read(first, &mut reader).ok()?
+        };
+        let pace = elapsed.map_or(Pace::Any, Pace::Next);
+        for_shape!(is_v6, has_rtp, shape => self.restore_as(shape, base, reader, out, pace))
     }
 
     /// Of the reference, it updates only the counters. The general code never reads the lengths, the checksums or the
@@ -76,72 +141,80 @@ impl Receiver {
     fn restore_as<const IP: usize, const LEN: usize>(
         &mut self,
         shape: Shape<IP, LEN>,
-        format: &Format,
-        first: u8,
-        rest: &[u8],
+        base: Base,
+        mut reader: Reader<'_>,
         out: &mut [u8],
-        elapsed: Option<u64>,
+        pace: Pace,
     ) -> Option<NonZeroU16> {
+        let (is_v6, has_rtp) = (Shape::<IP, LEN>::IS_V6, Shape::<IP, LEN>::HAS_RTP);
         let template: &Template = self.template.as_ref()?;
         let (old, control) = (shape.stored(&mut self.reference.stored)?, &mut self.reference.control);
-        let mut reader = Reader::new(rest);
-        let base = format.read(first, &mut reader).ok()?;
-        let offset = match format.msn.bits {
+        let offset = match base.sequence.bits {
             4 => template.msn_offset.into(),
             bits => control.reorder_ratio.offset(bits),
         };
         let msn = base.sequence.decode(control.msn.into(), offset) as u16;
-        let step = msn.distance_from(control.msn);
-        require!(elapsed.is_none_or(|elapsed| step == 1 && self.guard.is_on_time(elapsed)));
+        let steps = msn.distance_from(control.msn);
+        match pace {
+            Pace::Any => {}
+            Pace::NextOnTime(elapsed) => require!(steps == 1 && self.guard.is_on_time(elapsed)),
+            Pace::Next(_) => require!(steps == 1),
+        }
 
-        let old_id = get_u16(old, ipv4::ID);
-        let (id, id_drift) = if Shape::<IP, LEN>::IS_V6 {
+        let (id, id_drift) = if is_v6 {
             (0, 0)
         } else if control.id_behavior == IdBehavior::Sequential {
-            sequential_id(IdBehavior::Sequential, base.id, (old_id, control.msn), msn)
+            sequential_id(IdBehavior::Sequential, base.id, (shape.id(old), control.msn), msn)
         } else {
             std::hint::cold_path();
             match control.id_behavior {
                 IdBehavior::Random => (reader.u16().ok()?, 0),
                 IdBehavior::Zero => (0, 0),
-                _ => sequential_id(IdBehavior::Swapped, base.id, (old_id, control.msn), msn),
+                _ => sequential_id(IdBehavior::Swapped, base.id, (shape.id(old), control.msn), msn),
             }
         };
-        let sent_checksum = if control.checksum == Checksum::Sent { reader.u16().ok()? } else { 0 };
+        let mut checksum = if control.checksum == Checksum::Sent { reader.u16().ok()? } else { 0 };
         let payload = reader.rest();
         let len = u16::try_from(LEN + payload.len()).ok()?;
         let (header, room) = out.get_mut(..LEN + payload.len())?.split_first_chunk_mut()?;
 
         let mut new = HeaderWriter::<IP, LEN>::new(*template, old, header);
-        if Shape::<IP, LEN>::IS_V6 {
+        if is_v6 {
             new.set(0, ipv6::PAYLOAD_LEN, len - IP as u16);
         } else {
             new.set_ipv4(*template, len, id);
         }
         new.set_udp_length(len - IP as u16);
         let mut timestamp = 0;
-        if Shape::<IP, LEN>::HAS_RTP {
-            let ticks = (step as u32).wrapping_mul(control.ts_stride);
-            timestamp = get_u32(&old[Shape::<IP, LEN>::RTP..], rtp::TIMESTAMP).wrapping_add(ticks);
-            new.set_rtp(msn, timestamp);
+        if has_rtp {
+            timestamp = next_timestamp(base.timestamp, shape.timestamp(old), steps, control)?;
+            new.set_rtp(base.marker, msn, timestamp);
         }
-        let checksum = match control.checksum {
-            Checksum::Omitted => payload::sum(payload).add(new.udp_sum).udp_checksum(),
-            _ => sent_checksum,
-        };
+        if control.checksum == Checksum::Omitted {
+            checksum = WordSum::of(payload).add(new.udp_sum).udp_checksum();
+        }
         new.set(IP, udp::CHECKSUM, checksum);
         require!(new.crc.matches(base.crc));
 
+        match pace {
+            Pace::Any => {}
+            Pace::NextOnTime(elapsed) => self.guard.learn_step(elapsed, id_drift),
+            Pace::Next(elapsed) => {
+                let can_use_checksum = self.guard.has_checksums && control.checksum == Checksum::Sent;
+                if can_use_checksum && !self.guard.is_on_time(elapsed) {
+                    require!(shape.has_right_checksum(header, WordSum::of(payload)));
+                }
+                let ticks = has_rtp.then(|| timestamp.distance_from(shape.timestamp(old)));
+                self.guard.learn(msn, Motion::new(steps, ticks, control.ts_stride, id_drift), elapsed, false);
+            }
+        }
         control.msn = msn;
-        if !Shape::<IP, LEN>::IS_V6 {
+        if !is_v6 {
             set_u16(old, ipv4::ID, id);
         }
-        if Shape::<IP, LEN>::HAS_RTP {
+        if has_rtp {
             set_u16(&mut old[Shape::<IP, LEN>::RTP..], rtp::SEQUENCE, msn);
             set_u32(&mut old[Shape::<IP, LEN>::RTP..], rtp::TIMESTAMP, timestamp);
-        }
-        if let Some(elapsed) = elapsed {
-            self.guard.learn_step(elapsed, id_drift);
         }
         payload::copy(payload, room);
         NonZeroU16::new(len)
@@ -167,7 +240,24 @@ impl Receiver {
 #[inline(always)]
 fn sequential_id(behavior: IdBehavior, sent: Id, (old_id, old_msn): (u16, u16), msn: u16) -> (u16, i64) {
     let old_offset = behavior.offset(old_id, old_msn);
-    let offset =
-        if let Id::Offset(bits) = sent { bits.decode_near(old_offset.into()) as u16 } else { old_offset };
+    let offset = match sent {
+        Id::Inferred => old_offset,
+        Id::Offset(bits) => bits.decode_near(old_offset.into()) as u16,
+        Id::Whole(id) => behavior.offset(id, msn),
+    };
     (behavior.id(offset, msn), offset.distance_from(old_offset))
+}
+
+/// The timestamp of the packet that is `steps` after the `old` one, unless it is timer-based.
+#[inline(always)]
+fn next_timestamp(sent: Timestamp, old: u32, steps: i64, control: &Control) -> Option<u32> {
+    let stride = control.ts_stride;
+    Some(match sent {
+        Timestamp::Inferred => old.wrapping_add((steps as u32).wrapping_mul(stride)),
+        Timestamp::Unscaled(bits) => bits.decode_near(old),
+        Timestamp::Scaled(bits) => {
+            require!(control.time_stride == 0);
+            bits.decode_near(old.checked_div(stride)?).wrapping_mul(stride).wrapping_add(old % stride)
+        }
+    })
 }

@@ -9,6 +9,7 @@ use crate::rohc::ReorderRatio;
 use crate::rohc::crc::PartialCrc;
 use crate::rohc::v2::formats::PT_0_CRC3;
 use crate::rohc::v2::reference::Header;
+use crate::rohc::wire::flag;
 
 /// The contribution of a header's constant fields to its checksums and its CRC. Each packet adds only its counters and
 /// lengths, which stay in registers: reading them back from memory would wait for the writes to complete.
@@ -98,11 +99,13 @@ impl<'a, const IP: usize, const LEN: usize> HeaderWriter<'a, IP, LEN> {
         self.udp_sum += 2 * u64::from(self.set(IP, udp::LENGTH, len));
     }
 
-    /// Sets the sequence number and the timestamp, and clears the marker.
     #[inline(always)]
-    pub(super) fn set_rtp(&mut self, sequence: u16, timestamp: u32) {
+    pub(super) fn set_rtp(&mut self, marker: bool, sequence: u16, timestamp: u32) {
         let start = Shape::<IP, LEN>::RTP;
-        self.bytes[start + rtp::MARKER_TYPE] &= !rtp::MARKER;
+        let marker = flag(marker, rtp::MARKER);
+        self.bytes[start + rtp::MARKER_TYPE] = self.bytes[start + rtp::MARKER_TYPE] & !rtp::MARKER | marker;
+        self.crc.add(start + rtp::MARKER_TYPE, marker.into());
+        self.udp_sum += u64::from(marker) << 8;
         self.udp_sum +=
             u64::from(self.set(start, rtp::SEQUENCE, sequence)) + u64::from(timestamp.swap_bytes());
         self.bytes[start..][rtp::TIMESTAMP].copy_from_slice(&timestamp.to_be_bytes());
