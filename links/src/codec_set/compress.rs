@@ -123,18 +123,6 @@ impl CodecSet {
         len.map_or(0, |len| packet.len() - len)
     }
 
-    /// Deflates what `packet` has been compressed to, if that is long enough, and returns the new length.
-    pub(crate) fn deflate_in_place(
-        &mut self,
-        packet: &[u8],
-        selection: &Selection,
-        form: Form,
-        content: &mut [u8],
-    ) -> Option<usize> {
-        let (level, _) = selection.deflate.filter(|(_, threshold)| content.len() >= *threshold)?;
-        self.deflate(packet, selection.tunnels, level, form, content)
-    }
-
     /// Deflates `content` in place, and returns the new length.
     #[inline(never)]
     fn deflate(

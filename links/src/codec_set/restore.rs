@@ -134,14 +134,12 @@ impl CodecSet {
 
     #[inline(never)]
     fn expand(&mut self, arrival: Arrival<'_>, encoded: &[u8], out: &mut [u8]) -> Outcome {
-        EXPANDED.with_borrow_mut(|expanded| {
-            if let Err(reason) = self.history_rx.decode(encoded, expanded) {
-                return Outcome { form: Form::History, result: Err(reason) };
+        EXPANDED.with_borrow_mut(|expanded| match self.history_rx.decode(arrival.now, encoded, expanded) {
+            Ok(form) => {
+                arrival.counters.coded(Codec::History, Direction::Rx, expanded.len(), encoded.len());
+                self.restore(arrival, form, expanded, out)
             }
-            let plain = expanded.strip_prefix(&[history::PLAIN_PREFIX]);
-            let (form, content) = plain.map_or((Form::Rohc, &expanded[..]), |plain| (Form::Plain, plain));
-            arrival.counters.coded(Codec::History, Direction::Rx, content.len(), encoded.len());
-            self.restore(arrival, form, content, out)
+            Err(reason) => Outcome { form: Form::History, result: Err(reason) },
         })
     }
 
@@ -152,7 +150,7 @@ impl CodecSet {
             let (&protocol, content) = inflated[..len].split_first().ok_or(DropReason::MalformedBundle)?;
             arrival.counters.coded(Codec::Ipcomp, Direction::Rx, content.len(), deflated.len());
             match Form::from_ppp_protocol(protocol) {
-                None | Some(Form::Deflated) => Err(DropReason::UnknownProtocol),
+                None | Some(Form::Deflated | Form::History) => Err(DropReason::UnknownProtocol),
                 Some(form @ Form::Plain) => {
                     Ok(Outcome { form, result: self.restore_other(arrival, form, content, out) })
                 }

@@ -22,12 +22,13 @@ use super::session::Session;
 use super::settings::{Framing, Settings};
 use super::wire::{MIN_MTU, Wire};
 use super::{class_of_lane, ecn, v1, v2};
-use crate::codec_set::CodecSet;
+use crate::codec_set::{CodecSet, history};
 use crate::{Direction, DropReason, Event, Gauge, Lane, Link, Output, PathError, Setup, Table, wire_len};
 
 const CHORE_INTERVAL: Duration = Duration::from_millis(250);
 /// Every context has expired long before a lane has been idle for this long.
 const CHORES_UNTIL: Duration = Duration::from_secs(600);
+const LONGEST_CHORE_INTERVAL: Duration = Duration::from_secs(10);
 const VJ_REFRESH_INTERVAL: Duration = Duration::from_millis(10);
 /// Frames that fail their check are taken for mere damage until nothing valid has come for this long.
 const SILENCE: Duration = Duration::from_millis(500);
@@ -158,7 +159,7 @@ impl TrunkLane {
     #[inline]
     fn note_activity(&mut self, now: Time) {
         self.last_active = now;
-        if self.next_chores == Time::NEVER {
+        if self.next_chores > now + LONGEST_CHORE_INTERVAL {
             self.next_chores = now + CHORE_INTERVAL;
         }
     }
@@ -186,11 +187,20 @@ impl TrunkLane {
         if self.awaits_packet {
             self.take_awaited_packet(now, first(), out);
         }
-        if self.codecs.has_feedback() && !self.settings.one_way {
-            self.send_feedback(now, out);
+        // A sender with a history of its own has a cheaper way to carry the acknowledgement.
+        if self.codecs.history_rx.owes_ack && !self.sender.uses_history() {
+            self.sender.acknowledge_history(now, &mut self.codecs, out);
         }
-        if self.codecs.history_rx.wants_ack(false) {
-            self.acknowledge_history(now, out);
+    }
+
+    /// ROHC's acknowledgements ride with packets. If those have all taken the plain route, there is no frame to ride in.
+    #[inline]
+    fn after_sending(&mut self, now: Time, out: &mut dyn Output) {
+        if self.codecs.has_feedback()
+            && !self.settings.one_way
+            && (!self.settings.bypass || self.pending_len() > 0)
+        {
+            self.send_feedback(now, out);
         }
     }
 
@@ -308,8 +318,12 @@ impl TrunkLane {
             self.sender.take_history_ack(&self.receiver.history_ack);
             self.receiver.history_ack.clear();
         }
-        if self.codecs.history_rx.needs_reset || self.codecs.history_rx.wants_ack(true) {
-            self.acknowledge_history(now, out);
+        if std::mem::take(&mut self.codecs.history_rx.needs_reset) {
+            // A failure has been counted, and the next failed reference asks again.
+            let _ = self.sender.v2.add_control(now, v2::subframe::HISTORY_RESET, &[], out);
+        }
+        if self.codecs.history_rx.owes_ack {
+            self.next_chores = self.next_chores.min(now + history::ACK_DELAY);
         }
         if is_urgent && self.codecs.has_feedback() {
             self.send_feedback(now, out);
@@ -331,20 +345,6 @@ impl TrunkLane {
         {}
     }
 
-    /// Tells the far end which of its history we hold, or that it must start again.
-    #[inline(never)]
-    fn acknowledge_history(&mut self, now: Time, out: &mut dyn Output) {
-        let (history, ack) = (&mut self.codecs.history_rx, &mut self.receiver.history_ack);
-        history.write_ack(ack);
-        // A failure has been counted, and the next acknowledgement repeats this one.
-        let _ = match std::mem::take(&mut history.needs_reset) {
-            _ if self.settings.one_way => Ok(()),
-            true => self.sender.v2.add_control(now, v2::subframe::HISTORY_RESET, &[], out),
-            false => self.sender.v2.add_control(now, v2::subframe::HISTORY_ACK, ack, out),
-        };
-        ack.clear();
-    }
-
     /// Adds a control subframe, whose kind is given for each framing, and says whether there was a way to send it.
     fn send_control(
         &mut self,
@@ -359,7 +359,11 @@ impl TrunkLane {
         }
     }
 
-    fn do_chores(&mut self, now: Time, out: &dyn Output) {
+    fn do_chores(&mut self, now: Time, out: &mut dyn Output) {
+        if self.codecs.history_rx.owes_ack {
+            self.sender.acknowledge_history(now, &mut self.codecs, out);
+        }
+        let history_expiry = self.sender.expire_history(now).min(self.codecs.history_rx.expire(now));
         self.codecs.expire_compressor(now);
         self.codecs.expire_decompressor(now);
         self.receiver.losses.age(now, out.counters());
@@ -371,9 +375,9 @@ impl TrunkLane {
             () if has_pieces || !self.receiver.losses.is_settled() => now + CHORE_INTERVAL,
             // A lane that has fallen idle has ever less to do.
             () if has_contexts && idle < CHORES_UNTIL => now + CHORE_INTERVAL.max(idle / 64),
-            () => Time::NEVER,
+            () => history_expiry,
         };
-        self.awaits_packet = self.next_chores == Time::NEVER || self.sampler.is_due(now);
+        self.awaits_packet = self.next_chores > now + LONGEST_CHORE_INTERVAL || self.sampler.is_due(now);
     }
 }
 
@@ -403,11 +407,13 @@ impl Lane for TrunkLane {
     fn send(&mut self, now: Time, packet: &[u8], out: &mut dyn Output) {
         self.before_sending(now, || Ip::new(packet), out);
         self.sender.send(now, packet, &mut self.codecs, out);
+        self.after_sending(now, out);
     }
 
     fn send_batch(&mut self, now: Time, packets: &[Ip<'_>], out: &mut dyn Output) {
         self.before_sending(now, || packets.first().copied(), out);
         self.sender.send_batch(now, packets, &mut self.codecs, out);
+        self.after_sending(now, out);
     }
 
     fn flush(&mut self, now: Time, out: &mut dyn Output) {

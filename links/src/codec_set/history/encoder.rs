@@ -1,206 +1,181 @@
-//! Finds the parts of a packet that the far end already holds.
+//! Encodes packets, and follows which of them the far end holds.
 
-use std::collections::VecDeque;
+use std::time::Duration;
 
-use super::tokens::{MAX_TOKEN_LEN, MAX_VARINT, MIN_CONTINUED, MIN_REFERENCED, Reference, Token};
-use super::window::Window;
-use super::{MAX_GROWTH, ack};
+use slimwire_codecs::Time;
 
-const BUCKET_BITS: u32 = 11;
-/// How many earlier places with the same hash are compared, newest first.
-const WAYS: usize = 4;
-/// The index is of strings of this many bytes.
-const KEY_LEN: usize = 4;
-/// What a reference usually adds to its token.
-const REFERENCE_COST: usize = 3;
-/// A continued copy this long is taken without a search.
-const GOOD_ENOUGH: usize = 10;
-/// DEFLATE will follow on an input this long, and does better than a short copy.
-const LONG_INPUT: usize = 256;
-const MIN_REFERENCED_IF_LONG: usize = 12;
+use super::ACK_DELAY;
+use super::ack::{self, Ack};
+use super::g711::{self, Law};
+use super::index::Index;
+use super::parser::{Indexes, Parser, Scope};
+use super::range_coder::Writer;
+use super::syntax::{Header, Kept, MAX_FRAMES_BACK, Trailer};
+use super::window::{Entry, HEAD_LEN, Limits, Permit, Window};
+use crate::codec_set::Form;
 
-/// One packet in the history.
-#[derive(Clone, Copy)]
-struct Entry {
-    frame: u32,
-    /// The positions of its block's start, and of its own start and end.
-    block: usize,
-    start: usize,
-    end: usize,
-    owner: u32,
-    is_acknowledged: bool,
+pub(super) const MAX_PACKETS: usize = 3000;
+/// An acknowledgement is asked for once the lack of one has cost this many bytes. Sent alone, it costs 40.
+const WORTH_AN_ACK: usize = 48;
+/// A packet that finds no room in the window is taken to cost one part in this many of its length.
+const UNKEPT_COST: usize = 16;
+
+/// What can be made of a packet's payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Payload {
+    Compressible,
+    /// It is this long, and is left as it is.
+    Opaque(usize),
+    /// It is this many samples.
+    G711(Law, usize),
 }
 
-/// A copy: `len` bytes from position `from`, in an entry.
+/// A packet after header compression.
 #[derive(Clone, Copy)]
-struct Source {
-    entry: Entry,
-    from: usize,
-    len: usize,
+pub(crate) struct Input<'a> {
+    pub(crate) form: Form,
+    pub(crate) content: &'a [u8],
+    pub(crate) payload: Payload,
+    /// It refers only to packets with the same owner.
+    pub(crate) owner: u32,
+}
+
+/// What encoding a packet has decided. It takes effect if the packet is [sent](Encoder::note_sent).
+#[derive(Clone, Copy, Default)]
+struct Decisions {
+    kept: Kept,
+    forgone: usize,
+    /// When the next request may follow, if the packet asks for an acknowledgement.
+    next_request: Option<Time>,
 }
 
 pub(crate) struct Encoder {
+    _permit: Permit,
+    limits: Limits,
     window: Window,
-    entries: VecDeque<Entry>,
-    /// The low bits of positions. A packet is indexed once, when it is acknowledged.
-    index: Box<[[u32; WAYS]; 1 << BUCKET_BITS]>,
-    output: Vec<u8>,
+    indexes: Indexes,
+    /// How many entries follow the newest that has been acknowledged.
+    in_flight: usize,
+    /// The bytes that an acknowledgement would have saved, since the last one or the last request for one.
+    forgone: usize,
+    next_request: Time,
+    decisions: Decisions,
+    samples: Vec<u8>,
 }
 
 impl Encoder {
     /// An encoder that refers to the last `size` bytes, unless the process has used up its memory for history.
     pub(crate) fn new(size: usize) -> Option<Self> {
-        let (window, index) = (Window::new(size)?, Box::new([[0; WAYS]; 1 << BUCKET_BITS]));
-        Some(Self { window, entries: VecDeque::new(), index, output: Vec::new() })
+        Some(Self {
+            _permit: Permit::new()?,
+            limits: Limits { bytes: size, packets: MAX_PACKETS, frames: MAX_FRAMES_BACK as u32 },
+            window: Window::default(),
+            indexes: Indexes { acknowledged: Index::new(), recent: Index::new() },
+            in_flight: 0,
+            forgone: 0,
+            next_request: Time::ZERO,
+            decisions: Decisions::default(),
+            samples: Vec::new(),
+        })
     }
 
-    /// Encodes a packet for the frame with this number. It refers only to packets that had the same `owner`.
-    pub(crate) fn encode(&mut self, frame: u32, owner: u32, input: &[u8]) -> &[u8] {
-        let mut output = std::mem::take(&mut self.output);
-        output.clear();
-        output.reserve(input.len() + MAX_TOKEN_LEN);
-        let shortest = if input.len() < LONG_INPUT { MIN_REFERENCED } else { MIN_REFERENCED_IF_LONG };
-        // The last copy's entry, and the position in the history that is aligned with the input's start.
-        let mut aligned: Option<(Entry, usize)> = None;
-        let (mut written, mut at) = (0, 0);
-        while at < input.len() {
-            let continued = aligned
-                .map_or(0, |(entry, origin)| self.common_len(origin.wrapping_add(at), entry, &input[at..]));
-            let found =
-                (continued < GOOD_ENOUGH).then(|| self.search(frame, owner, input, [written, at])).flatten();
-            let (mut reference, mut len) = (None, continued);
-            match found {
-                Some((source, start))
-                    if source.len >= shortest && source.len > continued + REFERENCE_COST =>
-                {
-                    let offset = Some(source.from - source.entry.block).filter(|&offset| offset != start);
-                    reference = Some(Reference {
-                        frames_back: frame.wrapping_sub(source.entry.frame) as usize,
-                        offset,
-                    });
-                    (aligned, at, len) =
-                        (Some((source.entry, source.from.wrapping_sub(start))), start, source.len);
-                }
-                _ if continued >= MIN_CONTINUED => {}
-                _ => {
-                    at += 1;
-                    continue;
-                }
+    /// Encodes a packet for the frame with this number, together with `ack` for the other direction.
+    pub(crate) fn encode(
+        &mut self,
+        (now, round_trip): (Time, Duration),
+        frame: u32,
+        Input { form, content, payload, owner }: Input<'_>,
+        ack: Ack,
+        out: &mut Vec<u8>,
+    ) {
+        self.window.evict(self.limits, frame);
+        self.in_flight = self.in_flight.min(self.window.entries.len());
+        let (parsed_len, samples) = match payload {
+            Payload::Compressible => (content.len(), None),
+            Payload::Opaque(len) => (content.len().saturating_sub(len).min(2 * HEAD_LEN), None),
+            Payload::G711(law, count) => (content.len().saturating_sub(count), Some(law)),
+        };
+        let wanted = match payload {
+            Payload::Compressible => Kept::All,
+            _ if parsed_len >= HEAD_LEN / 4 => Kept::Head,
+            _ => Kept::Nothing,
+        };
+        let kept = if self.has_room_for(wanted.of(content).len()) { wanted } else { Kept::Nothing };
+        let (input, is_text) = (&content[..parsed_len], payload == Payload::Compressible && is_text(content));
+        let mut writer = Writer::new(out);
+        Header { protocol: form.ppp_protocol(content), kept, is_text, ack }.code(&mut writer);
+
+        let acknowledgeable = Time::from_nanos(now.as_nanos().saturating_sub(round_trip.as_nanos() as u64));
+        let scope = Scope { window: &self.window, frame, owner, acknowledgeable };
+        let parsed =
+            Parser::new(scope, &mut self.indexes, input, is_text, &mut writer).run(samples.is_some());
+
+        let forgone =
+            self.forgone + parsed.forgone + if kept == wanted { 0 } else { parsed_len.div_ceil(UNKEPT_COST) };
+        let wants_ack = forgone >= WORTH_AN_ACK && now >= self.next_request;
+        self.decisions =
+            Decisions { kept, forgone, next_request: wants_ack.then(|| now + round_trip + 2 * ACK_DELAY) };
+
+        let (mark, raw) = (writer.mark(), &content[parsed.len..]);
+        if let Some(law) = samples {
+            let raw_bits = writer.bits() + 8 * raw.len();
+            Trailer { wants_ack, samples: Some((law, raw.len())) }.code(&mut writer);
+            raw.clone_into(&mut self.samples);
+            g711::code(&mut writer, law, &mut self.samples);
+            if writer.bits() < raw_bits {
+                return writer.finish(&[]);
             }
-            Token { literals: &input[written..at], reference, len }.write(&mut output);
-            at += len;
-            written = at;
+            writer.rewind(mark);
         }
-        if written < input.len() {
-            Token { literals: &input[written..], reference: None, len: 0 }.write(&mut output);
-        }
-        if output.len() > input.len() + MAX_GROWTH {
-            output.clear();
-            Token { literals: input, reference: None, len: 0 }.write(&mut output);
-        }
-        self.output = output;
-        &self.output
+        Trailer { wants_ack, samples: None }.code(&mut writer);
+        writer.finish(raw);
     }
 
-    /// Adds a packet that has gone into the frame with this number.
-    pub(crate) fn add(&mut self, frame: u32, owner: u32, input: &[u8]) {
-        let start = self.window.range().end;
-        let block = self.entries.back().filter(|last| last.frame == frame).map_or(start, |last| last.block);
-        self.window.push(input);
-        self.entries.push_back(Entry {
-            frame,
-            block,
-            start,
-            end: start + input.len(),
-            owner,
-            is_acknowledged: false,
-        });
-        // The newest entry stays, since the next may share its block.
-        while self.entries.len() > 1 && self.entries[0].block < self.window.range().start {
-            self.entries.pop_front();
-        }
+    /// The packet that was encoded last has gone into its frame.
+    pub(crate) fn note_sent(&mut self, now: Time, frame: u32, input: Input<'_>) {
+        let Decisions { kept, forgone, next_request } = self.decisions;
+        (self.forgone, self.next_request) =
+            next_request.map_or((forgone, self.next_request), |next| (0, next));
+        let kept = kept.of(input.content);
+        self.window.push(Entry { frame, sent: now, owner: input.owner, ..Entry::default() }, kept);
+        self.in_flight += usize::from(!kept.is_empty());
     }
 
     /// Takes the far end's acknowledgement. `next` is the number of our next frame.
     pub(crate) fn acknowledge(&mut self, ack: &[u8], next: u32) {
-        for run in ack::read(ack, next) {
-            let age = |entry: &Entry| next.wrapping_sub(entry.frame) as usize;
-            let [oldest, end] = [*run.end() + 1, *run.start()]
-                .map(|limit| self.entries.partition_point(|it| age(it) >= limit));
+        // The open frame has not left yet, and its block may still grow.
+        for run in ack::read(ack, next).filter(|run| *run.start() > 0) {
+            let (entries, age) =
+                (&self.window.entries, |entry: &Entry| next.wrapping_sub(entry.frame) as usize);
+            let [oldest, end] =
+                [*run.end() + 1, *run.start()].map(|limit| entries.partition_point(|it| age(it) >= limit));
             // Runs are repeated, so most of this one has usually been seen.
-            let known = self.entries.range(oldest..end).rposition(|entry| entry.is_acknowledged);
+            let known = entries.range(oldest..end).rposition(|entry| entry.is_acknowledged);
+            self.in_flight = self.in_flight.min(entries.len() - end);
             for at in oldest + known.map_or(0, |known| known + 1)..end {
-                self.entries[at].is_acknowledged = true;
-                self.add_to_index(self.entries[at]);
+                self.window.entries[at].is_acknowledged = true;
+                let entry = &self.window.entries[at];
+                for (position, key) in (entry.start..).zip(self.window.packet(entry).array_windows()) {
+                    self.indexes.acknowledged.insert(key, entry.owner, position);
+                }
+                self.forgone = 0;
             }
         }
     }
 
-    fn add_to_index(&mut self, entry: Entry) {
-        if entry.block < self.window.range().start {
-            return;
-        }
-        let bytes = &self.window.from(entry.start)[..entry.end - entry.start];
-        for (position, key) in (entry.start..).zip(bytes.array_windows()) {
-            let bucket = &mut self.index[hash(key, entry.owner)];
-            *bucket = [position as u32, bucket[0], bucket[1], bucket[2]];
-        }
-    }
-
-    /// The longest copy that covers `input[at]`, and where in the input it starts, which is not before `written`.
-    #[inline]
-    fn search(
-        &self,
-        frame: u32,
-        owner: u32,
-        input: &[u8],
-        [written, at]: [usize; 2],
-    ) -> Option<(Source, usize)> {
-        let (key, window) = (input[at..].first_chunk::<KEY_LEN>()?, self.window.range());
-        let (mut best, mut longest) = (None, KEY_LEN - 1);
-        for low_bits in self.index[hash(key, owner)] {
-            let from = window.end.wrapping_sub((window.end as u32).wrapping_sub(low_bits) as usize);
-            // A candidate is measured within its own packet only. Otherwise the choice would depend on the next
-            // packet in the window, which may be another owner's.
-            if window.contains(&from)
-                && self.window.from(from).starts_with(key)
-                && let Some(&entry) =
-                    self.entries.get(self.entries.partition_point(|entry| entry.end <= from))
-                && entry.is_acknowledged
-                && entry.owner == owner
-                && (window.start <= entry.block && entry.start <= from)
-                && frame.wrapping_sub(entry.frame) as usize <= MAX_VARINT >> 1
-                && let len = self.common_len(from, entry, &input[at..])
-                && len > longest
-            {
-                (best, longest) = (Some((entry, from)), len);
-            }
-        }
-        let (entry, from) = best?;
-        let before = self.window.from(entry.start)[..from - entry.start].iter().rev();
-        let back = before.zip(input[written..at].iter().rev()).take_while(|(held, new)| held == new).count();
-        Some((Source { entry, from: from - back, len: back + longest }, at - back))
-    }
-
-    #[inline]
-    fn common_len(&self, from: usize, entry: Entry, input: &[u8]) -> usize {
-        if from < entry.end { common_prefix(&self.window.from(from)[..entry.end - from], input) } else { 0 }
+    /// Packets in flight may take half of the window. On a fast, long link they would otherwise leave it before
+    /// they were acknowledged.
+    fn has_room_for(&self, len: usize) -> bool {
+        let Window { entries, .. } = &self.window;
+        let oldest = entries.get(entries.len() - self.in_flight);
+        oldest.map_or(len <= self.limits.bytes, |oldest| {
+            self.window.end() + len - oldest.start <= self.limits.bytes / 2
+                && self.in_flight < MAX_PACKETS / 2
+        })
     }
 }
 
-#[inline]
-fn hash(key: &[u8; KEY_LEN], owner: u32) -> usize {
-    ((u32::from_le_bytes(*key) ^ owner).wrapping_mul(0x9e37_79b1) >> (u32::BITS - BUCKET_BITS)) as usize
-}
-
-#[inline]
-fn common_prefix(held: &[u8], new: &[u8]) -> usize {
-    let mut len = 0;
-    for (held, new) in held.as_chunks().0.iter().zip(new.as_chunks().0) {
-        match u64::from_le_bytes(*held) ^ u64::from_le_bytes(*new) {
-            0 => len += 8,
-            difference => return len + difference.trailing_zeros() as usize / 8,
-        }
-    }
-    len + held[len..].iter().zip(&new[len..]).take_while(|(held, new)| held == new).count()
+fn is_text(content: &[u8]) -> bool {
+    let printable = content.iter().filter(|byte| matches!(byte, b' '..=b'~' | b'\t'..=b'\r')).count();
+    4 * printable > 3 * content.len()
 }

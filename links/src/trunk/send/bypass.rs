@@ -12,6 +12,7 @@ use slimwire_codecs::packet::{Flow, Ip, Rtp, Tcp, protocol, udp};
 
 use super::history::Sketch;
 use crate::Tunnels;
+use crate::codec_set::history::Payload;
 
 const FLOWS: usize = 1024;
 /// A flow's first packet crosses uncompressed, and the next three are IRs.
@@ -30,7 +31,15 @@ const SURE_GAIN: i32 = 16;
 const CREDIT_PACKETS: i32 = 20;
 /// A lane starts a history once that would have saved this many bytes, and may go this far into debt for it.
 const HISTORY_EVIDENCE: i32 = 30;
-const HISTORY_DEBT: i32 = 60 * ALLOWANCE;
+const HISTORY_DEBT: i32 = 100;
+/// It may owe one part in this many of what the history would have saved besides, up to a limit.
+const DEBT_SHARE: i32 = 4;
+const MAX_FORGONE: i32 = 2000;
+/// Until a lane has saved this much, the forecast for a new flow's history is lowered by this many bytes.
+const HISTORY_CUSHION: i32 = 40 * ALLOWANCE;
+const HISTORY_CAUTION: i32 = 12;
+/// One packet corrects the forecast as if it were at most this many bytes off.
+const MAX_ERROR: i32 = 24;
 /// A flow changes route only after a pause, so that no packet overtakes another. This allows for the difference
 /// between the far end's kernel and its worker.
 const PAUSE: Duration = Duration::from_micros(500);
@@ -49,6 +58,9 @@ struct Entry {
     is_in_trunk: bool,
     /// What header compression saves on each packet: a forecast at first, and then a measured average.
     header_gain: i32,
+    /// How much more the history has saved on each packet than was forecast, once that has been measured.
+    history_error: i32,
+    is_measured: bool,
 }
 
 /// What a packet would cost in the trunk just now.
@@ -63,8 +75,8 @@ pub(super) struct Prices<'a> {
     /// How much longer a flow must pause, if the network may queue its packets apart from the trunk's frames.
     pub(super) queueing: Duration,
     pub(super) context_lifetime: Duration,
-    /// Its payload, if that would go through the history.
-    pub(super) for_history: Option<&'a [u8]>,
+    /// Its payload, if the lane uses a history.
+    pub(super) for_history: Option<(Payload, &'a [u8])>,
     pub(super) tunnels: Tunnels,
 }
 
@@ -77,8 +89,10 @@ pub(super) struct Bypass {
     /// The bytes that the lane may still spend, in parts of [`ALLOWANCE`].
     balance: i32,
     sketch: Option<Sketch>,
-    /// What a history would have saved so far, up to [`HISTORY_EVIDENCE`].
+    /// What a history would have saved so far, up to [`MAX_FORGONE`].
     forgone: i32,
+    /// What the history was forecast to save on the last packet.
+    history_forecast: Option<i32>,
 }
 
 impl Bypass {
@@ -92,6 +106,7 @@ impl Bypass {
             balance: 0,
             sketch: None,
             forgone: 0,
+            history_forecast: None,
         }
     }
 
@@ -107,10 +122,12 @@ impl Bypass {
         let (hash, len) =
             (self.hasher.hash_one(Flow::of(prices.tunnels.ordered_by(packet))), packet.bytes().len());
         self.balance = (self.balance + len as i32).min(MAX_BALANCE);
-        self.slot = hash as usize % FLOWS;
-        let repeated = prices
-            .for_history
-            .map_or(0, |payload| self.sketch.get_or_insert_with(Sketch::new).repeated_len(payload));
+        (self.slot, self.history_forecast) = (hash as usize % FLOWS, None);
+        let repeated = prices.for_history.map_or(0, |(kind, payload)| match kind {
+            Payload::Compressible => self.sketch.get_or_insert_with(Sketch::new).repeated_len(payload),
+            Payload::G711(..) => payload.len() / 3,
+            Payload::Opaque(_) => 0,
+        });
         let (entry, hash) = (&mut self.flows[self.slot], (hash >> 32) as u32);
         let idle = if entry.packets == 0 { Duration::MAX } else { now.since(entry.last) };
         if idle >= if entry.hash == hash { prices.context_lifetime } else { PLACE_KEPT } {
@@ -138,18 +155,23 @@ impl Bypass {
             let is_affordable = entry.compressed > 1 || self.balance >= (set_up_cost - credit) * ALLOWANCE;
 
             // The first packet of a flow finds only some of its headers in the history.
-            let history_gain =
-                repeated as i32 + header_gain / if entry.packets > 1 { 1 } else { 2 } - cost - SURE_GAIN;
+            let forecast = repeated as i32 + header_gain / if entry.packets > 1 { 1 } else { 2 };
+            let caution =
+                if self.balance > HISTORY_CUSHION || entry.is_measured { 0 } else { HISTORY_CAUTION };
+            let history_gain = forecast + entry.history_error / SCALE - cost - caution;
+            self.history_forecast = Some(forecast).filter(|_| repeated > 0);
             let gains_by_history = repeated > 0 && history_gain > 0;
-            self.forgone =
-                (self.forgone + if gains_by_history { history_gain } else { 0 }).min(HISTORY_EVIDENCE);
+            self.forgone = (self.forgone + if gains_by_history { history_gain } else { 0 }).min(MAX_FORGONE);
+            let may_owe = (HISTORY_DEBT + self.forgone / DEBT_SHARE) * ALLOWANCE;
             let takes_history =
-                gains_by_history && self.forgone == HISTORY_EVIDENCE && self.balance > -HISTORY_DEBT;
+                gains_by_history && self.forgone >= HISTORY_EVIDENCE && self.balance > -may_owe;
 
             entry.is_in_trunk = takes_history
                 || repays && is_affordable
                 || deflate_gain() as i32 + if set_up_cost == 0 { header_gain } else { -IR_GROWTH } > cost;
         }
+        // A flow that has disappointed is tried again in the end.
+        entry.history_error += i32::from(!entry.is_in_trunk && entry.history_error < 0);
         !entry.is_in_trunk
     }
 
@@ -161,6 +183,11 @@ impl Bypass {
             entry.compressed = entry.compressed.saturating_add(1);
             if entry.compressed > SET_UP_PACKETS && !has_payload_saving {
                 entry.header_gain += saved - entry.header_gain / SCALE;
+            }
+            if let Some(forecast) = self.history_forecast.filter(|_| entry.compressed > SET_UP_PACKETS) {
+                entry.history_error +=
+                    (saved - forecast).clamp(-MAX_ERROR, MAX_ERROR) - entry.history_error / SCALE;
+                entry.is_measured = true;
             }
         }
     }

@@ -1,12 +1,13 @@
-//! Chooses the packets that go through the history, and puts them in their frames.
+//! Chooses the packets that go through the history.
 
 use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
+use slimwire_codecs::Time;
 use slimwire_codecs::packet::{Flow, Ip, Rtp, Tcp, Udp, protocol};
 
 use crate::Tunnels;
-use crate::codec_set::history::{Encoder, MAX_INPUT_LEN};
+use crate::codec_set::history::{Encoder, Law, Payload};
 
 /// A shorter payload cannot repay a reference.
 const MIN_PAYLOAD: usize = 6;
@@ -15,27 +16,53 @@ const SAMPLE: usize = 32;
 const FIRST_USER_PORT: u16 = 1024;
 const FLOWS: usize = 256;
 /// A flow that has gained nothing on this many packets in a row is then tried only on one in `RETRY`.
-const PATIENCE: u8 = 64;
-const RETRY: u8 = 64;
+const PATIENCE: u8 = 48;
+const RETRY: u8 = 200;
 
-/// The payload of a packet that may have something in common with others.
+/// A packet's payload, and what the history can make of it. Only with `may_code_speech` is that ever G.711.
 #[inline]
-pub(super) fn candidate(packet: Ip<'_>, tunnels: Tunnels) -> Option<&[u8]> {
-    let transport = tunnels.inner(packet).transport();
+pub(super) fn classify(packet: Ip<'_>, may_code_speech: bool) -> (Payload, &[u8]) {
+    let transport = packet.transport();
     let payload = match transport.protocol {
-        protocol::TCP => Tcp::new(transport.bytes)?.payload(),
-        protocol::UDP => {
-            let udp = Udp::new(transport.bytes)?;
-            let is_media = udp.source_port().min(udp.destination_port()) >= FIRST_USER_PORT
-                && Rtp::new(udp.payload()).is_some();
-            Some(udp.payload()).filter(|_| !is_media)?
+        protocol::TCP => Tcp::new(transport.bytes).map(Tcp::payload),
+        protocol::UDP => match Udp::new(transport.bytes) {
+            Some(udp)
+                if udp.source_port().min(udp.destination_port()) >= FIRST_USER_PORT
+                    && let Some(rtp) = Rtp::new(udp.payload()) =>
+            {
+                return (classify_media(rtp, may_code_speech), rtp.payload());
+            }
+            udp => udp.map(Udp::payload),
+        },
+        _ => None,
+    }
+    .unwrap_or(transport.bytes);
+    let is_opaque = payload.len() < MIN_PAYLOAD || payload.last_chunk().is_some_and(looks_random);
+    (if is_opaque { Payload::Opaque(payload.len()) } else { Payload::Compressible }, payload)
+}
+
+#[inline]
+fn classify_media(rtp: Rtp<'_>, may_code_speech: bool) -> Payload {
+    let payload = rtp.payload();
+    match Law::of_payload_type(rtp.payload_type())
+        .filter(|_| may_code_speech)
+        .zip(payload.last_chunk::<SAMPLE>())
+    {
+        // Copies do better on digital silence, and on sound that has few levels.
+        Some((_, sample))
+            if sample.array_windows().filter(|[one, next]| one == next).count() >= SAMPLE * 5 / 8 =>
+        {
+            Payload::Compressible
         }
-        protocol::ESP => return None,
-        _ => transport.bytes,
-    };
-    let fits = payload.len() >= MIN_PAYLOAD
-        && packet.bytes().len() + slimwire_codecs::rohc::MAX_EXPANSION < MAX_INPUT_LEN;
-    (fits && !payload.last_chunk().is_some_and(looks_random)).then_some(payload)
+        Some((law, sample)) if looks_like_speech(sample) => Payload::G711(law, payload.len()),
+        _ => Payload::Opaque(payload.len()),
+    }
+}
+
+/// Neighbouring samples mostly agree in the top bit of their magnitude, as SRTP's ciphertext does only half the time.
+#[inline]
+fn looks_like_speech(sample: &[u8; SAMPLE]) -> bool {
+    sample.array_windows().fold(0, |changes, [one, next]| changes + u8::from((one ^ next) & 0x40 != 0)) <= 11
 }
 
 /// Text has few bytes with the top bit set, and binary protocols have many zeros.
@@ -52,6 +79,7 @@ pub(super) struct History {
     pub(super) encoder: Encoder,
     hasher: FixedState,
     misses: [u8; FLOWS],
+    pub(super) last_used: Time,
 }
 
 impl History {
@@ -60,6 +88,7 @@ impl History {
             encoder: Encoder::new(size)?,
             hasher: FixedState::with_seed(seed),
             misses: [0; FLOWS],
+            last_used: Time::ZERO,
         }))
     }
 

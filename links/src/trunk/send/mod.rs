@@ -21,7 +21,6 @@ use super::peer::{Agreement, Peer};
 use super::settings::{Framing, Settings};
 use super::wire::{NoPath, Wire};
 use super::{v1, v2};
-use crate::codec_set::history::MAX_GROWTH;
 use crate::codec_set::{CodecSet, Compressed, Form, MAX_COMPRESSED_LEN, MAX_PACKET_LEN, Selection};
 use crate::{CACHED_CONTEXTS, Direction, DropReason, Event, Hold, Output, Profile};
 use bypass::{Bypass, Prices};
@@ -126,14 +125,6 @@ impl Sender {
 
     pub(super) fn longest_hold(&self) -> Duration {
         self.profile.hold.at(self.peer.round_trip())
-    }
-
-    pub(super) fn forget_history(&mut self) {
-        self.history = None;
-    }
-
-    pub(super) fn take_history_ack(&mut self, ack: &[u8]) {
-        self.history.iter_mut().for_each(|history| history.encoder.acknowledge(ack, self.v2.sequence()));
     }
 
     /// The far end has lost its VJ slots.
@@ -277,8 +268,7 @@ impl Sender {
             hold: self.v2.wire.hold,
             queueing: if is_queued_apart { self.peer.round_trip() } else { Duration::ZERO },
             context_lifetime: policy::CONTEXT_LIFETIME,
-            for_history: history::candidate(ip, self.selection.tunnels)
-                .filter(|_| self.selection.history > 0),
+            for_history: self.uses_history().then(|| history::classify(self.selection.tunnels.inner(ip), true)),
             tunnels: self.selection.tunnels,
         };
         let (bypass, routes) =
@@ -311,10 +301,9 @@ impl Sender {
         out: &mut dyn Output,
     ) -> Option<Compressed> {
         if let Some(tunnels) = &mut codecs.tunnels_tx {
-            tunnels.mark_frame(self.v2.sequence(), self.v2.room().saturating_sub(MAX_GROWTH));
+            tunnels.mark_frame(self.v2.sequence(), self.v2.room());
         }
-        let Selection { history, tunnels, .. } = self.selection;
-        match Ip::new(packet).filter(|&ip| history > 0 && history::candidate(ip, tunnels).is_some()) {
+        match Ip::new(packet).filter(|_| self.uses_history()) {
             Some(ip) => self.carry_with_history(now, ip, codecs, out),
             None => self.carry_in_framing_2(now, packet, codecs, out),
         }

@@ -1,83 +1,179 @@
 //! Carries a packet by way of its lane's history.
 
-use slimwire_codecs::Time;
-use slimwire_codecs::packet::Ip;
+use std::cell::RefCell;
 
-use super::history::History;
+use slimwire_codecs::packet::Ip;
+use slimwire_codecs::{Time, rohc};
+
+use super::history::{History, classify};
 use super::{SCRATCH, Sender, mark_frame};
-use crate::codec_set::history::{MAX_GROWTH, MAX_INPUT_LEN, PLAIN_PREFIX};
+use crate::codec_set::history::{IDLE_LIMIT, Input, MAX_INPUT_LEN, Payload};
 use crate::codec_set::{CodecSet, Compressed, Form, Selection};
+use crate::trunk::v2::subframe::HISTORY_ACK;
 use crate::trunk::wire::NoPath;
 use crate::{Codec, Direction, Output};
 
+/// Headers that are still this long after header compression go through the history, whatever their payload.
+const LONG_HEADERS: usize = 20;
+/// A packet may grow by this much, besides an acknowledgement, for the sake of the packets that follow it.
+const MAX_GROWTH: usize = 3;
+
+/// The history is not worth its CPU time on a flow whose packets shrink by less than one part in this many.
+const WORTHWHILE: usize = 32;
+
+thread_local! {
+    static ENCODED: RefCell<Vec<u8>> = RefCell::new(Vec::with_capacity(2 * MAX_INPUT_LEN));
+}
+
 impl Sender {
-    /// Carries a packet that [may gain](super::history::candidate) from the history.
+    #[inline]
+    pub(in crate::trunk) fn uses_history(&self) -> bool {
+        self.selection.history > 0
+    }
+
+    pub(in crate::trunk) fn forget_history(&mut self) {
+        self.history = None;
+    }
+
+    /// Frees a history that has long been idle, and says when it would be freed otherwise.
+    pub(in crate::trunk) fn expire_history(&mut self, now: Time) -> Time {
+        self.history.take_if(|history| history.last_used + IDLE_LIMIT <= now);
+        self.history.as_ref().map_or(Time::NEVER, |history| history.last_used + IDLE_LIMIT)
+    }
+
+    pub(in crate::trunk) fn take_history_ack(&mut self, ack: &[u8]) {
+        self.history.iter_mut().for_each(|history| history.encoder.acknowledge(ack, self.v2.sequence()));
+    }
+
+    /// Tells the far end which of its history we hold, in a subframe of its own.
+    #[inline(never)]
+    pub(in crate::trunk) fn acknowledge_history(
+        &mut self,
+        now: Time,
+        codecs: &mut CodecSet,
+        out: &mut dyn Output,
+    ) {
+        if !self.settings.one_way {
+            // A failure has been counted, and the far end will ask again.
+            let _ = self.v2.add_control(now, HISTORY_ACK, &codecs.history_rx.ack(), out);
+        }
+        codecs.history_rx.note_ack_sent();
+    }
+
+    /// Carries any packet on a lane that uses a history.
     #[inline(never)]
     pub(super) fn carry_with_history(
         &mut self,
         now: Time,
-        packet: Ip<'_>,
+        ip: Ip<'_>,
         codecs: &mut CodecSet,
         out: &mut dyn Output,
     ) -> Option<Compressed> {
-        let mut history = self.history.take().or_else(|| History::new(self.selection.history, self.seed));
-        let outcome = match history
-            .as_mut()
-            .and_then(|history| Some((history.admit(self.selection.tunnels.inner(packet))?, history)))
-        {
-            Some((flow, history)) => SCRATCH.with_borrow_mut(|scratch| {
-                let outcome = self.encode_and_add(now, packet, (history, flow), scratch, codecs, out);
-                // The far end will see no gap, so no context may count on a packet that was never sent.
-                outcome.inspect_err(|NoPath| codecs.reset_compressors()).ok()
-            }),
-            None => self.carry_in_framing_2(now, packet.bytes(), codecs, out),
+        let packet = ip.bytes();
+        if packet.len() + rohc::MAX_EXPANSION > MAX_INPUT_LEN {
+            return self.carry_in_framing_2(now, packet, codecs, out);
+        }
+        // The lengths of coded speech would show an eavesdropper on a keyed link what is being said.
+        let is_keyed = self.v2.published_id.is_some();
+        let (tunnels, inner) = (self.selection.tunnels, self.selection.tunnels.inner(ip));
+        let (mut payload, bytes) = classify(inner, !is_keyed);
+        let flow = match payload {
+            Payload::Opaque(_) => None,
+            _ => self.history().and_then(|history| history.admit(inner)),
         };
-        self.history = history;
-        outcome
+        let deflate = self.selection.deflate.filter(|_| flow.is_none());
+        if flow.is_none() {
+            payload = Payload::Opaque(bytes.len());
+        }
+        self.v2.begin(now, out).ok()?;
+        mark_frame(&mut self.frame, self.v2.sequence(), self.v2.room(), codecs);
+        let outcome = SCRATCH.with_borrow_mut(|scratch| {
+            let compressed = codecs.compress(
+                now,
+                packet,
+                &Selection { deflate, ..self.selection },
+                scratch,
+                out.counters(),
+            );
+            let (form, content) = (compressed.form, &scratch[..compressed.len]);
+            if (flow.is_some() || content.len() >= bytes.len() + LONG_HEADERS)
+                && matches!(form, Form::Rohc | Form::Plain)
+                && let Some(history) = self.history()
+            {
+                // On a keyed link, one pair of hosts must learn nothing of another's packets from the length of its own.
+                let input =
+                    Input { form, content, payload, owner: if is_keyed { history.owner(ip, tunnels) } else { 0 } };
+                if let Some(encoded) = self.add_encoded(now, packet, input, flow, codecs, out)? {
+                    return Ok(encoded);
+                }
+            }
+            self.v2.add_packet(now, compressed, content, packet, out).map(|()| compressed)
+        });
+        if codecs.history_rx.owes_ack {
+            self.acknowledge_history(now, codecs, out);
+        }
+        // The far end will see no gap, so no context may count on a packet that was never sent.
+        outcome.inspect_err(|NoPath| codecs.reset_compressors()).ok()
     }
 
-    fn encode_and_add(
+    /// It is allocated at first use, unless the process has too many.
+    #[inline]
+    fn history(&mut self) -> Option<&mut History> {
+        if self.history.is_none() {
+            self.history = History::new(self.selection.history, self.seed);
+        }
+        self.history.as_deref_mut()
+    }
+
+    /// Adds a packet in its encoded form, unless it does better without. `flow` is its record in the history.
+    #[inline(never)]
+    fn add_encoded(
         &mut self,
         now: Time,
-        ip: Ip<'_>,
-        (history, flow): (&mut History, usize),
-        scratch: &mut [u8],
+        packet: &[u8],
+        input: Input<'_>,
+        flow: Option<usize>,
         codecs: &mut CodecSet,
         out: &mut dyn Output,
-    ) -> Result<Compressed, NoPath> {
-        self.v2.begin(now, out)?;
-        mark_frame(&mut self.frame, self.v2.sequence(), self.v2.room().saturating_sub(MAX_GROWTH), codecs);
-        let (packet, (input, output)) = (ip.bytes(), scratch.split_at_mut(MAX_INPUT_LEN));
-        let selection = Selection { deflate: None, vj: false, ..self.selection };
-        let headers = codecs.compress(now, packet, &selection, &mut input[1..], out.counters());
-        input[0] = PLAIN_PREFIX;
-        let (content, input) = (&input[1..=headers.len], &input[usize::from(headers.has_rohc)..=headers.len]);
-        // On a keyed link, one pair of hosts must learn nothing of another's packets from the length of its own.
-        let owner = if self.v2.published_id.is_some() { history.owner(ip, selection.tunnels) } else { 0 };
+    ) -> Result<Option<Compressed>, NoPath> {
+        let (Some(history), bundler, ack) = (&mut self.history, &mut self.v2, codecs.history_rx.ack()) else {
+            return Ok(None);
+        };
+        let (plain_len, has_rohc) = (input.content.len(), input.form == Form::Rohc);
         // References count frames, so a packet that has to start a new frame is encoded again.
-        loop {
-            let frame = self.v2.sequence();
-            let encoded = history.encoder.encode(frame, owner, input);
-            let (encoded_len, output) = (encoded.len(), &mut output[..encoded.len()]);
-            output.copy_from_slice(encoded);
-            let deflated = codecs.deflate_in_place(packet, &self.selection, Form::History, output);
-            let (form, len) = deflated.map_or((Form::History, encoded_len), |len| (Form::Deflated, len));
-            let compressed = Compressed { form, len, ..headers };
-            if self.v2.has_room_for(compressed) {
-                out.counters().coded(Codec::History, Direction::Tx, headers.len, encoded_len);
-                deflated.inspect(|&len| out.counters().coded(Codec::Ipcomp, Direction::Tx, encoded_len, len));
-                if encoded_len < headers.len {
-                    history.note_gain(flow);
+        ENCODED.with_borrow_mut(|encoded| {
+            loop {
+                history.encoder.encode(
+                    (now, self.peer.round_trip()),
+                    bundler.sequence(),
+                    input,
+                    ack.clone(),
+                    encoded,
+                );
+                let compressed = Compressed { form: Form::History, len: encoded.len(), has_rohc };
+                if encoded.len() > plain_len + ack.len() + MAX_GROWTH {
+                    return Ok(None);
                 }
-                history.encoder.add(frame, owner, input);
-                return self.v2.add_packet(now, compressed, &output[..len], packet, out).map(|()| compressed);
+                if bundler.has_room_for(compressed) {
+                    out.counters().coded(Codec::History, Direction::Tx, plain_len, encoded.len());
+                    flow.filter(|_| encoded.len() + plain_len / WORTHWHILE < plain_len)
+                        .inspect(|&flow| history.note_gain(flow));
+                    history.encoder.note_sent(now, bundler.sequence(), input);
+                    history.last_used = now;
+                    if !ack.is_empty() {
+                        codecs.history_rx.note_ack_sent();
+                    }
+                    return bundler
+                        .add_packet(now, compressed, encoded, packet, out)
+                        .map(|()| Some(compressed));
+                }
+                // Pieces belong to no one frame, so a packet that has to be split stays out.
+                if bundler.is_empty() || bundler.has_room_for(Compressed { len: plain_len, ..compressed }) {
+                    return Ok(None);
+                }
+                bundler.flush(now, out);
+                bundler.begin(now, out)?;
             }
-            if self.v2.is_empty() {
-                // It has to be split, and pieces belong to no one frame.
-                return self.v2.add_packet(now, headers, content, packet, out).map(|()| headers);
-            }
-            self.v2.flush(now, out);
-            self.v2.begin(now, out)?;
-        }
+        })
     }
 }

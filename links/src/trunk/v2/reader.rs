@@ -205,7 +205,9 @@ impl Reader {
             }
             &[]
         });
-        reception.codecs.history_rx.end_frame(is_verified);
+        if let Some(ack) = reception.codecs.history_rx.end_frame(is_verified) {
+            ack[..].clone_into(&mut reception.receiver.history_ack);
+        }
         if is_verified {
             reception.peer.hear(stamp.arrived);
         }
