@@ -1,8 +1,6 @@
 //! IPComp beside zlib on text, and what the back-off saves on traffic that does not compress.
 
-use std::ffi::c_int;
 use std::hint::black_box;
-use std::mem::MaybeUninit;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -12,11 +10,11 @@ use slimwire_codecs::packet::{ipv4, protocol};
 use slimwire_traffic::synthetic::{Headers, Hosts, Tcp, TcpRole, Traffic};
 
 use crate::harness::{Bench, peer_path};
+use crate::zlib::{ROOM, Zlib};
 
 const PIECE_LEN: usize = 1400;
 /// The IP header and the IPComp header.
 const HEADERS_LEN: usize = ipv4::HEADER_LEN + 4;
-const ROOM: usize = 2048;
 
 pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
     if let Some(path) = peer_path("SLIMWIRE_TEXT", "the race with zlib on a text, such as RFC 5225,") {
@@ -97,42 +95,7 @@ fn back_off(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
-/// The system's zlib, making raw DEFLATE at level 6. It is set up once, and only reset between pieces.
-struct Zlib(Box<MaybeUninit<libz_sys::z_stream>>);
-
 impl Zlib {
-    fn new() -> Result<Self> {
-        let (level, raw_window_bits, memory_level) = (6, -15, 8);
-        let mut stream = Box::new(MaybeUninit::zeroed());
-        // SAFETY: a zeroed stream asks for the default allocator, and the box keeps it from moving.
-        let status = unsafe {
-            libz_sys::deflateInit2_(
-                stream.as_mut_ptr(),
-                level,
-                libz_sys::Z_DEFLATED,
-                raw_window_bits,
-                memory_level,
-                libz_sys::Z_DEFAULT_STRATEGY,
-                libz_sys::zlibVersion(),
-                size_of::<libz_sys::z_stream>() as c_int,
-            )
-        };
-        ensure!(status == libz_sys::Z_OK, "zlib did not start");
-        Ok(Self(stream))
-    }
-
-    fn deflate(&mut self, input: &[u8], out: &mut [u8; ROOM]) -> usize {
-        // SAFETY: `new` initialised the stream, and zlib keeps within both buffers and does not write the input.
-        unsafe {
-            let stream = self.0.assume_init_mut();
-            libz_sys::deflateReset(stream);
-            (stream.next_in, stream.avail_in) = (input.as_ptr().cast_mut(), input.len() as u32);
-            (stream.next_out, stream.avail_out) = (out.as_mut_ptr(), ROOM as u32);
-            libz_sys::deflate(stream, libz_sys::Z_FINISH);
-            ROOM - stream.avail_out as usize
-        }
-    }
-
     fn lap(&mut self, bench: &mut Bench, pieces: &[&[u8]]) -> Result<[f64; 3]> {
         let mut wire = vec![(0, [1; ROOM]); pieces.len()];
         let compress = bench.measure(pieces.len(), || {
@@ -144,12 +107,5 @@ impl Zlib {
             ensure!(out[..len] == **piece, "zlib's stream was not restored");
         }
         Ok([compress, 0.0, mean(wire.iter().map(|(len, _)| *len))])
-    }
-}
-
-impl Drop for Zlib {
-    fn drop(&mut self) {
-        // SAFETY: `new` initialised the stream, and it is not used again.
-        unsafe { libz_sys::deflateEnd(self.0.as_mut_ptr()) };
     }
 }

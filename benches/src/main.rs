@@ -5,6 +5,7 @@ mod captures;
 mod control;
 mod harness;
 mod heap;
+mod history;
 mod ipcomp;
 mod live;
 mod lowpan;
@@ -12,6 +13,7 @@ mod namespace;
 mod path;
 mod rohc;
 mod vj;
+mod zlib;
 
 use anyhow::{Result, bail};
 use clap::Parser;
@@ -26,6 +28,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("rohc-tcp", rohc::tcp::speed),
     ("vj", vj::speed),
     ("ipcomp", ipcomp::speed),
+    ("history", history::speed),
     ("lowpan", lowpan::speed),
     #[cfg(feature = "control")]
     ("control", control::hub),

@@ -15,7 +15,9 @@ const ROUND_TRIP: Duration = Duration::from_millis(100);
 fn message(random: &mut fastrand::Rng) -> Vec<u8> {
     let seed = random.u64(..20);
     let mut kind = fastrand::Rng::with_seed(seed);
-    let byte = |random: &mut fastrand::Rng| if seed % 3 == 0 { random.u8(b'a'..b'e') } else { random.u8(..) };
+    let byte = |random: &mut fastrand::Rng| {
+        if seed.is_multiple_of(3) { random.u8(b'a'..b'e') } else { random.u8(..) }
+    };
     let mut message: Vec<_> = (0..kind.usize(10..600)).map(|_| byte(&mut kind)).collect();
     for _ in 0..random.usize(..4) {
         let at = random.usize(..message.len());
@@ -174,18 +176,13 @@ fn the_wire_format_is_stable() {
         (b"\x00\x09\x00\x00\x00\x06\x01\x03\x00\x6b\x00\x03", Payload::Compressible),
         (b"\x05\xc0\xbe\xbd\xbc\xbb\xba\xba\xba\xbb\xbc\xbd\xbf\xc2\xc6\xcb\xd1", Payload::G711(Law::Mu, 16)),
     ];
-    let recorded = ["", "", "", ""];
+    let recorded = [
+        "0e2317873d469324c096ffedef2c6b486033544662e6dd7f83ba9053878e71c9b837",
+        "8371bbdd12f98379f1",
+        "9911a82d",
+        "ca0e2a5f4c5c28b1771aebdb03e4c5",
+    ];
     let mut decoder = Decoder::default();
-    let mut encoder = Encoder::new(MAX_HISTORY).unwrap();
-    for (content, payload) in packets {
-        println!(
-            "REC {}",
-            send(&mut encoder, 0, Input { payload, ..input(0, content) })
-                .iter()
-                .map(|b| format!("{b:02x}"))
-                .collect::<String>()
-        );
-    }
     for ((content, _), hex) in packets.into_iter().zip(recorded) {
         let encoded: Vec<_> =
             (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();

@@ -268,7 +268,9 @@ impl Sender {
             hold: self.v2.wire.hold,
             queueing: if is_queued_apart { self.peer.round_trip() } else { Duration::ZERO },
             context_lifetime: policy::CONTEXT_LIFETIME,
-            for_history: self.uses_history().then(|| history::classify(self.selection.tunnels.inner(ip), true)),
+            for_history: self
+                .uses_history()
+                .then(|| history::classify(self.selection.tunnels.inner(ip), true)),
             tunnels: self.selection.tunnels,
         };
         let (bypass, routes) =

@@ -101,8 +101,12 @@ impl Sender {
                 && let Some(history) = self.history()
             {
                 // On a keyed link, one pair of hosts must learn nothing of another's packets from the length of its own.
-                let input =
-                    Input { form, content, payload, owner: if is_keyed { history.owner(ip, tunnels) } else { 0 } };
+                let input = Input {
+                    form,
+                    content,
+                    payload,
+                    owner: if is_keyed { history.owner(ip, tunnels) } else { 0 },
+                };
                 if let Some(encoded) = self.add_encoded(now, packet, input, flow, codecs, out)? {
                     return Ok(encoded);
                 }

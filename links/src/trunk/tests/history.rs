@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slimwire_traffic::synthetic::{Hosts, Imix, Logs, Tcp, TcpRole, Traffic, Voice};
+use slimwire_traffic::synthetic::{Hosts, Imix, Logs, Snmp, Tcp, TcpRole, Traffic, Voice};
 
 use super::simulator::{Impairments, Simulator};
 use super::{SATELLITE, SECOND, traffic};
@@ -17,21 +17,46 @@ fn logs() -> Traffic {
     traffic(3, &Logs { interval: SECOND / 10 })
 }
 
+fn polls() -> Traffic {
+    traffic(3, &Snmp { interval: SECOND / 10 })
+}
+
 #[test]
 fn loss_costs_no_other_packet_and_little_of_the_saving() {
-    let run = |history, loss| {
-        let impairments = Impairments { delay: SATELLITE, loss, ..Impairments::default() };
-        let mut simulator =
-            Simulator::impaired(1, impairments, |settings| settings.profile.history = history);
-        let outcome = simulator.run(&mut logs(), 60 * SECOND);
-        assert_eq!((outcome.wrong, simulator.ends[1].totals().drops), (0, [].into()));
-        100.0 - outcome.percent_of_plain(0)
-    };
-    let [without, clean, lossy] = [run(0, 0.0), run(MAX_HISTORY, 0.0), run(MAX_HISTORY, 0.05)];
-    println!(
-        "log messages: {without:.1}% saved without history, {clean:.1}% with it, and {lossy:.1}% at 5% loss"
-    );
-    assert!(clean > without + 3.0 && lossy > 0.9 * clean);
+    for (name, traffic, seconds) in [("SNMP", polls as fn() -> Traffic, 60), ("log messages", logs, 15)] {
+        let run = |history, loss| {
+            let impairments = Impairments { delay: SATELLITE, loss, ..Impairments::default() };
+            let mut simulator =
+                Simulator::impaired(1, impairments, |settings| settings.profile.history = history);
+            let outcome = simulator.run(&mut traffic(), seconds * SECOND);
+            assert_eq!((outcome.wrong, simulator.ends[1].totals().drops), (0, [].into()));
+            100.0 - outcome.percent_of_plain(0)
+        };
+        let [without, clean, lossy] = [run(0, 0.0), run(MAX_HISTORY, 0.0), run(MAX_HISTORY, 0.05)];
+        println!(
+            "{name}: {without:.1}% saved without history, {clean:.1}% with it, and {lossy:.1}% at 5% loss"
+        );
+        assert!(clean > without + 3.0 && lossy > 0.9 * clean);
+    }
+}
+
+#[test]
+fn a_history_is_freed_when_idle_and_no_packet_is_lost_to_that() {
+    // The pauses end before the encoder is dropped, before the decoder is, and after both.
+    for (minutes, is_kept) in [(9, true), (15, false), (25, false)] {
+        let (mut simulator, mut traffic) = (with_history(Impairments::default()), logs());
+        simulator.run(&mut traffic, 2 * SECOND);
+        simulator.pause(minutes * 60 * SECOND);
+        simulator.forget_outcome();
+        let encoded = |simulator: &Simulator| {
+            simulator.ends[0].counters(0).codec_traffic(Codec::History, Direction::Tx).wire_bytes
+        };
+        // These are the first packets over again, so a history that was kept holds them whole.
+        let before = encoded(&simulator);
+        let outcome = simulator.run(&mut logs(), SECOND / 5);
+        assert_eq!((outcome.wrong, outcome.delivered), (0, outcome.sent));
+        assert_eq!(encoded(&simulator) - before < 50 * outcome.sent, is_kept, "after {minutes} minutes");
+    }
 }
 
 #[test]

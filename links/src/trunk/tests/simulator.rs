@@ -251,7 +251,7 @@ impl Simulator {
         }
     }
 
-    fn pause(&mut self, span: Duration) {
+    pub(super) fn pause(&mut self, span: Duration) {
         self.run_exactly(&mut Traffic::new(0), span);
         self.traffic_lag += span;
     }
