@@ -15,6 +15,7 @@ mod mailbox;
 mod port;
 mod reconciler;
 mod routing;
+mod scope;
 mod settings;
 mod slow_path;
 mod stall;

@@ -14,9 +14,9 @@ pub(crate) use reading::{Reading, Recent, comparable};
 use crate::usage::{Tally, Usage};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
-const MAX_INTERVAL: Duration = Duration::from_secs(3);
-/// A hub with many links is sampled less often, so that sampling takes about one part in this many of a core.
-const DUTY_CYCLE: u32 = 50;
+const MAX_INTERVAL: Duration = Duration::from_secs(8);
+/// A hub with many links is sampled less often, so that sampling takes about half a percent of a core.
+const INTERVAL_PER_LINK: Duration = Duration::from_micros(800);
 
 pub(crate) struct Meter {
     pub(crate) usage: Usage,
@@ -53,14 +53,13 @@ impl Meter {
     /// Takes a sample, and returns the time until the next is due.
     pub(crate) fn sample(&self, dataplane: &Dataplane) -> Duration {
         let mut readings = self.readings();
-        let started = Instant::now();
         let mut status = dataplane.status();
         let (now, mut tally) = (Instant::now(), self.usage.tally(SystemTime::now()));
         for link in std::mem::take(&mut status.links) {
             readings.update(link, now, &mut tally);
         }
         readings.rest = status;
-        (started.elapsed() * DUTY_CYCLE).clamp(MIN_INTERVAL, MAX_INTERVAL)
+        (INTERVAL_PER_LINK * readings.links.len() as u32).clamp(MIN_INTERVAL, MAX_INTERVAL)
     }
 
     /// Brings one link's reading and usage up to date between two samples.

@@ -14,6 +14,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use super::Route;
 use super::netlink::Netlink;
+use crate::scope::Scope;
 
 /// Our routes are more specific than the prefixes that they serve, so an operator's of the same length must win.
 const LAST_RESORT: u32 = 4_000_000_000;
@@ -76,11 +77,16 @@ impl OwnRoutes {
         self.installed = routes.iter().filter_map(own).collect();
     }
 
-    /// Makes `wanted` the installed set. It goes on past a failure, and returns the first.
-    pub(crate) fn replace(&mut self, netlink: &mut Netlink, wanted: &RouteSet) -> io::Result<()> {
+    /// Makes `wanted` the installed set within the scope. It goes on past a failure, and returns the first.
+    pub(crate) fn replace(
+        &mut self,
+        netlink: &mut Netlink,
+        scope: &Scope,
+        wanted: &RouteSet,
+    ) -> io::Result<()> {
         let mut outcome = Ok(());
         self.installed.retain(|&prefix, own| {
-            let keep = wanted.get(&prefix) == Some(own);
+            let keep = !scope.contains(prefix) || wanted.get(&prefix) == Some(own);
             if !keep {
                 // It names our interface, so it can remove nobody else's route; and ours may be gone already.
                 let _ =

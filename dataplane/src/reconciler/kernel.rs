@@ -17,6 +17,7 @@ use crate::port::bpf::Heartbeat;
 use crate::port::bpf::tc::{self, Role};
 use crate::port::bpf::xdp::{self, Ingress};
 use crate::routing::{Attachment, FastInterface, PortInfo, RunningLink, Tables, steering};
+use crate::scope::Scope;
 use crate::settings::Firewall;
 use crate::{Error, LinkSpec, PortStatus, RouterStatus, Settings};
 
@@ -29,13 +30,15 @@ pub(crate) struct Kernel {
     /// `None` without ports.
     ports: Option<Ports>,
     /// Or why this kernel cannot load them.
-    tc: Result<tc::Programs, String>,
+    pub(super) tc: Result<tc::Programs, String>,
     devices: Devices,
     ingresses: Vec<Ingress>,
     /// Which path packets take, and why.
     path: RouterStatus,
     /// The neighbours through which hooked links are reached.
     gateways: HashSet<(u32, IpAddr)>,
+    /// The interfaces on which links have hooks.
+    hooked: HashSet<u32>,
 }
 
 impl Kernel {
@@ -79,6 +82,7 @@ impl Kernel {
             ingresses: Vec::new(),
             path: RouterStatus::default(),
             gateways: HashSet::default(),
+            hooked: HashSet::default(),
         };
         Ok((kernel, heartbeats))
     }
@@ -162,10 +166,11 @@ impl Kernel {
         is_wanted && self.tc.is_ok()
     }
 
-    /// Decides how each link is attached. Those for which `awaits_routes` holds may not deliver yet.
+    /// Decides how each link in the scope is attached. Those for which `awaits_routes` holds may not deliver yet.
     pub(super) fn attach_links(
         &mut self,
         tables: &mut Tables,
+        scope: &Scope,
         awaits_routes: impl Fn(&Tables, &RunningLink) -> bool,
     ) {
         let hooks_every_link = self.hooks_every_link();
@@ -181,44 +186,57 @@ impl Kernel {
                 interface,
             }
         };
-        let slots = tables.links.slots().iter();
-        tables.attachments = slots.map(|link| link.as_deref().map_or(Attachment::FAST, attachment)).collect();
-        tables.gateways = tables.find_gateways().into();
+        let attachments = (0..).zip(tables.links.slots()).map(|(slot, link)| match scope.has_slot(slot) {
+            true => link.as_deref().map_or(Attachment::FAST, attachment),
+            false => tables.attachment(slot).clone(),
+        });
+        tables.attachments = attachments.collect();
+        tables.gateways = tables.find_gateways(scope).into();
         (tables.tap, tables.readers) = (self.devices.tap.clone(), self.devices.readers());
-        let hops = tables.links.iter().flat_map(|link| tables.hops_of(link));
-        self.gateways = hops.filter_map(|(hop, _)| Some((hop.interface, hop.gateway?))).collect();
+        // A gateway that stays for too long only makes us look at its events.
+        if matches!(scope, Scope::Everything) {
+            self.gateways.clear();
+        }
+        let hops = tables.links.changed(scope).into_iter().flat_map(|link| tables.hops_of(link));
+        self.gateways.extend(hops.filter_map(|(hop, _)| Some((hop.interface, hop.gateway?))));
     }
 
     /// Makes the BPF programs, the carriers and our routes agree with `tables`. It goes on past a failure.
-    pub(super) fn steer(&mut self, tables: &Tables) -> Result<(), Error> {
-        let routes = steering::routes(tables, self.devices.slow_path);
-        let maps =
-            self.set_maps(tables, &routes).map_err(Error::from_os("update the BPF programs' maps", &[]));
+    pub(super) fn steer(&mut self, tables: &Tables, scope: &Scope) -> Result<(), Error> {
+        // The subnets of hooked interfaces are among the destinations.
+        let hooked_before = std::mem::replace(&mut self.hooked, steering::hooked_interfaces(tables));
+        let scope = if hooked_before == self.hooked { scope } else { &Scope::Everything };
+        let routes = steering::routes(tables, scope, self.devices.slow_path);
+        let maps = self
+            .set_maps(tables, scope, &routes)
+            .map_err(Error::from_os("update the BPF programs' maps", &[]));
         let hooks = self.attach_hooks(tables).map_err(Error::from_os("attach a tc program", &[]));
         let carriers = self.devices.follow_links(tables);
-        let routes = self.mirror.own_routes.replace(&mut self.mirror.netlink, &routes);
+        let routes = self.mirror.own_routes.replace(&mut self.mirror.netlink, scope, &routes);
         maps.and(hooks)
             .and(carriers)
             .and(routes.map_err(Error::from_os("add a route for a link's prefix", &[])))
     }
 
-    fn set_maps(&mut self, tables: &Tables, routes: &RouteSet) -> io::Result<()> {
-        let destinations = steering::destinations(tables);
+    fn set_maps(&mut self, tables: &Tables, scope: &Scope, routes: &RouteSet) -> io::Result<()> {
+        let destinations = steering::destinations(tables, scope);
         let (slow_path, tap) = (self.devices.slow_path, tables.tap.as_ref().map(|tap| tap.index));
         if let Ok(tc) = &mut self.tc {
             tc.steering.set_devices(slow_path, tap)?;
             tc.set_hooks(
                 (0..).zip(tables.attachments.iter()).filter_map(|(slot, it)| Some((slot, it.hook?))),
             )?;
-            tc.set_fallbacks(steering::fallbacks(tables, routes).into_iter())?;
-            tc.steering.set_links(&destinations, &tables.gateways)?;
+            tc.set_fallbacks(scope, steering::fallbacks(tables, scope, routes).into_iter())?;
+            tc.steering.set_links(scope, &destinations, &tables.gateways)?;
         }
         if let Some(Ports { program, .. }) = &mut self.ports {
             program.steering.set_devices(slow_path, tap)?;
             program.set_interfaces(self.ingresses.iter().copied())?;
             program.set_protected(tables.host.protected.keys())?;
-            program.steering.set_links(&destinations, &tables.gateways)?;
-            program.set_claims(steering::claims(tables))?;
+            program.steering.set_links(scope, &destinations, &tables.gateways)?;
+            if scope.changes_claims() {
+                program.set_claims(steering::claims(tables))?;
+            }
         }
         Ok(())
     }
@@ -229,7 +247,7 @@ impl Kernel {
             Some(_) => Some((interface, Role::EthernetWan)),
             None => Some((interface, Role::IpWan)),
         };
-        let wans = tables.attachments.iter().filter_map(|it| role(it.hook?.interface));
+        let wans = self.hooked.iter().filter_map(|&interface| role(interface));
         let own = tables
             .tap
             .iter()
@@ -255,6 +273,10 @@ impl Kernel {
 impl Drop for Kernel {
     fn drop(&mut self) {
         // They would go with the slow path's device, but a stalled worker may hold that open.
-        let _ = self.mirror.own_routes.replace(&mut self.mirror.netlink, &RouteSet::default());
+        let _ = self.mirror.own_routes.replace(
+            &mut self.mirror.netlink,
+            &Scope::Everything,
+            &RouteSet::default(),
+        );
     }
 }

@@ -11,6 +11,7 @@ mod registry;
 mod tests;
 pub(crate) mod watch;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -26,6 +27,7 @@ use crate::host::events::{Batch, Event};
 use crate::port::{MemoryInterface, Queue};
 use crate::routing::guard::Guard;
 use crate::routing::{Attachment, FastInterface, PortInfo, RunningLink, Tables};
+use crate::scope::Scope;
 use crate::slow_path::Listeners;
 use crate::worker::{LaneChange, Shared};
 use crate::{Error, Firewall, LinkSpec, LinkState, PortStatus, RouterStatus};
@@ -112,31 +114,59 @@ impl Reconciler {
 
     /// Changes the links, wholly or not at all.
     pub(crate) fn apply(&mut self, put: Vec<LinkSpec>, remove: &[String]) -> Result<(), Error> {
-        let specs = self.registry.preview(&put, remove)?;
+        let specs = self.registry.preview(&self.tables.links, &put, remove)?;
+        let names: BTreeSet<_> = put.iter().map(|spec| &spec.name).chain(remove).cloned().collect();
+        let named = |registry: &Registry| -> Vec<_> {
+            names.iter().filter_map(|name| registry.get(name).cloned()).collect()
+        };
+        let old = named(&self.registry);
+        // With no link named, the caller has changed the application's claims.
+        let changes_claims = names.is_empty()
+            || !old
+                .iter()
+                .flat_map(|link| link.claims.iter().copied())
+                .eq(put.iter().flat_map(|spec| spec.link.claims()));
+        let has_keys = !self.tables.guard.is_empty() || put.iter().any(|spec| spec.link.as_keyed().is_some());
         let uplinks = self.kernel.as_ref().and_then(|kernel| kernel.guard_table.uplinks.as_ref());
-        let guard = Guard::new(&self.tables.host, specs.iter().copied(), uplinks);
+        let guard = if has_keys {
+            Guard::new(&self.tables.host, specs.iter().copied(), uplinks)
+        } else {
+            Guard::default()
+        };
         if let (Some(listeners), Some(kernel)) = (&self.listeners, &mut self.kernel) {
-            let claims = specs.iter().flat_map(|spec| spec.link.claims());
-            let sockets =
-                self.tables.sockets.for_claims(claims.chain(self.tables.application_claims.clone()))?;
+            let claims = specs
+                .iter()
+                .flat_map(|spec| spec.link.claims())
+                .chain(self.tables.application_claims.clone());
+            let sockets = changes_claims.then(|| self.tables.sockets.for_claims(claims)).transpose()?;
             kernel.prepare(&self.tables.host, &specs)?;
             kernel.guard_table.enforce(&guard)?;
             put.iter().filter_map(|spec| spec.link.as_keyed()).for_each(|link| kernel.endpoints.recall(link));
-            self.tables.sockets = sockets.into();
-            listeners.replace(self.tables.sockets.clone());
+            if let Some(sockets) = sockets {
+                self.tables.sockets = sockets.into();
+                listeners.replace(self.tables.sockets.clone());
+            }
         }
         self.tables.guard = guard.into();
         let changes = self.registry.change(&self.shared, put, remove);
-        let before = std::mem::replace(&mut self.tables.links, self.registry.table().into());
-        // A new link is down until its lanes report otherwise, whatever had its slot before.
-        let was_up = |link: &RunningLink| {
-            before.get(link.slot).is_some_and(|old| old.spec.name == link.spec.name)
-                && self.tables.up[link.slot as usize]
+        let new = named(&self.registry);
+        let links = self.tables.links.replacing(&old, &new).unwrap_or_else(|| self.registry.table());
+        let scope = if names.is_empty() {
+            Scope::Everything
+        } else {
+            links.scope_of(old.iter().chain(&new), changes_claims)
         };
-        self.tables.up =
-            self.tables.links.slots().iter().map(|link| link.as_deref().is_some_and(was_up)).collect();
-        let was_up = self.update_link_states();
-        self.reconcile(&was_up, changes).unwrap_or_else(|error| tracing::warn!("{error}"));
+        let before = std::mem::replace(&mut self.tables.links, links.into());
+        // A new link is down until its lanes report otherwise, whatever had its slot before.
+        let was_up = |(slot, link): (u32, &Option<Arc<RunningLink>>)| {
+            let is_same = |(old, new): (&Arc<RunningLink>, &Arc<RunningLink>)| {
+                Arc::ptr_eq(old, new) || old.spec.name == new.spec.name
+            };
+            before.get(slot).zip(link.as_ref()).is_some_and(is_same) && self.tables.up[slot as usize]
+        };
+        self.tables.up = (0..).zip(self.tables.links.slots()).map(was_up).collect();
+        let was_up = self.update_link_states(&scope);
+        self.reconcile(&scope, &was_up, changes).unwrap_or_else(|error| tracing::warn!("{error}"));
         self.resolve_ethernet_peers();
         Ok(())
     }
@@ -185,22 +215,28 @@ impl Reconciler {
                 Guard::new(&self.tables.host, specs, kernel.guard_table.uplinks.as_ref()).into();
             guarded = kernel.guard_table.enforce(&self.tables.guard);
         }
-        let was_up = self.update_link_states();
-        let outcome = ports.and(guarded).and(self.reconcile(&was_up, Vec::new()));
+        let was_up = self.update_link_states(&Scope::Everything);
+        let outcome = ports.and(guarded).and(self.reconcile(&Scope::Everything, &was_up, Vec::new()));
         self.must_reconcile = outcome.is_err();
         outcome
     }
 
     /// Takes in what lanes have reported of their far ends.
     pub(crate) fn follow_links(&mut self) -> Result<(), Error> {
-        let was_up = self.update_link_states();
+        let Tables { links, up, .. } = &self.tables;
+        let differs = |link: &&Arc<RunningLink>| match up[link.slot as usize] {
+            true => !link.answers.load(Ordering::Relaxed),
+            false => link.answers.load(Ordering::Relaxed) && state(&self.tables, link) == LinkState::Up,
+        };
+        let scope = links.scope_of(links.iter().filter(differs), false);
+        let was_up = self.update_link_states(&scope);
         if let Some(uplinks) = self.kernel.as_mut().and_then(|kernel| kernel.guard_table.uplinks.as_mut()) {
             let Tables { host, links, up, .. } = &self.tables;
             let come_up = links.iter().filter(|link| up[link.slot as usize] && !was_up[link.slot as usize]);
             let endpoints = come_up.filter_map(|link| link.opener.as_keyed()?.status().endpoint);
             self.must_reconcile |= uplinks.learn(host, endpoints.map(|endpoint| endpoint.ip()));
         }
-        if was_up == self.tables.up { Ok(()) } else { self.reconcile(&was_up, Vec::new()) }
+        if was_up == self.tables.up { Ok(()) } else { self.reconcile(&scope, &was_up, Vec::new()) }
     }
 
     /// Does the periodic work, and tries again whatever has failed.
@@ -262,10 +298,10 @@ impl Reconciler {
         }
     }
 
-    /// Decides which links are up, and returns which were before.
-    fn update_link_states(&mut self) -> Arc<[bool]> {
+    /// Decides which links in the scope are up, and returns which were before.
+    fn update_link_states(&mut self, scope: &Scope) -> Arc<[bool]> {
         let mut up = self.tables.up.to_vec();
-        for link in self.registry.iter() {
+        for link in self.tables.links.changed(scope) {
             let (state, name) = (state(&self.tables, link), &link.spec.name);
             let is_up = state == LinkState::Up;
             match (std::mem::replace(&mut up[link.slot as usize], is_up), is_up) {
@@ -281,15 +317,22 @@ impl Reconciler {
 
     /// Brings the workers and then the kernel up to date. A link that has just come up may deliver packets only
     /// after that, so that the kernel accepts their sources and routes the replies.
-    fn reconcile(&mut self, was_up: &[bool], changes: Vec<Vec<LaneChange>>) -> Result<(), Error> {
+    fn reconcile(
+        &mut self,
+        scope: &Scope,
+        was_up: &[bool],
+        changes: Vec<Vec<LaneChange>>,
+    ) -> Result<(), Error> {
         if let Some(kernel) = &mut self.kernel {
-            kernel.attach_links(&mut self.tables, |tables, link| match tables.up[link.slot as usize] {
-                true => !was_up[link.slot as usize],
-                false => matches!(state(tables, link), LinkState::NoAnswer | LinkState::Up),
+            kernel.attach_links(&mut self.tables, scope, |tables, link| {
+                match tables.up[link.slot as usize] {
+                    true => !was_up[link.slot as usize],
+                    false => matches!(state(tables, link), LinkState::NoAnswer | LinkState::Up),
+                }
             });
         }
         self.publish(changes);
-        let outcome = self.kernel.as_mut().map_or(Ok(()), |kernel| kernel.steer(&self.tables));
+        let outcome = self.kernel.as_mut().map_or(Ok(()), |kernel| kernel.steer(&self.tables, scope));
         self.must_reconcile |= outcome.is_err();
 
         let attachments = self.tables.attachments.iter().zip(self.tables.up.iter());

@@ -31,13 +31,20 @@ impl Registry {
     /// The links as they would be after a change, if they could run together.
     pub(super) fn preview<'a>(
         &'a self,
+        table: &LinkTable,
         put: &'a [LinkSpec],
         remove: &[String],
     ) -> Result<Vec<&'a LinkSpec>, Error> {
         let going: foldhash::HashSet<&String> = put.iter().map(|spec| &spec.name).chain(remove).collect();
         let staying = self.iter().map(|link| &link.spec).filter(|spec| !going.contains(&spec.name));
         let specs: Vec<_> = staying.chain(put).collect();
-        check_links(specs.iter().copied()).map(|()| specs)
+        match table.rivals(put) {
+            Some(rivals) => {
+                check_links(rivals.into_iter().filter(|spec| !going.contains(&spec.name)).chain(put))
+            }
+            None => check_links(specs.iter().copied()),
+        }
+        .map(|()| specs)
     }
 
     /// Makes a change that [`preview`](Self::preview) passed, and returns each worker's part in it.

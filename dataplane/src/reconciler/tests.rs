@@ -188,3 +188,68 @@ fn a_change_with_an_interface_name_that_is_taken_changes_nothing() {
     router.reconciler.apply(Vec::new(), &["far".into()]).unwrap();
     assert_eq!(ip("link show far"), "");
 }
+
+#[test]
+fn a_change_of_a_few_links_leaves_nothing_for_a_full_reconciliation_to_do() {
+    // They nest, and some hold far ends or the WAN's subnet.
+    const PREFIXES: [&str; 8] = [
+        "10.0.0.0/8",
+        "10.0.0.0/9",
+        "10.1.0.0/16",
+        "10.1.0.7/32",
+        "10.200.0.0/24",
+        "198.51.100.0/24",
+        "203.0.113.0/24",
+        "2001:db8::/32",
+    ];
+    const PEERS: [[u8; 4]; 4] = [PEER, [198, 51, 100, 3], [10, 1, 0, 7], [10, 200, 0, 9]];
+    let state = |Reconciler { tables, kernel, .. }: &Reconciler| {
+        let tc = kernel.as_ref().unwrap().tc.as_ref().unwrap();
+        let attachments: Vec<_> = tables
+            .links
+            .iter()
+            .map(|link| tables.attachment(link.slot))
+            .map(|it| (it.awaits_routes, it.hook.map(|hook| hook.interface)))
+            .collect();
+        let verdicts = PEERS.map(|peer| tables.look_up(peer.into()));
+        let maps = (tc.steering.destinations(), tc.fallback_prefixes(), tables.gateways.clone());
+        (ip("route show table all"), maps, tables.up.clone(), attachments, verdicts)
+    };
+    for firewall in [Firewall::Bypass, Firewall::Auto] {
+        let check = move || {
+            let (mut router, mut random, mut clashes) =
+                (Router::new(firewall), fastrand::Rng::with_seed(1), 0);
+            router.run("ip route add default via 198.51.100.2; ip route add 10.1.0.0/16 via 198.51.100.3");
+            router.run("echo 0 > /proc/sys/net/ipv6/conf/slimwire0/disable_ipv6");
+            let reconciler = &mut router.reconciler;
+            for step in 0..100 {
+                let name = random.u8(..5).to_string();
+                if let Some((link, _)) = reconciler.link(&name).filter(|_| random.bool()) {
+                    link.answers.fetch_not(Ordering::Relaxed);
+                    reconciler.follow_links().unwrap();
+                } else if random.u8(..5) == 0 {
+                    reconciler.apply(Vec::new(), &[name]).unwrap();
+                } else {
+                    let prefixes =
+                        (0..random.u8(1..3)).map(|_| PREFIXES[random.usize(..8)].parse().unwrap()).collect();
+                    let spec = LinkSpec::new(
+                        name,
+                        prefixes,
+                        Rohc::new((PEERS[random.usize(..4)], random.u16(5000..5002)).into()),
+                    );
+                    let others =
+                        reconciler.registry.iter().map(|link| &link.spec).filter(|it| it.name != spec.name);
+                    let is_valid = crate::check_links(others.chain([&spec])).is_ok();
+                    assert_eq!(reconciler.apply(vec![spec], &[]).is_ok(), is_valid, "step {step}");
+                    clashes += usize::from(!is_valid);
+                }
+                let after_change = state(reconciler);
+                reconciler.tables.links = reconciler.registry.table().into();
+                reconciler.reconcile_host(&HashSet::default()).unwrap();
+                assert_eq!(after_change, state(reconciler), "step {step}");
+            }
+            assert!((10..70).contains(&clashes), "{clashes}");
+        };
+        std::thread::spawn(check).join().unwrap();
+    }
+}

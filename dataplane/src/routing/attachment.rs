@@ -13,6 +13,7 @@ use crate::host::{Match, NextHop};
 use crate::port::bpf::Gateway;
 use crate::port::bpf::tc::Hook;
 use crate::port::kernel_path::LinkInterface;
+use crate::scope::Scope;
 
 #[derive(Clone)]
 pub(crate) struct Attachment {
@@ -99,10 +100,11 @@ impl Tables {
         hops.chain([to_peer]).map(|hop| (hop, Some(link.slot))).collect()
     }
 
-    /// The value for [`Tables::gateways`].
-    pub(crate) fn find_gateways(&self) -> HashMap<Gateway, u32> {
-        let mut gateways = HashMap::default();
-        for link in self.links.iter().filter(|link| self.up[link.slot as usize]) {
+    /// The new value for [`Tables::gateways`].
+    pub(crate) fn find_gateways(&self, scope: &Scope) -> HashMap<Gateway, u32> {
+        let mut gateways = HashMap::clone(&self.gateways);
+        gateways.retain(|_, slot| !scope.has_slot(*slot));
+        for link in self.links.changed(scope).into_iter().filter(|link| self.up[link.slot as usize]) {
             let resolved = self.hops_of(link).into_iter().filter_map(|(hop, slot)| self.gateway(&hop, slot));
             gateways.extend(resolved.map(|gateway| (gateway, link.slot)));
         }

@@ -12,23 +12,34 @@ use super::{RunningLink, Tables, UNROUTABLE};
 use crate::host::Target;
 use crate::host::own_routes::{OwnRoute, RouteSet};
 use crate::port::bpf::Destination;
+use crate::scope::Scope;
 
-fn up_prefixes(tables: &Tables) -> impl Iterator<Item = (&RunningLink, IpNet)> {
-    let up = tables.links.iter().filter(|link| tables.takes_traffic(link.slot));
-    let all = up.flat_map(|link| link.spec.prefixes.iter().map(|prefix| (link.as_ref(), prefix.trunc())));
+fn up_prefixes<'a>(
+    tables: &'a Tables,
+    scope: &Scope,
+) -> impl Iterator<Item = (&'a RunningLink, IpNet)> + use<'a> {
+    let up = tables.links.overlapping(scope).into_iter().filter(|link| tables.takes_traffic(link.slot));
+    let all = up.flat_map(|link| link.spec.prefixes.iter().map(move |prefix| (link, prefix.trunc())));
     all.filter(|(_, prefix)| !UNROUTABLE.iter().any(|unroutable| unroutable.contains(prefix)))
 }
 
-/// The programs' `destinations`.
-pub(crate) fn destinations(tables: &Tables) -> HashMap<IpNet, Destination> {
+/// The interfaces on which links have hooks.
+pub(crate) fn hooked_interfaces(tables: &Tables) -> HashSet<u32> {
+    tables.attachments.iter().filter_map(|it| Some(it.hook?.interface)).collect()
+}
+
+/// The programs' `destinations`, within the scope.
+pub(crate) fn destinations(tables: &Tables, scope: &Scope) -> HashMap<IpNet, Destination> {
     let mut destinations = HashMap::default();
     // What goes to a neighbour itself is not routed through it.
-    let hooked: HashSet<_> = tables.attachments.iter().filter_map(|it| Some(it.hook?.interface)).collect();
+    let hooked = hooked_interfaces(tables);
     let subnets = hooked.iter().filter_map(|&index| tables.host.interface(index)).flat_map(|it| it.sources());
     let exceptions =
         subnets.map(|subnet| subnet.trunc()).chain(UNROUTABLE).chain(tables.links.far_ends.keys());
-    destinations.extend(exceptions.map(|prefix| (prefix, Destination::Kernel)));
-    for (link, prefix) in up_prefixes(tables) {
+    destinations.extend(
+        exceptions.filter(|&prefix| scope.contains(prefix)).map(|prefix| (prefix, Destination::Kernel)),
+    );
+    for (link, prefix) in up_prefixes(tables, scope) {
         let destination = match tables.attachment(link.slot).interface {
             Some(_) => Destination::Kernel,
             None if tables.links.far_ends.contains_key(&prefix) => Destination::FarEnd,
@@ -39,6 +50,7 @@ pub(crate) fn destinations(tables: &Tables) -> HashMap<IpNet, Destination> {
     let local =
         tables.host.local.iter().filter(|(_, routes)| routes.iter().any(|it| it.target == Target::Local));
     destinations.extend(local.map(|(prefix, _)| (prefix, Destination::ThisRouter)));
+    destinations.retain(|&prefix, _| scope.contains(prefix));
     destinations
 }
 
@@ -57,13 +69,13 @@ pub(crate) fn claims(tables: &Tables) -> impl Iterator<Item = IngressMatch> {
 ///
 /// Each prefix goes in as its two halves, which take precedence over an operator's route for the whole without
 /// touching it. A far end inside a prefix is cut out of it. That needs no policy rule, which would outlive the process.
-pub(crate) fn routes(tables: &Tables, slow_path: u32) -> RouteSet {
+pub(crate) fn routes(tables: &Tables, scope: &Scope, slow_path: u32) -> RouteSet {
     let mut routes = RouteSet::default();
     let overridden = tables.guard.overridden_routes(&tables.host).filter_map(|prefix| {
         let (_, &slot) = tables.links.prefixes.get_lpm(&prefix)?;
         Some((tables.links.get(slot)?.as_ref(), prefix))
     });
-    for (link, prefix) in up_prefixes(tables).chain(overridden) {
+    for (link, prefix) in up_prefixes(tables, scope).chain(overridden) {
         let own = match &tables.attachment(link.slot).interface {
             None => OwnRoute { interface: slow_path, source: source_for(tables, link, prefix) },
             // In a VRF the operator adds the routes.
@@ -81,7 +93,7 @@ pub(crate) fn routes(tables: &Tables, slow_path: u32) -> RouteSet {
             }
             if tables.links.far_ends.children(&piece).next().is_some() {
                 pieces.extend(halves(piece).unwrap_or_default());
-            } else {
+            } else if scope.contains(piece) {
                 routes.insert(piece, own);
             }
         }
@@ -90,14 +102,21 @@ pub(crate) fn routes(tables: &Tables, slow_path: u32) -> RouteSet {
 }
 
 /// For each of our routes, the interface and gateway of the operator's route that it hides.
-pub(crate) fn fallbacks(tables: &Tables, routes: &RouteSet) -> Vec<(IpNet, u32, Option<IpAddr>)> {
+pub(crate) fn fallbacks(
+    tables: &Tables,
+    scope: &Scope,
+    routes: &RouteSet,
+) -> Vec<(IpNet, u32, Option<IpAddr>)> {
     let fallback = |&prefix| {
         let hop = tables.host.next_hops(tables.host.route(prefix)?).next()?;
         Some((prefix, hop.interface, hop.gateway))
     };
     // No interface has the index zero, so a keyed link's packets are dropped, even inside another link's prefix.
     let open = routes.keys().filter(|&&prefix| !tables.guard.covers(prefix)).filter_map(fallback);
-    open.chain(tables.guard.prefixes().map(|prefix| (prefix, 0, None))).collect()
+    open.chain(
+        tables.guard.prefixes().filter(|&prefix| scope.contains(prefix)).map(|prefix| (prefix, 0, None)),
+    )
+    .collect()
 }
 
 /// Whether a change of the kernel's routes for `prefix` can change anything in this file, or any link's state.

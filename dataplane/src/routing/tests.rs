@@ -65,7 +65,7 @@ fn the_kernel_agrees_with_the_workers() {
         // `true` is the slow path. At equal length the operator's route wins, unless it is a host route.
         let mut kernel: PrefixMap<bool> =
             tables.host.main.iter().map(|(prefix, _)| (prefix, false)).collect();
-        for prefix in steering::routes(&tables, 9).into_keys() {
+        for prefix in steering::routes(&tables, &crate::scope::Scope::Everything, 9).into_keys() {
             if !kernel.contains_key(&prefix) || prefix.prefix_len() == 32 {
                 kernel.insert(prefix, true);
             }

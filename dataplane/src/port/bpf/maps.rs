@@ -14,6 +14,7 @@ use nix::time::{ClockId, clock_gettime};
 
 use crate::error::os_error;
 use crate::port::Mac;
+use crate::scope::Scope;
 
 /// What the programs do with packets to a prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,6 +84,11 @@ impl SteeringMaps {
         Ok((maps, Heartbeat(take_map(ebpf, "alive_until")?)))
     }
 
+    #[cfg(test)]
+    pub(crate) fn destinations(&self) -> std::collections::BTreeMap<IpNet, [u32; 2]> {
+        self.destinations.entries()
+    }
+
     /// Takes the indexes of our devices.
     pub(crate) fn set_devices(&mut self, slow_path: u32, tap: Option<u32>) -> io::Result<()> {
         self.devices.set(0, [slow_path, tap.unwrap_or(u32::MAX)], 0).map_err(os_error)
@@ -91,6 +97,7 @@ impl SteeringMaps {
     /// `gateways` gives the slot of each one's link.
     pub(crate) fn set_links(
         &mut self,
+        scope: &Scope,
         destinations: &HashMap<IpNet, Destination>,
         gateways: &HashMap<Gateway, u32>,
     ) -> io::Result<()> {
@@ -100,8 +107,10 @@ impl SteeringMaps {
             Destination::Prefix(slot) => [2, slot],
             Destination::FarEnd => [3, 0],
         };
-        self.destinations
-            .replace(destinations.iter().map(|(&prefix, &it)| (TrieKey::of(prefix), value(it))))?;
+        self.destinations.replace_within(
+            scope,
+            destinations.iter().map(|(&prefix, &it)| (TrieKey::of(prefix), value(it))),
+        )?;
         self.gateways.replace(gateways.iter().map(|(&gateway, &slot)| (gateway, slot)))
     }
 }
@@ -129,7 +138,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq> Table<K, V> {
     }
 
     pub(super) fn replace(&mut self, wanted: impl Iterator<Item = (K, V)>) -> io::Result<()> {
-        let (new, old) = difference(&self.copy, wanted);
+        let (new, old) = difference(&self.copy, |_| true, wanted);
         for (key, value) in new {
             self.map.insert(key, value, 0).map_err(os_error)?;
             self.copy.insert(key, value);
@@ -150,13 +159,21 @@ pub(super) struct TrieKey {
     bytes: [u8; 20],
 }
 
+const ADDRESS_START: usize = 4;
+
 impl TrieKey {
+    fn prefix(&self) -> IpNet {
+        let [version, _, _, _, address @ ..] = self.bytes;
+        let [a, b, c, d, ..] = address;
+        let address = if version == 4 { [a, b, c, d].into() } else { address.into() };
+        IpNet::new_assert(address, (self.bits - 8 * ADDRESS_START as u32) as u8)
+    }
+
     pub(super) fn of(prefix: IpNet) -> Self {
         Self::with_port(prefix, 0, 0)
     }
 
     pub(super) fn with_port(prefix: IpNet, protocol: u8, port: u16) -> Self {
-        const ADDRESS_START: usize = 4;
         let ([port_high, port_low], mut bytes) = (port.to_be_bytes(), [0; 20]);
         let version = if prefix.addr().is_ipv4() { 4 } else { 6 };
         bytes[..ADDRESS_START].copy_from_slice(&[version, protocol, port_high, port_low]);
@@ -172,12 +189,26 @@ pub(super) struct Trie<V> {
 }
 
 impl<V: Pod + Eq> Trie<V> {
+    #[cfg(test)]
+    pub(super) fn entries(&self) -> std::collections::BTreeMap<IpNet, V> {
+        self.copy.iter().map(|(key, &value)| (key.prefix(), value)).collect()
+    }
+
     pub(super) fn take(ebpf: &mut Ebpf, name: &str) -> io::Result<Self> {
         Ok(Self { map: take_map(ebpf, name)?, copy: HashMap::default() })
     }
 
     pub(super) fn replace(&mut self, wanted: impl Iterator<Item = (TrieKey, V)>) -> io::Result<()> {
-        let (mut new, mut old) = difference(&self.copy, wanted);
+        self.replace_within(&Scope::Everything, wanted)
+    }
+
+    /// Leaves the keys outside the scope as they are.
+    pub(super) fn replace_within(
+        &mut self,
+        scope: &Scope,
+        wanted: impl Iterator<Item = (TrieKey, V)>,
+    ) -> io::Result<()> {
+        let (mut new, mut old) = difference(&self.copy, |key| scope.contains(key.prefix()), wanted);
         // Exceptions go in before the prefixes that they are exceptions to, and come out after them.
         new.sort_unstable_by_key(|(key, _)| std::cmp::Reverse(key.bits));
         old.sort_unstable_by_key(|key| key.bits);
@@ -196,9 +227,10 @@ impl<V: Pod + Eq> Trie<V> {
 /// The entries to write, and the keys to remove.
 fn difference<K: Copy + Eq + Hash, V: Eq>(
     present: &HashMap<K, V>,
+    may_remove: impl Fn(&K) -> bool,
     wanted: impl Iterator<Item = (K, V)>,
 ) -> (Vec<(K, V)>, Vec<K>) {
     let wanted: HashMap<_, _> = wanted.collect();
-    let old = present.keys().filter(|key| !wanted.contains_key(key)).copied().collect();
+    let old = present.keys().filter(|key| may_remove(key) && !wanted.contains_key(key)).copied().collect();
     (wanted.into_iter().filter(|(key, value)| present.get(key) != Some(value)).collect(), old)
 }

@@ -116,19 +116,28 @@ impl Programs {
         self.hooks.replace(wanted)
     }
 
+    #[cfg(test)]
+    pub(crate) fn fallback_prefixes(&self) -> Vec<IpNet> {
+        self.fallbacks.entries().into_keys().collect()
+    }
+
     /// Takes the interface and gateway of the operator's route for each prefix that we route to the slow path.
     pub(crate) fn set_fallbacks(
         &mut self,
+        scope: &crate::scope::Scope,
         wanted: impl Iterator<Item = (IpNet, u32, Option<IpAddr>)>,
     ) -> io::Result<()> {
-        self.fallbacks.replace(wanted.map(|(prefix, interface, gateway)| {
-            let family =
-                gateway.map_or(0, |it| if it.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u32;
-            (
-                TrieKey::of(prefix),
-                Fallback { interface, family, gateway: gateway.map(padded).unwrap_or_default() },
-            )
-        }))
+        self.fallbacks.replace_within(
+            scope,
+            wanted.map(|(prefix, interface, gateway)| {
+                let family =
+                    gateway.map_or(0, |it| if it.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u32;
+                (
+                    TrieKey::of(prefix),
+                    Fallback { interface, family, gateway: gateway.map(padded).unwrap_or_default() },
+                )
+            }),
+        )
     }
 }
 
