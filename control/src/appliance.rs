@@ -110,6 +110,7 @@ impl Appliance {
     /// Loads the config file, the tokens and the certificate again, or logs why not and changes nothing.
     pub(crate) fn reload(&self) -> Result<(), Refusal> {
         let outcome = self.try_reload();
+        slimwire_dataplane::release_free_memory();
         self.reload_failed.store(outcome.is_err(), Ordering::Relaxed);
         outcome.inspect_err(|cause| tracing::error!("the running config stays as it was: {cause}"))
     }

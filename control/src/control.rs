@@ -50,7 +50,7 @@ impl Control {
         config: Config,
         dataplane: impl FnOnce(&Settings) -> Result<Arc<Dataplane>, slimwire_dataplane::Error>,
     ) -> Result<Self, Error> {
-        Ok(Self::try_start(config, dataplane)?)
+        Ok(Self::try_start(config, dataplane).inspect(|_| slimwire_dataplane::release_free_memory())?)
     }
 
     fn try_start(

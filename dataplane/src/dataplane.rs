@@ -100,6 +100,8 @@ impl Dataplane {
         let (shared, reconciler) = (this.shared.clone(), this.reconciler.clone());
         this.other_threads
             .push(spawn("reconciler".into(), move || reconciler.run(&shared, events.as_ref()))?);
+        let shared = this.shared.clone();
+        this.other_threads.push(spawn("huge pages".into(), move || crate::memory::run(&shared))?);
         if let Some(listeners) = this.listeners.clone() {
             let shared = this.shared.clone();
             this.other_threads.push(spawn("slow path".into(), move || listeners.run(&shared))?);

@@ -1,8 +1,8 @@
 //! A bounded queue of packets from one thread to another, with no lock.
 //!
 //! Packets cross in chunks, because each item that moves between cores costs more than compressing a packet. One
-//! single-producer ring carries full chunks, and a second brings them back. The sender reuses the chunk that came
-//! back last, so a short queue stays within a few chunks that are warm in the cache.
+//! single-producer ring carries full chunks, and a second brings them back. Each end reads the other's counters only
+//! when it must, since every such read moves a cache line between cores.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use crossbeam::utils::CachePadded;
 use rtrb::{Consumer, Producer, RingBuffer};
+use slimwire_links::{prefetch, prefetch_for_writing};
 
 use crate::batch::{BATCH, Batch, is_backlog};
 use crate::doorbell::Doorbell;
@@ -30,6 +31,7 @@ pub(crate) fn mailbox<Label>(doorbell: Arc<Doorbell>) -> (Sender<Label>, Receive
         empty: empty_out,
         open: None,
         spare: Vec::new(),
+        known_taken: 0,
         depth: depth.clone(),
         doorbell,
     };
@@ -38,9 +40,23 @@ pub(crate) fn mailbox<Label>(doorbell: Arc<Doorbell>) -> (Sender<Label>, Receive
 
 /// Packets laid end to end.
 struct Chunk<Label> {
-    /// Each packet's label and length.
-    index: Batch<(Label, u32)>,
+    /// The labels of consecutive packets, each with the number of packets that have it.
+    labels: Batch<(Label, u8)>,
+    lengths: Batch<u32>,
     bytes: Vec<u8>,
+}
+
+impl<Label> Chunk<Label> {
+    #[inline]
+    fn has_room_for(&self, packet: &[u8]) -> bool {
+        !self.lengths.is_full() && self.bytes.len() + packet.len() <= CHUNK_BYTES
+    }
+
+    /// The bytes that are worth prefetching.
+    #[inline]
+    fn usual_bytes(&self) -> &[u8] {
+        &self.bytes[..self.bytes.len().min(CHUNK_BYTES)]
+    }
 }
 
 /// How many packets wait in a mailbox. Each end writes one of the counts.
@@ -64,24 +80,55 @@ pub(crate) struct Sender<Label> {
     /// The chunk that is being filled. It holds at least one packet.
     open: Option<Box<Chunk<Label>>>,
     spare: Vec<Box<Chunk<Label>>>,
+    /// How many packets the receiver had taken when we last looked.
+    known_taken: usize,
     depth: Arc<Depth>,
     doorbell: Arc<Doorbell>,
 }
 
-impl<Label> Sender<Label> {
+impl<Label: Copy> Sender<Label> {
     /// Queues a copy of a packet, and says whether there was room. It may wait for the next [`flush`](Self::flush).
     #[inline]
     pub(crate) fn push(&mut self, label: Label, packet: &[u8]) -> bool {
-        let chunk = match &mut self.open {
-            Some(chunk) if !chunk.index.is_full() && chunk.bytes.len() + packet.len() <= CHUNK_BYTES => chunk,
-            _ => match self.open_chunk() {
-                Some(chunk) => chunk,
-                None => return false,
-            },
-        };
-        chunk.index.push((label, packet.len() as u32));
-        chunk.bytes.extend_from_slice(packet);
-        true
+        self.push_all(label, [packet]) == 0
+    }
+
+    /// Like [`push`](Self::push), for several packets with one label. It returns how many found no room.
+    #[inline]
+    pub(crate) fn push_all<'a>(&mut self, label: Label, packets: impl IntoIterator<Item = &'a [u8]>) -> u64 {
+        let mut packets = packets.into_iter();
+        let mut next = packets.next();
+        while let Some(first) = next {
+            let chunk = match &mut self.open {
+                Some(chunk) if chunk.has_room_for(first) => chunk,
+                _ => match self.open_chunk() {
+                    Some(chunk) => chunk,
+                    None => return 1 + packets.count() as u64,
+                },
+            };
+            let mut count = 0;
+            while let Some(packet) = next.filter(|packet| count == 0 || chunk.has_room_for(packet)) {
+                chunk.lengths.push(packet.len() as u32);
+                chunk.bytes.extend_from_slice(packet);
+                (count, next) = (count + 1, packets.next());
+            }
+            chunk.labels.push((label, count));
+        }
+        0
+    }
+
+    #[inline]
+    pub(crate) fn is_half_full(&mut self) -> bool {
+        self.holds_at_least(CAPACITY / 2)
+    }
+
+    #[inline]
+    fn holds_at_least(&mut self, packets: usize) -> bool {
+        let sent = self.depth.sent.load(Acquire);
+        if sent.wrapping_sub(self.known_taken) >= packets {
+            self.known_taken = self.depth.taken.load(Acquire);
+        }
+        sent.wrapping_sub(self.known_taken) >= packets
     }
 
     /// Lets the receiver see every packet pushed so far.
@@ -89,26 +136,36 @@ impl<Label> Sender<Label> {
     pub(crate) fn flush(&mut self) {
         if let Some(chunk) = self.open.take() {
             let sent = &self.depth.sent;
-            sent.store(sent.load(Acquire).wrapping_add(chunk.index.len()), Release);
+            sent.store(sent.load(Acquire).wrapping_add(chunk.lengths.len()), Release);
             // A chunk is opened only while fewer packets wait than the ring has places, so this cannot fail.
             let _ = self.full.push(chunk);
             self.doorbell.ring();
+            // The receiver's core has had the next chunk since we last wrote it.
+            if let Some(next) = self.spare.last() {
+                prefetch_for_writing(&next.lengths[..]);
+                prefetch_for_writing(next.usual_bytes());
+            }
         }
     }
 
     #[inline(never)]
     fn open_chunk(&mut self) -> Option<&mut Box<Chunk<Label>>> {
         self.flush();
-        if self.depth.get() >= CAPACITY {
+        if self.holds_at_least(CAPACITY) {
             return None;
         }
-        self.spare.extend(std::iter::from_fn(|| self.empty.pop().ok()));
         if self.spare.is_empty() {
-            let chunk = || Box::new(Chunk { index: Batch::new(), bytes: Vec::with_capacity(CHUNK_BYTES) });
-            self.spare.resize_with(GROWTH, chunk);
+            self.spare.extend(std::iter::from_fn(|| self.empty.pop().ok()));
+        }
+        if self.spare.is_empty() {
+            let bytes = || Vec::with_capacity(CHUNK_BYTES);
+            self.spare.resize_with(GROWTH, || {
+                Box::new(Chunk { labels: Batch::new(), lengths: Batch::new(), bytes: bytes() })
+            });
         }
         let chunk = self.open.insert(self.spare.pop()?);
-        chunk.index.clear();
+        chunk.labels.clear();
+        chunk.lengths.clear();
         chunk.bytes.clear();
         Some(chunk)
     }
@@ -125,10 +182,12 @@ impl<Label> Receiver<Label> {
     #[inline]
     pub(crate) fn take(&mut self, mail: &mut Mail<Label>) -> usize {
         let mut count = 0;
-        while self.full.peek().is_ok_and(|chunk| count + chunk.index.len() <= BATCH)
+        while self.full.peek().is_ok_and(|chunk| count + chunk.lengths.len() <= BATCH)
             && let Ok(chunk) = self.full.pop()
         {
-            count += chunk.index.len();
+            count += chunk.lengths.len();
+            prefetch(&chunk.lengths[..]);
+            prefetch(chunk.usual_bytes());
             mail.0.push(chunk);
         }
         if count > 0 {
@@ -151,7 +210,7 @@ impl<Label> Receiver<Label> {
     }
 
     pub(crate) fn has_backlog(&self) -> bool {
-        is_backlog(self.depth.get(), CAPACITY)
+        !self.is_empty() && is_backlog(self.depth.get(), CAPACITY)
     }
 
     pub(crate) fn depth(&self) -> Arc<Depth> {
@@ -172,9 +231,11 @@ impl<Label: Copy> Mail<Label> {
     #[inline(always)]
     pub(crate) fn for_each<'a>(&'a mut self, mut each: impl FnMut(Label, &'a mut [u8])) {
         for chunk in &mut self.0 {
-            let mut rest = &mut chunk.bytes[..];
-            for &(label, len) in &chunk.index {
-                each(label, rest.split_off_mut(..len as usize).unwrap_or_default());
+            let (mut rest, mut lengths) = (&mut chunk.bytes[..], &chunk.lengths[..]);
+            for &(label, count) in &chunk.labels {
+                for &len in lengths.split_off(..count.into()).unwrap_or_default() {
+                    each(label, rest.split_off_mut(..len as usize).unwrap_or_default());
+                }
             }
         }
     }
@@ -221,7 +282,7 @@ mod tests {
     }
 
     #[test]
-    fn a_short_queue_reuses_one_buffer() {
+    fn a_short_queue_reuses_its_first_buffers() {
         let (mut sender, mut receiver, _) = ends();
         let mut buffers = HashSet::new();
         for number in 0..100 {
@@ -229,7 +290,25 @@ mod tests {
             sender.flush();
             take(&mut receiver, |_, packet| _ = buffers.insert(packet.as_ptr()));
         }
-        assert_eq!(buffers.len(), 1);
+        assert_eq!(buffers.len(), GROWTH);
+    }
+
+    #[test]
+    fn packets_with_one_label_fill_chunks_until_the_mailbox_is_full() {
+        let (mut sender, mut receiver, _) = ends();
+        let packets: Vec<_> = (0..3000).map(|number| vec![number as u8; number % 200]).collect();
+        let refused: u64 = (0..)
+            .zip(packets.chunks(100))
+            .map(|(label, run)| sender.push_all(label, run.iter().map(Vec::as_slice)))
+            .sum();
+        assert!(sender.is_half_full());
+        let mut next = 0;
+        let mut check = |label, bytes: &mut [u8]| {
+            assert_eq!((label, &*bytes), (next / 100, &packets[next][..]));
+            next += 1;
+        };
+        while take(&mut receiver, &mut check) > 0 {}
+        assert!(next >= CAPACITY && next + refused as usize == packets.len() && !sender.is_half_full());
     }
 
     #[test]

@@ -105,6 +105,14 @@ pub trait Lane: Any + Send + 'static {
         packets.iter().for_each(|packet| self.send(now, packet.bytes(), out));
     }
 
+    /// Starts to load the memory that `packets`, or a call without any, will need, and says whether there is more.
+    ///
+    /// A worker with many lanes calls this for a whole batch of them with `depth` 0, then 1, and so on. Each call
+    /// reads only what those before it have loaded.
+    fn prefetch(&self, _depth: usize, _packets: &[Ip<'_>]) -> bool {
+        false
+    }
+
     /// Sends the open bundle now, without waiting for `hold`.
     fn flush(&mut self, _now: Time, _out: &mut dyn Output) {}
 

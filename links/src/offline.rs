@@ -87,6 +87,14 @@ impl Endpoint {
         });
     }
 
+    /// Like [`send`](Self::send), for several packets in one call, as a worker passes them. All take the first one's lane.
+    #[cfg(test)]
+    pub(crate) fn send_batch(&mut self, now: Time, packets: &[Ip<'_>], sink: &mut impl Sink) {
+        self.advance(now, sink);
+        let lane = self.link.lane_for_packet(packets[0]);
+        self.call(now, lane, sink, |lane, out| lane.send_batch(now, packets, out));
+    }
+
     /// Takes an IP packet from the far end, whether or not it matches a claim.
     pub fn receive(&mut self, now: Time, packet: &[u8], sink: &mut impl Sink) {
         self.advance(now, sink);

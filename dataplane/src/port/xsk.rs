@@ -210,7 +210,7 @@ impl Receiver for XskReceiver {
     }
 
     fn has_backlog(&mut self) -> bool {
-        self.count == BATCH && is_backlog(self.rx.nb_avail_exact() as usize, MAX_BACKLOG as usize)
+        is_backlog(self.rx.nb_avail_exact() as usize, MAX_BACKLOG as usize)
     }
 }
 

@@ -17,6 +17,18 @@ const MAX_SETS: usize = 1 << 14;
 pub(crate) struct RouteCache {
     v4: Cache<u32, Verdict>,
     v6: Cache<u128, Verdict>,
+    /// What the fast path needs of the same verdicts. A set of these takes 64 bytes, and one of `v4` over 300.
+    pub(crate) shortcuts: Cache<u32, Shortcut>,
+}
+
+/// What becomes of a forwardable IPv4 packet with this address.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Shortcut {
+    /// As a destination, if `has_link`: the slot of the link that takes the packet with no further check.
+    pub(crate) link: u32,
+    pub(crate) has_link: bool,
+    /// As a source: see [`Verdict::is_guarded`].
+    pub(crate) is_guarded: bool,
 }
 
 impl RouteCache {
@@ -24,6 +36,20 @@ impl RouteCache {
     pub(crate) fn clear(&mut self) {
         self.v4.clear();
         self.v6.clear();
+        self.shortcuts.clear();
+    }
+
+    /// Lets the fast path handle the next packets with this address.
+    #[inline]
+    pub(crate) fn add_shortcut(&mut self, tables: &Tables, address: IpAddr) {
+        let IpAddr::V4(address) = address else { return };
+        let Self { v4, shortcuts, .. } = self;
+        shortcuts.get(u32::from_ne_bytes(address.octets()), |key| {
+            let verdict = v4.get(key, |_| tables.look_up(address.into()));
+            let link =
+                verdict.link.filter(|_| !verdict.is_protected && !tables.links.may_claim(verdict.is_local));
+            Shortcut { link: link.unwrap_or(0), has_link: link.is_some(), is_guarded: verdict.is_guarded }
+        });
     }
 
     #[inline(always)]
@@ -84,9 +110,18 @@ impl<Key: Copy + Default + Eq + Hash, Value: Copy + Default> Cache<Key, Value> {
         }
     }
 
+    /// The value for `key`, if it is cached.
+    #[inline(always)]
+    pub(crate) fn peek(&self, key: Key) -> Option<&Value> {
+        let set = self.sets.get(self.set_of(key))?;
+        set.iter()
+            .find(|entry| entry.key == key && entry.generation == self.generation)
+            .map(|entry| &entry.value)
+    }
+
     #[inline(always)]
     fn set_of(&self, key: Key) -> usize {
-        self.hasher.hash_one(key) as usize & (self.sets.len() - 1)
+        self.hasher.hash_one(key) as usize & self.sets.len().wrapping_sub(1)
     }
 
     #[cold]

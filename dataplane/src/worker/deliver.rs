@@ -78,40 +78,63 @@ impl Delivery<'_> {
     #[inline(always)]
     pub(super) fn deliver(self, bytes: &mut [u8], packets: &[Restored]) {
         let Self { link, counters, tables, routes, cache, egress } = self;
-        // Packets come in trains, and one with the same IPv4 addresses as the last needs no look-up.
-        let (mut last_addresses, mut forwarding, mut total_len) = (None, &None, 0);
-        for restored in packets {
+        let (mut rest, mut total_len) = (packets, 0);
+        loop {
+            total_len += transmit_usual(bytes, &mut rest, link.slot, &cache.v4, egress, counters);
+            let Some(restored) = rest.split_off_first() else { break };
             let bytes = &mut bytes[restored.range()];
             total_len += bytes.len();
-            let mut packet =
-                match if restored.is_checked { Packet::rebuilt(bytes) } else { Packet::parse(bytes) } {
-                    Ok(packet) => packet,
-                    Err(reason) => {
-                        counters.dropped(reason);
-                        continue;
-                    }
+            let packet = if restored.is_checked { Packet::rebuilt(bytes) } else { Packet::parse(bytes) };
+            let outcome = packet.and_then(|mut packet| {
+                let bytes = packet.bytes();
+                let forwarding = if packet.is_ipv4 {
+                    cache.v4.get((ipv4_addresses(bytes), link.slot), |_| decide(bytes, link, tables, routes))
+                } else {
+                    let addresses =
+                        [ipv6::SOURCE, ipv6::DESTINATION].map(|field| u128::from_ne_bytes(get(bytes, field)));
+                    cache.v6.get((addresses, link.slot), |_| decide(bytes, link, tables, routes))
                 };
-            let bytes = packet.bytes();
-            if packet.is_ipv4 {
-                let addresses = u64::from_ne_bytes(get(bytes, ipv4::SOURCE.start..ipv4::DESTINATION.end));
-                if last_addresses.replace(addresses) != Some(addresses) {
-                    forwarding =
-                        cache.v4.get((addresses, link.slot), |_| decide(bytes, link, tables, routes));
+                match forwarding {
+                    Some(forwarding) => egress.forward(tables, forwarding, &mut packet),
+                    None => deliver_slowly(&mut packet, link, tables, routes, &mut cache.held, egress),
                 }
-            } else {
-                let addresses =
-                    [ipv6::SOURCE, ipv6::DESTINATION].map(|field| u128::from_ne_bytes(get(bytes, field)));
-                forwarding = cache.v6.get((addresses, link.slot), |_| decide(bytes, link, tables, routes));
-                last_addresses = None;
-            }
-            let outcome = match forwarding {
-                Some(forwarding) => egress.forward(tables, forwarding, &mut packet),
-                None => deliver_slowly(&mut packet, link, tables, routes, &mut cache.held, egress),
-            };
+            });
             outcome.unwrap_or_else(|reason| counters.dropped(reason));
         }
         counters.plain_batch(Direction::Rx, packets.len(), total_len);
     }
+}
+
+/// The fast path: transmits the packets at the front, for as long as they are IPv4 packets that are known to leave by
+/// a port of this worker. It returns the sum of their lengths.
+#[inline(never)]
+fn transmit_usual(
+    bytes: &mut [u8],
+    packets: &mut &[Restored],
+    slot: u32,
+    cache: &Cache<(u64, u32), Option<Forwarding>>,
+    egress: &mut Egress,
+    counters: &Counters,
+) -> usize {
+    let (mut rest, mut total_len) = (*packets, 0);
+    while let [restored @ Restored { is_checked: true, .. }, others @ ..] = rest
+        && let Some(mut packet) = bytes.get_mut(restored.range()).and_then(Packet::rebuilt_usual)
+        && let Some(Some(Forwarding::Port { port, macs, mtu })) =
+            cache.peek((ipv4_addresses(packet.bytes()), slot))
+        && packet.bytes().len() <= *mtu as usize
+        && let Some(queue) = egress.queue(*port)
+    {
+        packet.decrement_ttl();
+        queue.send(macs, packet.bytes()).unwrap_or_else(|reason| counters.dropped(reason));
+        (rest, total_len) = (others, total_len + packet.bytes().len());
+    }
+    *packets = rest;
+    total_len
+}
+
+#[inline(always)]
+fn ipv4_addresses(packet: &[u8]) -> u64 {
+    u64::from_ne_bytes(get(packet, ipv4::SOURCE.start..ipv4::DESTINATION.end))
 }
 
 fn decide(packet: &[u8], link: &RunningLink, tables: &Tables, routes: &mut RouteCache) -> Option<Forwarding> {

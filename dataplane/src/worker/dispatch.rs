@@ -1,14 +1,16 @@
 //! Stage 3: group a batch by lane, and give each lane its packets, on this worker or on the one that owns it.
 
+use std::ops::Range;
+
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_links::DropReason;
+use slimwire_links::{DropReason, prefetch};
 
 use super::forwarder::Forwarder;
-use super::lanes::{LaneIndex, Lanes};
+use super::lanes::{Lanes, MANY};
 use super::shared::{LaneId, Task};
 use crate::batch::{BATCH, Batch};
-use crate::routing::RunningLink;
+use crate::routing::{RunningLink, Tables};
 
 /// The packets of a batch that belong to links.
 #[derive(Default)]
@@ -32,19 +34,49 @@ impl<'a> Routed<'a> {
         }
     }
 
-    /// Adds a plain packet whose lane [`choose_lanes`](Self::choose_lanes) will choose.
+    /// Adds a plain packet whose lane [`choose_lanes`](Self::choose_lanes) will choose, and returns its position.
     #[inline(always)]
-    pub(super) fn push(&mut self, packet: Ip<'a>) {
+    pub(super) fn push(&mut self, packet: Ip<'a>) -> usize {
+        let position = self.plain.len();
         self.plain.push(packet);
+        position
     }
 
-    /// Has `link` choose the lanes of the packets that have none yet.
+    /// Sorts the plain packets by their links, whose `slots` are given, and has each link choose its packets' lanes.
+    pub(super) fn choose_lanes(&mut self, slots: &[u32; BATCH], tables: &Tables) {
+        let slots = &slots[..self.plain.len()];
+        let [first, rest @ ..] = slots else { return };
+        if rest == &slots[..rest.len()] {
+            return self.choose_lanes_of(*first, 0..slots.len(), tables);
+        }
+        let mut groups = Groups::new();
+        slots.iter().enumerate().for_each(|(position, &slot)| groups.add(slot, 1 << position));
+        if groups.groups.len() < slots.len() {
+            let unsorted = self.plain.clone();
+            let mut places = self.plain.iter_mut();
+            for &(_, selection) in &groups.groups {
+                members(selection).zip(&mut places).for_each(|(position, place)| *place = unsorted[position]);
+            }
+        }
+        if groups.groups.len() >= MANY {
+            let links = groups.groups.iter().filter_map(|&(slot, _)| tables.links.get(slot));
+            links.clone().for_each(|link| prefetch(&link.opener));
+            links.for_each(|link| prefetch(link.opener.as_ref()));
+        }
+        let mut end = 0;
+        for &(slot, selection) in &groups.groups {
+            let start = end;
+            end += if selection.is_power_of_two() { 1 } else { selection.count_ones() as usize };
+            self.choose_lanes_of(slot, start..end, tables);
+        }
+    }
+
     #[inline]
-    pub(super) fn choose_lanes(&mut self, link: &RunningLink) {
-        let mut end = self.runs.last().map_or(0, |&(_, end)| end);
-        let packets = &self.plain[end..];
+    fn choose_lanes_of(&mut self, slot: u32, positions: Range<usize>, tables: &Tables) {
+        let link = tables.links.get(slot).expect("a verdict names only the links of its own tables");
+        let (packets, mut end) = (&self.plain[positions.clone()], positions.start);
         if let &[packet] = packets {
-            return self.runs.push((LaneId::new(link, link.opener.lane_for_packet(packet)), end + 1));
+            return self.runs.push((LaneId::new(link, link.opener.lane_for_packet(packet)), positions.end));
         }
         let lanes = &mut [0; BATCH][..packets.len()];
         link.opener.lanes_for_packets(packets, lanes);
@@ -52,7 +84,7 @@ impl<'a> Routed<'a> {
         if let [first, rest @ ..] = &*lanes
             && rest == &lanes[..rest.len()]
         {
-            return self.runs.push((LaneId::new(link, (*first).into()), self.plain.len()));
+            return self.runs.push((LaneId::new(link, (*first).into()), positions.end));
         }
         for run in lanes.chunk_by(|one, next| one == next) {
             end += run.len();
@@ -83,15 +115,23 @@ pub(super) fn dispatch(now: Time, routed: &Routed<'_>, lanes: &mut Lanes, forwar
         }
         start = end;
     }
+    if groups.groups.len() >= MANY {
+        let first_of = |selection: Selection| &routed.plain[selection.trailing_zeros() as usize..][..1];
+        lanes.prefetch(groups.groups.iter().map(|&(lane, selection)| (lane, first_of(selection))));
+    }
     for &(lane, selection) in &groups.groups {
-        let (first, count) = (selection.trailing_zeros(), selection.count_ones());
-        if (selection >> first).trailing_ones() == count {
+        let first = selection.trailing_zeros();
+        let count = (selection >> first).trailing_ones();
+        if first + count + selection.leading_zeros() == Selection::BITS {
             lanes.send(now, lane, &routed.plain[first as usize..][..count as usize], forwarder);
         } else {
             let mut packets = Batch::new();
             packets.extend(members(selection).map(|position| routed.plain[position]));
             lanes.send(now, lane, &packets, forwarder);
         }
+    }
+    if routed.arrivals.len() >= MANY {
+        lanes.prefetch(routed.arrivals.iter().filter_map(|&(id, _)| Some((lanes.find(id)?, &[][..]))));
     }
     for &(id, arrival) in &routed.arrivals {
         match lanes.find(id) {
@@ -119,9 +159,9 @@ fn members(mut selection: Selection) -> impl Iterator<Item = usize> {
     })
 }
 
-/// The packets of each lane that a batch has any for.
+/// The packets of each link or lane that a batch has any for, by its slot or index.
 struct Groups {
-    groups: Batch<(LaneIndex, Selection)>,
+    groups: Batch<(u32, Selection)>,
     /// A hash table of positions in `groups`, with linear probing. It is never more than half full.
     positions: [u8; 2 * BATCH],
 }
@@ -132,17 +172,17 @@ impl Groups {
     }
 
     #[inline(always)]
-    fn add(&mut self, lane: LaneIndex, packets: Selection) {
-        // A multiplicative hash, since lanes in use are often evenly spaced.
-        let mut bucket = (lane.wrapping_mul(0x9e37_79b9) >> 24) as usize;
+    fn add(&mut self, key: u32, packets: Selection) {
+        // A multiplicative hash, since the keys in use are often evenly spaced.
+        let mut bucket = (key.wrapping_mul(0x9e37_79b9) >> 24) as usize;
         loop {
             let position = &mut self.positions[bucket % (2 * BATCH)];
             match self.groups.get_mut(usize::from(*position)) {
-                Some((owner, selection)) if *owner == lane => return *selection |= packets,
+                Some((owner, selection)) if *owner == key => return *selection |= packets,
                 Some(_) => bucket += 1,
                 None => {
                     *position = self.groups.len() as u8;
-                    return self.groups.push((lane, packets));
+                    return self.groups.push((key, packets));
                 }
             }
         }
@@ -157,7 +197,7 @@ mod tests {
     fn each_lane_gets_one_group_with_its_packets_in_order() {
         let mut random = fastrand::Rng::with_seed(1);
         for lanes in (0..200).map(|round| 1 << (round % 16)) {
-            let batch: Vec<LaneIndex> = (0..BATCH).map(|_| random.u32(..lanes)).collect();
+            let batch: Vec<u32> = (0..BATCH).map(|_| random.u32(..lanes)).collect();
             let mut groups = Groups::new();
             batch.iter().enumerate().for_each(|(position, &lane)| groups.add(lane, 1 << position));
             for &(lane, selection) in &groups.groups {

@@ -43,12 +43,24 @@ impl Forwarding {
 }
 
 /// This worker's transmit queue on a port.
-struct TxQueue {
+pub(super) struct TxQueue {
     transmitter: Box<dyn Transmitter>,
     /// The frames queued since the last flush.
     frames: u64,
     /// Whether the last flush left frames that the driver had not taken.
     is_behind: bool,
+}
+
+impl TxQueue {
+    #[inline(always)]
+    pub(super) fn send(&mut self, macs: &Macs, packet: &[u8]) -> Result<(), DropReason> {
+        if !self.transmitter.send(macs, packet) {
+            self.is_behind = true;
+            return Err(DropReason::PortFull);
+        }
+        self.frames += 1;
+        Ok(())
+    }
 }
 
 pub(super) struct Egress {
@@ -161,15 +173,16 @@ impl Egress {
         packet: &[u8],
         carried: u16,
     ) -> Result<(), DropReason> {
-        let Some(Some(queue)) = self.queues.get_mut(usize::from(port)) else {
-            return self.transmit_elsewhere(tables, (port, macs), packet, carried);
-        };
-        if !queue.transmitter.send(macs, packet) {
-            queue.is_behind = true;
-            return Err(DropReason::PortFull);
+        match self.queue(port) {
+            Some(queue) => queue.send(macs, packet),
+            None => self.transmit_elsewhere(tables, (port, macs), packet, carried),
         }
-        queue.frames += 1;
-        Ok(())
+    }
+
+    /// This worker's own queue on a port, if it has one.
+    #[inline(always)]
+    pub(super) fn queue(&mut self, port: u8) -> Option<&mut TxQueue> {
+        self.queues.get_mut(usize::from(port))?.as_mut()
     }
 
     #[inline(never)]
@@ -203,14 +216,17 @@ impl Egress {
         task: Task,
         packets: impl IntoIterator<Item = &'a [u8]>,
     ) {
-        let mailbox = &mut self.mailboxes[self.shared.owner(lane)];
-        for packet in packets {
-            if !mailbox.push(Message::Lane(lane, task), packet) {
-                let link = tables.links.get(lane.slot());
-                link.map_or(&self.shared.counters, |link| &link.other_counters)
-                    .dropped(DropReason::QueueFull);
-            }
+        if let refused @ 1.. = self.mailbox_of(lane).push_all(Message::Lane(lane, task), packets) {
+            let link = tables.links.get(lane.slot());
+            link.map_or(&self.shared.counters, |link| &link.other_counters)
+                .dropped_many(DropReason::QueueFull, refused);
         }
+    }
+
+    /// Whether a worker to which this one hands packets has fallen behind.
+    #[inline]
+    pub(super) fn is_congested(&mut self) -> bool {
+        self.mailboxes.iter_mut().any(Sender::is_half_full)
     }
 
     /// Has the kernel receive or transmit a packet on a link's WAN interface.

@@ -4,19 +4,23 @@ use std::sync::Arc;
 
 use slimwire_codecs::Time;
 use slimwire_codecs::packet::Ip;
-use slimwire_links::{Direction, DropReason, Lane, Output};
+use slimwire_links::{Direction, DropReason, Lane, Output, prefetch};
 
 use super::forwarder::Forwarder;
 use super::output::{LaneOutput, LaneState};
 use super::overload::{Account, Overload};
 use super::shared::{LaneId, Shared};
 use super::timers::Timers;
-use crate::batch::BATCH;
+use crate::batch::{BATCH, Batch};
 use crate::routing::RunningLink;
 use crate::tap::Side;
 
 /// A lane's place among those of one worker.
 pub(super) type LaneIndex = u32;
+
+/// Prefetching pays when a batch goes to this many lanes or links, on a worker with more lanes than its cache holds.
+pub(super) const MANY: usize = 8;
+const CACHED_LANES: usize = 256;
 
 struct LaneSlot {
     lane: Box<dyn Lane>,
@@ -56,7 +60,7 @@ impl Lanes {
         row[slot] = Some((link.serial, index));
         let (account, state) = (Account::new(link.opener.lanes()), LaneState::new(link, number));
         self.slots[index as usize] = Some(LaneSlot { lane, state, account, is_touched: false });
-        self.timers.set(index, Time::ZERO);
+        self.timers.add(index);
     }
 
     /// Gives a lane its link's new settings.
@@ -69,7 +73,7 @@ impl Lanes {
     ) {
         let Some(index) = self.find(LaneId::new(link, number)) else { return };
         self.visit(index, forwarder, |lane, out| {
-            out.state.link = link.clone();
+            out.state.set_link(link.clone());
             lane.reconfigure(now, link.spec.link.as_ref(), out);
         });
     }
@@ -84,7 +88,7 @@ impl Lanes {
         self.slots[index as usize] = None;
         self.directory[id.lane()][id.slot() as usize] = None;
         self.touched.retain(|&touched| touched != index);
-        self.timers.set(index, Time::NEVER);
+        self.timers.set(now, index, Time::NEVER);
         self.free.push(index);
     }
 
@@ -108,6 +112,28 @@ impl Lanes {
 
     pub(super) fn end_overload(&mut self) {
         self.overload = None;
+    }
+
+    /// Loads the memory that these lanes are about to use, for these packets. It follows one pointer of every lane
+    /// before the next of any, so that their cache misses overlap.
+    #[inline(always)]
+    pub(super) fn prefetch<'a>(&self, work: impl Iterator<Item = (LaneIndex, &'a [Ip<'a>])>) {
+        if self.slots.len() <= CACHED_LANES {
+            return;
+        }
+        let slots: Batch<_> = work.map(|(index, packets)| (&self.slots[index as usize], packets)).collect();
+        slots.iter().for_each(|(slot, _)| prefetch(*slot));
+        let mut lanes = Batch::new();
+        for (slot, packets) in slots.iter().filter_map(|&(slot, packets)| Some((slot.as_ref()?, packets))) {
+            slot.state.counters.prefetch();
+            lanes.push((slot.lane.as_ref(), packets));
+        }
+        for depth in 0.. {
+            if !lanes.iter().fold(false, |has_more, (lane, packets)| lane.prefetch(depth, packets) | has_more)
+            {
+                break;
+            }
+        }
     }
 
     /// Gives a lane plain packets to carry.
@@ -184,22 +210,25 @@ impl Lanes {
 
     /// Ends a turn: wakes up to a batch of the lanes that are due, and returns the next deadline.
     pub(super) fn run_timers(&mut self, now: Time, forwarder: &mut Forwarder) -> Time {
-        self.reschedule();
-        for _ in 0..BATCH {
-            if self.timers.earliest() > now {
-                break;
+        self.reschedule(now);
+        if self.timers.earliest() <= now {
+            let due: Batch<_> = std::iter::from_fn(|| self.timers.take_due(now)).take(BATCH).collect();
+            if due.len() >= MANY {
+                self.prefetch(due.iter().map(|&index| (index, &[][..])));
             }
-            self.visit(self.timers.first(), forwarder, |lane, out| lane.wake(now, out));
-            self.reschedule();
+            for index in due {
+                self.visit(index, forwarder, |lane, out| lane.wake(now, out));
+                self.reschedule(now);
+            }
         }
         self.timers.earliest()
     }
 
-    fn reschedule(&mut self) {
-        while let Some(index) = self.touched.pop() {
+    fn reschedule(&mut self, now: Time) {
+        for index in self.touched.drain(..) {
             if let Some(LaneSlot { lane, is_touched, .. }) = &mut self.slots[index as usize] {
                 *is_touched = false;
-                self.timers.set(index, lane.deadline());
+                self.timers.set(now, index, lane.deadline());
             }
         }
     }

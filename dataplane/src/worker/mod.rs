@@ -3,6 +3,7 @@
 //! The stages are, in a packet's order: [`parse`], [`route`], [`dispatch`], [`lanes`], then [`output`] for wire
 //! packets or [`deliver`] for restored ones, and [`egress`].
 
+mod deadline_tree;
 mod deliver;
 mod dispatch;
 mod egress;
@@ -52,6 +53,9 @@ const RETRY: Duration = Duration::from_micros(500);
 /// The most batches that a turn takes from one mailbox. It takes one from each port, so work that another thread
 /// has begun is finished before new work is accepted.
 const MAILBOX_BATCHES: usize = 4;
+/// While another worker is behind with the packets that this one has handed it, new packets wait in the ports' rings,
+/// but for no longer than this. That rides out a preemption, and a lasting overload delays other links only once.
+const LONGEST_PAUSE: Duration = Duration::from_millis(5);
 
 /// A change to the lanes of one worker.
 pub(crate) enum LaneChange {
@@ -70,6 +74,8 @@ pub(crate) struct Worker {
     lanes: Lanes,
     forwarder: Forwarder,
     poll_set: Vec<libc::pollfd>,
+    /// When the present pause for another worker ends, or ended.
+    pause_end: Option<Time>,
     stopped: bool,
 }
 
@@ -83,6 +89,7 @@ impl Worker {
             lanes: Lanes::new(),
             forwarder: Forwarder::new(Egress::new(me, shared)),
             poll_set: Vec::with_capacity(2),
+            pause_end: None,
             stopped: false,
         }
     }
@@ -134,7 +141,13 @@ impl Worker {
                 packets += count;
             }
         }
+        self.pause_end =
+            forwarder.egress.is_congested().then(|| self.pause_end.unwrap_or(now + LONGEST_PAUSE));
+        let is_paused = self.pause_end.is_some_and(|end| now < end);
         for (port, receiver) in receivers {
+            if is_paused && !receiver.has_backlog() {
+                continue;
+            }
             let count @ 1.. = receiver.refill() else { continue };
             lanes.begin_batch(shared, receiver.has_backlog());
             let mut received = Batch::new();

@@ -23,11 +23,13 @@ const WIREGUARD_OVERHEAD: usize = 80;
 pub(super) struct LaneState {
     pub(super) link: Arc<RunningLink>,
     number: usize,
-    counters: Arc<Counters>,
+    pub(super) counters: Arc<Counters>,
     /// The last destination of a wire packet, the generation of the tables, and its next hop by those tables.
     /// Most lanes send to one address only.
     last_hop: Option<(IpAddr, u64, Option<Hop>)>,
     uses_ethernet: bool,
+    /// The link's, copied so that a frame need not load the link.
+    local: Option<IpAddr>,
     pub(super) taps: Taps,
     /// See [`Link::counts_plain_packets`](slimwire_links::Link::counts_plain_packets).
     pub(super) counts_plain_packets: bool,
@@ -39,6 +41,7 @@ impl LaneState {
         let counts_plain_packets = link.opener.counts_plain_packets();
         let uses_ethernet = link.uses_ethernet();
         Self {
+            local: link.spec.local,
             link,
             number,
             counters,
@@ -47,6 +50,10 @@ impl LaneState {
             taps: Taps::default(),
             counts_plain_packets,
         }
+    }
+
+    pub(super) fn set_link(&mut self, link: Arc<RunningLink>) {
+        (self.local, self.link) = (link.spec.local, link);
     }
 
     /// The bytes that a wire packet of this lane takes on the wire.
@@ -66,13 +73,18 @@ pub(super) struct LaneOutput<'a> {
 }
 
 impl LaneOutput<'_> {
-    #[inline]
+    #[inline(always)]
     fn next_hop(&mut self, to: IpAddr) -> Option<Hop> {
-        let Forwarder { tables, generation, routes, .. } = self.forwarder;
         match self.state.last_hop {
-            Some((address, cached_in, hop)) if address == to && cached_in == *generation => hop,
-            _ => self.state.last_hop.insert((to, *generation, routes.look_up(tables, to).hop)).2,
+            Some((address, cached_in, hop)) if address == to && cached_in == self.forwarder.generation => hop,
+            _ => self.look_up(to),
         }
+    }
+
+    #[cold]
+    fn look_up(&mut self, to: IpAddr) -> Option<Hop> {
+        let Forwarder { tables, generation, routes, .. } = self.forwarder;
+        self.state.last_hop.insert((to, *generation, routes.look_up(tables, to).hop)).2
     }
 
     /// If a wire packet could not be sent, each plain packet that it `carried` counts as a drop.
@@ -131,7 +143,7 @@ impl Output for LaneOutput<'_> {
         if self.state.uses_ethernet {
             tables.station_of(to)?;
         }
-        match self.state.link.spec.local.filter(|local| local.is_ipv4() == to.is_ipv4()) {
+        match self.state.local.filter(|local| local.is_ipv4() == to.is_ipv4()) {
             Some(source) => routes.look_up(tables, source).is_local.then_some(Path { source, ..path }),
             None => Some(path),
         }

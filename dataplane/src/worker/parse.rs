@@ -19,19 +19,24 @@ impl<'a, 'b> Parser<'a, 'b> {
         Self { received, drops }
     }
 
-    /// The fast path for a train of packets. Takes those that come next, for as long as they are forwardable IPv4
-    /// packets to `destination`, and passes them to `each` with their TTLs decremented.
+    /// The fast path. Takes the packets that come next, for as long as they are forwardable IPv4 packets and `route`
+    /// accepts their source and destination. It passes them to `each` with their TTLs decremented.
     #[inline(always)]
-    pub(super) fn take_train(&mut self, destination: u32, mut each: impl FnMut(Ip<'a>)) {
+    pub(super) fn take_usual<Route>(
+        &mut self,
+        route: impl Fn(u32, u32) -> Option<Route>,
+        mut each: impl FnMut(Route, Ip<'a>),
+    ) {
         let mut rest = std::mem::take(&mut self.received);
+        let address = |header: &[u8], field| u32::from_ne_bytes(get(header, field));
         while let Some((header, len)) = rest.first().and_then(|bytes| usual_ipv4(bytes))
-            && u32::from_ne_bytes(get(header, ipv4::DESTINATION)) == destination
             && is_forwardable_header(header)
+            && let Some(route) = route(address(header, ipv4::SOURCE), address(header, ipv4::DESTINATION))
             && let Some(bytes) = rest.split_off_first_mut()
         {
             let mut packet = Packet { bytes: &mut bytes[..len], is_ipv4: true, is_forwardable: true };
             packet.decrement_ttl();
-            each(packet.into_ip());
+            each(route, packet.into_ip());
         }
         self.received = rest;
     }
@@ -80,6 +85,14 @@ impl<'a> Packet<'a> {
         }
     }
 
+    /// Like [`rebuilt`](Self::rebuilt), but only for a forwardable IPv4 packet.
+    #[inline(always)]
+    pub(super) fn rebuilt_usual(bytes: &'a mut [u8]) -> Option<Self> {
+        let header = bytes.first_chunk::<{ ipv4::HEADER_LEN }>()?;
+        let is_usual = header[ipv4::VERSION_IHL] == ipv4::NO_OPTIONS && is_forwardable_header(header);
+        is_usual.then_some(Self { bytes, is_ipv4: true, is_forwardable: true })
+    }
+
     #[inline(always)]
     fn ipv4_without_options(bytes: &'a mut [u8]) -> Self {
         let is_forwardable = is_forwardable_header(bytes);
@@ -95,12 +108,6 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub(super) fn bytes(&self) -> &[u8] {
         self.bytes
-    }
-
-    /// The destination of a forwardable IPv4 packet, as a number for comparing.
-    #[inline(always)]
-    pub(super) fn forwardable_destination(&self) -> Option<u32> {
-        (self.is_ipv4 && self.is_forwardable).then(|| u32::from_ne_bytes(get(self.bytes, ipv4::DESTINATION)))
     }
 
     #[inline(always)]
@@ -152,14 +159,11 @@ fn view(bytes: &[u8]) -> Ip<'_> {
 /// The header and length of a valid IPv4 packet without options.
 #[inline(always)]
 fn usual_ipv4(bytes: &[u8]) -> Option<(&[u8; ipv4::HEADER_LEN], usize)> {
-    let (header @ [ipv4::NO_OPTIONS, ..], payload) = bytes.split_first_chunk::<{ ipv4::HEADER_LEN }>()?
-    else {
+    let header @ [ipv4::NO_OPTIONS, ..] = bytes.first_chunk::<{ ipv4::HEADER_LEN }>()? else {
         return None;
     };
     let len = usize::from(get_u16(header, ipv4::TOTAL_LEN));
-    // A length that is shorter than the header wraps round, and so is too long.
-    (len.wrapping_sub(ipv4::HEADER_LEN) <= payload.len() && has_valid_checksum(header))
-        .then_some((header, len))
+    (len >= ipv4::HEADER_LEN && len <= bytes.len() && has_valid_checksum(header)).then_some((header, len))
 }
 
 #[inline(always)]
@@ -196,8 +200,16 @@ fn examine(bytes: &[u8]) -> Result<(usize, bool, bool), DropReason> {
 
 #[inline(always)]
 fn is_forwardable_v4(source: Ipv4Addr) -> bool {
-    let [first, ..] = source.octets();
-    (1..224).contains(&first) && first != 127
+    /// By the first byte. One load is quicker than three comparisons.
+    static IS_FORWARDABLE: [bool; 256] = {
+        let (mut table, mut first) = ([false; 256], 1);
+        while first < 224 {
+            table[first] = first != 127;
+            first += 1;
+        }
+        table
+    };
+    IS_FORWARDABLE[usize::from(source.octets()[0])]
 }
 
 #[inline(always)]

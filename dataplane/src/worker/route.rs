@@ -9,8 +9,9 @@ use super::forwarder::Forwarder;
 use super::keyed;
 use super::parse::{Packet, Parser};
 use super::shared::LaneId;
-use crate::routing::cache::RouteCache;
-use crate::routing::{RunningLink, Tables, Verdict};
+use crate::batch::BATCH;
+use crate::routing::cache::{Cache, RouteCache, Shortcut};
+use crate::routing::{Tables, Verdict};
 
 /// Where a batch came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,50 +47,55 @@ fn from_port<'a, const HAS_KEYED_LINKS: bool>(
     routed: &mut Routed<'a>,
 ) {
     let Forwarder { tables, routes, egress, .. } = forwarder;
-    // The link and IPv4 destination of the last packet that went into a link.
-    let (mut last_link, mut last_destination) = (None::<&RunningLink>, None);
+    let mut slots = [0; BATCH];
     while let Some(packet) = packets.next() {
         if HAS_KEYED_LINKS && keyed::is_spoofed(packet.ip(), tables, routes) {
             egress.shared.counters.dropped(DropReason::Unencrypted);
             continue;
         }
-        let destination = packet.forwardable_destination();
-        let Some((link, packet)) = look_up(packet, tables, routes, egress, routed) else { continue };
-        if let Some(last) = last_link.replace(link).filter(|last| last.slot != link.slot) {
-            routed.choose_lanes(last);
+        let Some((slot, packet)) = look_up(packet, tables, routes, egress, routed) else { continue };
+        slots[routed.push(packet)] = slot;
+        routes.add_shortcut(tables, packet.destination());
+        if HAS_KEYED_LINKS {
+            routes.add_shortcut(tables, packet.source());
         }
-        routed.push(packet);
-        // The check for spoofing, and a claim on packets in transit, depend on more than the destination.
-        if let Some(destination) = destination
-            && last_destination.replace(destination) == Some(destination)
-            && !HAS_KEYED_LINKS
-            && !tables.links.may_claim(false)
-        {
-            follow_train(&mut packets, destination, routed);
+        if matches!(packet, Ip::V4(_)) {
+            take_shortcuts::<HAS_KEYED_LINKS>(&mut packets, &routes.shortcuts, &mut slots, routed);
         }
     }
-    last_link.inspect(|link| routed.choose_lanes(link));
+    routed.choose_lanes(&slots, tables);
 }
 
-/// Packets come in trains. This adds those that follow to the same destination, with no look-up.
+/// The fast path: adds the packets that come next, for as long as their addresses are known to lead into links.
 #[inline(never)]
-fn follow_train<'a>(packets: &mut Parser<'a, '_>, destination: u32, routed: &mut Routed<'a>) {
-    packets.take_train(
-        destination,
+fn take_shortcuts<'a, const HAS_KEYED_LINKS: bool>(
+    packets: &mut Parser<'a, '_>,
+    shortcuts: &Cache<u32, Shortcut>,
+    slots: &mut [u32; BATCH],
+    routed: &mut Routed<'a>,
+) {
+    packets.take_usual(
         #[inline(always)]
-        |packet| routed.push(packet),
+        |source, destination| {
+            if HAS_KEYED_LINKS && shortcuts.peek(source)?.is_guarded {
+                return None;
+            }
+            shortcuts.peek(destination).filter(|it| it.has_link).map(|it| it.link)
+        },
+        #[inline(always)]
+        |slot, packet| slots[routed.push(packet)] = slot,
     );
 }
 
-/// Routes a packet from a port. One that a link must carry is returned with that link, its TTL decremented.
+/// Routes a packet from a port. One that a link must carry is returned with that link's slot, its TTL decremented.
 #[inline(always)]
-fn look_up<'a, 't>(
+fn look_up<'a>(
     mut packet: Packet<'a>,
-    tables: &'t Tables,
+    tables: &Tables,
     routes: &mut RouteCache,
     egress: &mut Egress,
     routed: &mut Routed<'a>,
-) -> Option<(&'t RunningLink, Ip<'a>)> {
+) -> Option<(u32, Ip<'a>)> {
     let verdict = routes.look_up(tables, packet.destination());
     if tables.links.may_claim(verdict.is_local)
         && let Some(link) = tables.links.claimant(packet.ip(), verdict.is_local)
@@ -97,10 +103,10 @@ fn look_up<'a, 't>(
         keyed::add_arrival(link, packet.into_ip(), tables, &egress.shared, routed);
         return None;
     }
-    match verdict.link.and_then(|slot| tables.links.get(slot)) {
-        Some(link) if packet.is_forwardable && !verdict.is_protected => {
+    match verdict.link {
+        Some(slot) if packet.is_forwardable && !verdict.is_protected => {
             packet.decrement_ttl();
-            Some((link, packet.into_ip()))
+            Some((slot, packet.into_ip()))
         }
         // The XDP program lags the tables by a moment, and a memory port has no such program.
         _ => {

@@ -1,78 +1,82 @@
-//! The deadlines of a worker's lanes.
+//! When to wake each of a worker's lanes. A lane may be woken too early, which does no harm.
+
+use std::collections::VecDeque;
+use std::time::Duration;
 
 use slimwire_codecs::Time;
 
-/// The deadlines of this many lanes fill one cache line.
-const FAN_OUT: usize = 8;
+use super::deadline_tree::DeadlineTree;
 
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-struct Node([Time; FAN_OUT]);
+/// Deadlines this near are mostly the ends of `hold`. Those come in order, so a queue can keep them.
+const SOON: Duration = Duration::from_millis(20);
+/// Deadlines beyond this are put off to a multiple of `GRID_NANOS`, so that an idle hub wakes once for many keepalives.
+const DISTANT: Duration = Duration::from_secs(10);
+const GRID_NANOS: u64 = 1 << 28;
 
-/// A tree in which each entry holds the earliest deadline beneath it. A change allocates nothing, and touches at
-/// most five cache lines among 30,000 lanes.
 pub(super) struct Timers {
-    /// From the leaves, which have an entry for each lane, up to the root, which is a single node.
-    levels: Vec<Vec<Node>>,
-    earliest: Time,
+    /// In order of time, with at most one entry for each lane. A lane's later deadline waits in the tree meanwhile.
+    soon: VecDeque<(Time, u32)>,
+    /// By lane: the time of its entry in `soon`, or [`Time::NEVER`].
+    in_soon: Vec<Time>,
+    tree: DeadlineTree,
 }
 
 impl Timers {
-    const EMPTY: Node = Node([Time::NEVER; FAN_OUT]);
-
     pub(super) fn new() -> Self {
-        Self { levels: vec![vec![Self::EMPTY]], earliest: Time::NEVER }
+        Self { soon: VecDeque::new(), in_soon: Vec::new(), tree: DeadlineTree::new() }
+    }
+
+    /// Makes room for a lane, and has it woken at once.
+    pub(super) fn add(&mut self, lane: u32) {
+        self.in_soon.resize(self.in_soon.len().max(lane as usize + 1), Time::NEVER);
+        self.soon.reserve(self.in_soon.len() - self.soon.len());
+        self.tree.set(lane, Time::ZERO);
     }
 
     #[inline]
     pub(super) fn earliest(&self) -> Time {
-        self.earliest
+        self.soon.front().map_or(Time::NEVER, |&(time, _)| time).min(self.tree.earliest())
     }
 
-    /// The owner of the earliest deadline.
-    pub(super) fn first(&self) -> u32 {
-        let descend = |node: usize, level: &Vec<Node>| {
-            node * FAN_OUT + level[node].0.iter().position(|&deadline| deadline == self.earliest).unwrap_or(0)
-        };
-        self.levels.iter().rfold(0, descend) as u32
-    }
-
-    pub(super) fn set(&mut self, owner: u32, mut deadline: Time) {
-        let mut entry = owner as usize;
-        if entry / FAN_OUT >= self.levels[0].len() {
-            self.grow(entry / FAN_OUT + 1);
+    #[inline]
+    pub(super) fn set(&mut self, now: Time, lane: u32, deadline: Time) {
+        let (in_soon, in_tree) = (&mut self.in_soon[lane as usize], self.tree.get(lane));
+        if deadline == in_tree || *in_soon != Time::NEVER && *in_soon <= deadline {
+            return;
         }
-        for level in &mut self.levels {
-            let Node(entries) = &mut level[entry / FAN_OUT];
-            if std::mem::replace(&mut entries[entry % FAN_OUT], deadline) == deadline {
-                return;
-            }
-            (entry, deadline) = (entry / FAN_OUT, earliest_of(entries));
-        }
-        self.earliest = deadline;
-    }
-
-    #[cold]
-    fn grow(&mut self, mut nodes: usize) {
-        for level in 0.. {
-            if level == self.levels.len() {
-                // A new level starts with what was the root.
-                let mut root = Self::EMPTY;
-                root.0[0] = self.earliest;
-                self.levels.push(vec![root]);
-            }
-            self.levels[level].resize(nodes, Self::EMPTY);
-            if nodes == 1 {
-                break;
-            }
-            nodes = nodes.div_ceil(FAN_OUT);
+        if *in_soon == Time::NEVER
+            && deadline < in_tree
+            && deadline <= now + SOON
+            && self.soon.back().is_none_or(|&(last, _)| last <= deadline)
+        {
+            *in_soon = deadline;
+            self.soon.push_back((deadline, lane));
+        } else if deadline > now + DISTANT {
+            self.tree.set(
+                lane,
+                deadline
+                    .as_nanos()
+                    .checked_next_multiple_of(GRID_NANOS)
+                    .map_or(Time::NEVER, Time::from_nanos),
+            );
+        } else {
+            self.tree.set(lane, deadline);
         }
     }
-}
 
-#[inline(always)]
-fn earliest_of(deadlines: &[Time; FAN_OUT]) -> Time {
-    Time::from_nanos(deadlines.iter().fold(u64::MAX, |earliest, deadline| earliest.min(deadline.as_nanos())))
+    /// A lane that is due. It is not woken again until its deadline has been [set](Self::set).
+    #[inline]
+    pub(super) fn take_due(&mut self, now: Time) -> Option<u32> {
+        let time = Some(self.earliest()).filter(|&time| time <= now && time != Time::NEVER)?;
+        if time == self.tree.earliest() {
+            let lane = self.tree.first();
+            self.tree.set(lane, Time::NEVER);
+            return Some(lane);
+        }
+        let (_, lane) = self.soon.pop_front()?;
+        self.in_soon[lane as usize] = Time::NEVER;
+        Some(lane)
+    }
 }
 
 #[cfg(test)]
@@ -80,16 +84,31 @@ mod tests {
     use super::*;
 
     #[test]
-    fn agrees_with_a_search() {
+    fn no_lane_is_woken_late_and_few_are_woken_early() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut timers, mut deadlines) = (Timers::new(), [Time::NEVER; 700]);
-        for step in 0..2000 {
-            let owner = random.usize(..deadlines.len().min(step * step / 500 + 1));
-            deadlines[owner] = if random.bool() { Time::from_nanos(random.u64(..5000)) } else { Time::NEVER };
-            timers.set(owner as u32, deadlines[owner]);
-            let first = timers.earliest();
-            assert_eq!(Some(&first), deadlines.iter().min());
-            assert!(first == Time::NEVER || deadlines[timers.first() as usize] == first);
+        let (mut timers, mut latest, mut now) = (Timers::new(), [Time::ZERO; 100], Time::ZERO);
+        let (mut deadlines, mut wakes, mut changes) = (latest, 0, latest.len());
+        (0..100).for_each(|lane| timers.add(lane));
+        for _ in 0..5000 {
+            let mut lanes: Vec<_> = std::iter::from_fn(|| timers.take_due(now)).collect();
+            wakes += lanes.len();
+            assert!((0..100).all(|lane| latest[lane as usize] > now || lanes.contains(&lane)));
+            let changed = random.u32(..100);
+            lanes.push(changed);
+            for lane in lanes {
+                let (deadline, latest) = (&mut deadlines[lane as usize], &mut latest[lane as usize]);
+                if *deadline <= now || lane == changed {
+                    let wait = Duration::from_millis([2, 2, 2, 15, 250, 11_000][random.usize(..6)]);
+                    *deadline = if random.u8(..9) == 0 { Time::NEVER } else { now + wait };
+                    *latest = *deadline + Duration::from_nanos(if wait > DISTANT { GRID_NANOS } else { 0 });
+                    changes += 1;
+                }
+                timers.set(now, lane, *deadline);
+            }
+            assert!(timers.earliest() > now && Some(&timers.earliest()) <= latest.iter().min());
+            let longest_step = if random.bool() { 500 } else { 30_000 };
+            now = now + Duration::from_micros(random.u64(1..longest_step));
         }
+        assert!(wakes <= 2 * changes, "{wakes} for {changes}");
     }
 }

@@ -169,6 +169,7 @@ fn a_full_queue_and_a_full_port_drop_and_count() {
     // The voice lane's worker gets no turn, and then nobody reads the far LAN.
     for (_, packet) in &packets {
         assert!(pair.hosts[0].send(packet));
+        pair.now = pair.now + MILLISECOND / 100;
         pair.routers[0].step(0, pair.now);
     }
     for batch in packets.chunks(100) {
@@ -183,6 +184,21 @@ fn a_full_queue_and_a_full_port_drop_and_count() {
     assert_eq!(a["queue_full"], 5000 - 2048);
     assert!((2048..2100).contains(&arrived) && b["port_full"] > 4000, "{arrived} {b:?}");
     assert_eq!(arrived + a.values().chain(b.values()).sum::<u64>(), 10_000);
+}
+
+#[test]
+fn a_burst_waits_in_the_port_while_the_other_worker_is_briefly_held_up() {
+    let mut pair = Pair::new(2, |_| None);
+    let voice = Voice { expedited: true, ..Voice::default() };
+    for (_, packet) in &Traffic::new(1).add(50, Hosts::EXAMPLE, &voice).collect(1000 * MILLISECOND) {
+        assert!(pair.hosts[0].send(packet));
+        pair.routers[0].step(0, pair.now);
+    }
+    pair.tick();
+    assert_eq!(
+        (drops(&pair.routers[0]), pair.routers[0].status().links[0].totals.tx.packets),
+        ([].into(), 2500)
+    );
 }
 
 #[test]
@@ -274,6 +290,42 @@ fn a_train_of_packets_does_not_carry_a_stranger_along() {
     assert_eq!(drops(&pair.routers[0]), [("no_route", 2)].into());
     assert_eq!(drops(&pair.routers[1]), [("foreign_source", 1)].into());
     assert_eq!(pair.hosts[1].receive(|packet| assert_eq!(packet[12..], good[12..])), 4);
+}
+
+#[test]
+fn a_batch_fares_exactly_as_its_packets_do_one_by_one() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut packets = Traffic::new(1).add(40, Hosts::EXAMPLE, &Voice::default()).collect(1000 * MILLISECOND);
+    for (_, packet) in &mut packets {
+        match random.u8(..40) {
+            0 => packet[ipv4::TTL] = random.u8(..4),
+            1 => packet[ipv4::SOURCE.start] = [0, 10, 127, 224][random.usize(..4)],
+            2 => packet[ipv4::DESTINATION.start] = 10,
+            3..8 => packet[ipv4::DESTINATION.end - 1] = random.u8(120..140),
+            8 => packet[ipv4::TOTAL_LEN.end - 1] = random.u8(..70),
+            _ => {}
+        }
+        ipv4::fill_checksum(&mut packet[..ipv4::HEADER_LEN]);
+        packet[ipv4::TOS] ^= u8::from(random.u8(..40) == 0);
+    }
+    // Without ROHC, no restored packet takes the fast path; and a batch's first packet never does.
+    let [fast, general] = [(50, "rtp,udp"), (1, "tcp")].map(|(batch_len, rohc)| {
+        let mut pair = Pair::new(1, |settings| {
+            settings.profile.rohc = rohc.parse().unwrap();
+            None
+        });
+        let mut arrived = [Vec::new(), Vec::new()];
+        for batch in packets.chunks(batch_len) {
+            pair.hosts[0].send_batch(batch.iter().map(|(_, packet)| &packet[..]));
+            (0..4).for_each(|_| pair.tick());
+            for (host, arrived) in pair.hosts.iter_mut().zip(&mut arrived) {
+                while host.receive(|packet| arrived.push(packet.to_vec())) > 0 {}
+            }
+        }
+        (pair.routers.each_ref().map(drops), arrived)
+    });
+    assert_eq!(fast.0, general.0);
+    assert!(fast.1 == general.1 && fast.1[1].len() > 1500);
 }
 
 #[test]

@@ -110,6 +110,16 @@ impl Counters {
         volume.plain_bytes.add(bytes as u64);
     }
 
+    /// Starts to load the counters that most packets change.
+    #[inline]
+    pub fn prefetch(&self) {
+        crate::prefetch(&self.link);
+        crate::prefetch(&self.codecs[Codec::Rohc as usize]);
+        crate::prefetch(&self.contexts[..=Codec::Vj as usize]);
+        crate::prefetch(&self.events.used[Event::BundlesSent as usize]);
+        crate::prefetch(&self.events.values[Event::BundledBytes as usize..=Event::BundlesSent as usize]);
+    }
+
     /// Counts bytes on the wire. The worker does this for IP packets; a lane with a line of its own must.
     #[inline]
     pub fn wire(&self, direction: Direction, len: usize) {
@@ -119,8 +129,21 @@ impl Counters {
     /// Counts a packet's passage through a codec, with its length before and after compression.
     #[inline]
     pub fn coded(&self, codec: Codec, direction: Direction, plain_len: usize, compressed_len: usize) {
+        self.coded_batch(codec, direction, 1, plain_len, compressed_len);
+    }
+
+    /// Like [`coded`](Self::coded), for several packets and the sums of their lengths.
+    #[inline]
+    pub(crate) fn coded_batch(
+        &self,
+        codec: Codec,
+        direction: Direction,
+        packets: usize,
+        plain_len: usize,
+        compressed_len: usize,
+    ) {
         let volume = &self.codecs[codec as usize][direction as usize];
-        volume.packets.add(1);
+        volume.packets.add(packets as u64);
         volume.plain_bytes.add(plain_len as u64);
         volume.wire_bytes.add(compressed_len as u64);
     }

@@ -328,6 +328,14 @@ impl Lane for ShapedLane {
         self.with_inner(now, out, |inner, out| inner.path_error(now, error, out));
     }
 
+    fn prefetch(&self, depth: usize, packets: &[Ip<'_>]) -> bool {
+        let Some(depth) = depth.checked_sub(1) else {
+            crate::prefetch(self);
+            return true;
+        };
+        self.inner.prefetch(depth, packets)
+    }
+
     fn pending_len(&self) -> usize {
         self.inner.pending_len()
     }

@@ -45,6 +45,20 @@ impl Digests {
         }
     }
 
+    /// Like [`add`](Self::add), for several packets of one length.
+    #[inline]
+    pub(super) fn add_all<'a>(&mut self, len: usize, packets: impl ExactSizeIterator<Item = &'a [u8]>) {
+        self.packets += packets.len();
+        match &mut self.values[..] {
+            [only] => *only = crc::append_all(*only, len, packets),
+            _ => packets.for_each(|plain| self.add_to_next_group(plain)),
+        }
+    }
+
+    pub(super) fn prefetch(&self) {
+        crate::prefetch(&self.values[..]);
+    }
+
     #[inline(never)]
     fn add_to_next_group(&mut self, plain: &[u8]) {
         if let Some(digest) = self.values.get_mut(self.next) {

@@ -23,7 +23,9 @@ use super::settings::{Framing, Settings};
 use super::wire::{MIN_MTU, Wire};
 use super::{class_of_lane, ecn, v1, v2};
 use crate::codec_set::{CodecSet, history};
-use crate::{Direction, DropReason, Event, Gauge, Lane, Link, Output, PathError, Setup, Table, wire_len};
+use crate::{
+    Direction, DropReason, Event, Gauge, Lane, Link, Output, PathError, Setup, Table, prefetch, wire_len,
+};
 
 const CHORE_INTERVAL: Duration = Duration::from_millis(250);
 /// Every context has expired long before a lane has been idle for this long.
@@ -49,6 +51,7 @@ pub(super) struct TrunkLane {
     v2_reader: v2::Reader,
     /// In the first lane alone, and not in a one-way trunk.
     session: Option<Box<Session>>,
+    has_woken: bool,
     last_active: Time,
     next_chores: Time,
     /// The next packet to be sent must restart the chores, or be sampled.
@@ -97,6 +100,7 @@ impl TrunkLane {
             session: (lane == 0 && !settings.one_way)
                 .then(|| Box::new(Session::new(name, settings.clone(), peer.clone(), random.fork()))),
             random,
+            has_woken: false,
             last_active: Time::ZERO,
             next_chores: Time::NEVER,
             awaits_packet: true,
@@ -416,6 +420,25 @@ impl Lane for TrunkLane {
         self.after_sending(now, out);
     }
 
+    fn prefetch(&self, depth: usize, packets: &[Ip<'_>]) -> bool {
+        let flow = || {
+            let rohc = self.codecs.rohc_tx.as_ref()?;
+            Some((rohc, rohc.prefetch_flow(packets.first()?.bytes())))
+        };
+        match depth {
+            0 => prefetch(self),
+            1 => {
+                self.peer.prefetch();
+                self.sender.v2.prefetch();
+                prefetch(&self.settings.one_way);
+                self.session.as_deref().map(prefetch);
+                return flow().is_some();
+            }
+            _ => _ = flow().inspect(|&(rohc, hint)| rohc.prefetch_context(hint)),
+        }
+        depth == 0
+    }
+
     fn flush(&mut self, now: Time, out: &mut dyn Output) {
         self.sender.flush(now, out);
     }
@@ -451,6 +474,7 @@ impl Lane for TrunkLane {
     }
 
     fn wake(&mut self, now: Time, out: &mut dyn Output) {
+        let is_first = !std::mem::replace(&mut self.has_woken, true);
         self.follow_session(now, out);
         if self.v2_reader.deadline() <= now {
             self.read_v2(now, out, |reader, reception, control, out| {
@@ -469,7 +493,7 @@ impl Lane for TrunkLane {
                 out.counters().set_gauge(Gauge::HoldMicros, self.sender.longest_hold().as_micros() as u64);
                 self.follow_session(now, out);
             }
-            None if self.settings.one_way => out.set_up(true),
+            None if self.settings.one_way && is_first => out.set_up(true),
             None => {}
         }
         self.codecs.count_contexts(out.counters());

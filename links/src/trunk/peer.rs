@@ -151,6 +151,12 @@ impl Peer {
         self.agreement.load()
     }
 
+    /// Starts to load what each batch reads.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        crate::prefetch(&self.version);
+    }
+
     /// The agreement, if it has changed since `version`.
     #[inline]
     pub(super) fn changed_since(&self, version: &mut u32) -> Option<Agreement> {

@@ -201,6 +201,10 @@ impl Lane for KeyedLane {
         self.call(now, out, |inner, out| inner.flush(now, out));
     }
 
+    fn prefetch(&self, depth: usize, packets: &[Ip<'_>]) -> bool {
+        self.inner.prefetch(depth, packets)
+    }
+
     fn pending_len(&self) -> usize {
         match self.inner.pending_len() {
             0 => 0,

@@ -1,10 +1,12 @@
 //! Passes the subframes of one bundle through the codecs.
 
+use slimwire_codecs::rohc;
+
 use super::Receiver;
 use super::pending::{Pending, Trust};
 use crate::codec_set::{Arrival, CodecSet, Form, Outcome};
 use crate::trunk::{crc, ecn};
-use crate::{Counters, DropReason};
+use crate::{Codec, Counters, Direction, DropReason};
 
 pub(in crate::trunk) struct Batch<'a> {
     pub(super) arrival: Arrival<'a>,
@@ -36,6 +38,23 @@ impl<'a> Batch<'a> {
             Ok((len, trust)) => self.pending.push(len, trust),
             Err(Form::Rohc) => self.pending.push(0, Trust::Missing),
             Err(_) => {}
+        }
+    }
+
+    /// How many packets [`restore_run`](Self::restore_run) may be given.
+    #[inline]
+    pub(in crate::trunk) fn places_in_run(&self) -> usize {
+        if self.is_late() { 0 } else { self.pending.places() }
+    }
+
+    /// The fast path: does what [`restore`](Self::restore) would for ROHC packets of one length that lie end to end.
+    #[inline]
+    pub(in crate::trunk) fn restore_run(&mut self, mut contents: &[u8], len: usize) {
+        while let Some(content) = match &mut self.codecs.rohc_rx {
+            Some(rohc) => restore_steady(self.arrival, rohc, self.receiver, self.pending, &mut contents, len),
+            None => contents.split_off(..len),
+        } {
+            self.restore(Form::Rohc, content);
         }
     }
 
@@ -133,4 +152,30 @@ impl<'a> Batch<'a> {
         }
         form
     }
+}
+
+/// Restores packets until one is not steady, and returns that one. It is a function of its own, so that its few
+/// values stay in registers.
+#[inline(never)]
+fn restore_steady<'c>(
+    Arrival { now, counters, .. }: Arrival<'_>,
+    rohc: &mut rohc::Decompressor,
+    receiver: &Receiver,
+    pending: &mut Pending,
+    contents: &mut &'c [u8],
+    len: usize,
+) -> Option<&'c [u8]> {
+    let mut rest = *contents;
+    let (packets, plain_len) = pending.extend(
+        #[inline(always)]
+        |room| {
+            let (content, others) = rest.split_at_checked(len)?;
+            let (plain_len, cid) = rohc.decompress_steady(now, content, room)?;
+            rest = others;
+            Some((plain_len, cid, receiver.is_proven(cid)))
+        },
+    );
+    counters.coded_batch(Codec::Rohc, Direction::Rx, packets, plain_len, packets * len);
+    *contents = rest;
+    contents.split_off(..len)
 }

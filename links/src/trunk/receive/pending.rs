@@ -54,6 +54,12 @@ impl Pending {
         self.count >= MAX_PACKETS
     }
 
+    /// How many more packets it can hold.
+    #[inline]
+    pub(super) fn places(&self) -> usize {
+        MAX_PACKETS.saturating_sub(self.count)
+    }
+
     /// Where to restore the next packet.
     #[inline(always)]
     pub(super) fn room(&mut self) -> &mut [u8] {
@@ -72,6 +78,27 @@ impl Pending {
         self.count += 1;
         self.end += len;
         self.from_rohc += usize::from(is_checked);
+    }
+
+    /// Adds ROHC packets for as long as `restore` writes one to the room that it is given, and gives its length, its CID
+    /// and whether it is proven. It returns their number and the sum of their lengths.
+    #[inline(always)]
+    pub(super) fn extend(
+        &mut self,
+        mut restore: impl FnMut(&mut [u8]) -> Option<(usize, u16, bool)>,
+    ) -> (usize, usize) {
+        let (mut count, mut end) = (self.count, self.end);
+        while count < MAX_PACKETS
+            && let Some(room) = self.bytes.get_mut(end..)
+            && let Some((len, cid, is_proven)) = restore(room)
+        {
+            self.packets[count] = Restored { start: end as u32, end: (end + len) as u32, is_checked: true };
+            self.trusts[count] = Trust::Rohc { cid, is_proven };
+            (count, end) = (count + 1, end + len);
+        }
+        let added = (count - self.count, end - self.end);
+        (self.count, self.end, self.from_rohc) = (count, end, self.from_rohc + added.0);
+        added
     }
 
     /// Keeps only the packets that are right, and passes the CID of each that may be wrong to `suspect`.

@@ -5,6 +5,7 @@ mod density;
 mod history;
 mod plain_route;
 pub(super) mod policy;
+mod steady;
 mod with_history;
 
 use std::cell::RefCell;
@@ -179,9 +180,7 @@ impl Sender {
             && self.selection.history == 0
             && self.selection.rohc
         {
-            for packet in packets {
-                self.carry_in_framing_2(now, packet.bytes(), codecs, out);
-            }
+            self.carry_batch(now, packets, codecs, out);
         } else {
             packets.iter().for_each(|packet| self.send_one(now, packet.bytes(), codecs, out));
         }

@@ -1,5 +1,6 @@
 //! Two ends of a trunk, in virtual time.
 
+mod batches;
 mod bytes;
 mod history;
 mod impairments;

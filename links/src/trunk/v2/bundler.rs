@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use slimwire_codecs::packet::Ip;
 use slimwire_codecs::{Time, rohc};
 
 use super::control::Control;
@@ -197,6 +198,72 @@ impl Bundler {
             self.flush(now, out);
         }
         true
+    }
+
+    /// The fast path. While the open frame [has a run](Self::has_run), and packets of one length compress to the
+    /// length of its subframes, this adds them as [`keep`](Self::keep) would. But it updates the frame only once.
+    ///
+    /// `compress` writes a ROHC packet to its place and gives its length, or declines. The result is the number of
+    /// packets added, and the length of the next one if it has been compressed in place but ends the run.
+    #[inline(always)]
+    pub(in crate::trunk) fn extend_run(
+        &mut self,
+        packets: &[Ip<'_>],
+        plain_len: usize,
+        mut compress: impl FnMut(&[u8], &mut [u8]) -> Option<usize>,
+    ) -> (usize, Option<usize>) {
+        let (len, places) = (self.run_len(), self.places_in_run(plain_len).min(packets.len()));
+        let (mut rest, mut place, mut odd_len) =
+            (&packets[..places], &mut self.buffer[self.open.end..], None);
+        while let [packet, others @ ..] = rest
+            && packet.bytes().len() == plain_len
+            && let Some(new_len) = compress(packet.bytes(), place)
+        {
+            if new_len != len {
+                odd_len = Some(new_len);
+                break;
+            }
+            (rest, place) = (others, &mut place[len..]);
+        }
+        let (taken, open) = (places - rest.len(), &mut self.open);
+        self.digests.add_all(plain_len, packets[..taken].iter().map(|packet| packet.bytes()));
+        self.buffer[open.run] += taken as u8;
+        open.end += taken * len;
+        open.packets += taken;
+        open.plain_len += taken * plain_len;
+        (taken, odd_len)
+    }
+
+    /// The length of the last subframe.
+    #[inline]
+    pub(in crate::trunk) fn run_len(&self) -> usize {
+        self.open.last.len.into()
+    }
+
+    /// Whether the open frame ends with a run of ROHC subframes, and has an ECN field that no packet can change.
+    #[inline(always)]
+    pub(in crate::trunk) fn has_run(&self) -> bool {
+        self.open.run > 0 && self.open.last.kind == subframe::ROHC && self.open.ecn == ecn::NOT_ECT
+    }
+
+    /// How many more subframes that run can take, short of any limit that ends the run or the frame.
+    #[inline]
+    fn places_in_run(&self, plain_len: usize) -> usize {
+        let open = &self.open;
+        let by_room = open.limit.saturating_sub(open.end + MIN_ROOM).checked_div(open.last.len.into());
+        by_room
+            .filter(|_| self.has_run())
+            .unwrap_or(0)
+            .min((subframe::WITH_LENGTH - 1).saturating_sub(self.buffer[open.run]).into())
+            .min((MAX_PACKETS - 2).saturating_sub(open.packets))
+            .min((MAX_PLAIN_LEN - 1).saturating_sub(open.plain_len) / plain_len.max(1))
+    }
+
+    /// Starts to load the memory that a small packet and its frame's headers will take.
+    #[inline]
+    pub(in crate::trunk) fn prefetch(&self) {
+        self.buffer.get(self.open.end - 48..self.open.end + 48).inspect(|bytes| crate::prefetch(*bytes));
+        self.digests.prefetch();
     }
 
     /// Whether [`add_packet`](Self::add_packet) would put this packet in the open frame, whole.

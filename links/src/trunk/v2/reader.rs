@@ -218,15 +218,20 @@ impl Reader {
     #[inline(always)]
     fn read_subframes(
         &mut self,
-        subframes: Subframes<'_>,
+        mut subframes: Subframes<'_>,
         sequence: u32,
         stamp: Stamp,
         batch: &mut Batch<'_>,
         control: &mut Control,
     ) {
-        for subframe in subframes {
+        while let Some(subframe) = subframes.next() {
             match subframe {
-                Ok((subframe::ROHC, content)) if !batch.is_full() => batch.restore(Form::Rohc, content),
+                Ok((subframe::ROHC, content)) if !batch.is_full() => {
+                    batch.restore(Form::Rohc, content);
+                    if let Some((contents, len)) = subframes.take_run(batch.places_in_run()) {
+                        batch.restore_run(contents, len);
+                    }
+                }
                 Ok((subframe::FEEDBACK, elements)) => batch.take_feedback(elements),
                 Ok((subframe::VJ_REFRESH, _)) => batch.take_vj_refresh(),
                 Ok((subframe::HISTORY_ACK, ack)) => batch.take_history_ack(ack),

@@ -94,6 +94,16 @@ impl<'a> Subframes<'a> {
         Self { rest, shape: Shape::START, run: 0 }
     }
 
+    /// Takes up to `limit` of the subframes that have the shape of the last one, and no header. It returns their
+    /// contents, end to end, and the length of each.
+    #[inline]
+    pub(super) fn take_run(&mut self, limit: usize) -> Option<(&'a [u8], usize)> {
+        let (count, len) = (limit.min(self.run.into()), usize::from(self.shape.len));
+        let contents = self.rest.split_off(..count * len).filter(|contents| !contents.is_empty())?;
+        self.run -= count as u8;
+        Some((contents, len))
+    }
+
     #[inline]
     fn read_header(&mut self) -> Option<()> {
         let first = *self.rest.split_off_first()?;
@@ -132,5 +142,32 @@ impl<'a> Iterator for Subframes<'a> {
         }
         (self.rest, self.run) = (&[], 0);
         Some(Err(DropReason::MalformedBundle))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn taking_runs_reads_the_same_subframes_from_any_bytes() {
+        let (mut random, mut in_runs) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..3000 {
+            let mut byte =
+                || [random.u8(1..4), random.u8(RUN..RUN + 9), random.u8(..)][random.usize(..5) / 2];
+            let bytes: Vec<_> = (0..60).map(|_| byte()).collect();
+            let (mut subframes, mut read) = (Subframes::new(&bytes), Vec::new());
+            while let Some(subframe) = subframes.next() {
+                read.push(subframe);
+                if let (Ok((kind, _)), Some((contents, len))) =
+                    (subframe, subframes.take_run(random.usize(..12)))
+                {
+                    read.extend(contents.chunks(len).map(|content| Ok((kind, content))));
+                    in_runs += 1;
+                }
+            }
+            assert_eq!(read, Subframes::new(&bytes).collect::<Vec<_>>());
+        }
+        assert!(in_runs > 500, "{in_runs}");
     }
 }
