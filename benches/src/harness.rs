@@ -32,6 +32,14 @@ impl Bench {
         self.dumps.is_some()
     }
 
+    /// For a suite that can only be timed. It says so if the suite must be left out.
+    pub(crate) fn is_timed(&self) -> bool {
+        if self.counts_instructions() {
+            println!("  left out: it is timed, not counted");
+        }
+        !self.counts_instructions()
+    }
+
     /// What costs are counted in.
     pub(crate) fn unit(&self) -> &'static str {
         if self.counts_instructions() { "instructions" } else { "ns" }

@@ -32,11 +32,13 @@ const SUITES: &[(&str, Suite)] = &[
     ("lowpan", lowpan::speed),
     #[cfg(feature = "control")]
     ("control", control::hub),
+    #[cfg(feature = "control")]
+    ("contexts", control::listing),
     ("path", path::whole_path),
     ("path-keyed", path::with_a_key),
     ("path-scale", path::many_trunks),
     ("workers", path::workers),
-    ("live", live::beside_bare_forwarder),
+    ("live", live::beside_peers),
     ("kernel-path", live::kernel_path),
     ("captures", captures::speed),
     // Each suite checks its output, and fails rather than time something wrong.
@@ -50,10 +52,18 @@ struct Arguments {
     /// Count instructions under valgrind, in place of timing
     #[arg(long)]
     instructions: bool,
+    /// Be the hub that the `control` suite measures
+    #[cfg(feature = "control")]
+    #[arg(long, hide = true, value_name = "CONFIG")]
+    serve: Option<std::path::PathBuf>,
 }
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
+    #[cfg(feature = "control")]
+    if let Some(config) = &arguments.serve {
+        return control::serve(config);
+    }
     let names: Vec<&str> = SUITES.iter().map(|&(name, _)| name).collect();
     if let Some(unknown) = arguments.suites.iter().find(|name| !names.contains(&name.as_str())) {
         bail!("there is no suite `{unknown}`: choose from {}", names.join(", "));

@@ -1,92 +1,157 @@
-//! Starts, changes and scrapes a hub with 10,000 links, on an AF_XDP port.
+//! A hub with 10,000 trunks that are up, on AF_XDP ports: its memory and CPU time, and how long its API takes.
+//!
+//! The hub is a process of its own, so that nothing of the benchmark or of the sites counts against it.
 
 use std::fmt::Write as _;
-use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
+use std::{env, fs, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
 use slimwire_control::{Client, Config, Control, Target};
 use slimwire_dataplane::Dataplane;
+use slimwire_links::trunk::DEFAULT_KEEPALIVE;
 
+use super::sites::{self, Progress, SITES};
 use crate::harness::Bench;
-use crate::namespace;
+use crate::namespace::{Namespace, Process, wait_for};
 
-const LINKS: u16 = 10_000;
-/// The peers are behind a neighbour on a cable whose other end is in the same namespace, and never answer.
-const NETWORK: &str = "ip link set lo up
-    ip link add wan0 type veth peer name sky; ip link set wan0 up; ip link set sky up
+/// The sites are behind a gateway, at the other end of `wan0`.
+const NETWORK: &str = "ip link set lo up; echo 1 > /proc/sys/net/ipv4/ip_forward
+    ip link add wan0 address 02:00:00:00:00:01 up type veth peer name sky; ip link set sky up
+    ip link add lan0 up type veth peer name office; ip link set office up
     ip addr add 198.51.100.1/24 dev wan0; ip neigh add 198.51.100.2 lladdr 02:00:00:00:00:02 dev wan0
     ip route add 198.18.0.0/15 via 198.51.100.2";
+
+/// Runs a hub as `slimwire run` does, until it is killed.
+pub(crate) fn serve(config: &Path) -> Result<()> {
+    let control = Control::start(Config::load(config)?, |settings| Dataplane::start(settings).map(Arc::new))?;
+    loop {
+        control.dataplane().health()?;
+        thread::sleep(Duration::from_millis(250));
+    }
+}
 
 pub(super) fn measure(bench: &Bench) -> Result<()> {
     if !nix::unistd::geteuid().is_root() {
         println!("  left out: it needs root, for a network namespace");
         return Ok(());
     }
-    // Trunks send keepalives. IPComp links need no answer to be up, so each gets its route.
-    namespace::run(NETWORK, || ["trunk", "ipcomp"].into_iter().try_for_each(|kind| measure_type(bench, kind)))
+    let (namespace, folder, progress) = (Namespace::new()?, tempfile::tempdir()?, Progress::default());
+    let file = folder.path().join("slimwire.toml");
+    fs::write(&file, config()?)?;
+    namespace.sh(NETWORK)?;
+    let (started, program) = (Instant::now(), env::current_exe()?);
+    let hub =
+        namespace.spawn(&format!("STATE_DIRECTORY={:?} {program:?} --serve {file:?}", folder.path()))?;
+    namespace.enter(|| {
+        wait_for("the hub", || get("/readyz").is_ok_and(|answer| answer.ends_with("ready\n")))?;
+        judge_times(bench, "ready", vec![started.elapsed()], Duration::from_secs(5));
+        thread::scope(|scope| {
+            let sites = scope.spawn(|| sites::run(&progress));
+            let outcome = measure_footprint(bench, &hub, &progress).and_then(|()| measure_api(bench, &file));
+            progress.should_stop.store(true, Relaxed);
+            sites.join().map_err(|_| anyhow!("the sites panicked"))?.and(outcome)
+        })
+    })?;
+    bench.report("10,000 trunks: memory after those", format!("{:.0} MB", megabytes(&hub)?));
+    Ok(())
 }
 
-fn measure_type(bench: &Bench, kind: &str) -> Result<()> {
-    let folder = tempfile::tempdir()?;
-    let file = folder.path().join("slimwire.toml");
-    let mut text = "[api]\ntoken_file = \"token\"\n\n[dataplane]\nports = [\"wan0\"]\n".to_owned();
-    for [high, low] in (0..LINKS).map(u16::to_be_bytes) {
+fn config() -> Result<String> {
+    let mut text = "[api]\ntoken_file = \"token\"\n\n[dataplane]\nports = [\"lan0\", \"wan0\"]\n".to_owned();
+    for [high, low] in (0..SITES).map(sites::digits) {
         writeln!(
             text,
-            "\n# A site\n[links.site-{high}-{low}]\ntype = \"{kind}\"\npeer = \"198.18.{high}.{low}\""
+            "\n# A site\n[links.site-{high}-{low}]\ntype = \"trunk\"\npeer = \"198.18.{high}.{low}\""
         )?;
         writeln!(text, "prefixes = [\"10.{high}.{low}.0/24\"]")?;
     }
-    fs::write(&file, text)?;
-    let judge = |work: &str, mut times: Vec<Duration>, target: Duration| {
-        times.sort();
-        let (median, worst) = (times[times.len() / 2], times[times.len() - 1]);
-        let figure = format!("{median:.1?}; the worst of {} {worst:.1?}", times.len());
-        bench.judge(&format!("10,000 {kind} links: {work}"), figure, format!("{target:?}"), median < target);
+    Ok(text)
+}
+
+fn measure_footprint(bench: &Bench, hub: &Process, progress: &Progress) -> Result<()> {
+    let judge_memory = |work: &str, target: f64| {
+        let size = megabytes(hub)?;
+        bench.judge(work, format!("{size:.0} MB"), format!("{target} MB"), size <= target);
+        anyhow::Ok(())
     };
+    wait_for("every trunk to come up", || progress.up.load(Relaxed) == SITES)?;
+    // The probes of the paths' MTUs come first.
+    thread::sleep(Duration::from_secs(2));
+    let clock = nix::time::clock_getcpuclockid(hub.id())?;
+    let before = Duration::from(clock.now()?);
+    // Each trunk is polled once in this time.
+    thread::sleep(DEFAULT_KEEPALIVE);
+    let percent = 100.0 * (Duration::from(clock.now()?) - before).div_duration_f64(DEFAULT_KEEPALIVE);
+    ensure!(progress.up.load(Relaxed) == SITES, "some trunks went down");
+    bench.judge("10,000 trunks up: idle CPU", format!("{percent:.2}% of a core"), "2%", percent <= 2.0);
+    judge_memory("10,000 trunks up: idle memory", 150.0)?;
 
-    let mut control = None;
-    let starts = timed(3, |_| {
-        drop(control.take());
-        let started = Instant::now();
-        control =
-            Some(Control::start(Config::load(&file)?, |settings| Dataplane::start(settings).map(Arc::new))?);
-        ensure!(get("/readyz")?.ends_with("ready\n"), "it is not ready");
-        Ok(started)
-    })?;
-    judge("ready", starts, Duration::from_secs(5));
+    progress.should_call.store(true, Relaxed);
+    wait_for("every call to arrive intact", || progress.called.load(Relaxed) == SITES)?;
+    // Long enough for the hub to sample its counters, and to move its memory to huge pages.
+    thread::sleep(Duration::from_secs(9));
+    judge_memory("10,000 trunks: after calls on both lanes", 250.0)
+}
 
-    let client = Client::new(Target { config: Some(file), ..Target::default() })?;
+fn measure_api(bench: &Bench, file: &Path) -> Result<()> {
+    let client = Client::new(Target { config: Some(file.into()), ..Target::default() })?;
     let changes = timed(51, |round| {
-        let (started, patch) = (Instant::now(), json!({ "prefixes": [format!("192.0.2.{round}/32")] }));
+        let patch = json!({ "prefixes": [format!("192.0.2.{round}/32")] });
         ensure!(
             client.send("PATCH", "links/site-20-7", Some(&patch))?["prefixes"] == patch["prefixes"],
             "no change"
         );
-        Ok(started)
+        Ok(())
     })?;
-    judge("a change", changes, Duration::from_millis(100));
+    judge_times(bench, "an API change", changes, Duration::from_millis(30));
 
-    let scrapes = timed(9, |_| {
-        let started = Instant::now();
-        ensure!(
-            get("/metrics")?.matches("\nslimwire_link_up{").count() == usize::from(LINKS),
-            "links are missing"
-        );
-        Ok(started)
+    let link = json!({ "type": "trunk", "peer": "198.19.0.1", "prefixes": ["203.0.113.0/24"] });
+    let requests = [("PUT", Some(&link)), ("DELETE", None)];
+    let changes = timed(20, |round| {
+        Ok(client.send(requests[round % 2].0, "links/new", requests[round % 2].1).map(drop)?)
     })?;
-    judge("a scrape", scrapes, Duration::from_secs(1));
+    judge_times(bench, "adding or deleting one", changes, Duration::from_millis(30));
+
+    let scrapes = timed(5, |_| {
+        let metrics = get("/metrics")?;
+        let up = metrics
+            .lines()
+            .filter(|line| line.starts_with("slimwire_link_up{") && line.ends_with(" 1"))
+            .count();
+        ensure!(up == SITES, "the hub has only {up} links up");
+        Ok(())
+    })?;
+    judge_times(bench, "a scrape", scrapes, Duration::from_secs(1));
     Ok(())
 }
 
-/// How long each round took, from the moment that it gives.
-fn timed(rounds: usize, mut round: impl FnMut(usize) -> Result<Instant>) -> Result<Vec<Duration>> {
-    (0..rounds).map(|number| Ok(round(number)?.elapsed())).collect()
+/// The process's resident memory.
+fn megabytes(process: &Process) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
+    let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+    Ok(size.context("the hub has ended")?.trim().parse::<f64>()? * 1024.0 / 1e6)
+}
+
+fn judge_times(bench: &Bench, work: &str, mut times: Vec<Duration>, target: Duration) {
+    times.sort();
+    let (median, worst) = (times[times.len() / 2], times[times.len() - 1]);
+    let figure = format!("{median:.1?}; the worst of {} {worst:.1?}", times.len());
+    bench.judge(&format!("10,000 trunks: {work}"), figure, format!("{target:?}"), median <= target);
+}
+
+fn timed(rounds: usize, mut round: impl FnMut(usize) -> Result<()>) -> Result<Vec<Duration>> {
+    let time = |number| {
+        let started = Instant::now();
+        round(number).map(|()| started.elapsed())
+    };
+    (0..rounds).map(time).collect()
 }
 
 fn get(path: &str) -> Result<String> {

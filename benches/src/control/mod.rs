@@ -1,17 +1,18 @@
-//! The control plane of a large hub. Its figures are wall-clock times, as an operator waits them.
+//! The control plane of a large hub. Its times are by the wall clock, as an operator waits them.
 
 mod contexts;
 mod links;
+mod sites;
 
 use anyhow::Result;
 
 use crate::harness::Bench;
+pub(crate) use links::serve;
 
 pub(crate) fn hub(bench: &mut Bench) -> Result<()> {
-    if bench.counts_instructions() {
-        println!("  left out: it is timed, not counted");
-        return Ok(());
-    }
-    links::measure(bench)?;
-    contexts::measure(bench)
+    if bench.is_timed() { links::measure(bench) } else { Ok(()) }
+}
+
+pub(crate) fn listing(bench: &mut Bench) -> Result<()> {
+    if bench.is_timed() { contexts::measure(bench) } else { Ok(()) }
 }

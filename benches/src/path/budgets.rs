@@ -12,8 +12,8 @@ const BUDGETS: &[(&str, u32)] = &[
     ("out of a trunk, 1,000 calls", 580),
     ("into a trunk, EF calls, with a rate", 720),
     ("out of a trunk, EF calls, with a rate", 580),
-    ("into a trunk, 1,000 pairs of hosts", 795),
-    ("out of a trunk, 1,000 pairs of hosts", 620),
+    ("into a trunk, between two gateways", 795),
+    ("out of a trunk, between two gateways", 620),
     ("into a trunk, framing 1", 840),
     ("out of a trunk, framing 1", 620),
 ];

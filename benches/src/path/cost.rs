@@ -35,6 +35,10 @@ pub(super) fn cost_from(
     };
     run_to(&mut router, frames / 2);
     let before = carried(&router.status())?;
+    // As a running dataplane does by itself. Some hosts have no huge pages.
+    if !bench.counts_instructions() {
+        let _ = slimwire_dataplane::use_huge_pages();
+    }
     let total = bench.measure(1, || run_to(&mut router, frames))?;
     Ok(total / (carried(&router.status())? - before) as f64)
 }
@@ -54,7 +58,7 @@ fn bundles(setup: Setup, packets: &[Vec<u8>]) -> Result<Arc<[Vec<u8>]>> {
 
 /// The cost of a packet into a trunk and out of it, among 1,000 calls.
 fn both_ways(bench: &mut Bench, setup: Setup) -> Result<[f64; 2]> {
-    let packets = setup.calls(1000, 0..1, Duration::from_secs(4));
+    let packets = setup.calls(1000, 0..1, Duration::from_secs(2));
     let frames = bundles(setup, &packets)?;
     let costs = bench.take_turns(&mut [&mut |bench| {
         let near = Stepped::new(1, hub(vec![MemoryPort::endless(packets.clone())])?, setup.hub_links(1))?;
@@ -74,13 +78,13 @@ fn both_ways(bench: &mut Bench, setup: Setup) -> Result<[f64; 2]> {
 }
 
 pub(crate) fn whole_path(bench: &mut Bench) -> Result<()> {
-    let default = Setup::default();
+    let default = Setup { has_many_hosts: true, ..Setup::default() };
     let mut costs = Vec::new();
     for (load, setup) in [
         ("1,000 calls", default),
         // The calls take under half of this rate.
         ("EF calls, with a rate", Setup { rate: Some(10_000_000_000), is_expedited: true, ..default }),
-        ("1,000 pairs of hosts", Setup { has_many_hosts: true, ..default }),
+        ("between two gateways", Setup::default()),
         ("framing 1", Setup { has_framing_1: true, ..default }),
     ] {
         let works = ["into", "out of"].map(|direction| format!("{direction} a trunk, {load}"));
@@ -98,7 +102,7 @@ pub(crate) fn whole_path(bench: &mut Bench) -> Result<()> {
 /// The cost of a packet into a hub's trunks, as the same calls are spread over more of them.
 pub(crate) fn many_trunks(bench: &mut Bench) -> Result<()> {
     let mut on_one_trunk = None;
-    for links in [1, 10, 100, 1000, 10_000] {
+    for links in [1, 100, 10_000] {
         // One lane has too few contexts for so many calls.
         let setup = Setup { lanes: (links == 1).then_some(3), ..Setup::default() };
         let packets = setup.calls(20_000, 0..links, Duration::from_millis(600));

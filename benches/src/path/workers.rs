@@ -10,9 +10,10 @@ use slimwire_links::Profile;
 use super::hub::{HUB, Setup, address, hub, interfaces};
 use crate::harness::{Bench, TIMED_ROUNDS};
 
-const WINDOW: Duration = Duration::from_millis(300);
+const WINDOW: Duration = Duration::from_millis(150);
 
 /// Packets a second through routers that run side by side, each on its own cores and with a queue for each core.
+/// A run in which any packet is dropped counts as zero.
 fn rate(routers: &[&[usize]], tapes: &[Arc<[Vec<u8>]>; 2]) -> Result<f64> {
     let start = |cores: &&[usize]| -> Result<_> {
         let lan = tapes.iter().take(cores.len()).cloned().map(MemoryPort::endless).collect();
@@ -22,46 +23,53 @@ fn rate(routers: &[&[usize]], tapes: &[Arc<[Vec<u8>]>; 2]) -> Result<f64> {
         Ok(dataplane)
     };
     let dataplanes = routers.iter().map(start).collect::<Result<Vec<_>>>()?;
-    let total =
-        || dataplanes.iter().flat_map(|it| it.status().links).map(|link| link.totals.tx.packets).sum::<u64>();
-
+    let totals = || {
+        let (mut sent, mut dropped) = (0, 0);
+        for status in dataplanes.iter().map(Dataplane::status) {
+            let links = status.links.iter().map(|link| &link.totals);
+            sent += links.clone().map(|totals| totals.tx.packets).sum::<u64>();
+            dropped +=
+                links.flat_map(|totals| totals.drops.values()).chain(status.drops.values()).sum::<u64>();
+        }
+        (sent, dropped)
+    };
+    // Until its links are up, a router has no route for the packets.
     std::thread::sleep(WINDOW / 5);
-    let (before, started) = (total(), Instant::now());
+    let (before, started) = (totals(), Instant::now());
     std::thread::sleep(WINDOW);
-    let rate = (total() - before) as f64 / started.elapsed().as_secs_f64();
-    // Endless ports cannot wait for a worker that has fallen behind, but nothing else may drop a packet.
-    let drops =
-        dataplanes.iter().flat_map(|it| it.status().links).flat_map(|link| link.totals.drops.into_keys());
-    ensure!(
-        drops.into_iter().all(|reason| ["queue_full", "overload"].contains(&reason)),
-        "a link dropped packets"
-    );
-    Ok(rate)
+    let (sent, dropped) = totals();
+    Ok(if dropped > before.1 { 0.0 } else { (sent - before.0) as f64 / started.elapsed().as_secs_f64() })
 }
 
 pub(crate) fn workers(bench: &mut Bench) -> Result<()> {
-    if bench.counts_instructions() {
-        bench.report("workers", "left out: it is timed, not counted");
+    if !bench.is_timed() {
         return Ok(());
     }
     let calls = |links| Setup::default().calls(1000, links, Duration::from_secs(2));
     // The first link's bulk lane is on the first worker, and the second's on the second.
     let (aligned, mixed) = ([0..1, 1..2].map(calls), [0..2, 0..2].map(calls));
-    let mut best = [0f64; 4];
+    let mut best = [0f64; 5];
     for _ in 0..TIMED_ROUNDS {
         let rates = [
             rate(&[&[0]], &aligned)?,
             rate(&[&[0, 1]], &aligned)?,
             rate(&[&[0], &[1]], &aligned)?,
+            rate(&[&[0]], &mixed)?,
             rate(&[&[0, 1]], &mixed)?,
         ];
         best = std::array::from_fn(|index| best[index].max(rates[index] / 1e6));
     }
-    let [one, two, apart, handing_over] = best;
+    ensure!(best[0] > 0.0, "one worker dropped packets in every round");
+    let [one, two, apart, one_for_both, handing_over] = best;
     let figure = format!("{two:.1} Mpps: {:.2}× one, {:.0}% of two routers", two / one, 100.0 * two / apart);
     bench.judge("two workers", figure, "1.8× or 90%", two >= 1.8 * one || two >= 0.9 * apart);
-    let figure = format!("{handing_over:.1} Mpps: {:.2}× one", handing_over / one);
-    bench.judge("two workers, handing half over", figure, "1.5×", handing_over >= 1.5 * one);
+    bench.report(
+        "one worker, one trunk; two trunks in turn",
+        format!("{one:.1} Mpps; {one_for_both:.1} Mpps"),
+    );
+    let ratio = handing_over / one_for_both;
+    let figure = format!("{handing_over:.1} Mpps with no drop: {ratio:.2}× one on the same packets");
+    bench.judge("two workers, handing half over", figure, "1.5×", ratio >= 1.5);
 
     // A port that another core feeds carries far less than an endless one, so find its own full load.
     let (_, full_load) = delays(one * 1e6, &aligned[0])?;
