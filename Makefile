@@ -56,7 +56,7 @@ weather:
 	cargo test --release --locked -p slimwire-links --lib trunk::tests -- --include-ignored --nocapture
 
 bench:
-	deploy/setup.sh build
+	deploy/setup.sh test
 	cargo build --release --locked
 	cargo run --release --locked -p slimwire-benches
 

@@ -9,6 +9,8 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 use nix::time::ClockId;
 
+use crate::summary::Summary;
+
 /// Tells a run under callgrind where its counts are dumped.
 const DUMPS_VARIABLE: &str = "SLIMWIRE_CALLGRIND_DUMPS";
 
@@ -21,11 +23,12 @@ pub(crate) struct Bench {
     /// Under callgrind, the name that its numbered dumps start with.
     dumps: Option<String>,
     measurements: usize,
+    pub(crate) summary: Summary,
 }
 
 impl Bench {
     pub(crate) fn new() -> Self {
-        Self { dumps: env::var(DUMPS_VARIABLE).ok(), measurements: 0 }
+        Self { dumps: env::var(DUMPS_VARIABLE).ok(), measurements: 0, summary: Summary::inherited() }
     }
 
     pub(crate) fn counts_instructions(&self) -> bool {
@@ -88,7 +91,9 @@ impl Bench {
     /// Prints a figure beside its target.
     pub(crate) fn judge(&self, work: &str, figure: impl Display, target: impl Display, is_met: bool) {
         let verdict = if is_met { "met" } else { "MISSED" };
-        self.report(work, format!("{:<58} target {target}: {verdict}", figure.to_string()));
+        let (figure, target) = (figure.to_string(), target.to_string());
+        self.report(work, format!("{figure:<58} target {target}: {verdict}"));
+        self.summary.add([work, &figure, &target, verdict]);
     }
 
     /// Prints a figure that has no target.

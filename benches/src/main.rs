@@ -12,12 +12,16 @@ mod lowpan;
 mod namespace;
 mod path;
 mod rohc;
+mod summary;
 mod vj;
 mod zlib;
 
-use anyhow::{Result, bail};
+use std::process::Command;
+
+use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use harness::Bench;
+use summary::Summary;
 
 type Suite = fn(&mut Bench) -> Result<()>;
 
@@ -43,6 +47,9 @@ const SUITES: &[(&str, Suite)] = &[
     ("captures", captures::speed),
     // Each suite checks its output, and fails rather than time something wrong.
 ];
+
+/// A run of all suites also counts the instructions of these.
+const COUNTED_SUITES: [&str; 2] = ["path", "path-keyed"];
 
 /// Measures slimwire beside its peers. A peer whose path is not given is left out.
 #[derive(Parser)]
@@ -75,11 +82,40 @@ fn main() -> Result<()> {
     if cfg!(debug_assertions) {
         println!("This is not a release build, so its figures mean little.");
     }
+    if arguments.suites.is_empty() && !arguments.instructions {
+        return run_all(bench);
+    }
     for (name, suite) in SUITES {
         if arguments.suites.is_empty() || arguments.suites.iter().any(|chosen| chosen == name) {
             println!("\n{name}");
             suite(&mut bench)?;
         }
     }
+    Ok(())
+}
+
+/// Goes on past a suite that fails, and ends with the table of all targets.
+fn run_all(mut bench: Bench) -> Result<()> {
+    let (rows, mut failed) = (tempfile::NamedTempFile::new()?, Vec::new());
+    bench.summary = Summary::in_file(rows.path());
+    let mut counting = Command::new(std::env::current_exe()?);
+    if !counting
+        .args(COUNTED_SUITES)
+        .arg("--instructions")
+        .env(summary::VARIABLE, rows.path())
+        .status()?
+        .success()
+    {
+        failed.push("counting instructions");
+    }
+    for (name, suite) in SUITES {
+        println!("\n{name}");
+        if let Err(error) = suite(&mut bench) {
+            println!("  FAILED: {error:#}");
+            failed.push(name);
+        }
+    }
+    bench.summary.print()?;
+    ensure!(failed.is_empty(), "these failed: {}", failed.join(", "));
     Ok(())
 }

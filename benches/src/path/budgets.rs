@@ -32,7 +32,7 @@ pub(super) fn enforce(bench: &Bench, counts: &[(String, f64)]) -> Result<()> {
             .find(|(name, _)| name == work)
             .with_context(|| format!("`{work}` has no budget"))?;
         let is_met = *count <= f64::from(*budget);
-        bench.judge(work, figure, budget, is_met);
+        bench.report(work, format!("{figure}; budget {budget}"));
         over.extend((!is_met).then_some(work.as_str()));
     }
     ensure!(

@@ -91,10 +91,16 @@ pub(crate) fn whole_path(bench: &mut Bench) -> Result<()> {
         costs.extend(works.into_iter().zip(both_ways(bench, setup)?));
     }
     if bench.counts_instructions() {
+        for (work, cost) in &costs[..2] {
+            bench.judge(work, format!("{cost:.1} instructions"), "500", *cost <= 500.0);
+        }
         return budgets::enforce(bench, &costs);
     }
-    for (work, cost) in costs {
-        bench.judge(&work, format!("{cost:.1} ns"), "67 ns", cost <= LINE_RATE_NANOS as f64);
+    for (number, (work, cost)) in costs.into_iter().enumerate() {
+        match number {
+            0 | 1 => bench.judge(&work, format!("{cost:.1} ns"), "67 ns", cost <= LINE_RATE_NANOS as f64),
+            _ => bench.report(&work, format!("{cost:.1} ns")),
+        }
     }
     Ok(())
 }
@@ -114,7 +120,11 @@ pub(crate) fn many_trunks(bench: &mut Bench) -> Result<()> {
         }])?[0];
         let ratio = cost / *on_one_trunk.get_or_insert(cost);
         let work = format!("into {links} trunks, 20,000 calls in all");
-        bench.judge(&work, format!("{cost:.1} {}: {ratio:.1}× one trunk", bench.unit()), "4×", ratio <= 4.0);
+        let figure = format!("{cost:.1} {}: {ratio:.1}× one trunk", bench.unit());
+        match links {
+            10_000 if !bench.counts_instructions() => bench.judge(&work, figure, "4×", ratio <= 4.0),
+            _ => bench.report(&work, figure),
+        }
     }
     Ok(())
 }

@@ -82,6 +82,9 @@ pub(crate) fn with_a_key(bench: &mut Bench) -> Result<()> {
             let figure = format!("{with:.1} {}: {extra:.1} more than without a key", bench.unit());
             if bench.counts_instructions() && !cfg!(debug_assertions) {
                 bench.judge(&work, figure, format!("{MAX_EXTRA} more"), extra <= MAX_EXTRA);
+                if setup.rate.is_some() {
+                    bench.judge(&work, format!("{with:.1} instructions in all"), "750", with <= 750.0);
+                }
                 worst = worst.max(extra);
             } else {
                 bench.report(&work, figure);

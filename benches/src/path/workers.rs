@@ -70,6 +70,11 @@ pub(crate) fn workers(bench: &mut Bench) -> Result<()> {
     let ratio = handing_over / one_for_both;
     let figure = format!("{handing_over:.1} Mpps with no drop: {ratio:.2}× one on the same packets");
     bench.judge("two workers, handing half over", figure, "1.5×", ratio >= 1.5);
+    // Two cores' time for a packet, less one's, falls on every second packet.
+    bench.report(
+        "a hand-over, at both ends together",
+        format!("{:.0} ns", 2e3 * (2.0 / handing_over - 1.0 / one_for_both)),
+    );
 
     // A port that another core feeds carries far less than an endless one, so find its own full load.
     let (_, full_load) = delays(one * 1e6, &aligned[0])?;
