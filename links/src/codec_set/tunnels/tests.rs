@@ -194,3 +194,25 @@ fn a_receiver_without_the_template_asks_for_it() {
     channel.codecs.receive_feedback(Time::ZERO, &feedback[..len], &channel.counters);
     channel.carry(11, &packets[11]);
 }
+
+#[test]
+fn a_damaged_prefix_gives_a_drop_or_a_packet_with_a_valid_ip_header() {
+    let (mut random, mut restored) = (Rng::with_seed(1), 0);
+    for packets in every_variant(8) {
+        let mut channel = Channel::new();
+        let contents: Vec<_> =
+            (0..).zip(&packets).map(|(frame, packet)| channel.carry(frame / 2, packet)).collect();
+        for content in contents[1..].iter().cycle().take(200) {
+            let mut damaged = content.clone();
+            for _ in 0..random.usize(1..4) {
+                damaged[random.usize(..content.len().min(40))] ^= 1 << random.u8(..8);
+            }
+            if let (true, Ok(packet)) = (has_prefix(&damaged), channel.restore(Form::Rohc, &damaged)) {
+                // The worker does not validate a header that a codec has written.
+                assert!(Ip::new(&packet).is_some_and(inferred::is_exact), "{damaged:02x?}");
+                restored += 1;
+            }
+        }
+    }
+    assert!(restored > 500, "{restored}");
+}
