@@ -57,8 +57,8 @@ pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
         &mut |bench| run(bench, &mut theirs, &order, |sample| &sample.stateless),
         &mut |bench| run(bench, &mut ours_with_context, &order, |sample| &sample.stateful),
     ])?;
-    bench.compare("6LoWPAN headers, compress", costs[0][0], "smoltcp", Some(costs[1][0]), 2.0);
-    bench.compare("6LoWPAN headers, decompress", costs[0][1], "smoltcp", Some(costs[1][1]), 2.0);
+    bench.compare("6LoWPAN headers, compress", costs[0][0], "smoltcp", Some(costs[1][0]), 3.0);
+    bench.compare("6LoWPAN headers, decompress", costs[0][1], "smoltcp", Some(costs[1][1]), 3.0);
     bench.report("6LoWPAN headers, compress with a context", format!("{:.1} {}", costs[2][0], bench.unit()));
     Ok(())
 }

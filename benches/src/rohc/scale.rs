@@ -57,13 +57,13 @@ pub(crate) fn scale(bench: &mut Bench) -> Result<()> {
     for (end, name) in ["compressor", "decompressor"].into_iter().enumerate() {
         let [few, many] = [&few, &many].map(|hub| hub.weights[end] as f64 / hub.calls.len() as f64);
         let figure = format!("{few:.0} bytes among 1,000; {many:.0} among a million");
-        bench.judge(&format!("RTP context: {name}"), figure, "256 bytes", few.max(many) <= 256.0);
+        bench.judge(&format!("RTP context: {name}"), figure, "192 bytes", few.max(many) <= 192.0);
     }
     let costs = bench.take_turns(&mut [&mut |bench| few.lap(bench), &mut |bench| many.lap(bench)])?;
     for (part, direction) in ["compress", "decompress"].into_iter().enumerate() {
         let (few, many) = (costs[0][part], costs[1][part]);
         let figure = format!("{many:.1} ns; among 1,000 {few:.1}: {:.2}×", many / few);
-        bench.judge(&format!("A million calls: {direction}"), figure, "at most 2.5×", many / few <= 2.5);
+        bench.judge(&format!("A million calls: {direction}"), figure, "at most 2×", many / few <= 2.0);
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use super::lsb::Spread;
 
 /// Closed buckets in a [`History`]. Each spans a third of the window, so a window of three frames is exact.
 pub(super) const CLOSED_BUCKETS: usize = 3;
-const BUCKETS: usize = CLOSED_BUCKETS + 1;
+pub(super) const BUCKETS: usize = CLOSED_BUCKETS + 1;
 
 /// After a wrong checksum, a flow sends its checksums for this many frames before it may omit them again. Each switch
 /// costs several dynamic chains.
@@ -81,7 +81,7 @@ impl<const N: usize> Pending<N> {
     /// Call this first for each packet.
     #[inline(always)]
     pub(super) fn advance(&mut self, position: WindowPosition) {
-        if position.opens_frame && !self.is_empty() {
+        if position.opens_frame {
             self.0.iter_mut().for_each(|frames| *frames = frames.saturating_sub(1));
         }
     }
@@ -114,6 +114,29 @@ impl<const N: usize> Pending<N> {
         self.0[change.into()..].iter().fold(0, |any, frames| any | frames) != 0
     }
 
+    /// Whether `change` will be pending after [`advance`](Self::advance).
+    #[inline(always)]
+    pub(super) fn will_have(&self, change: impl Into<usize>, opens_frame: bool) -> bool {
+        self.0[change.into()] > opens_frame.into()
+    }
+
+    /// Whether any change but those that `ignored` has will be pending after [`advance`](Self::advance).
+    #[inline(always)]
+    pub(super) fn will_have_other_than(&self, ignored: &Self, position: WindowPosition) -> bool {
+        let left =
+            |change: usize| self.0[change].saturating_sub(ignored.0[change] | u8::from(position.opens_frame));
+        (0..N).fold(0, |any, change| any | left(change)) != 0
+    }
+
+    /// With these changes pending for as long as can be.
+    pub(super) const fn of(mut changes: &[usize]) -> Self {
+        let mut frames = [0; N];
+        while let [change, rest @ ..] = changes {
+            (frames[*change], changes) = (u8::MAX, rest);
+        }
+        Self(frames)
+    }
+
     #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
         self.0.iter().fold(0, |any, frames| any | frames) == 0
@@ -121,12 +144,6 @@ impl<const N: usize> Pending<N> {
 }
 
 impl Pending<16> {
-    /// Whether `change` will be pending after [`advance`](Self::advance).
-    #[inline(always)]
-    pub(super) fn will_have(&self, change: impl Into<usize>, opens_frame: bool) -> bool {
-        self.0[change.into()] > opens_frame.into()
-    }
-
     /// Whether `change`, or any numbered after it, will be pending after [`advance`](Self::advance).
     #[inline(always)]
     pub(super) fn will_have_any_from(&self, change: impl Into<usize>, position: WindowPosition) -> bool {
@@ -137,6 +154,9 @@ impl Pending<16> {
 
 /// A field that wraps around.
 pub(super) trait Serial: Copy + PartialEq {
+    /// A quarter of the way round.
+    const QUARTER: i64;
+
     /// The value that lies `step` below this one.
     fn minus(self, step: Self) -> Self;
     /// How far one must count up from `other`.
@@ -148,6 +168,8 @@ pub(super) trait Serial: Copy + PartialEq {
 macro_rules! serial {
     ($unsigned:ty, $signed:ty) => {
         impl Serial for $unsigned {
+            const QUARTER: i64 = 1 << (<$unsigned>::BITS - 2);
+
             #[inline]
             fn minus(self, step: Self) -> Self {
                 self.wrapping_sub(step)
@@ -214,6 +236,13 @@ impl<T: Serial> History<T> {
     #[inline(always)]
     pub(super) fn single_values(&self) -> Option<[T; BUCKETS]> {
         (self.low == self.high).then_some(self.low)
+    }
+
+    /// The lowest value in the oldest bucket that may hold the reference. If the field has only risen, no reference is
+    /// lower.
+    #[inline(always)]
+    pub(super) fn oldest(&self, position: WindowPosition) -> T {
+        if position.opens_bucket { self.low[CLOSED_BUCKETS - 1] } else { self.low[CLOSED_BUCKETS] }
     }
 
     /// How far `value` lies from the references that the decompressor may hold.

@@ -120,6 +120,14 @@ impl<'a> Writer<'a> {
         self.len += len;
     }
 
+    /// Lets code that is not inlined write through a copy, so that this writer can stay in registers.
+    #[inline(always)]
+    pub(super) fn lend(&mut self, write: impl FnOnce(&mut Writer<'_>)) {
+        let mut copy = Writer { buffer: self.buffer, len: self.len };
+        write(&mut copy);
+        self.len = copy.len;
+    }
+
     /// The low `len` octets of `value`.
     #[inline]
     pub(super) fn low_octets(&mut self, value: u32, len: usize) {

@@ -22,5 +22,5 @@ impl Bases {
 }
 
 fn slot(hasher: &Hasher, header: Header<'_>) -> usize {
-    hasher.chain(|out| out.bytes(header.addresses())) as usize % SLOTS
+    hasher.addresses(header.addresses()) as usize % SLOTS
 }

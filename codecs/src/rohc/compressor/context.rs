@@ -86,6 +86,19 @@ impl Parameters {
     pub(super) fn start_frame(&mut self) {
         self.frame = (self.frame as u16).wrapping_add(1).into();
     }
+
+    /// For a TCP segment that needs no refresh.
+    #[inline(always)]
+    fn tcp_packet_info(&self, position: WindowPosition, packet: &[u8], has_stalled: bool) -> tcp::PacketInfo {
+        tcp::PacketInfo {
+            position,
+            refresh: Refresh::Nothing,
+            follows: !position.opens_frame && packet.len() + MAX_EXPANSION <= self.frame_room,
+            has_stalled,
+            may_omit_checksum: self.omits_checksums,
+            base: None,
+        }
+    }
 }
 
 /// Whether a context has had feedback, and if not, whether it was refreshed in the current block of packets.
@@ -223,21 +236,25 @@ impl Context {
         }
     }
 
-    /// Whether the next packet may have to carry a refresh, or be refused.
+    /// Checks that the next packet has no refresh to carry, and will not be refused.
     #[inline(always)]
-    fn needs_general_code(&self, now: Time, parameters: &Parameters) -> bool {
-        self.requested != Refresh::Nothing
-            || !self.refreshes.is_empty()
-            || self.is_rejected
-            || self.starts_block(parameters)
-            || self.is_idle(now, parameters)
-            || self.is_refresh_due(now, parameters)
+    fn check_settled(&self, now: Time, parameters: &Parameters) -> Option<()> {
+        require!(self.requested == Refresh::Nothing && self.refreshes.is_empty() && !self.is_rejected);
+        self.check_not_due(now, parameters)
     }
 
     /// Checks that a packet opens a frame and needs no refresh, if the flow's window is packed. Feedback and new
     /// settings unpack it, so no refresh is pending then.
     #[inline(always)]
     fn check_predictable(&self, now: Time, parameters: &Parameters) -> Option<()> {
+        self.check_not_due(now, parameters)?;
+        require!(parameters.frame != self.frame.into());
+        Some(())
+    }
+
+    /// Checks that neither the packet count nor the time calls for an IR. It also fails if the clock has stepped back.
+    #[inline(always)]
+    fn check_not_due(&self, now: Time, parameters: &Parameters) -> Option<()> {
         if self.usage.packets & parameters.block_mask == 0 {
             std::hint::cold_path();
             require!(self.mode == Mode::Bidirectional);
@@ -247,7 +264,6 @@ impl Context {
             ticks(now.as_nanos()).wrapping_sub(self.refreshed)
                 < parameters.refresh_intervals[self.mode as usize]
         );
-        require!(parameters.frame != self.frame.into());
         Some(())
     }
 
@@ -308,7 +324,7 @@ impl Context {
         packet: &[u8],
         out: &mut [u8],
     ) -> Option<usize> {
-        require!(!self.needs_general_code(now, parameters));
+        self.check_settled(now, parameters)?;
         let position = self.position(parameters);
         let Body::V2(sender) = &mut self.body else { return None };
         let (header, payload) = packet.split_first_chunk()?;
@@ -327,6 +343,33 @@ impl Context {
         self.count(now, parameters, position, packet.len(), len);
         v2::copy_payload(payload, &mut out[header_len..len]);
         Some(len)
+    }
+
+    /// Like [`compress`](Self::compress) for a [steady](tcp::Sender::compress_steady) TCP segment. For any other
+    /// packet, it changes nothing.
+    #[inline(always)]
+    pub(super) fn compress_steady_tcp<const IP: usize>(
+        &mut self,
+        now: Time,
+        parameters: &Parameters,
+        cid: Cid,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Option<usize> {
+        self.check_settled(now, parameters)?;
+        let position = self.position(parameters);
+        let packet_info =
+            parameters.tcp_packet_info(position, packet, now > self.usage.last_used + tcp::STALL);
+        let Body::Tcp(sender) = &mut self.body else { return None };
+        let (rohc_len, plain_len) =
+            sender.compress_steady::<IP>(packet, &packet_info, &mut out[cid.len()..])?;
+        let (header_len, payload) = (cid.len() + usize::from(rohc_len), &packet[plain_len.get().into()..]);
+        cid.insert(out);
+        self.count(now, parameters, position, packet.len(), header_len + payload.len());
+        if !payload.is_empty() {
+            out[header_len..][..payload.len()].copy_from_slice(payload);
+        }
+        Some(header_len + payload.len())
     }
 
     /// Writes the whole ROHC packet for a packet that the context [serves](Self::serves), and gives its length.
@@ -357,14 +400,12 @@ impl Context {
                 header.bytes.len()
             }
             (Body::Tcp(sender), Parsed::Tcp(header, base)) => {
-                let follows = !position.opens_frame && packet.len() + MAX_EXPANSION <= parameters.frame_room;
-                let has_stalled = now > self.usage.last_used + tcp::STALL;
-                // 0xffff can verify, but a sender computes zero in its place.
-                let may_omit_checksum = parameters.omits_checksums
-                    && header.checksum() != 0xffff
-                    && header.network.transport_checksum(packet) == 0;
-                let packet_info =
-                    tcp::PacketInfo { position, refresh, follows, has_stalled, may_omit_checksum, base };
+                let packet_info = tcp::PacketInfo {
+                    refresh,
+                    may_omit_checksum: parameters.omits_checksums && header.has_omissible_checksum(packet),
+                    base,
+                    ..parameters.tcp_packet_info(position, packet, now > self.usage.last_used + tcp::STALL)
+                };
                 sender.compress(header, packet.len() - header.bytes.len(), packet_info, &mut writer);
                 header.bytes.len()
             }

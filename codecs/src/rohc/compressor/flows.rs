@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::context::{Body, Context, Parameters, Parsed};
 use super::index::Index;
 use crate::Time;
-use crate::packet::{get, ipv6};
+use crate::packet::{get, get_u32, ipv6, tcp};
 use crate::rohc::headers::ip;
 use crate::rohc::table::Table;
 use crate::rohc::v2::Shape;
@@ -63,6 +63,17 @@ impl Hasher {
         }
     }
 
+    /// The same for a packet that appears to be TCP behind one IP header of `IP` bytes.
+    #[inline(always)]
+    pub(super) fn plain_tcp<const IP: usize>(&self, packet: &[u8]) -> Option<u32> {
+        let bytes = packet.get(..IP + tcp::HEADER_LEN)?;
+        let ports = get_u32(&bytes[IP..], tcp::SOURCE_PORT.start..tcp::DESTINATION_PORT.end).into();
+        Some(match IP {
+            ipv6::HEADER_LEN => self.plain_v6(bytes, Profile::Tcp, ports),
+            _ => self.plain_v4(bytes, Profile::Tcp, ports),
+        })
+    }
+
     /// The hash of one IP header's static fields, a profile and eight more bytes.
     #[inline(always)]
     fn plain(&self, ip: &[u8], profile: Profile, rest: u64) -> u32 {
@@ -83,6 +94,11 @@ impl Hasher {
     #[inline(always)]
     fn finish(&self, network: u64, profile: Profile, rest: u64) -> u32 {
         fold_multiply(network ^ self.0[2], rest ^ self.0[3]) as u32 ^ (profile as u32) << 24
+    }
+
+    /// The hash of a source and a destination.
+    pub(super) fn addresses(&self, addresses: &[u8]) -> u64 {
+        addresses.as_chunks().0.iter().fold(0, |hash, word| self.mix(hash, u64::from_le_bytes(*word)))
     }
 
     /// The hash of the static chain that `write` writes.

@@ -1,12 +1,13 @@
-//! The fast path for a plain UDP or RTP packet whose flow has a context: see [`Shape`].
+//! The fast paths, for a plain UDP, RTP or TCP packet whose flow has a context: see [`Shape`].
 
 use super::context::Parsed;
 use super::{Compressor, admission};
 use crate::Time;
+use crate::packet::{ipv4, ipv6};
 use crate::rohc::framing::Cid;
 use crate::rohc::table::prefetch_all;
 use crate::rohc::v2::{Shape, ShapeKind, for_shape};
-use crate::rohc::{Profile, Refusal};
+use crate::rohc::{Profile, Refusal, tcp};
 
 /// A packet's flow, between [`Compressor::prefetch_flow`] and [`Compressor::prefetch_context`].
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,8 +55,31 @@ impl Compressor {
             Some(ShapeKind { is_v6, has_rtp }) => {
                 for_shape!(is_v6, has_rtp, shape => self.compress_irregular(shape, now, packet, out))
             }
-            None => self.compress_in_general(now, packet, out),
+            None => match tcp::plain_ip_len(packet) {
+                Some(ipv4::HEADER_LEN) => self.compress_tcp::<{ ipv4::HEADER_LEN }>(now, packet, out),
+                Some(_) => self.compress_tcp::<{ ipv6::HEADER_LEN }>(now, packet, out),
+                None => self.compress_in_general(now, packet, out),
+            },
         }
+    }
+
+    #[inline(never)]
+    fn compress_tcp<const IP: usize>(
+        &mut self,
+        now: Time,
+        packet: &[u8],
+        out: &mut [u8],
+    ) -> Result<usize, Refusal> {
+        if let Some(hash) = self.hasher.plain_tcp::<IP>(packet)
+            && let Some(value) = self.flows.index.find(hash, |_| true)
+            && let Some(context) = self.flows.table.get_mut(value)
+            && let cid = (Cid { value, is_large: self.config.large_cids })
+            && let Some(len) = context.compress_steady_tcp::<IP>(now, &self.parameters, cid, packet, out)
+        {
+            self.last_cid = value;
+            return Ok(len);
+        }
+        self.compress_in_general(now, packet, out)
     }
 
     /// Starts to look up a packet that will be compressed soon. Call it for a whole batch, and then

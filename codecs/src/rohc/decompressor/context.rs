@@ -103,14 +103,24 @@ impl Context {
         (self.state, self.failures) = (state, 0);
     }
 
+    /// The nanoseconds since its last packet.
+    #[inline(always)]
+    pub(super) fn elapsed(&self, now: Time) -> u64 {
+        now.as_nanos().saturating_sub(self.usage.last_used.as_nanos())
+    }
+
+    #[inline(always)]
+    pub(super) fn had_recent_loss(&self, now: Time) -> bool {
+        coarse(now) < self.lossy_until
+    }
+
     #[inline]
     fn arrival(&self, now: Time, is_late: bool) -> Arrival {
-        let elapsed = now.as_nanos().saturating_sub(self.usage.last_used.as_nanos());
         Arrival {
-            elapsed,
+            elapsed: self.elapsed(now),
             is_late,
             needs_crc7: self.state == State::RepairContext,
-            had_recent_loss: coarse(now) < self.lossy_until,
+            had_recent_loss: self.had_recent_loss(now),
             ..Arrival::default()
         }
     }

@@ -1,13 +1,11 @@
-//! The fast paths for plain UDP and RTP packets without padding or feedback: see [`Shape`](crate::rohc::v2::Shape).
+//! The fast paths for plain UDP, RTP and TCP packets without padding or feedback: see [`Shape`](crate::rohc::v2::Shape).
 
-use std::num::NonZeroU16;
-
-use super::context::{Body, State};
+use super::context::{Body, Context, State};
 use super::{Decompressor, Restored};
 use crate::Time;
 use crate::rohc::Error;
 use crate::rohc::framing::Packet;
-use crate::rohc::v2::Receiver;
+use crate::rohc::v2::require;
 
 impl Decompressor {
     /// Like [`decompress`](Self::decompress), for the shortest headers of a UDP or RTP flow. It gives the length of the
@@ -20,9 +18,14 @@ impl Decompressor {
             now,
             rohc,
             #[inline(always)]
-            |receiver, Packet { first, rest, .. }, elapsed| match is_guarded {
-                true => receiver.restore_regular::<true>(first, rest, out, elapsed),
-                false => receiver.restore_regular::<false>(first, rest, out, 0),
+            |context, Packet { first, rest, .. }| {
+                let elapsed = context.elapsed(now);
+                let Body::V2(receiver) = &mut context.body else { return None };
+                let len = match is_guarded {
+                    true => receiver.restore_regular::<true>(first, rest, out, elapsed),
+                    false => receiver.restore_regular::<false>(first, rest, out, 0),
+                };
+                Some(len?.get().into())
             },
         )
     }
@@ -36,8 +39,16 @@ impl Decompressor {
         out: &mut [u8],
     ) -> Result<Restored, Error> {
         let is_guarded = self.config.guarded;
-        let restored = self.restore_with(now, rohc, |receiver, packet, elapsed| {
-            receiver.restore_irregular(packet.first, packet.rest, out, is_guarded.then_some(elapsed))
+        let restored = self.restore_with(now, rohc, |context, Packet { first, rest, .. }| {
+            let (elapsed, needs_scrutiny) =
+                (is_guarded.then(|| context.elapsed(now)), is_guarded && context.had_recent_loss(now));
+            match &mut context.body {
+                Body::Tcp(receiver) if !needs_scrutiny => receiver.restore_steady(first, rest, out),
+                Body::V2(receiver) => {
+                    Some(receiver.restore_irregular(first, rest, out, elapsed)?.get().into())
+                }
+                _ => None,
+            }
         });
         match restored {
             Some((len, cid)) => Ok(Restored { len, cid, ..Restored::default() }),
@@ -45,25 +56,19 @@ impl Decompressor {
         }
     }
 
-    /// Finds the packet's context, and counts the packet if `restore` takes it. That is given the nanoseconds since the
-    /// context's last packet.
+    /// Finds the packet's context, and counts the packet if `restore` takes it.
     #[inline(always)]
     fn restore_with(
         &mut self,
         now: Time,
         rohc: &[u8],
-        restore: impl FnOnce(&mut Receiver, Packet<'_>, u64) -> Option<NonZeroU16>,
+        restore: impl FnOnce(&mut Context, Packet<'_>) -> Option<usize>,
     ) -> Option<(usize, u16)> {
         self.now = now;
         let packet = Packet::parse_compressed(rohc, self.config.large_cids)?;
         let context = self.table.get_mut(packet.cid)?;
-        let (State::FullContext, Body::V2(receiver)) = (context.state, &mut context.body) else {
-            return None;
-        };
-        let len =
-            restore(receiver, packet, now.as_nanos().saturating_sub(context.usage.last_used.as_nanos()))?
-                .get()
-                .into();
+        require!(context.state == State::FullContext);
+        let len = restore(context, packet)?;
         context.failures <<= 1;
         context.usage.record(now, len, rohc.len());
         Some((len, packet.cid))

@@ -7,9 +7,11 @@ pub(super) mod extension;
 pub(super) mod ip;
 pub(super) mod ip_items;
 pub(super) mod outer;
+mod stored;
 
 pub(super) use builder::Builder;
 use extension::Extension;
+pub(super) use stored::Stored;
 
 use super::wire::{Reader, Writer, well_formed};
 use super::{Error, MAX_HEADER_LEN};

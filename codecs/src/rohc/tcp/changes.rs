@@ -66,6 +66,14 @@ impl From<Change> for usize {
 
 pub(super) type Changes = Pending<48>;
 
+/// The changes that need no more than the shortest formats and the irregular chain.
+pub(super) const ROUTINE: Changes = Changes::of(&[
+    Change::ChecksumHoldOff as usize,
+    Change::SequenceScale as usize,
+    Change::AckScale as usize,
+    (INDEXES + SACK) as usize,
+]);
+
 /// The changes that one packet makes.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct NewChanges {

@@ -70,16 +70,19 @@ fn number_len(indicator: u8) -> u8 {
 /// Its length, for a packet that another base header could carry too.
 pub(super) fn len_in_place_of_format(plan: &Plan<'_>) -> u8 {
     let id_len = u8::from(plan.control.id_behavior.is_sequential());
-    FIXED_LEN + number_len(indicator(plan.sequence)) + number_len(indicator(plan.ack)) + id_len
+    FIXED_LEN
+        + number_len(indicator(plan.counters.sequence))
+        + number_len(indicator(plan.counters.ack))
+        + id_len
 }
 
 /// Writes all but the list.
 pub(super) fn write(plan: &Plan<'_>, rsf_index: u8, out: &mut Writer<'_>) {
     let Plan { header, control, changes, .. } = *plan;
-    let (sequence, ack) = (indicator(plan.sequence), indicator(plan.ack));
-    let has_window = plan.window != Spread::ZERO;
+    let (sequence, ack) = (indicator(plan.counters.sequence), indicator(plan.counters.ack));
+    let has_window = plan.counters.window != Spread::ZERO;
     let has_id = control.id_behavior.is_sequential();
-    let is_id_whole = has_id && (changes.has(Change::IdBehavior) || !plan.id.fits(8, ID_OFFSET));
+    let is_id_whole = has_id && (changes.has(Change::IdBehavior) || !plan.counters.id.fits(8, ID_OFFSET));
     out.bytes(&[
         DISCRIMINATOR | flag(changes.has(Change::OuterTtl), OUTER_TTLS),
         flag(header.has(tcp::ACK), ACK_FLAG)
@@ -111,7 +114,7 @@ pub(super) fn write(plan: &Plan<'_>, rsf_index: u8, out: &mut Writer<'_>) {
     if is_id_whole {
         out.u16(ip::id(header.ip()));
     } else if has_id {
-        out.u8(plan.id_offset as u8);
+        out.u8(plan.counters.id_offset as u8);
     }
     if changes.has(Change::UrgentPointer) {
         out.u16(header.urgent_pointer());

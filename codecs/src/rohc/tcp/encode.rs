@@ -27,15 +27,15 @@ impl Plan<'_> {
     }
 
     /// Writes a CO packet if one will do.
-    #[inline]
+    #[inline(never)]
     pub(super) fn write_compressed(&self, out: &mut Writer<'_>) {
         let Self { header, changes, .. } = *self;
         let needs_chain = self.reach == Reach::Whole || changes.has(Change::DynamicChain);
         let Some(rsf_index) = header.rsf_index().filter(|_| !needs_chain) else {
             return self.write_ir_dyn(out);
         };
-        match self.choose_format(rsf_index) {
-            Some(format) => self.write_format(format, rsf_index, out),
+        match self.base_header(rsf_index) {
+            Some((octets, len)) => out.leading(octets, len),
             None => co_common::write(self, rsf_index, out),
         }
         if changes.has(Change::List) {
@@ -45,22 +45,45 @@ impl Plan<'_> {
         options::write_irregular(header.options(), header.ack(), changes, self.timestamp_forms, out);
     }
 
+    /// The shortest `seq_*` or `rnd_*` header that will do, unless `co_common` is as short.
     #[inline]
-    fn choose_format(&self, rsf_index: u8) -> Option<&'static Format> {
+    fn base_header(&self, rsf_index: u8) -> Option<([u8; 8], usize)> {
         let Self { header, changes, .. } = *self;
         if changes.has_any_from(Change::FIRST_COMMON) || header.has(tcp::URG) || !header.has(tcp::ACK) {
             return None;
         }
-        let [short @ .., extended] = formats::of(self.control.id_behavior);
         let needs_extended = rsf_index != 0 || changes.has(Change::List) || changes.has(Change::EcnUsed);
-        if !needs_extended && let Some(format) = short.iter().find(|format| self.suits(format)) {
-            return Some(format);
+        if !needs_extended && let Some(short) = self.short_header(crc::crc3(header.bytes)) {
+            return Some(short);
         }
-        (self.suits(extended) && extended.len < co_common::len_in_place_of_format(self)).then_some(extended)
+        let [.., extended] = formats::of(self.control.id_behavior);
+        (self.suits(extended) && extended.len < co_common::len_in_place_of_format(self)).then(|| {
+            extended.with(
+                self.put_counters(extended)
+                    | extended.crc.put(crc::crc7(header.bytes))
+                    | extended.ttl.put(ip::ttl(header.ip()))
+                    | extended.ecn_used.put(self.control.ecn_used)
+                    | extended.rsf.put(rsf_index)
+                    | extended.list_present.put(changes.has(Change::List)),
+            )
+        })
+    }
+
+    /// The shortest header with a 3-bit CRC that carries the counters. No other change may be pending.
+    #[inline(always)]
+    pub(super) fn short_header(&self, crc3: u8) -> Option<([u8; 8], usize)> {
+        formats::find_short(
+            self.control.id_behavior,
+            #[inline(always)]
+            |format| match self.suits(format) {
+                true => Some(format.with(self.put_counters(format) | format.crc.put(crc3))),
+                false => None,
+            },
+        )
     }
 
     /// What the format divides the sequence and acknowledgement numbers by. Zero means that the format cannot be used.
-    #[inline]
+    #[inline(always)]
     fn units(&self, format: &Format) -> (u32, u32) {
         let unit = |is_scaled: bool, change: Change, factor: u32| match is_scaled {
             true if self.changes.has(change) => 0,
@@ -73,35 +96,26 @@ impl Plan<'_> {
         )
     }
 
-    #[inline]
+    #[inline(always)]
     fn suits(&self, format: &Format) -> bool {
         let (sequence_unit, ack_unit) = self.units(format);
         ack_unit != 0
             && sequence_unit != 0
-            && format.ack.reaches(self.ack, ack_unit)
-            && format.sequence.reaches(self.sequence, sequence_unit)
-            && (format.window.bits == 16 || format.window.reaches(self.window, 1))
-            && format.id.reaches(self.id, 1)
+            && format.ack.reaches(self.counters.ack, ack_unit)
+            && format.sequence.reaches(self.counters.sequence, sequence_unit)
+            && (format.window.bits == 16 || format.window.reaches(self.counters.window, 1))
+            && format.id.reaches(self.counters.id, 1)
     }
 
-    #[inline]
-    fn write_format(&self, format: &Format, rsf_index: u8, out: &mut Writer<'_>) {
+    /// The fields that every format may have, each in its place.
+    #[inline(always)]
+    fn put_counters(&self, format: &Format) -> u64 {
         let (header, (sequence_unit, ack_unit)) = (self.header, self.units(format));
-        let fields = format.sequence.put(header.sequence() / sequence_unit)
+        format.sequence.put(header.sequence() / sequence_unit)
             | format.ack.put(header.ack() / ack_unit)
             | format.window.put(header.window())
-            | format.id.put(self.id_offset)
+            | format.id.put(self.counters.id_offset)
             | format.msn.put(self.control.msn)
-            | format.psh.put(header.has(tcp::PSH));
-        let rest = if format.is_extended() {
-            format.crc.put(crc::crc7(header.bytes))
-                | format.ttl.put(ip::ttl(header.ip()))
-                | format.ecn_used.put(self.control.ecn_used)
-                | format.rsf.put(rsf_index)
-                | format.list_present.put(self.changes.has(Change::List))
-        } else {
-            format.crc.put(crc::crc3(header.bytes))
-        };
-        format.write(fields | rest, out);
+            | format.psh.put(header.has(tcp::PSH))
     }
 }

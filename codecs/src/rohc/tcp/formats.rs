@@ -6,7 +6,7 @@ use crate::rohc::Error;
 use crate::rohc::headers::ip::IdBehavior;
 use crate::rohc::lsb::Spread;
 use crate::rohc::lsb::{Lsb, mask};
-use crate::rohc::wire::{Reader, Writer};
+use crate::rohc::wire::Reader;
 
 /// Every base header has the MSN as `lsb(4, 4)`.
 pub(super) const MSN_BITS: u8 = 4;
@@ -36,13 +36,32 @@ const SEQ_8: Format = Format::new(
     &[IpId(4, 3), ListPresent, Crc(7), Msn, Psh, Ttl, EcnUsed, Ack(15, 8191), Rsf, Seq(14, 8191)],
 );
 
+const SEQUENTIAL: [Format; 8] = [SEQ_4, SEQ_2, SEQ_3, SEQ_1, SEQ_5, SEQ_6, SEQ_7, SEQ_8];
+const RANDOM: [Format; 8] = [RND_4, RND_2, RND_3, RND_1, RND_5, RND_6, RND_7, RND_8];
+
 /// The formats that a context may use, shortest first.
 #[inline]
 pub(super) fn of(id_behavior: IdBehavior) -> &'static [Format; 8] {
+    if id_behavior.is_sequential() { &SEQUENTIAL } else { &RANDOM }
+}
+
+/// Tries a context's formats in order, all but the [extended](Format::is_extended) one, until `attempt` has a result.
+/// The loop is written out, so that each attempt is compiled for its own format.
+#[inline(always)]
+pub(super) fn find_short<T>(
+    id_behavior: IdBehavior,
+    mut attempt: impl FnMut(&'static Format) -> Option<T>,
+) -> Option<T> {
+    macro_rules! attempt_each {
+        ($formats:ident: $($place:literal)*) => {{
+            $(if let Some(result) = attempt(&$formats[$place]) { return Some(result); })*
+            None
+        }};
+    }
     if id_behavior.is_sequential() {
-        &[SEQ_4, SEQ_2, SEQ_3, SEQ_1, SEQ_5, SEQ_6, SEQ_7, SEQ_8]
+        attempt_each!(SEQUENTIAL: 0 1 2 3 4 5 6)
     } else {
-        &[RND_4, RND_2, RND_3, RND_1, RND_5, RND_6, RND_7, RND_8]
+        attempt_each!(RANDOM: 0 1 2 3 4 5 6)
     }
 }
 
@@ -76,33 +95,48 @@ pub(super) struct Place {
 
 impl Place {
     const ABSENT: Self = Self { bits: 0, shift: 0, offset: 0, mask: 0 };
+    /// The bits of a scaled sequence number, taken out of their format.
+    pub(super) const SCALED_SEQUENCE: Self = Self { shift: 0, ..SEQ_2.sequence };
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_present(self) -> bool {
         self.bits != 0
     }
 
     /// Whether the field decodes from every reference, if it counts in steps of `unit`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reaches(self, spread: Spread, unit: u32) -> bool {
         let (behind, unit) = (i64::from(self.offset), i64::from(unit));
         spread.least >= -behind * unit && spread.greatest <= (i64::from(self.mask) - behind) * unit
     }
 
     /// The low bits of `value`, in their place.
-    #[inline]
+    #[inline(always)]
     pub(super) fn put(self, value: impl Into<u32>) -> u64 {
         u64::from(value.into() & self.mask) << self.shift
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(self, word: u64) -> u32 {
         (word >> self.shift) as u32 & self.mask
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn decode(self, word: u64, reference: impl Into<u32>) -> u32 {
         Lsb { bits: self.bits, value: self.get(word) }.decode(reference.into(), self.offset.into())
+    }
+
+    /// Decodes a field that counts in steps of `unit`, from a `reference` that counted in steps of `old_unit`. Neither
+    /// unit may be zero.
+    #[inline(always)]
+    pub(super) fn decode_scaled(
+        self,
+        word: u64,
+        (reference, old_unit): (u32, u32),
+        unit: u32,
+    ) -> Option<u32> {
+        let scaled = self.decode(word, reference.checked_div(old_unit)?);
+        (unit != 0).then(|| scaled.wrapping_mul(unit).wrapping_add(reference % old_unit))
     }
 }
 
@@ -174,27 +208,27 @@ impl Format {
     }
 
     /// Whether it is one of the two that carry what seldom changes: `seq_8` and `rnd_8`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_extended(&self) -> bool {
         self.list_present.is_present()
     }
 
     /// Whether a header that starts with this octet has this format.
-    #[inline]
+    #[inline(always)]
     pub(super) fn starts_with(&self, first: u8) -> bool {
         first >> self.discriminator.1 == self.discriminator.0
     }
 
-    /// Writes the discriminator, and fields that were [put](Place::put) in their places.
-    #[inline]
-    pub(super) fn write(&self, fields: u64, out: &mut Writer<'_>) {
+    /// The base header with fields that were [put](Place::put) in their places: its octets, and their number.
+    #[inline(always)]
+    pub(super) fn with(&self, fields: u64) -> ([u8; 8], usize) {
         let (value, shift) = self.discriminator;
         let word = u64::from(value) << (56 + shift) | fields << (64 - 8 * self.len);
-        out.leading(word.to_be_bytes(), self.len.into());
+        (word.to_be_bytes(), self.len.into())
     }
 
     /// The whole base header as a number.
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(&self, first: u8, reader: &mut Reader<'_>) -> Result<u64, Error> {
         let rest = reader.bytes(usize::from(self.len) - 1)?;
         Ok(rest.iter().fold(first.into(), |word, &octet| word << 8 | u64::from(octet)))

@@ -5,14 +5,14 @@ use super::options::{List, Options};
 use crate::packet::{Flow, Tcp, get_u16, get_u32, ipv4, protocol, tcp};
 use crate::rohc::Profile;
 use crate::rohc::headers::ip::{self, IdBehavior};
-use crate::rohc::headers::{Kind, Network, ip_items};
+use crate::rohc::headers::{Kind, Network, Stored, ip_items};
 use crate::rohc::wire::flag;
 
 /// The ECN field, in an IP header's TOS.
 pub(super) const IP_ECN: u8 = 0x03;
 /// TCP's reserved bits, in the octet of its data offset.
 pub(super) const RESERVED: u8 = 0x0f;
-const TCP_ECN: u8 = tcp::CWR | tcp::ECE;
+pub(super) const TCP_ECN: u8 = tcp::CWR | tcp::ECE;
 /// A `seq_*` or `rnd_*` header implies that ACK is set, and that URG is not.
 pub(super) const IMPLIED_FLAGS: u8 = tcp::ACK | tcp::URG;
 
@@ -106,6 +106,13 @@ impl<'a> Header<'a> {
         get_u16(self.tcp(), tcp::URGENT_POINTER)
     }
 
+    /// Whether the checksum is the one that the decompressor would compute for `packet`, which these headers start.
+    #[inline(always)]
+    pub(crate) fn has_omissible_checksum(self, packet: &[u8]) -> bool {
+        // 0xffff can verify, but a sender computes zero in its place.
+        self.checksum() != 0xffff && self.network.transport_checksum(packet) == 0
+    }
+
     /// Whether any of these TCP flags is set.
     #[inline]
     pub(crate) fn has(self, flags: u8) -> bool {
@@ -173,30 +180,48 @@ impl Control {
     }
 }
 
+/// Room for IPv6, and TCP with as many options as it can have.
+pub(super) const INLINE_LEN: usize = 100;
+
 /// The last header of a flow, against which the next is compressed.
 #[derive(Clone, Debug)]
 pub(super) struct Reference {
     pub control: Control,
     network: Network,
-    list: List,
-    bytes: Vec<u8>,
+    pub list: List,
+    pub len: u16,
+    /// The length of the IP header if the [fast paths](super::steady) can use this reference, and otherwise zero.
+    pub plain_ip_len: u8,
+    pub stored: Stored<INLINE_LEN>,
 }
 
 impl Reference {
     pub(super) fn new(header: Header<'_>, control: Control) -> Self {
-        Self { control, network: header.network, list: header.list, bytes: header.bytes.to_vec() }
+        let mut reference = Self {
+            control,
+            network: header.network,
+            list: header.list,
+            len: 0,
+            plain_ip_len: 0,
+            stored: Stored::EMPTY,
+        };
+        reference.set(header, control);
+        reference
     }
 
     #[inline(always)]
     pub(super) fn header(&self) -> Header<'_> {
-        Header::new(self.network, self.list, &self.bytes)
+        Header::new(self.network, self.list, &self.stored.bytes()[..self.len.into()])
     }
 
     #[inline(always)]
     pub(super) fn set(&mut self, header: Header<'_>, control: Control) {
         (self.control, self.network, self.list) = (control, header.network, header.list);
-        self.bytes.clear();
-        self.bytes.extend_from_slice(header.bytes);
+        self.len = header.bytes.len() as u16;
+        let is_usual = [List::USUAL, List::EMPTY, List::USUAL_AND_SACK].contains(&header.list);
+        self.plain_ip_len =
+            if is_usual && header.network.is_plain(header.bytes) { header.network.len() as u8 } else { 0 };
+        self.stored.set(header.bytes);
     }
 
     /// How far its IP-ID runs ahead of its MSN.

@@ -13,13 +13,13 @@ impl StrideLearner {
     const SWITCH_THRESHOLD: u8 = 4;
 
     /// The stride to use after an acknowledgement that moved by `step`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn observe(&mut self, stride: u16, step: i64) -> u16 {
         let Ok(step @ 1..) = u16::try_from(step) else { return stride };
         let measures = |unit: u16, step: u16| {
             step.checked_rem(unit) == Some(0) && (1..=Self::MAX_STRIDES).contains(&(step / unit))
         };
-        if measures(stride, step) {
+        if step == stride || measures(stride, step) {
             self.votes = self.votes.saturating_sub(1);
             return stride;
         }

@@ -3,6 +3,7 @@
 mod chains;
 mod changes;
 mod co_common;
+mod counters;
 mod decoded;
 mod encode;
 mod formats;
@@ -17,12 +18,14 @@ mod receiver;
 mod references;
 mod replicate;
 mod sender;
+mod steady;
 
 pub(super) use header::Header;
 pub(super) use packet_info::{PacketInfo, STALL};
 pub(super) use receiver::{Receiver, read_ir};
 pub(super) use replicate::{Base, base_cid};
 pub(super) use sender::Sender;
+pub(super) use steady::plain_ip_len;
 
 /// The profile octet with which an IR, IR-DYN or IR-CR says that the flow's CO packets leave out the TCP checksum: see
 /// [`Config::omit_checksums`](super::Config::omit_checksums). The dynamic chain has no spare bit, and a standard

@@ -25,7 +25,30 @@ pub(crate) struct Step<'a> {
 }
 
 impl Step<'_> {
+    /// Whether the payload's length and the residue of the sequence number stayed the same.
+    #[inline(always)]
+    pub(super) fn keeps_sequence_scale(&self) -> bool {
+        let len = self.new_payload_len;
+        len == self.old_payload_len && keeps_residue(self.old.sequence(), self.new.sequence(), len)
+    }
+
+    /// Gives the stride to use for the new acknowledgement number, and whether the number kept its residue.
+    #[inline(always)]
+    pub(super) fn observe_ack(&self, learner: &mut StrideLearner, stride: u16) -> (u16, bool) {
+        let Self { old, new, .. } = self;
+        if new.ack() == old.ack() {
+            return (stride, true);
+        }
+        // The formats with a scaled acknowledgement number have no sequence number.
+        let next_stride = match new.sequence() == old.sequence() {
+            true => learner.observe(stride, new.ack().distance_from(old.ack())),
+            false => stride,
+        };
+        (next_stride, keeps_residue(old.ack(), new.ack(), stride.into()))
+    }
+
     /// Whether the new segment is a retransmission, or the duplicate acknowledgement that answers one.
+    #[inline(always)]
     pub(crate) fn is_repetition(&self) -> bool {
         let Self { old, new, .. } = self;
         let old_len = self.old_payload_len + u32::from(old.has(tcp::SYN | tcp::FIN));
@@ -39,8 +62,8 @@ impl Step<'_> {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct ChangeDetector {
     sequence_tracker: SequenceTracker,
-    id_learner: IdLearner<ID_REACH>,
-    stride_learner: StrideLearner,
+    pub id_learner: IdLearner<ID_REACH>,
+    pub stride_learner: StrideLearner,
     ecn_learner: EcnLearner,
 }
 
@@ -89,21 +112,12 @@ impl ChangeDetector {
         new_changes.note(Change::EcnUsed, ecn_used != control.ecn_used);
         control.ecn_used = ecn_used;
 
-        let len = step.new_payload_len;
-        let is_scalable = len == step.old_payload_len && keeps_residue(old.sequence(), new.sequence(), len);
-        new_changes.note(Change::SequenceScale, !is_scalable);
+        new_changes.note(Change::SequenceScale, !step.keeps_sequence_scale());
 
-        if new.ack() != old.ack() {
-            // The formats with a scaled acknowledgement number have no sequence number.
-            let stride = control.ack_stride;
-            if new.sequence() == old.sequence() {
-                control.ack_stride = self.stride_learner.observe(stride, new.ack().distance_from(old.ack()));
-            }
-            let is_new_stride = control.ack_stride != stride;
-            new_changes.note(Change::AckStride, is_new_stride);
-            new_changes
-                .note(Change::AckScale, is_new_stride || !keeps_residue(old.ack(), new.ack(), stride.into()));
-        }
+        let (stride, keeps_residue) = step.observe_ack(&mut self.stride_learner, control.ack_stride);
+        new_changes.note(Change::AckStride, stride != control.ack_stride);
+        new_changes.note(Change::AckScale, stride != control.ack_stride || !keeps_residue);
+        control.ack_stride = stride;
     }
 }
 
@@ -121,5 +135,5 @@ fn note_rarely_changing(old: &Header<'_>, new: &Header<'_>, new_changes: &mut Ne
 #[inline]
 fn keeps_residue(old: u32, new: u32, factor: u32) -> bool {
     let step = new.abs_diff(old);
-    factor == 0 || step < 1 << 31 && step.is_multiple_of(factor)
+    factor == 0 || step < 1 << 31 && (step == factor || step.is_multiple_of(factor))
 }

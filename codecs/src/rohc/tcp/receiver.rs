@@ -31,16 +31,16 @@ pub(crate) fn read_ir(
 
 /// The state that one packet leaves for the next.
 #[derive(Clone, Debug)]
-struct State {
-    reference: Reference,
+pub(super) struct State {
+    pub reference: Reference,
     retired: Retired,
     /// The sequence number and the length of the last payload, which give the scaled number and its residue.
-    last_payload: (u32, u32),
+    pub last_payload: (u32, u32),
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Receiver {
-    state: State,
+    pub(super) state: State,
     /// The state before the last gap in the MSN. Late packets from that gap are restored against it.
     before_gap: Option<Box<State>>,
     guard: Guard,
@@ -199,14 +199,8 @@ impl State {
 
         let payload = reader.rest();
         if let Some((place, word)) = base.scaled_sequence {
-            let (sequence, old_len) = self.last_payload;
-            well_formed(old_len != 0 && !payload.is_empty())?;
-            let scaled = place.decode(word, sequence / old_len);
-            set_u32(
-                partial.tcp(),
-                tcp::SEQUENCE,
-                scaled.wrapping_mul(payload.len() as u32).wrapping_add(sequence % old_len),
-            );
+            let sequence = place.decode_scaled(word, self.last_payload, payload.len() as u32);
+            set_u32(partial.tcp(), tcp::SEQUENCE, sequence.ok_or(Error::Malformed)?);
         }
         let decoded = Decoded { crc: Some(base.crc), ..partial.finish(list, header_len, payload)? };
         if control.omits_checksum {
@@ -248,8 +242,7 @@ impl PartialHeader<'_> {
         }
         let ack = if format.scales_ack {
             let stride = u32::from(ack_stride);
-            let scaled = format.ack.decode(word, old.ack().checked_div(stride).ok_or(Error::Malformed)?);
-            scaled.wrapping_mul(stride).wrapping_add(old.ack() % stride)
+            format.ack.decode_scaled(word, (old.ack(), stride), stride).ok_or(Error::Malformed)?
         } else {
             format.ack.decode(word, old.ack())
         };

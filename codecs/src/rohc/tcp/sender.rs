@@ -1,37 +1,37 @@
 //! The compressor's side of a ROHC-TCP context: what changed, and for how long each change must still be repeated.
 
 use super::changes::{Change, Changes, Item, NewChanges};
-use super::formats::{MSN_BITS, MSN_OFFSET};
+use super::counters::Counters;
 use super::header::{Control, Header, Reference};
 use super::observe::{ChangeDetector, Step};
-use super::options::{TIMESTAMP, TimestampForm};
+use super::options::TIMESTAMP;
 use super::packet_info::PacketInfo;
 use super::plan::Plan;
-use super::references::References;
 use super::replicate::{self};
 use crate::packet::tcp;
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip::{self, IdBehavior};
-use crate::rohc::lsb::{self, Lsb, Spread};
-use crate::rohc::window::{CHECKSUM_HOLD_OFF, History, Refresh};
+use crate::rohc::lsb::{self, Lsb};
+use crate::rohc::window::{CHECKSUM_HOLD_OFF, Refresh};
 use crate::rohc::wire::Writer;
+
+/// A flow counts as new until it has used more MSNs than this. Linux gives a SYN-ACK an IP-ID of zero, so the third
+/// packet may be the first evidence of how the ID behaves.
+pub(super) const NEW_FLOW_MSNS: u16 = 2;
+/// Feedback has 14 bits of the MSN.
+pub(super) const MAX_MSNS_USED: u16 = 1 << 14;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Sender {
-    reference: Reference,
-    payload_len: u32,
-    changes: Changes,
-    msns: History<u16>,
-    id_offsets: References<u16>,
-    sequences: References<u32>,
-    acks: References<u32>,
-    windows: References<u16>,
-    timestamps: [References<u32>; 2],
-    detector: ChangeDetector,
+    pub(super) reference: Reference,
+    pub(super) payload_len: u32,
+    pub(super) changes: Changes,
+    pub(super) counters: Counters,
+    pub(super) detector: ChangeDetector,
     /// The refresh that was required of the last packet.
-    refresh: Refresh,
+    pub(super) refresh: Refresh,
     /// How many MSNs have been used, up to what feedback can tell apart.
-    msns_used: u16,
+    pub(super) msns_used: u16,
     is_acknowledged: bool,
     has_closed: bool,
 }
@@ -43,12 +43,7 @@ impl Sender {
         Self {
             payload_len: 0,
             changes: Changes::default(),
-            msns: History::new(msn),
-            id_offsets: References::default(),
-            sequences: References::default(),
-            acks: References::default(),
-            windows: References::default(),
-            timestamps: Default::default(),
+            counters: Counters::new(msn),
             detector: ChangeDetector::default(),
             refresh: Refresh::Nothing,
             msns_used: 0,
@@ -109,7 +104,8 @@ impl Sender {
     ) {
         let (position, payload_len, is_first) =
             (packet_info.position, payload_len as u32, self.msns_used == 0);
-        let mut control = Control { msn: self.next_msn(&packet_info), ..self.reference.control };
+        let msn = self.counters.next_msn(self.msn(), !is_first, &packet_info);
+        let mut control = Control { msn, ..self.reference.control };
         let old = self.reference.header();
         let step = Step {
             old: &old,
@@ -117,8 +113,7 @@ impl Sender {
             old_payload_len: self.payload_len,
             new_payload_len: payload_len,
             position,
-            // Linux gives a SYN-ACK an ID of zero, so the third packet may be the first evidence.
-            is_new_flow: self.msns_used <= 2 && position.opens_frame,
+            is_new_flow: self.msns_used <= NEW_FLOW_MSNS && position.opens_frame,
         };
 
         self.changes.advance(position);
@@ -144,29 +139,26 @@ impl Sender {
         self.changes.merge(&new_changes.changes);
         let mut changes = if packet_info.follows { new_changes.changes } else { self.changes };
 
-        let timestamp_forms =
-            timestamp_forms(&mut self.timestamps, &step, &packet_info).unwrap_or_else(|| {
-                changes.start(Item(TIMESTAMP), 1);
-                changes.start(Change::List, 1);
-                Default::default()
-            });
-        let behavior = control.id_behavior;
-        let id_offset = behavior.offset(ip::id(header.ip()), control.msn);
-        let old_id_offset = behavior.offset(ip::id(old.ip()), self.reference.control.msn);
+        let timestamp_forms = self.counters.add_timestamps(&step, &packet_info).unwrap_or_else(|| {
+            changes.start(Item(TIMESTAMP), 1);
+            changes.start(Change::List, 1);
+            Default::default()
+        });
+        let ids = (ip::id(old.ip()), ip::id(header.ip()));
+        let counters = self.counters.add(
+            &step,
+            ids,
+            (self.reference.control.msn, msn),
+            control.id_behavior,
+            &packet_info,
+        );
         let plan = Plan {
             header,
             control: &control,
             changes: &changes,
             payload_len,
             reach,
-            sequence: self.sequences.add(old.sequence(), header.sequence(), &packet_info),
-            ack: self.acks.add(old.ack(), header.ack(), &packet_info),
-            window: self.windows.add(old.window(), header.window(), &packet_info),
-            id_offset,
-            id: match behavior.is_sequential() {
-                true => self.id_offsets.add(old_id_offset, id_offset, &packet_info),
-                false => Spread::ZERO,
-            },
+            counters,
             timestamp_forms,
         };
         match (
@@ -181,39 +173,10 @@ impl Sender {
             (Refresh::Ir, _) => plan.write_ir(out),
         }
 
-        self.msns_used = (self.msns_used + u16::from(is_first || control.msn != self.msn())).min(1 << 14);
+        self.msns_used =
+            (self.msns_used + u16::from(is_first || control.msn != self.msn())).min(MAX_MSNS_USED);
         self.has_closed = header.has(tcp::FIN | tcp::RST) || self.has_closed && !header.has(tcp::SYN);
         self.payload_len = payload_len;
         self.reference.set(header, control);
     }
-
-    /// Four bits of MSN cannot cover the loss of a frame that holds many packets, and no CO packet has more. So the MSN
-    /// does not advance within a frame, nor where a step would take it out of the range of a possible reference.
-    #[inline]
-    fn next_msn(&mut self, packet_info: &PacketInfo) -> u16 {
-        let next = self.msn().wrapping_add(1);
-        let steps = !packet_info.follows
-            && self.msns_used > 0
-            && self.msns.spread(next, packet_info.position).fits(MSN_BITS, MSN_OFFSET);
-        let msn = if steps { next } else { self.msn() };
-        self.msns.record(msn, packet_info.position);
-        msn
-    }
-}
-
-/// How the irregular chain can carry the timestamps, unless they are new or have moved too far.
-#[inline(always)]
-fn timestamp_forms(
-    references: &mut [References<u32>; 2],
-    step: &Step<'_>,
-    packet_info: &PacketInfo,
-) -> Option<[TimestampForm; 2]> {
-    let Some(new) = step.new.options().timestamps() else { return Some(Default::default()) };
-    let Some(old) = step.old.options().timestamps() else {
-        *references = Default::default();
-        return None;
-    };
-    let (value, echo) =
-        (references[0].add(old[0], new[0], packet_info), references[1].add(old[1], new[1], packet_info));
-    Some([TimestampForm::reaching(value)?, TimestampForm::reaching(echo)?])
 }

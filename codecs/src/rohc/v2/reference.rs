@@ -2,7 +2,7 @@
 
 use crate::packet::{Rtp, Udp, get, get_u16, get_u32, protocol, rtp, udp};
 use crate::rohc::headers::ip::{self, IdBehavior};
-use crate::rohc::headers::{Kind, MAX_IP_HEADERS, Network, ip_items};
+use crate::rohc::headers::{Kind, MAX_IP_HEADERS, Network, Stored, ip_items};
 use crate::rohc::wire::Writer;
 use crate::rohc::{Profile, ReorderRatio, crc};
 
@@ -236,51 +236,32 @@ impl Control {
 /// Room for IPv6, UDP and RTP.
 pub(super) const INLINE_LEN: usize = 60;
 
-/// The bytes of a header: within the context if they are few.
-///
-/// The tag is wide so that the enums around a context keep their own tags in it. One comparison then checks them all.
-#[derive(Clone, Debug)]
-#[repr(u32)]
-pub(super) enum Stored {
-    Inline([u8; INLINE_LEN]),
-    Spilled(Vec<u8>),
-}
-
 /// The last header of a flow, against which the next is compressed.
 #[derive(Clone, Debug)]
 #[repr(C)]
 pub(super) struct Reference {
     pub control: Control,
-    pub stored: Stored,
+    pub stored: Stored<INLINE_LEN>,
     /// The fast paths do not read this, so it comes last.
     pub layout: Layout,
 }
 
 impl Reference {
     pub(super) fn new(header: Header<'_>, control: Control) -> Self {
-        let mut reference = Self { layout: header.layout, control, stored: Stored::Inline([0; INLINE_LEN]) };
+        let mut reference = Self { layout: header.layout, control, stored: Stored::EMPTY };
         reference.set_header(header);
         reference
     }
 
     #[inline(always)]
     pub(super) fn header(&self) -> Header<'_> {
-        match &self.stored {
-            Stored::Inline(bytes) => Header::new(self.layout, bytes),
-            Stored::Spilled(bytes) => Header::new(self.layout, bytes),
-        }
+        Header::new(self.layout, self.stored.bytes())
     }
 
     #[inline]
     pub(super) fn set_header(&mut self, header: Header<'_>) {
         self.layout = header.layout;
-        match &mut self.stored {
-            Stored::Inline(bytes) if header.bytes.len() <= INLINE_LEN => {
-                bytes[..header.bytes.len()].copy_from_slice(header.bytes)
-            }
-            Stored::Inline(_) => self.stored = Stored::Spilled(header.bytes.to_vec()),
-            Stored::Spilled(bytes) => header.bytes.clone_into(bytes),
-        }
+        self.stored.set(header.bytes);
     }
 
     /// The MSN, which ESP extends to 32 bits.

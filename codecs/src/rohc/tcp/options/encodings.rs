@@ -10,33 +10,48 @@ use crate::rohc::wire::{Reader, Writer};
 pub(crate) struct TimestampForm(u8);
 
 impl TimestampForm {
+    const SHORTEST: Self = Self(0);
+
     /// The discriminator, the bits and their offset, by length. The short forms cannot repeat a value.
     const FORMS: [(u32, u8, i32); 4] =
         [(0b0, 7, -1), (0b10, 14, -1), (0b110, 21, 0x4_0000), (0b111, 29, 0x400_0000)];
 
     /// The shortest form that decodes from every reference.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn reaching(spread: Spread) -> Option<Self> {
-        let reaches = |&(_, bits, offset): &(u32, u8, i32)| {
-            let offset = i64::from(offset);
-            spread.least + offset >= 0 && spread.greatest + offset <= mask(bits).into()
+        let reaches = |form: usize| {
+            let (_, bits, offset) = Self::FORMS[form];
+            spread.least >= -i64::from(offset) && spread.greatest <= i64::from(mask(bits)) - i64::from(offset)
         };
-        Self::FORMS.iter().position(reaches).map(|form| Self(form as u8))
+        let form = match () {
+            () if reaches(0) => 0,
+            () if reaches(1) => 1,
+            () if reaches(2) => 2,
+            () if reaches(3) => 3,
+            () => return None,
+        };
+        Some(Self(form))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn write(self, timestamp: u32, out: &mut Writer<'_>) {
+        if self == Self::SHORTEST {
+            return out.u8((timestamp & mask(Self::FORMS[0].1)) as u8);
+        }
         let (discriminator, bits, _) = Self::FORMS[usize::from(self.0)];
         let word = (discriminator << bits | timestamp & mask(bits)) << (8 * (3 - self.0));
         out.leading(word.to_be_bytes(), usize::from(self.0) + 1);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(reference: u32, reader: &mut Reader<'_>) -> Result<u32, Error> {
         let first = reader.u8()?;
-        let more = first.leading_ones().min(3) as usize;
-        let (_, bits, offset) = Self::FORMS[more];
-        Ok(Lsb { bits, value: reader.extend(first, more)? }.decode(reference, offset as u32))
+        let mut read = |more: usize| {
+            let (_, bits, offset) = Self::FORMS[more];
+            Ok(Lsb { bits, value: reader.extend(first, more)? }.decode(reference, offset as u32))
+        };
+        // The shortest form is by far the commonest, so it is compiled apart.
+        if first < 0x80 { read(0) } else { read(first.leading_ones().min(3) as usize) }
     }
 }
 

@@ -5,8 +5,8 @@ mod read;
 mod write;
 
 pub(super) use encodings::TimestampForm;
-pub(super) use read::{Known, Retired, SentList, restore};
-pub(super) use write::{write_irregular, write_list};
+pub(super) use read::{Known, Retired, SentList, read_usual, restore};
+pub(super) use write::{write_irregular, write_list, write_usual};
 
 use std::ops::Range;
 
@@ -36,6 +36,10 @@ pub(super) const LEAD_LEN: usize = 2;
 const LENGTH: usize = 1;
 const TIMESTAMPS: [Range<usize>; 2] = [2..6, 6..10];
 const SACK_BLOCK_LEN: usize = 8;
+/// The length of the options of [`List::USUAL`].
+pub(super) const USUAL_LEN: usize = 12;
+/// Where the SACK option starts in [`List::USUAL_AND_SACK`].
+const USUAL_SACK: usize = USUAL_LEN + 2;
 
 /// The length of an option whose reserved index fixes it.
 #[inline]
@@ -59,14 +63,18 @@ pub(crate) struct List {
 
 impl List {
     /// Two NOPs and the timestamps, which is all that most segments have (RFC 7323, appendix A).
-    const USUAL: Self = Self { indexes: (TIMESTAMP as u64) << 8, len: 3 };
+    pub(crate) const USUAL: Self = Self { indexes: (TIMESTAMP as u64) << 8, len: 3 };
+    /// The same, and then two NOPs and SACK blocks.
+    pub(crate) const USUAL_AND_SACK: Self =
+        Self { indexes: Self::USUAL.indexes | (SACK as u64) << 20, len: 6 };
+    pub(crate) const EMPTY: Self = Self { indexes: 0, len: 0 };
 
     /// Gives each option an index, unless the options are malformed or too many.
     #[inline]
     pub(crate) fn parse(options: &[u8]) -> Option<Self> {
         match options {
             [1, 1, 8, 10, _, _, _, _, _, _, _, _] => Some(Self::USUAL),
-            [] => Some(Self::default()),
+            [] => Some(Self::EMPTY),
             _ => Self::parse_any(options),
         }
     }
@@ -142,7 +150,10 @@ impl<'a> Options<'a> {
     /// TSval and TSecr.
     #[inline(always)]
     pub(crate) fn timestamps(self) -> Option<[u32; 2]> {
-        let item = if self.list == List::USUAL { &self.bytes[2..] } else { self.get(TIMESTAMP)? };
+        if self.list == List::USUAL {
+            return usual_timestamps(self.bytes);
+        }
+        let item = self.get(TIMESTAMP)?;
         let [value, echo] = TIMESTAMPS;
         Some([get_u32(item, value), get_u32(item, echo)])
     }
@@ -152,6 +163,13 @@ impl<'a> Options<'a> {
     pub(crate) fn are_usual(self) -> bool {
         self.list == List::USUAL || self.list.len == 0
     }
+}
+
+/// TSval and TSecr of `options` that start with those of [`List::USUAL`], or are empty.
+#[inline(always)]
+pub(super) fn usual_timestamps(options: &[u8]) -> Option<[u32; 2]> {
+    let (item, [value, echo]) = (&options.first_chunk::<USUAL_LEN>()?[2..], TIMESTAMPS);
+    Some([get_u32(item, value), get_u32(item, echo)])
 }
 
 // The first octet of a compressed list, which ends with the number of items (RFC 6846 §6.3.3).

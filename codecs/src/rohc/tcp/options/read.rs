@@ -4,10 +4,11 @@ use super::encodings::{TimestampForm, read_sack_blocks};
 use super::{
     EOL, FIRST_GENERIC, GENERIC_FULL, GENERIC_STABLE, INDEXES, KINDS, LEAD_LEN, LENGTH, LIST_RESERVED, List,
     MAX_ITEMS, MAX_LEN, NARROW_X, NOP, OPTION_STATIC, Options, SACK, SACK_BLOCK_LEN, SACK_PERMITTED,
-    SACK_UNCHANGED, TIMESTAMP, TIMESTAMPS, WIDE_X, WIDE_XIS, fixed_len,
+    SACK_UNCHANGED, TIMESTAMP, TIMESTAMPS, USUAL_LEN, USUAL_SACK, WIDE_X, WIDE_XIS, fixed_len,
 };
 use crate::packet::{get_u32, set_u32};
 use crate::rohc::Error;
+use crate::rohc::v2::require;
 use crate::rohc::wire::{Reader, well_formed};
 
 /// The items of the table that the reference header no longer has. Most flows have none.
@@ -112,7 +113,7 @@ pub(crate) fn restore(
         && known.reference.list == List::USUAL
         && let Some(reader) = irregular
     {
-        let bytes = options.push(12)?;
+        let bytes = options.push(USUAL_LEN)?;
         bytes.copy_from_slice(known.reference.bytes);
         read_timestamps(&mut bytes[2..], reader)?;
         return Ok(options);
@@ -138,6 +139,24 @@ pub(crate) fn restore(
     }
     well_formed(options.len.is_multiple_of(4))?;
     Ok(options)
+}
+
+/// Like [`restore`] without a list, for the usual timestamps, perhaps with SACK blocks after them, or for no options.
+/// It updates `options`, which hold the reference. The number of blocks must not change.
+#[inline(always)]
+pub(crate) fn read_usual(options: &mut [u8], ack: u32, reader: &mut Reader<'_>) -> Option<()> {
+    let Some(usual) = options.first_chunk_mut::<USUAL_LEN>() else { return Some(()) };
+    read_timestamps(&mut usual[2..], reader).ok()?;
+    if let Some(blocks) = options.get_mut(USUAL_SACK + LEAD_LEN..)
+        && let count = reader.u8().ok()?
+        && count != SACK_UNCHANGED
+    {
+        require!(usize::from(count) * SACK_BLOCK_LEN == blocks.len());
+        let mut copy = *reader;
+        read_sack_blocks(blocks, ack, &mut copy).ok()?;
+        *reader = copy;
+    }
+    Some(())
 }
 
 impl Restored {

@@ -3,7 +3,7 @@
 use super::encodings::{TimestampForm, write_sack_blocks};
 use super::{
     EOL, FIRST_GENERIC, GENERIC_FULL, GENERIC_STABLE, LEAD_LEN, NARROW_X, NOP, Options, SACK, SACK_BLOCK_LEN,
-    SACK_UNCHANGED, TIMESTAMP, TIMESTAMPS, WIDE_X, WIDE_XIS,
+    SACK_UNCHANGED, TIMESTAMP, TIMESTAMPS, USUAL_SACK, WIDE_X, WIDE_XIS, usual_timestamps,
 };
 use crate::packet::get_u32;
 use crate::rohc::tcp::changes::{Changes, Content, Item};
@@ -56,6 +56,25 @@ pub(crate) fn write_irregular(
             FIRST_GENERIC.. => out.u8(GENERIC_STABLE),
             _ => {}
         }
+    }
+}
+
+/// Like [`write_irregular`], for the usual timestamps, perhaps with SACK blocks after them, or for no options.
+#[inline(always)]
+pub(crate) fn write_usual(
+    options: &[u8],
+    ack: u32,
+    has_new_blocks: bool,
+    [value_form, echo_form]: [TimestampForm; 2],
+    out: &mut Writer<'_>,
+) {
+    let Some([value, echo]) = usual_timestamps(options) else { return };
+    value_form.write(value, out);
+    echo_form.write(echo, out);
+    match options.get(USUAL_SACK..) {
+        Some(sack) if has_new_blocks => out.lend(|out| write_sack(sack, ack, out)),
+        Some(_) => out.u8(SACK_UNCHANGED),
+        None => {}
     }
 }
 

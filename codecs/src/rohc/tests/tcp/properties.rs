@@ -1,11 +1,13 @@
 //! Seeded properties of whole channels.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::{Channel, Connection, answer};
-use crate::packet::tcp;
+use crate::Time;
+use crate::packet::{ipv4, tcp};
 use crate::rohc::tests::round_trips::{any_config, seeds};
 use crate::rohc::{Config, Error, MAX_HEADER_LEN};
 
@@ -67,6 +69,64 @@ fn losing_fewer_frames_than_the_repetitions_loses_nothing_else() {
             }
         }
     }
+}
+
+#[test]
+fn the_fast_paths_do_what_the_general_code_does() {
+    let mut steady_packets = 0;
+    for seed in seeds(200) {
+        let random = &mut Rng::with_seed(seed);
+        let config = any_config(random);
+        let (mut fast, mut general) = (Channel::new(&config), Channel::new(&config));
+        let mut connection = Connection::any(1, random);
+        while connection.network.layers.len() > 1 {
+            connection = Connection::any(1, random);
+        }
+        connection.segments.payload_len = random.choice([0, 100]).unwrap();
+        let (has_frames, loss, mut now) = (random.bool(), random.choice([0, 0, 5]).unwrap(), Time::ZERO);
+        for number in 0..400 {
+            now = now + Duration::from_millis(if random.u8(..50) == 0 { 300 } else { 5 });
+            let (opens_frame, room) = (has_frames && random.bool(), random.choice([0, 9000, 9000]).unwrap());
+            for compressor in [&mut fast.compressor, &mut general.compressor] {
+                compressor.set_frame_room(room);
+                if opens_frame {
+                    compressor.start_frame();
+                }
+            }
+            match random.u8(..40) {
+                0 => connection.change_anything(random),
+                1..8 => connection.segments.change_as_usual(),
+                _ => {}
+            }
+            let mut packet = connection.next_packet();
+            if random.u8(..60) == 0 {
+                let place = random.usize(..packet.len().min(90));
+                packet[place] ^= 1 << random.u8(..8);
+                if packet[0] == ipv4::NO_OPTIONS && random.bool() {
+                    ipv4::fill_checksum(&mut packet[..ipv4::HEADER_LEN]);
+                }
+            }
+
+            let (mut one, mut other) = ([0; 512], [0; 512]);
+            let sent = fast.compressor.compress(now, &packet, &mut one).map(|len| &one[..len]);
+            let expected = general.compressor.compress_in_general(now, &packet, &mut other);
+            assert_eq!(sent, expected.map(|len| &other[..len]), "seed {seed}, packet {number}");
+            let Some(rohc) = sent.ok().filter(|_| random.u8(..) >= loss) else { continue };
+            steady_packets += usize::from(rohc.len() < packet.len() - 30);
+
+            let (mut one, mut other) = ([0; 512], [0; 512]);
+            let restored = fast.decompressor.decompress(now, rohc, &mut one);
+            assert_eq!(restored, general.decompressor.receive(now, rohc, false, &mut other), "seed {seed}");
+            let len = restored.map_or(0, |restored| restored.len);
+            assert_eq!(one[..len], other[..len], "seed {seed}, packet {number}");
+        }
+        let [fast, general] = [fast, general].map(|mut channel| {
+            channel.decompressor.clear_stale_fields();
+            format!("{:?} {:?}", channel.compressor, channel.decompressor)
+        });
+        assert_eq!(fast, general, "seed {seed}");
+    }
+    assert!(steady_packets > 30_000, "only {steady_packets} packets had short headers");
 }
 
 #[test]

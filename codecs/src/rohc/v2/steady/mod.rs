@@ -15,10 +15,10 @@ use std::ops::Range;
 pub(crate) use payload::{WordSum, copy as copy_payload};
 pub(super) use template::Template;
 
-use super::reference::{Control, Header, INLINE_LEN, Layout, Reference, Stored};
+use super::reference::{Control, Header, INLINE_LEN, Layout, Reference};
 use crate::packet::{get_u16, get_u32, ipv4, ipv6, protocol, rtp, udp};
 use crate::rohc::Profile;
-use crate::rohc::headers::{Network, ip};
+use crate::rohc::headers::{Network, Stored, ip};
 
 /// Expands `$body` for the IP header length, and the whole header length, of a UDP or RTP header.
 macro_rules! for_shape {
@@ -210,12 +210,9 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     }
 
     #[inline(always)]
-    fn stored(self, stored: &mut Stored) -> Option<&mut [u8; LEN]> {
+    fn stored(self, stored: &mut Stored<INLINE_LEN>) -> Option<&mut [u8; LEN]> {
         const { assert!(LEN <= INLINE_LEN) };
-        match stored {
-            Stored::Inline(bytes) => bytes.first_chunk_mut(),
-            Stored::Spilled(_) => None,
-        }
+        stored.inline()?.first_chunk_mut()
     }
 }
 

@@ -115,7 +115,7 @@ impl Receiver {
 
     /// Like [`restore_regular`](Self::restore_regular), for any base header that carries only counters and the marker,
     /// and after any pause.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn restore_irregular(
         &mut self,
         first: u8,
