@@ -29,14 +29,21 @@ fn race(bench: &mut Bench, text: &[u8]) -> Result<()> {
     ensure!(!pieces.is_empty(), "the text is too short");
     let packets: Vec<_> = pieces.iter().map(|piece| packet(piece)).collect();
     let mut zlib = Zlib::new()?;
-    let costs = bench
-        .take_turns(&mut [&mut |bench| our_lap(bench, &packets), &mut |bench| zlib.lap(bench, &pieces)])?;
+    let fixed_codes = Level::try_from(0)?;
+    let costs = bench.take_turns(&mut [
+        &mut |bench| our_lap(bench, Level::default(), &packets),
+        &mut |bench| zlib.lap(bench, &pieces),
+        &mut |bench| our_lap(bench, fixed_codes, &packets),
+    ])?;
     let ([compress, decompress, len], [zlib_compress, _, zlib_len]) = (costs[0], costs[1]);
     bench.compare("text: compress", compress, "zlib level 6", Some(zlib_compress), 4.0);
     bench.report("text: decompress", format!("{decompress:.1} {}", bench.unit()));
     let excess = 100.0 * (len / zlib_len - 1.0);
     let figure = format!("{len:.1} bytes; zlib level 6 {zlib_len:.1}: {excess:+.1}%");
     bench.judge("text: size", figure, "within 3%", excess <= 3.0);
+    let [compress, _, len] = costs[2];
+    bench.compare("text at level 0: compress", compress, "zlib level 6", Some(zlib_compress), 8.0);
+    bench.report("text at level 0: size", format!("{len:.1} bytes: {:+.1}%", 100.0 * (len / zlib_len - 1.0)));
     Ok(())
 }
 
@@ -49,9 +56,11 @@ fn packet(piece: &[u8]) -> Vec<u8> {
 }
 
 /// The costs to compress and to decompress, and the mean length of a DEFLATE stream.
-fn our_lap(bench: &mut Bench, packets: &[Vec<u8>]) -> Result<[f64; 3]> {
-    let (mut compressor, mut decompressor) =
-        (Compressor::new(Cpi::DEFLATE, None), Decompressor::new(Cpi::DEFLATE, Mode::Transport));
+fn our_lap(bench: &mut Bench, level: Level, packets: &[Vec<u8>]) -> Result<[f64; 3]> {
+    let (mut compressor, mut decompressor) = (
+        Compressor::new(Cpi::DEFLATE, None).with_level(level),
+        Decompressor::new(Cpi::DEFLATE, Mode::Transport),
+    );
     let [mut wire, mut restored] = [(); 2].map(|()| vec![(0, [1; ROOM]); packets.len()]);
     let compress = bench.measure(packets.len(), || {
         for (packet, (len, out)) in packets.iter().zip(&mut wire) {

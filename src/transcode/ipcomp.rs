@@ -21,7 +21,7 @@ pub(super) struct Flags {
     /// Use tunnel mode, between these addresses [default: transport mode]
     #[arg(long, value_name = "SRC,DST", value_parser = parse_tunnel)]
     tunnel: Option<Tunnel>,
-    /// How hard to compress, from 1 (fastest) to 12 (smallest).
+    /// How hard to compress, from 0 (fastest) to 12 (smallest).
     #[arg(long, value_name = "N", default_value = "1", value_parser = parse_level)]
     deflate_level: Level,
 }

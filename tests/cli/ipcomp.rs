@@ -13,6 +13,18 @@ fn agrees_with_linux() {
     assert_matches_linux("ipcomp-v4-in-v6", "--codec ipcomp --cpi 0x2 --tunnel 2001:db8:1::1,2001:db8:1::2");
 }
 
+#[test]
+fn level_0_saves_less_and_is_restored_alike() {
+    let (scratch, folder) = (Scratch::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/linux"));
+    std::os::unix::fs::symlink(folder.join("ipcomp-transport-v6/ip.pcap"), scratch.path("plain")).unwrap();
+    scratch.run("compress --codec ipcomp plain usual");
+    scratch.run("compress --codec ipcomp --deflate-level 0 plain fast");
+    scratch.run("decompress --codec ipcomp fast restored");
+    assert_eq!(scratch.ip_packets("restored"), scratch.ip_packets("plain"));
+    let sizes = ["usual", "fast", "plain"].map(|name| scratch.path(name).metadata().unwrap().len());
+    assert!(sizes[0] < sizes[1] && sizes[1] < sizes[2], "{sizes:?}");
+}
+
 fn with_faults() -> Scratch {
     let (scratch, folder) =
         (Scratch::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/faults/ipcomp"));

@@ -6,7 +6,7 @@ pub enum SettingError {
     #[error("CPI {0} does not stand for DEFLATE: use 2, or 256 to 65535")]
     Cpi(u16),
     /// There is no such level.
-    #[error("there is no DEFLATE level {0}: use 1 (fastest) to 12 (smallest)")]
+    #[error("there is no DEFLATE level {0}: use 0 (fastest) to 12 (smallest)")]
     Level(u8),
     /// One end of a tunnel is IPv4 and the other IPv6.
     #[error("both ends of a tunnel must have the same IP version")]

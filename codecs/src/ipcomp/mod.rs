@@ -6,6 +6,7 @@
 mod backoff;
 mod compressor;
 mod decompressor;
+mod encoder;
 mod engine;
 mod error;
 mod layout;

@@ -160,8 +160,12 @@ fn bad_input_is_named() {
 #[test]
 fn settings_are_checked() {
     assert_eq!([0, 2, 3, 255, 256].map(|cpi| Cpi::try_from(cpi).is_ok()), [false, true, false, false, true]);
-    assert_eq!([0, 1, 12, 13].map(|level| Level::try_from(level).is_ok()), [false, true, true, false]);
-    assert!(deflate(Level::try_from(12).unwrap(), &text(200), &mut [0; 200]).is_some());
+    assert_eq!([0, 1, 12, 13].map(|level| Level::try_from(level).is_ok()), [true, true, true, false]);
+    for len in [1400, 9000] {
+        let [least, usual, most] =
+            [0, 1, 12].map(|level| deflate(level.try_into().unwrap(), &text(len), &mut [0; 9000]).unwrap());
+        assert!(least >= usual && usual + 2 >= most, "{len} bytes: {least}, {usual}, {most}");
+    }
 }
 
 #[test]

@@ -30,8 +30,9 @@ pub(crate) struct Profile {
     ipcomp: bool,
     #[serde(skip)]
     is_ipcomp_written: bool,
-    /// How hard DEFLATE tries: each step saves a little more and costs more CPU.
-    #[schema(minimum = 1, maximum = 12)]
+    /// How hard DEFLATE tries. Level 0 takes half the CPU time of 1, and saves less. Each higher level saves a little
+    /// more and costs more.
+    #[schema(minimum = 0, maximum = 12)]
     deflate_level: u8,
     /// Payloads of fewer bytes than this are not deflated.
     #[schema(maximum = 65535)]
@@ -104,7 +105,7 @@ impl Table for Profile {
 
     fn read(value: &Value) -> Result<Self, Invalid> {
         let profile = Self { is_ipcomp_written: !value["ipcomp"].is_null(), ..read(value)? };
-        within("deflate_level", profile.deflate_level, 1..=12)?;
+        within("deflate_level", profile.deflate_level, 0..=12)?;
         within(
             "hold",
             Interval(profile.hold.0.longest()),

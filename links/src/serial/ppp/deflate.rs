@@ -29,7 +29,8 @@ pub(super) struct Deflater {
 
 impl Deflater {
     pub(super) fn new(level: u8, window_bits: u8) -> Self {
-        Self { stream: Deflate::new(level.min(MAX_LEVEL).into(), false, window_bits), sequence: 0 }
+        // zlib's level 0 does not compress.
+        Self { stream: Deflate::new(level.clamp(1, MAX_LEVEL).into(), false, window_bits), sequence: 0 }
     }
 
     pub(super) fn reset(&mut self) {
