@@ -10,6 +10,9 @@
 //! - The header skips more packets than the compressor's repetitions cover, and this flow has recently failed a CRC
 //!   or needed a repair.
 //!
+//! If such a header is the flow's first, and the reading that the arrival time suggests passes the CRC too, it is
+//! discarded.
+//!
 //! Nothing here depends on what other flows have lost.
 
 use super::arrival::{Arrival, Guess, Policy};
@@ -73,19 +76,22 @@ impl Receiver {
 
         // A long step alone proves nothing: packets may have been lost before the compressor.
         let has_strong_crc = matches!(base.crc, HeaderCrc::Seven(_)) && !arrival.needs_crc7;
-        if (1..=policy.covered_steps()).contains(&motion.steps) || has_strong_crc || !arrival.had_recent_loss
-        {
+        if (1..=policy.covered_steps()).contains(&motion.steps) || has_strong_crc {
             return Ok(Verdict::standard(decoded));
         }
-        if !self.can_use_checksum() {
-            if must_be_late {
-                return self.decode_overtaken(packet, arrival, out).ok_or(Error::Unconfirmed);
-            }
-            if self.clock_steps(arrival).is_some_and(|clock| !is_near(motion.strides, clock))
-                && let Some(verdict) = self.repair(packet, arrival, false, out)
-            {
-                return Ok(verdict);
-            }
+        let has_no_checksum = !self.can_use_checksum();
+        if arrival.had_recent_loss && has_no_checksum && must_be_late {
+            return self.decode_overtaken(packet, arrival, out).ok_or(Error::Unconfirmed);
+        }
+        if has_no_checksum
+            && self.clock_steps(arrival).is_some_and(|clock| !is_near(motion.strides, clock))
+            && let Some(verdict) = self.repair(packet, arrival, false, out)
+        {
+            // Both readings pass the CRC, and only an earlier loss makes the longer step the likelier.
+            return if arrival.had_recent_loss { Ok(verdict) } else { Err(Error::Unconfirmed) };
+        }
+        if !arrival.had_recent_loss {
+            return standard(out);
         }
         let is_reliable =
             self.is_id_reliable(&decoded, motion) && !self.has_ambiguous_id(packet, arrival, &decoded, out);
