@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::rohc::feedback::{Feedback, Kind};
 use crate::rohc::framing::{self, Cid};
+use crate::rohc::table::prefetch_all;
 use crate::rohc::v2::{self, Header, WordSum, require};
 use crate::rohc::window::{FrameCounter, Pending, Refresh, WindowPosition};
 use crate::rohc::wire::Writer;
@@ -361,6 +362,7 @@ impl Context {
         let packet_info =
             parameters.tcp_packet_info(position, packet, now > self.usage.last_used + tcp::STALL);
         let Body::Tcp(sender) = &mut self.body else { return None };
+        prefetch_all::<tcp::Sender>(sender);
         let (rohc_len, plain_len) =
             sender.compress_steady::<IP>(packet, &packet_info, &mut out[cid.len()..])?;
         let (header_len, payload) = (cid.len() + usize::from(rohc_len), &packet[plain_len.get().into()..]);

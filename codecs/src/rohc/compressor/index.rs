@@ -8,7 +8,7 @@ const CID_BITS: u32 = 14;
 const EMPTY: u32 = 0;
 const MIN_LEN: usize = 16;
 
-/// It uses linear probing, and is at most half full.
+/// It uses linear probing, and is at most a third full, so that most searches end at their first entry.
 #[derive(Debug, Default)]
 pub(super) struct Index {
     /// Each entry has the high bits of a hash above a CID. The number of entries is zero or a power of two.
@@ -63,7 +63,7 @@ impl Index {
 
     pub(super) fn insert(&mut self, hash: u32, cid: u16) {
         self.len += 1;
-        if 2 * self.len > self.entries.len() {
+        if 3 * self.len > self.entries.len() {
             let doubled = vec![EMPTY; (2 * self.entries.len()).max(MIN_LEN)];
             let old = std::mem::replace(&mut self.entries, doubled);
             old.into_iter().filter(|&entry| entry != EMPTY).for_each(|entry| self.place(entry));

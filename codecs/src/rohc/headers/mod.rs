@@ -269,6 +269,12 @@ impl Walk {
     }
 }
 
+/// Whether two headers have the same bytes from `start` to `end`. With constant places, it needs no call.
+#[inline(always)]
+pub(super) fn is_same(one: &[u8], other: &[u8], start: usize, end: usize) -> bool {
+    one[start..end] == other[start..end]
+}
+
 /// Puts `payload` after the header at the start of `out`, and gives the whole packet.
 #[inline]
 pub(super) fn append_payload<'a>(

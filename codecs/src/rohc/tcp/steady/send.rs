@@ -6,6 +6,7 @@ use super::Plain;
 use crate::packet::{checksum, get_u16, ipv4, ipv6, tcp};
 use crate::rohc::headers::extension::Reach;
 use crate::rohc::headers::ip::IdBehavior;
+use crate::rohc::headers::is_same;
 use crate::rohc::tcp::changes::{Change, Changes, Content, Item, ROUTINE};
 use crate::rohc::tcp::header::{Control, Header, TCP_ECN};
 use crate::rohc::tcp::observe::Step;
@@ -160,25 +161,24 @@ impl<const IP: usize> Plain<'_, IP> {
     /// The headers of `packet`, if they would be restored bit for bit, and differ from these only as steady ones may.
     #[inline(always)]
     fn next_in<'p>(&self, packet: &'p [u8]) -> Option<Header<'p>> {
-        let (old, new) = (&self.bytes, packet.get(..self.len)?);
-        let is_same = |start: usize, end: usize| old[start..end] == packet[start..end];
+        let (old, new) = (&self.bytes[..], packet.get(..self.len)?);
         if IP == ipv6::HEADER_LEN {
-            require!(is_same(0, ipv6::PAYLOAD_LEN.start));
+            require!(is_same(old, packet, 0, ipv6::PAYLOAD_LEN.start));
             require!(usize::from(get_u16(packet, ipv6::PAYLOAD_LEN)) + IP == packet.len());
-            require!(is_same(ipv6::PAYLOAD_LEN.end, ipv6::SOURCE.start));
-            require!(is_same(ipv6::SOURCE.start, IP));
+            require!(is_same(old, packet, ipv6::PAYLOAD_LEN.end, ipv6::SOURCE.start));
+            require!(is_same(old, packet, ipv6::SOURCE.start, IP));
         } else {
-            require!(is_same(0, ipv4::TOTAL_LEN.start));
+            require!(is_same(old, packet, 0, ipv4::TOTAL_LEN.start));
             require!(usize::from(get_u16(packet, ipv4::TOTAL_LEN)) == packet.len());
-            require!(is_same(ipv4::ID.end, ipv4::CHECKSUM.start));
-            require!(is_same(ipv4::SOURCE.start, IP));
+            require!(is_same(old, packet, ipv4::ID.end, ipv4::CHECKSUM.start));
+            require!(is_same(old, packet, ipv4::SOURCE.start, IP));
             require!(checksum::of(&packet[..IP]) == 0 && get_u16(packet, ipv4::CHECKSUM) != 0xffff);
         }
-        require!(is_same(IP, IP + tcp::SEQUENCE.start));
-        require!(is_same(IP + tcp::OFFSET_RESERVED, IP + tcp::FLAGS));
+        require!(is_same(old, packet, IP, IP + tcp::SEQUENCE.start));
+        require!(is_same(old, packet, IP + tcp::OFFSET_RESERVED, IP + tcp::FLAGS));
         let (old_flags, flags) = (old[IP + tcp::FLAGS], packet[IP + tcp::FLAGS]);
         require!(flags & !(TCP_ECN | tcp::PSH) == tcp::ACK && (flags ^ old_flags) & !tcp::PSH == 0);
-        require!(is_same(IP + tcp::URGENT_POINTER.start, Self::OPTIONS));
+        require!(is_same(old, packet, IP + tcp::URGENT_POINTER.start, Self::OPTIONS));
         // Two NOPs, and then the kind and the length of an option.
         let has_same_option =
             |start: usize| new.len() <= start || new.get(start..start + 4) == Some(&old[start..start + 4]);

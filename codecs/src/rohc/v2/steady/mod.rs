@@ -18,7 +18,7 @@ pub(super) use template::Template;
 use super::reference::{Control, Header, INLINE_LEN, Layout, Reference};
 use crate::packet::{get_u16, get_u32, ipv4, ipv6, protocol, rtp, udp};
 use crate::rohc::Profile;
-use crate::rohc::headers::{Network, Stored, ip};
+use crate::rohc::headers::{Network, Stored, ip, is_same};
 
 /// Expands `$body` for the IP header length, and the whole header length, of a UDP or RTP header.
 macro_rules! for_shape {
@@ -174,19 +174,18 @@ impl<const IP: usize, const LEN: usize> Shape<IP, LEN> {
     /// Checks the IP and UDP fields that a steady flow never changes, the SSRC and the sequence number.
     #[inline(always)]
     fn check_unchanged(self, old: &[u8; LEN], new: &[u8; LEN], control: &Control) -> Option<()> {
-        let is_same = |start: usize, end: usize| old[start..end] == new[start..end];
         if Self::IS_V6 {
-            require!(is_same(0, ipv6::PAYLOAD_LEN.start));
-            require!(is_same(ipv6::PAYLOAD_LEN.end, ipv6::SOURCE.start));
-            require!(is_same(ipv6::SOURCE.start, IP));
+            require!(is_same(old, new, 0, ipv6::PAYLOAD_LEN.start));
+            require!(is_same(old, new, ipv6::PAYLOAD_LEN.end, ipv6::SOURCE.start));
+            require!(is_same(old, new, ipv6::SOURCE.start, IP));
         } else {
-            require!(is_same(0, ipv4::TOTAL_LEN.start));
-            require!(is_same(ipv4::ID.end, ipv4::CHECKSUM.start));
-            require!(is_same(ipv4::SOURCE.start, IP));
+            require!(is_same(old, new, 0, ipv4::TOTAL_LEN.start));
+            require!(is_same(old, new, ipv4::ID.end, ipv4::CHECKSUM.start));
+            require!(is_same(old, new, ipv4::SOURCE.start, IP));
         }
-        require!(is_same(IP, IP + udp::LENGTH.start));
+        require!(is_same(old, new, IP, IP + udp::LENGTH.start));
         if Self::HAS_RTP {
-            require!(is_same(Self::RTP + rtp::SSRC.start, LEN));
+            require!(is_same(old, new, Self::RTP + rtp::SSRC.start, LEN));
             require!(get_u16(&new[Self::RTP..], rtp::SEQUENCE) == control.msn.wrapping_add(1));
         }
         Some(())
