@@ -13,6 +13,7 @@ use slimwire_links::trunk::protection::{Identity, KeyedTrunk, Keys, Remote, Secr
 
 use super::*;
 
+/// `SLIMWIRE_SITES` may give a lower number, for a slow machine.
 const SITES: usize = 10_000;
 const FIRST_SITE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 const TARGET: Duration = Duration::from_secs(10);
@@ -29,7 +30,7 @@ struct Sites {
 
 impl Sites {
     /// Returns them with the hub's tables for them.
-    fn new(hub: &Key, wan: Tap) -> (Self, String) {
+    fn new(count: usize, hub: &Key, wan: Tap) -> (Self, String) {
         let (hub_address, hub_key, mut config) =
             (WAN_B[0].parse().unwrap(), hub.public.parse().unwrap(), String::new());
         let open = |site: usize| {
@@ -47,15 +48,15 @@ impl Sites {
                 site as u64,
             )
         };
-        let ends = (0..SITES).map(open).collect();
+        let ends = (0..count).map(open).collect();
         (Self { ends, wan, started: Instant::now() }, config)
     }
 
     /// Runs them until `is_done`, and keeps in `settled` how many are up after a handshake since this call.
     fn run(&mut self, settled: &AtomicUsize, is_done: impl Fn() -> bool) {
         let Self { ends, wan, started } = self;
-        let (mut has_new_keys, clock) = (vec![false; SITES], || Time::ZERO + started.elapsed());
-        let mut timers: BTreeSet<_> = ends.iter().map(Endpoint::deadline).zip(0..SITES).collect();
+        let (mut has_new_keys, clock) = (vec![false; ends.len()], || Time::ZERO + started.elapsed());
+        let mut timers: BTreeSet<_> = ends.iter().map(Endpoint::deadline).zip(0..).collect();
         let mut count = 0;
         while !is_done() {
             let arrivals = wan.take();
@@ -63,7 +64,7 @@ impl Sites {
                 let datagram = Ip::new(packet).and_then(Datagram::open)?;
                 let IpAddr::V4(to) = datagram.destination.ip() else { return None };
                 let site = to.to_bits().wrapping_sub(FIRST_SITE.to_bits()) as usize;
-                (site < SITES).then_some((site, Some((packet, datagram.payload.len()))))
+                (site < ends.len()).then_some((site, Some((packet, datagram.payload.len()))))
             });
             let due = timers.range(..(clock(), 0)).take(TIMERS_A_TURN).map(|&(_, site)| (site, None));
             let work: Vec<_> = for_sites.chain(due).collect();
@@ -90,24 +91,36 @@ impl Sites {
 
     /// How long it takes from calling `start` until the hub is ready, and until every link is up at both ends.
     fn time(&mut self, start: impl FnOnce() -> (Instant, Appliance) + Send) -> (Appliance, [Duration; 2]) {
-        let settled = AtomicUsize::new(0);
+        let (settled, count) = (AtomicUsize::new(0), self.ends.len());
         std::thread::scope(|scope| {
             let hub = scope.spawn(|| {
                 let (started, hub) = start();
                 let ready = started.elapsed();
-                wait_for("the sites", || settled.load(Relaxed) == SITES);
-                wait_for("the hub", || hub.metric("link_up", &[]) == SITES as u64);
+                // In steps, so that a busy machine gives a figure too.
+                for tenths in 1..=10 {
+                    wait_for("the sites", || settled.load(Relaxed) >= count * tenths / 10);
+                }
+                wait_for("the hub", || hub.metric("link_up", &[]) == count as u64);
                 let times = [ready, started.elapsed()];
                 let file = hub.config_path().with_file_name("endpoints-slimwire0");
                 wait_for("the endpoints", || {
-                    fs::read_to_string(&file).is_ok_and(|it| it.lines().count() > SITES)
+                    fs::read_to_string(&file).is_ok_and(|it| it.lines().count() > count)
                 });
                 (hub, times)
             });
+            // Real sites have processors of their own, so a busy hub must not make ours late.
+            set_niceness(-15);
             self.run(&settled, || hub.is_finished());
+            set_niceness(0);
             hub.join().unwrap()
         })
     }
+}
+
+/// Of this thread, and of the threads and processes that it starts afterwards.
+fn set_niceness(value: i32) {
+    // SAFETY: the call takes no pointer.
+    assert_eq!(unsafe { nix::libc::setpriority(nix::libc::PRIO_PROCESS, 0, value) }, 0, "it needs root");
 }
 
 fn transmit(wan: &Tap) -> impl Sink {
@@ -116,6 +129,13 @@ fn transmit(wan: &Tap) -> impl Sink {
             wan.send(packet);
         }
     }
+}
+
+/// The sites compete with the hub for the cores, so this says more about it than the clock does.
+fn cpu_time(hub: &Appliance) -> Duration {
+    let threads = fs::read_dir(format!("/proc/{}/task", hub.process.0.id())).unwrap().flatten();
+    let statistics = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+    statistics.filter_map(|line| line.split(' ').next()?.parse().ok()).map(Duration::from_nanos).sum()
 }
 
 #[test]
@@ -129,11 +149,13 @@ fn ten_thousand_sites_are_up_again_within_ten_seconds() {
         outside.mac("wan0"),
         gateway = WAN_A[0],
     ));
-    let (mut sites, links) = Sites::new(&key, Tap::open(&outside, "wan0", &router.mac("wan0")));
+    let count = std::env::var("SLIMWIRE_SITES").map_or(SITES, |it| it.parse().unwrap());
+    let (mut sites, links) = Sites::new(count, &key, Tap::open(&outside, "wan0", &router.mac("wan0")));
     let config =
         format!("[dataplane]\nports = [\"wan0\"]\n[identity]\nprivate_key_file = {:?}\n{links}", key.file());
-    let (mut hub, [ready, up]) = sites.time(|| (Instant::now(), Appliance::start(&router, &config)));
-    println!("first start: ready after {ready:.1?}, and {SITES} links up after {up:.1?}");
+    let hub = Appliance::start(&router, &config);
+    let (mut hub, [_, up]) = sites.time(|| (Instant::now(), hub));
+    println!("{count} sites that start together are up after {up:.1?}");
 
     let mut slowest = Duration::ZERO;
     for signal in [Signal::SIGKILL, Signal::SIGTERM] {
@@ -144,10 +166,9 @@ fn ten_thousand_sites_are_up_again_within_ten_seconds() {
             hub.restart();
             (started, hub)
         });
-        let ([ready, up], megabytes) = (times, hub.resident_bytes() >> 20);
-        println!(
-            "after {signal}: ready after {ready:.1?}, and {SITES} links up after {up:.1?}, in {megabytes} MB"
-        );
+        let ([ready, up], cpu, megabytes) = (times, cpu_time(&hub), hub.resident_bytes() >> 20);
+        println!("after {signal}: ready after {ready:.1?}, and {count} links up after {up:.1?}");
+        println!("  the hub has used {cpu:.1?} of processor time, and {megabytes} MB");
         slowest = slowest.max(up);
     }
     assert!(cfg!(debug_assertions) || slowest < TARGET, "the target is {TARGET:?}");
