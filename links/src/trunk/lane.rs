@@ -21,7 +21,7 @@ use super::send::{Sender, policy};
 use super::session::Session;
 use super::settings::{Framing, Settings};
 use super::wire::{MIN_MTU, Wire};
-use super::{class_of_lane, ecn, v1, v2};
+use super::{ecn, v1, v2};
 use crate::codec_set::{CodecSet, history};
 use crate::{
     Direction, DropReason, Event, Gauge, Lane, Link, Output, PathError, Setup, Table, prefetch, wire_len,
@@ -75,7 +75,7 @@ impl TrunkLane {
             encapsulation: settings.encapsulation,
             source_port: settings.port,
             destination: SocketAddr::new(settings.peer, settings.port),
-            traffic_class: class_of_lane(lane, settings.lanes).traffic_class(),
+            traffic_class: settings.class_of_lane(lane).traffic_class(),
             dont_fragment: false,
         };
         let wire = Wire { outer, hold: Duration::ZERO, mtu: usize::MAX, frame_limit: usize::MAX };
@@ -140,11 +140,7 @@ impl TrunkLane {
             self.sender.forget_history();
         }
         self.sender.agreement = new;
-        let class = class_of_lane(self.number.into(), self.settings.lanes.min(new.capabilities.lanes.into()));
-        self.sender.for_each_wire(|wire| {
-            wire.outer.destination.set_port(new.port);
-            wire.outer.traffic_class = class.traffic_class();
-        });
+        self.sender.for_each_wire(|wire| wire.outer.destination.set_port(new.port));
         let (wire, has_own_port) =
             (&mut self.sender.v2.wire, new.proven_ports >> self.number & 1 == 1 && !new.has_nat);
         wire.outer.source_port =

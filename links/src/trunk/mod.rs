@@ -47,16 +47,6 @@ impl Trunk {
     }
 }
 
-/// Lanes come in pairs, for the default and the priority class, and one that is left over is for lower effort.
-/// Each lane keeps to one DSCP: a network may let one DSCP overtake another, and a lane's frames wait for each other.
-fn class_of_lane(lane: usize, lanes: usize) -> Class {
-    match lane {
-        _ if lane % 2 == 1 => Class::Priority,
-        1.. if lane + 1 == lanes => Class::LowerEffort,
-        _ => Class::Default,
-    }
-}
-
 impl Link for Trunk {
     fn kind(&self) -> &'static str {
         "trunk"
@@ -91,7 +81,7 @@ impl Link for Trunk {
     fn lanes_for_packets(&self, packets: &[Ip<'_>], lanes: &mut [u8]) {
         let pairs = lanes.iter_mut().zip(packets);
         match self.peer.lanes.load(Relaxed) {
-            2 if self.settings.profile.tunnels.is_empty() => {
+            2 if self.settings.profile.tunnels.is_empty() && !self.settings.has_lower_effort_lane => {
                 pairs.for_each(|(lane, &packet)| *lane = Class::is_priority(packet).into())
             }
             _ => pairs.for_each(|(lane, &packet)| *lane = self.lane_for_packet(packet) as u8),
@@ -101,14 +91,16 @@ impl Link for Trunk {
     #[inline]
     fn lane_for_class(&self, class: Class, packet: Ip<'_>) -> usize {
         let first = usize::from(class == Class::Priority);
-        match usize::from(self.peer.lanes.load(Relaxed)) {
+        let agreed = usize::from(self.peer.lanes.load(Relaxed));
+        let lower_effort = self.settings.lower_effort_lane().filter(|&lane| lane < agreed);
+        match lower_effort.unwrap_or(agreed) {
+            lane if class == Class::LowerEffort && lower_effort.is_some() => lane,
             0 | 1 => 0,
             2 => first,
-            lanes if class == Class::LowerEffort && class_of_lane(lanes - 1, lanes) == class => lanes - 1,
             lanes => {
                 let flow = Flow::of(self.settings.profile.tunnels.ordered_by(packet));
                 let hash = FixedState::with_seed(self.peer.our_run.load(Relaxed).into()).hash_one(flow);
-                first + 2 * (hash % (lanes / 2) as u64) as usize
+                first + 2 * (hash % (lanes - first).div_ceil(2) as u64) as usize
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::Profile;
+use crate::{Class, Profile};
 
 /// L2TP's.
 pub const DEFAULT_PORT: u16 = 1701;
@@ -35,6 +35,9 @@ pub struct Settings {
     pub port: u16,
     /// Odd lanes carry priority traffic, and even ones the rest.
     pub lanes: usize,
+    /// Whether the last of those lanes carries lower-effort traffic instead. That needs a lane of its own to be
+    /// marked, since a lane's frames wait for each other, and a network may hold back those that are marked LE.
+    pub has_lower_effort_lane: bool,
     pub profile: Profile,
     /// By default, the highest that both ends have.
     pub framing: Option<Framing>,
@@ -56,6 +59,7 @@ impl Settings {
             peer,
             port: DEFAULT_PORT,
             lanes: 2,
+            has_lower_effort_lane: false,
             profile: Profile::default(),
             framing: None,
             encapsulation: Encapsulation::Udp,
@@ -63,6 +67,19 @@ impl Settings {
             keepalive: DEFAULT_KEEPALIVE,
             clamp_mss: false,
             one_way: false,
+        }
+    }
+
+    #[inline]
+    pub(super) fn lower_effort_lane(&self) -> Option<usize> {
+        self.has_lower_effort_lane.then(|| self.lanes - 1)
+    }
+
+    pub(super) fn class_of_lane(&self, lane: usize) -> Class {
+        match lane {
+            _ if self.lower_effort_lane() == Some(lane) => Class::LowerEffort,
+            _ if lane % 2 == 1 => Class::Priority,
+            _ => Class::Default,
         }
     }
 

@@ -57,10 +57,12 @@ fn hosts_share_a_full_link_while_ecn_marks_slow_tcp_and_an_unmarked_call_gets_pr
 #[test]
 fn with_a_lane_for_each_class_the_outer_dscp_follows_the_class() {
     let [ef, cs1, le] = [46, 8, 1];
-    for (lanes_of_b, lower_effort) in [(3, le), (2, 0)] {
+    for (b_has_lane, lower_effort) in [(true, le), (false, 0)] {
         let lab = Lab::bridged();
-        let config = |peer, site: &[&str], lanes| trunk_config(peer, site, &format!("lanes = {lanes}"));
-        let (_a, b) = lab.start(&config(WAN_B[0], &SITE_B, 3), &config(WAN_A[0], &SITE_A, lanes_of_b));
+        let config = |peer, site: &[&str], has_lane| {
+            trunk_config(peer, site, &format!("lower_effort_lane = {has_lane}"))
+        };
+        let (_a, b) = lab.start(&config(WAN_B[0], &SITE_B, true), &config(WAN_A[0], &SITE_A, b_has_lane));
         let wan = Tap::open(lab.sky(), "a", "0:0:0:0:0:0");
         let sender = lab.host_a.enter(|| UdpSocket::bind("0.0.0.0:0").unwrap());
         for (inner, outer) in [(ef, ef), (0, 0), (cs1, lower_effort), (le, lower_effort)] {
@@ -70,7 +72,7 @@ fn with_a_lane_for_each_class_the_outer_dscp_follows_the_class() {
             wait_for("the packet", || b.packets("rx") > before);
             let frames = wan.take().into_iter().filter(|frame| (700..800).contains(&frame.len()));
             let seen: Vec<u8> = frames.map(|frame| Ip::new(&frame).unwrap().traffic_class() >> 2).collect();
-            assert_eq!(seen, [outer], "DSCP {inner}, with {lanes_of_b} lanes at the far end");
+            assert_eq!(seen, [outer], "DSCP {inner}, and the far end's lane is {b_has_lane}");
         }
     }
 }

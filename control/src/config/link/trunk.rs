@@ -46,9 +46,10 @@ pub(crate) struct Trunk {
     #[schema(minimum = 0, maximum = 1)]
     priority_share: Option<f64>,
     /// Independent channels, to use several cores. By default 2: voice, and the rest. More make emptier bundles.
-    /// With an odd number, the last is for lower-effort traffic, and has the outer DSCP LE.
     #[schema(minimum = 1, maximum = 64)]
     lanes: Option<u8>,
+    /// Whether lower-effort traffic has one more lane, with the outer DSCP LE. Set it at both ends. By default, off.
+    lower_effort_lane: Option<bool>,
     /// The UDP port, the same at both ends. By default 1701.
     #[schema(minimum = 1, maximum = 65535)]
     port: Option<u16>,
@@ -91,8 +92,10 @@ impl Trunk {
     pub(super) fn settings(&self) -> trunk::Settings {
         let usual = trunk::Settings::new(self.address().map_or(Ipv4Addr::UNSPECIFIED.into(), |it| it.0));
         let lanes = self.lanes.map_or(usual.lanes, usize::from);
+        let has_lower_effort_lane = self.lower_effort_lane.unwrap_or(usual.has_lower_effort_lane);
         trunk::Settings {
-            lanes,
+            lanes: lanes + usize::from(has_lower_effort_lane),
+            has_lower_effort_lane,
             port: self.port.unwrap_or(usual.port),
             framing: self
                 .framing
@@ -126,7 +129,8 @@ impl LinkType for Trunk {
     fn check(&self) -> Result<(), Invalid> {
         super::keyed::check(self)?;
         let settings = self.settings();
-        within("lanes", settings.lanes, 1..=trunk::MAX_LANES)?;
+        let added = usize::from(settings.has_lower_effort_lane);
+        within("lanes", settings.lanes - added, 1..=trunk::MAX_LANES - added)?;
         within("port", settings.port, 1..=u16::MAX)?;
         within("framing", self.framing.unwrap_or(2), 1..=2)?;
         let keepalives = Interval::between(Duration::from_secs(1), Duration::from_secs(3600));
