@@ -8,14 +8,14 @@ use anyhow::{Context, Result, ensure};
 use crate::harness::Bench;
 
 const BUDGETS: &[(&str, u32)] = &[
-    ("into a trunk, 1,000 calls", 700),
-    ("out of a trunk, 1,000 calls", 580),
-    ("into a trunk, EF calls, with a rate", 720),
-    ("out of a trunk, EF calls, with a rate", 580),
-    ("into a trunk, between two gateways", 795),
-    ("out of a trunk, between two gateways", 620),
-    ("into a trunk, framing 1", 840),
-    ("out of a trunk, framing 1", 620),
+    ("into a trunk, 1,000 calls", 570),
+    ("out of a trunk, 1,000 calls", 445),
+    ("into a trunk, EF calls, with a rate", 580),
+    ("out of a trunk, EF calls, with a rate", 445),
+    ("into a trunk, between two gateways", 570),
+    ("out of a trunk, between two gateways", 445),
+    ("into a trunk, framing 1", 893),
+    ("out of a trunk, framing 1", 600),
 ];
 
 /// Prints each count beside its budget, and fails if any is above it.

@@ -370,6 +370,9 @@ impl TrunkLane {
         let has_pieces = self.v2_reader.expire(now, out.counters());
         let has_contexts =
             self.codecs.rohc_contexts(Direction::Tx) + self.codecs.rohc_contexts(Direction::Rx) > 0;
+        if !has_contexts {
+            self.sender.v2.free_unused_buffer();
+        }
         let idle = now.since(self.last_active);
         self.next_chores = match () {
             () if has_pieces || !self.receiver.losses.is_settled() => now + CHORE_INTERVAL,

@@ -43,6 +43,8 @@ pub(in crate::trunk) struct Bundler {
     full_frames_owed: u8,
     /// It grows to the path's MTU at first use.
     buffer: Vec<u8>,
+    /// Whether a packet has been sent since [`Self::free_unused_buffer`] was last called.
+    has_carried_data: bool,
     open: Open,
 }
 
@@ -109,6 +111,7 @@ impl Bundler {
             frames_since_full: 0,
             full_frames_owed: 0,
             buffer: Vec::new(),
+            has_carried_data: false,
             open: Open::NONE,
         }
     }
@@ -386,6 +389,7 @@ impl Bundler {
     fn seal(&mut self, now: Time, out: &mut dyn Output) {
         if self.open.has_data() {
             self.control.note_data(now, self.open.plain_len);
+            self.has_carried_data = true;
         }
         while let Some(message) = self.control.next_message(now, self.room(), self.id.sequence) {
             self.append_if_room(message.kind, message.content());
@@ -416,6 +420,13 @@ impl Bundler {
         self.published_id.iter().for_each(|id| id.store(self.id.implied(), Relaxed));
         Wire::transmit(packet, open.has_data().then_some(open.packets), out);
         self.id.sequence = self.id.sequence.wrapping_add(1);
+    }
+
+    /// Frees the buffer if it has lately held only control messages, as on most of a hub's lanes.
+    pub(in crate::trunk) fn free_unused_buffer(&mut self) {
+        if !std::mem::take(&mut self.has_carried_data) && !self.is_open() {
+            self.buffer = Vec::new();
+        }
     }
 
     pub(in crate::trunk) fn make_next_frame_full(&mut self) {
