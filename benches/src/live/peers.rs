@@ -196,5 +196,11 @@ fn cable(one: &Namespace, here: &str, other: &Namespace, there: &str) -> Result<
         // With checksum offload, veth would hand over packets whose checksums are unfinished.
         namespace.sh(&format!("ethtool -K {end} tx off rxvlan off; ip link set dev {end} up"))?;
     }
+    // The kernel announces a carrier up to a second late, which must not happen during a run.
+    for (namespace, end) in [(one, here), (other, there)] {
+        wait_for("a carrier", || {
+            namespace.sh(&format!("ip link show dev {end} | grep -q 'state UP'")).is_ok()
+        })?;
+    }
     Ok(())
 }
