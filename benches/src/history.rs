@@ -25,6 +25,8 @@ const MAX_PACKETS: usize = 2000;
 const ENDS: [[u8; 4]; 2] = [[198, 51, 100, 1], [198, 51, 100, 2]];
 
 pub(crate) fn speed(bench: &mut Bench) -> Result<()> {
+    // Once glibc has freed a large block, it stops giving zlib's copies back to the kernel, which would slow them.
+    drop(std::hint::black_box(vec![1u8; 8 << 20]));
     let agents = Snmp { interval: Duration::from_millis(100) };
     race(
         bench,

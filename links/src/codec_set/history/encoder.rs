@@ -106,7 +106,9 @@ impl Encoder {
         Header { protocol: form.ppp_protocol(content), kept, is_text, ack }.code(&mut writer);
 
         let acknowledgeable = Time::from_nanos(now.as_nanos().saturating_sub(round_trip.as_nanos() as u64));
-        let scope = Scope { window: &self.window, frame, owner, acknowledgeable };
+        let block = self.window.entries.iter().rev().take_while(|entry| entry.frame == frame);
+        let block_start = block.last().map_or(self.window.end(), |first| first.start);
+        let scope = Scope { window: &self.window, frame, block_start, owner, acknowledgeable };
         let parsed =
             Parser::new(scope, &mut self.indexes, input, is_text, &mut writer).run(samples.is_some());
 
@@ -176,6 +178,9 @@ impl Encoder {
 }
 
 fn is_text(content: &[u8]) -> bool {
-    let printable = content.iter().filter(|byte| matches!(byte, b' '..=b'~' | b'\t'..=b'\r')).count();
-    4 * printable > 3 * content.len()
+    let printable: u16 = content
+        .iter()
+        .map(|&byte| u16::from((b' '..=b'~').contains(&byte) | (b'\t'..=b'\r').contains(&byte)))
+        .sum();
+    4 * usize::from(printable) > 3 * content.len()
 }

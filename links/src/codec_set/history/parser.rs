@@ -5,7 +5,7 @@ use slimwire_codecs::Time;
 use super::index::{Index, KEY_LEN};
 use super::range_coder::{Coder, Mark, Probability, Writer};
 use super::syntax::{Model, NEAR_SHIFT, State, Token};
-use super::window::Window;
+use super::window::{Entry, Window};
 
 /// A copy this long is taken without looking for a better one.
 const GOOD_ENOUGH: usize = 12;
@@ -30,6 +30,8 @@ pub(super) struct Indexes {
 pub(super) struct Scope<'a> {
     pub(super) window: &'a Window,
     pub(super) frame: u32,
+    /// The position of that frame's block.
+    pub(super) block_start: usize,
     pub(super) owner: u32,
     /// A packet sent before this could have been acknowledged by now.
     pub(super) acknowledgeable: Time,
@@ -154,63 +156,61 @@ impl<'a, 'w> Parser<'a, 'w> {
     }
 
     /// The new alignment that gains most from `at` on, and the bits that it gains over keeping the last one.
-    #[inline]
+    #[inline(always)]
     fn search(&mut self, at: usize) -> Option<(Alignment<'a>, isize)> {
         let key = self.input.get(at..)?.first_chunk::<KEY_LEN>()?;
         self.index_up_to(at);
-        let Scope { window, frame, owner, acknowledgeable } = self.scope;
-        let (position, mut best, mut withheld) = (window.end() + at, None, (0, 0));
-        let places = [
-            self.indexes.recent.places(key, owner, position),
-            self.indexes.acknowledged.places(key, owner, window.end()),
-        ];
-        for &place in places.as_flattened() {
-            let alignment = if (window.end()..position).contains(&place) {
-                let own = Alignment {
-                    entry: None,
-                    source: self.input,
-                    shift: place.wrapping_sub(position).cast_signed(),
-                };
-                if !own.facing(at).starts_with(key) {
-                    continue;
+        let Scope { window, owner, block_start, .. } = self.scope;
+        let (end, mut best, mut withheld) = (window.end(), None, None);
+        for place in self.indexes.recent.places(key, owner, end + at) {
+            if let Some(own) = place.checked_sub(end) {
+                if own < at && self.input[own..].starts_with(key) {
+                    let shift = own.wrapping_sub(at).cast_signed();
+                    self.compare(Alignment { entry: None, source: self.input, shift }, at, &mut best);
                 }
-                own
-            } else if window.has(place, key)
-                && let Some(index) = window.entry_at(place)
-                && let entry = &window.entries[index]
-                && entry.owner == owner
-            {
-                let shift = (place - entry.start).wrapping_sub(at).cast_signed();
-                let alignment = Alignment { entry: Some(index), source: window.packet(entry), shift };
-                // The key has to lie within one packet. Otherwise the choice would depend on the next packet in the
-                // window, which may be another owner's.
-                if alignment.facing(at).len() < KEY_LEN {
-                    continue;
-                }
-                if !entry.is_acknowledged && entry.frame != frame {
-                    let weight = if entry.sent <= acknowledgeable { IN_FLIGHT_DISCOUNT } else { 1 };
-                    withheld = withheld.max((self.run_len(alignment, at), weight));
-                    continue;
-                }
-                alignment
-            } else {
-                continue;
-            };
-            let gain = self.benefit(alignment, at) - self.cost(alignment, at);
-            if best.is_none_or(|(_, best)| gain > best) && !alignment.is_same(self.alignment) {
-                best = Some((alignment, gain));
+            } else if place >= block_start {
+                self.align(place, key, at).inspect(|&(alignment, _)| self.compare(alignment, at, &mut best));
+            } else if withheld.is_none() && at >= self.forgone_until {
+                withheld = self.align(place, key, at);
             }
         }
-        if let (len @ 1.., weight) = withheld
-            && at >= self.forgone_until
-        {
+        for place in self.indexes.acknowledged.places(key, owner, end) {
+            let found = self.align(place, key, at).filter(|(_, entry)| entry.is_acknowledged);
+            found.inspect(|&(alignment, _)| self.compare(alignment, at, &mut best));
+        }
+        if let Some((alignment, entry)) = withheld.filter(|(_, entry)| !entry.is_acknowledged) {
             let usable =
                 best.map_or(0, |(best, _)| self.run_len(best, at)).max(self.run_len(self.alignment, at));
+            let weight = if entry.sent <= self.scope.acknowledgeable { IN_FLIGHT_DISCOUNT } else { 1 };
+            let len = self.run_len(alignment, at);
             self.forgone += weight * len.saturating_sub(usable.max(KEY_LEN) + 1);
             self.forgone_until = at + len;
         }
-        best.map(|(best, gain)| (best, gain - self.benefit(self.alignment, at).max(0)))
-            .filter(|&(_, gain)| gain > 0)
+        let (best, gain) = best?;
+        Some((best, gain - self.benefit(self.alignment, at).max(0))).filter(|&(_, gain)| gain > 0)
+    }
+
+    /// Lines `input[at]` up with a place in the window, if one of our owner's packets has the key there.
+    #[inline(always)]
+    fn align(&self, place: usize, key: &[u8; KEY_LEN], at: usize) -> Option<(Alignment<'a>, &'a Entry)> {
+        let Scope { window, owner, .. } = self.scope;
+        let (index, entry) = window.has(place, key).then(|| window.entry_at(place))??;
+        let (source, offset) = (window.packet(entry), place - entry.start);
+        // The key has to lie within one packet. Otherwise the choice would depend on the next packet in the window,
+        // which may be another owner's.
+        (entry.owner == owner && offset + KEY_LEN <= source.len()).then(|| {
+            (Alignment { entry: Some(index), source, shift: offset.wrapping_sub(at).cast_signed() }, entry)
+        })
+    }
+
+    #[inline(never)]
+    fn compare(&self, alignment: Alignment<'a>, at: usize, best: &mut Option<(Alignment<'a>, isize)>) {
+        if !alignment.is_same(self.alignment) {
+            let gain = self.benefit(alignment, at) - self.cost(alignment, at);
+            if best.is_none_or(|(_, best)| gain > best) {
+                *best = Some((alignment, gain));
+            }
+        }
     }
 
     /// About how many bits an alignment saves from `at` on.
@@ -220,12 +220,12 @@ impl<'a, 'w> Parser<'a, 'w> {
         if self.is_text {
             return 6 * len.cast_signed() - TOKEN_BITS;
         }
-        // A byte that follows a match continues its copy, and any other match needs a token of its own.
         let (facing, input) = (alignment.facing(at + len), &self.input[at + len..]);
-        let pairs =
-            facing.array_windows::<2>().zip(input.array_windows::<2>()).take(HORIZON.saturating_sub(len));
-        let later =
-            if alignment.entry.is_some() { pairs.filter(|(held, new)| held == new).count() } else { 0 };
+        let later = if alignment.entry.is_some() {
+            equal_pairs(facing, input, HORIZON.saturating_sub(len))
+        } else {
+            0
+        };
         (7 * len.saturating_sub(1) + 6 * later).cast_signed()
     }
 
@@ -286,7 +286,7 @@ impl<'a, 'w> Parser<'a, 'w> {
         model.token(writer, self.state, last.entry.is_some(), token);
         if let (Token::Reference, Some(entry)) = (token, alignment.entry) {
             let source_frame = window.entries[entry].frame;
-            let block = window.block(source_frame, window.entries.len());
+            let block = window.block_around(entry);
             model.frames_back.code(writer, frame.wrapping_sub(source_frame) as usize + 1);
             writer.uniform(block.len(), entry - block.start);
         }
@@ -336,6 +336,21 @@ impl<'a, 'w> Parser<'a, 'w> {
         }
         self.indexed = self.indexed.max(end);
     }
+}
+
+/// How many of about the first `len` bytes match and follow a match. Any other match would need a token of its own.
+#[inline]
+fn equal_pairs(held: &[u8], new: &[u8], len: usize) -> usize {
+    const LOW_BITS: u64 = u64::from_le_bytes([0x7f; 8]);
+    let (mut count, mut before) = (0, 0);
+    for (held, new) in held.as_chunks().0.iter().zip(new.as_chunks().0).take(len.div_ceil(8)) {
+        let difference = u64::from_le_bytes(*held) ^ u64::from_le_bytes(*new);
+        // The top bit of each byte that is equal.
+        let equal = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS);
+        count += (equal & (equal << 8 | before)).count_ones() as usize;
+        before = equal >> 56;
+    }
+    count
 }
 
 #[inline]

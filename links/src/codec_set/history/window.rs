@@ -10,6 +10,7 @@ use slimwire_codecs::Time;
 pub(super) const HEAD_LEN: usize = 64;
 /// With their indexes, this many windows take at most 512 MB. Lanes that find none free go without history.
 const MAX_WINDOWS: usize = 1300;
+const LAST_FEW: usize = 32;
 static WINDOWS: AtomicUsize = AtomicUsize::new(0);
 
 /// The right to keep a window.
@@ -75,10 +76,27 @@ impl Window {
         self.bytes.get(position.wrapping_sub(self.start)..).and_then(<[u8]>::first_chunk) == Some(bytes)
     }
 
-    /// The index of the entry that holds a position.
+    /// The entry that holds a position, with its index.
     #[inline]
-    pub(super) fn entry_at(&self, position: usize) -> Option<usize> {
-        self.entries.partition_point(|entry| entry.start <= position).checked_sub(1)
+    pub(super) fn entry_at(&self, position: usize) -> Option<(usize, &Entry)> {
+        // Most copies come from the last few packets.
+        let (older, newer) = self.entries.as_slices();
+        let (skipped, entries) = if newer.first().is_some_and(|first| first.start <= position) {
+            (older.len(), newer)
+        } else {
+            (0, older)
+        };
+        let last_few = entries.len().saturating_sub(LAST_FEW);
+        let from = if entries.get(last_few)?.start <= position { last_few } else { 0 };
+        let at = (from + entries[from..].partition_point(|entry| entry.start <= position)).checked_sub(1)?;
+        Some((skipped + at, &entries[at]))
+    }
+
+    /// The indexes of the entries in the same block as this one.
+    pub(super) fn block_around(&self, index: usize) -> Range<usize> {
+        let is_in_block = |entry: &&Entry| entry.frame == self.entries[index].frame;
+        let before = self.entries.range(..index).rev().take_while(is_in_block).count();
+        index - before..index + self.entries.range(index..).take_while(is_in_block).count()
     }
 
     /// The indexes of a frame's entries, among the first `count`.
