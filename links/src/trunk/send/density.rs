@@ -33,7 +33,7 @@ impl Density {
 
     /// Whether a packet that waits has a fair chance of company.
     pub(super) fn is_worth_waiting(&self) -> bool {
-        self.average >= SCALE + SCALE / 4
+        self.average >= SCALE + SCALE / 16
     }
 
     /// One packet's share of this many bytes for each bundle.
