@@ -40,6 +40,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("contexts", control::listing),
     ("path", path::whole_path),
     ("path-keyed", path::with_a_key),
+    ("path-history", path::with_a_history),
     ("path-scale", path::many_trunks),
     ("workers", path::workers),
     ("live", live::beside_peers),

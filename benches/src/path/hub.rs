@@ -30,6 +30,10 @@ pub(super) struct Setup {
     pub(super) is_expedited: bool,
     /// Whether each call has addresses of its own, on a single trunk. Otherwise a trunk's calls run between two gateways.
     pub(super) has_many_hosts: bool,
+    /// These three need a far end that answers.
+    pub(super) history: usize,
+    pub(super) has_bypass: bool,
+    pub(super) has_deflate: bool,
 }
 
 impl Setup {

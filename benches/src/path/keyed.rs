@@ -29,7 +29,8 @@ fn connect(setup: Setup, is_keyed: bool) -> Result<([Stepped; 2], MemoryPort, Me
     let ((lan, host), (wan, sky)) = (MemoryPort::pair(), MemoryPort::pair());
     let router = |end: usize, address, lan, wan| -> Result<_> {
         let mut settings = Settings::new(addresses[1 - end]);
-        settings.profile.ipcomp = false;
+        (settings.profile.ipcomp, settings.profile.history) = (setup.has_deflate, setup.history);
+        settings.bypass = setup.has_bypass;
         let trunk: Arc<dyn Link> = match is_keyed {
             true => Arc::new(KeyedTrunk::new(settings, keys[end].clone())),
             false => Arc::new(Trunk::new(settings)),
@@ -48,8 +49,12 @@ fn connect(setup: Setup, is_keyed: bool) -> Result<([Stepped; 2], MemoryPort, Me
 }
 
 /// The cost of a packet into a trunk and out of it.
-fn both_ways(bench: &mut Bench, setup: Setup, is_keyed: bool) -> Result<[f64; 2]> {
-    let packets = setup.calls(1000, 0..1, Duration::from_secs(1));
+pub(super) fn both_ways(
+    bench: &mut Bench,
+    setup: Setup,
+    is_keyed: bool,
+    packets: &Arc<[Vec<u8>]>,
+) -> Result<[f64; 2]> {
     let costs = bench.take_turns(&mut [&mut |bench| {
         let ([mut near, _], ..) = connect(setup, is_keyed)?;
         near.replace_port(LAN, MemoryPort::endless(packets.clone()));
@@ -75,7 +80,9 @@ pub(crate) fn with_a_key(bench: &mut Bench) -> Result<()> {
     let (calls, mut worst) = (Setup { has_many_hosts: true, ..Setup::default() }, 0.0f64);
     let shaped = Setup { rate: Some(10_000_000_000), is_expedited: true, ..calls };
     for (load, setup) in [("1,000 calls", calls), ("EF calls, with a rate", shaped)] {
-        let (without, with) = (both_ways(bench, setup, false)?, both_ways(bench, setup, true)?);
+        let packets = setup.calls(1000, 0..1, Duration::from_secs(1));
+        let (without, with) =
+            (both_ways(bench, setup, false, &packets)?, both_ways(bench, setup, true, &packets)?);
         for (direction, (without, with)) in ["into", "out of"].into_iter().zip(without.into_iter().zip(with))
         {
             let (work, extra) = (format!("{direction} a keyed trunk, {load}"), with - without);

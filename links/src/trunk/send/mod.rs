@@ -177,10 +177,12 @@ impl Sender {
         if self.agreement.framing == Framing::V2
             && !self.settings.bypass
             && !self.settings.clamp_mss
-            && self.selection.history == 0
             && self.selection.rohc
         {
-            self.carry_batch(now, packets, codecs, out);
+            match self.uses_history() {
+                false => self.carry_batch(now, packets, codecs, out),
+                true => self.carry_batch_with_history(now, packets, codecs, out),
+            }
         } else {
             packets.iter().for_each(|packet| self.send_one(now, packet.bytes(), codecs, out));
         }

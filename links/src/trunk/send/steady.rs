@@ -28,7 +28,7 @@ impl Sender {
 
     /// Carries the steady packets at the front, and returns their number.
     #[inline(never)]
-    fn carry_run(
+    pub(super) fn carry_run(
         &mut self,
         now: Time,
         packets: &[Ip<'_>],

@@ -25,6 +25,21 @@ thread_local! {
     static ENCODED: RefCell<Vec<u8>> = RefCell::new(Vec::with_capacity(2 * MAX_INPUT_LEN));
 }
 
+/// A packet that may go through the history.
+struct Candidate<'a> {
+    ip: Ip<'a>,
+    payload: Payload,
+    /// Its flow's record, if its payload is to be tried.
+    flow: Option<usize>,
+    /// Its form, if it has been compressed in place.
+    rejected: Option<Compressed>,
+}
+
+#[inline]
+fn fits(packet: &[u8]) -> bool {
+    packet.len() + rohc::MAX_EXPANSION <= MAX_INPUT_LEN
+}
+
 impl Sender {
     #[inline]
     pub(in crate::trunk) fn uses_history(&self) -> bool {
@@ -60,8 +75,28 @@ impl Sender {
         codecs.history_rx.note_ack_sent();
     }
 
-    /// Carries any packet on a lane that uses a history.
+    /// Like [`carry_batch`](Self::carry_batch), on a lane that uses a history.
     #[inline(never)]
+    pub(super) fn carry_batch_with_history(
+        &mut self,
+        now: Time,
+        mut packets: &[Ip<'_>],
+        codecs: &mut CodecSet,
+        out: &mut dyn Output,
+    ) {
+        while let Some(&packet) = packets.split_off_first() {
+            self.carry_with_history(now, packet, codecs, out);
+            // Steady packets that are as long as one that stayed out are taken to be of its kind.
+            if self.v2.has_run()
+                && packets.first().is_some_and(|next| next.bytes().len() == packet.bytes().len())
+            {
+                packets = &packets[self.carry_run(now, packets, codecs, out)..];
+            }
+        }
+    }
+
+    /// Carries any packet on a lane that uses a history.
+    #[inline(always)]
     pub(super) fn carry_with_history(
         &mut self,
         now: Time,
@@ -69,45 +104,59 @@ impl Sender {
         codecs: &mut CodecSet,
         out: &mut dyn Output,
     ) -> Option<Compressed> {
-        let packet = ip.bytes();
-        if packet.len() + rohc::MAX_EXPANSION > MAX_INPUT_LEN {
-            return self.carry_in_framing_2(now, packet, codecs, out);
-        }
+        let (packet, inner) = (ip.bytes(), self.selection.tunnels.inner(ip));
         // The lengths of coded speech would show an eavesdropper on a keyed link what is being said.
-        let is_keyed = self.v2.published_id.is_some();
-        let (tunnels, inner) = (self.selection.tunnels, self.selection.tunnels.inner(ip));
-        let (mut payload, bytes) = classify(inner, !is_keyed);
+        let (payload, bytes) = classify(inner, !self.is_keyed());
         let flow = match payload {
             Payload::Opaque(_) => None,
+            _ if !fits(packet) => None,
             _ => self.history().and_then(|history| history.admit(inner)),
         };
-        let deflate = self.selection.deflate.filter(|_| flow.is_none());
-        if flow.is_none() {
-            payload = Payload::Opaque(bytes.len());
-        }
         self.v2.begin(now, out).ok()?;
         mark_frame(&mut self.frame, self.v2.sequence(), self.v2.room(), codecs);
+        let mut rejected = None;
+        if flow.is_none()
+            && !codecs.history_rx.owes_ack
+            && let Some(place) = self.v2.place_for(packet.len())
+        {
+            let compressed = codecs.compress(now, packet, &self.selection, place, out.counters());
+            if compressed.len < bytes.len() + LONG_HEADERS && self.v2.keep(now, compressed, packet, out) {
+                return Some(compressed);
+            }
+            rejected = Some(compressed);
+        }
+        let payload = if flow.is_some() { payload } else { Payload::Opaque(bytes.len()) };
+        self.carry_through_scratch(now, Candidate { ip, payload, flow, rejected }, codecs, out)
+    }
+
+    #[inline(never)]
+    fn carry_through_scratch(
+        &mut self,
+        now: Time,
+        Candidate { ip, payload, flow, rejected }: Candidate<'_>,
+        codecs: &mut CodecSet,
+        out: &mut dyn Output,
+    ) -> Option<Compressed> {
+        let packet = ip.bytes();
+        if !fits(packet) {
+            return self.carry_by_copy(now, packet, rejected, codecs, out);
+        }
+        let (is_keyed, selection) = (self.is_keyed(), self.selection);
+        let selection = Selection { deflate: selection.deflate.filter(|_| flow.is_none()), ..selection };
         let outcome = SCRATCH.with_borrow_mut(|scratch| {
-            let compressed = codecs.compress(
-                now,
-                packet,
-                &Selection { deflate, ..self.selection },
-                scratch,
-                out.counters(),
-            );
+            let compressed = rejected
+                .inspect(|rejected| scratch[..rejected.len].copy_from_slice(self.v2.rejected(rejected.len)))
+                .unwrap_or_else(|| codecs.compress(now, packet, &selection, scratch, out.counters()));
             let (form, content) = (compressed.form, &scratch[..compressed.len]);
-            if (flow.is_some() || content.len() >= bytes.len() + LONG_HEADERS)
+            if !matches!(payload, Payload::Opaque(len) if content.len() < len + LONG_HEADERS)
                 && matches!(form, Form::Rohc | Form::Plain)
                 && let Some(history) = self.history()
             {
                 // On a keyed link, one pair of hosts must learn nothing of another's packets from the length of its own.
-                let input = Input {
-                    form,
-                    content,
-                    payload,
-                    owner: if is_keyed { history.owner(ip, tunnels) } else { 0 },
-                };
-                if let Some(encoded) = self.add_encoded(now, packet, input, flow, codecs, out)? {
+                let owner = if is_keyed { history.owner(ip, selection.tunnels) } else { 0 };
+                if let Some(encoded) =
+                    self.add_encoded(now, packet, Input { form, content, payload, owner }, flow, codecs, out)?
+                {
                     return Ok(encoded);
                 }
             }
@@ -118,6 +167,11 @@ impl Sender {
         }
         // The far end will see no gap, so no context may count on a packet that was never sent.
         outcome.inspect_err(|NoPath| codecs.reset_compressors()).ok()
+    }
+
+    #[inline]
+    fn is_keyed(&self) -> bool {
+        self.v2.published_id.is_some()
     }
 
     /// It is allocated at first use, unless the process has too many.
