@@ -13,6 +13,7 @@ use crate::codec_set::history::{Encoder, Law, Payload};
 const MIN_PAYLOAD: usize = 6;
 /// How many of a payload's last bytes are looked at, to tell ciphertext.
 const SAMPLE: usize = 32;
+const LONG_SAMPLE: usize = 255;
 const FIRST_USER_PORT: u16 = 1024;
 const FLOWS: usize = 256;
 /// A flow that has gained nothing on this many packets in a row is then tried only on one in `RETRY`.
@@ -37,7 +38,7 @@ pub(super) fn classify(packet: Ip<'_>, may_code_speech: bool) -> (Payload, &[u8]
         _ => None,
     }
     .unwrap_or(transport.bytes);
-    let is_opaque = payload.len() < MIN_PAYLOAD || payload.last_chunk().is_some_and(looks_random);
+    let is_opaque = payload.len() < MIN_PAYLOAD || looks_random(payload);
     (if is_opaque { Payload::Opaque(payload.len()) } else { Payload::Compressible }, payload)
 }
 
@@ -67,11 +68,18 @@ fn looks_like_speech(sample: &[u8; SAMPLE]) -> bool {
 
 /// Text has few bytes with the top bit set, and binary protocols have many zeros.
 #[inline]
-fn looks_random(sample: &[u8; SAMPLE]) -> bool {
-    let (high, zeros) = sample
-        .iter()
-        .fold((0u8, 0u8), |(high, zeros), &byte| (high + (byte >> 7), zeros + u8::from(byte == 0)));
-    (9..=23).contains(&high) && zeros <= 1
+fn looks_random(payload: &[u8]) -> bool {
+    let short = payload.last_chunk::<SAMPLE>().map(high_and_zeros);
+    // One short sample of ciphertext in 70 passes for something else, and under one long sample in 10,000.
+    matches!(short, Some((9..=23, 0..=1)))
+        || payload
+            .last_chunk::<LONG_SAMPLE>()
+            .is_some_and(|long| matches!(high_and_zeros(long), (90..=166, 0..=7)))
+}
+
+#[inline(always)]
+fn high_and_zeros<const N: usize>(sample: &[u8; N]) -> (u8, u8) {
+    sample.iter().fold((0, 0), |(high, zeros), &byte| (high + (byte >> 7), zeros + u8::from(byte == 0)))
 }
 
 /// A lane's history, and its record of the flows that gain nothing from it.
