@@ -172,13 +172,13 @@ fn a_calls_first_long_loss_gives_no_wrong_packet_without_a_checksum() {
     for host in 0..100 {
         let (mut channel, mut call) = (Channel::new(&Config::default()), Flow::call(host));
         call.has_checksum = false;
-        talk(&mut channel, &mut call, 40 + usize::from(host));
+        talk(&mut channel, &mut call, 4 + usize::from(host));
         lose(&mut channel, &mut call, 20);
         let (right, wrong) = talk(&mut channel, &mut call, 10);
         assert_eq!(wrong, 0, "host {host}");
         bridged += usize::from(right == 10);
     }
-    assert!((70..100).contains(&bridged), "{bridged} calls lost nothing more");
+    assert!((50..100).contains(&bridged), "{bridged} calls lost nothing more");
 }
 
 #[test]

@@ -78,17 +78,27 @@ impl Guard {
 
     /// Whether packets have come so regularly that elapsed time tells how many were sent.
     pub(super) fn is_periodic(&self) -> bool {
-        self.samples >= MIN_PERIODIC_SAMPLES
-            && self.hold_off == 0
-            && !self.has_silences
-            && self.jitter <= self.interval / 2
+        self.samples >= MIN_PERIODIC_SAMPLES && self.is_regular()
+    }
+
+    fn is_regular(&self) -> bool {
+        self.hold_off == 0 && !self.has_silences && self.jitter <= self.interval / 2
     }
 
     /// How many intervals fit in `elapsed` nanoseconds, once the interval is known.
     pub(super) fn steps_in(&self, elapsed: u64) -> Option<i64> {
+        self.rough_steps_in(elapsed).filter(|_| self.samples >= MIN_SAMPLES)
+    }
+
+    /// The same for a flow that has been regular so far, however briefly. That is enough to doubt a header, but not to
+    /// correct one.
+    pub(super) fn steps_if_regular(&self, elapsed: u64) -> Option<i64> {
+        self.rough_steps_in(elapsed).filter(|_| self.is_regular())
+    }
+
+    fn rough_steps_in(&self, elapsed: u64) -> Option<i64> {
         let interval = u64::from(self.interval);
-        let steps = ((elapsed >> 10) + interval / 2).checked_div(interval)?;
-        (self.samples >= MIN_SAMPLES).then_some(steps.min(u16::MAX.into()) as i64)
+        Some(((elapsed >> 10) + interval / 2).checked_div(interval)?.min(u16::MAX.into()) as i64)
     }
 
     /// Learns from packet `msn`, which is about to become the reference.

@@ -79,23 +79,43 @@ impl Receiver {
         if (1..=policy.covered_steps()).contains(&motion.steps) || has_strong_crc {
             return Ok(Verdict::standard(decoded));
         }
-        let has_no_checksum = !self.can_use_checksum();
-        if arrival.had_recent_loss && has_no_checksum && must_be_late {
-            return self.decode_overtaken(packet, arrival, out).ok_or(Error::Unconfirmed);
-        }
-        if has_no_checksum
-            && self.clock_steps(arrival).is_some_and(|clock| !is_near(motion.strides, clock))
-            && let Some(verdict) = self.repair(packet, arrival, false, out)
-        {
-            // Both readings pass the CRC, and only an earlier loss makes the longer step the likelier.
-            return if arrival.had_recent_loss { Ok(verdict) } else { Err(Error::Unconfirmed) };
-        }
         if !arrival.had_recent_loss {
-            return standard(out);
+            let is_ambiguous =
+                !self.can_use_checksum() && self.has_later_reading(packet, arrival, motion, out);
+            return if is_ambiguous { Err(Error::Unconfirmed) } else { standard(out) };
+        }
+        if !self.can_use_checksum() {
+            if must_be_late {
+                return self.decode_overtaken(packet, arrival, out).ok_or(Error::Unconfirmed);
+            }
+            // Until the flow's interval is known, nothing could show that more was lost than the header says.
+            self.guard.steps_in(arrival.elapsed).ok_or(Error::Unconfirmed)?;
+            if self.clock_steps(arrival).is_some_and(|clock| !is_near(motion.strides, clock))
+                && let Some(verdict) = self.repair(packet, arrival, false, out)
+            {
+                return Ok(verdict);
+            }
         }
         let is_reliable =
             self.is_id_reliable(&decoded, motion) && !self.has_ambiguous_id(packet, arrival, &decoded, out);
         if is_reliable { standard(out) } else { Err(Error::Unconfirmed) }
+    }
+
+    /// Whether a header that moved by `motion` also passes its CRC in a later reading, which the arrival time suggests.
+    fn has_later_reading(
+        &self,
+        packet: &Packet<'_>,
+        arrival: Arrival,
+        motion: Motion,
+        out: &mut [u8],
+    ) -> bool {
+        let Some(clock) = self.guard.steps_if_regular(arrival.elapsed) else { return false };
+        (motion.strides..=MAX_CLOCK_STEPS).contains(&clock)
+            && !is_near(motion.strides, clock)
+            && guesses_by_clock(clock).into_iter().any(|guess| {
+                let decoded = self.decode(packet, Arrival { guess, ..arrival }, out);
+                decoded.is_ok_and(|decoded| is_near(self.motion(&decoded, out).strides, clock))
+            })
     }
 
     /// Whether the header would also pass its CRC, with another IP-ID, had one more wrap of the MSN been lost. This is
