@@ -59,6 +59,9 @@ pub(crate) fn scale(bench: &mut Bench) -> Result<()> {
         let figure = format!("{few:.0} bytes among 1,000; {many:.0} among a million");
         bench.judge(&format!("RTP context: {name}"), figure, "192 bytes", few.max(many) <= 192.0);
     }
+    // As a running dataplane does by itself. Some hosts have no huge pages.
+    let huge = slimwire_dataplane::use_huge_pages().unwrap_or(0);
+    bench.report("On huge pages", format!("{} MB", huge >> 20));
     let costs = bench.take_turns(&mut [&mut |bench| few.lap(bench), &mut |bench| many.lap(bench)])?;
     for (part, direction) in ["compress", "decompress"].into_iter().enumerate() {
         let (few, many) = (costs[0][part], costs[1][part]);
