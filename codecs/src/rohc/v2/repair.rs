@@ -95,6 +95,9 @@ impl Receiver {
             {
                 return Ok(verdict);
             }
+            if self.has_later_reading(packet, arrival, motion, out) {
+                return Err(Error::Unconfirmed);
+            }
         }
         let is_reliable =
             self.is_id_reliable(&decoded, motion) && !self.has_ambiguous_id(packet, arrival, &decoded, out);
