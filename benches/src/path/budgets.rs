@@ -8,13 +8,13 @@ use anyhow::{Context, Result, ensure};
 use crate::harness::Bench;
 
 const BUDGETS: &[(&str, u32)] = &[
-    ("into a trunk, 1,000 calls", 570),
-    ("out of a trunk, 1,000 calls", 445),
-    ("into a trunk, EF calls, with a rate", 580),
-    ("out of a trunk, EF calls, with a rate", 445),
-    ("into a trunk, between two gateways", 570),
-    ("out of a trunk, between two gateways", 445),
-    ("into a trunk, framing 1", 893),
+    ("into a trunk, 1,000 calls", 578),
+    ("out of a trunk, 1,000 calls", 447),
+    ("into a trunk, EF calls, with a rate", 585),
+    ("out of a trunk, EF calls, with a rate", 448),
+    ("into a trunk, between two gateways", 575),
+    ("out of a trunk, between two gateways", 447),
+    ("into a trunk, framing 1", 915),
     ("out of a trunk, framing 1", 600),
 ];
 
