@@ -19,8 +19,6 @@ const MAX_HOLD_FOR_VOICE: Duration = Duration::from_millis(10);
 const GAIN_WORTH_DELAY: f64 = 3.0;
 /// Any other setting must save this many points to be worth turning on, or its CPU time.
 const GAIN_WORTH_A_SETTING: f64 = 1.0;
-/// Settings that are off by default, and that work on any path.
-const OPTIONS: [(&str, &str); 2] = [("bypass", "true"), ("history", "64kB")];
 
 #[derive(Clone)]
 pub(super) struct Trial {
@@ -70,9 +68,13 @@ impl<'a> Search<'a> {
         if !given.is_given("hold") {
             best = self.with_best_hold(&best, call, rate);
         }
-        for (key, value) in OPTIONS {
-            best = self.change_if(best, key, value, |gain| gain >= GAIN_WORTH_A_SETTING);
+        best = self.change_if(best, "bypass", "true", |gain| gain >= GAIN_WORTH_A_SETTING);
+        // This comes before the history, which would hide what DEFLATE saves whenever a lane has to do without one.
+        // What the capture lacks may well deflate.
+        if given.trunk().profile.ipcomp && self.sample.packets().all(|packet| packet.invented == 0) {
+            best = self.change_if(best, "ipcomp", "false", |gain| gain > -GAIN_WORTH_A_SETTING);
         }
+        best = self.change_if(best, "history", "64kB", |gain| gain >= GAIN_WORTH_A_SETTING);
         // The history may find all that `tunnels` did.
         if let Some(without) =
             best.with("tunnels=").filter(|_| best.is_given("tunnels") && !given.is_given("tunnels"))
@@ -81,10 +83,6 @@ impl<'a> Search<'a> {
             if trials[1].saved_percent() < trials[0].saved_percent() {
                 best = without;
             }
-        }
-        // What the capture lacks may well deflate.
-        if given.trunk().profile.ipcomp && self.sample.packets().all(|packet| packet.invented == 0) {
-            best = self.change_if(best, "ipcomp", "false", |gain| gain > -GAIN_WORTH_A_SETTING);
         }
         best
     }
