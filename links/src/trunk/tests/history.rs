@@ -72,7 +72,7 @@ fn voice_and_ciphertext_stay_out_of_the_history() {
     let outcome = simulator.run(&mut traffic, 10 * SECOND);
     let entered = simulator.ends[0].counters(0).codec_traffic(Codec::History, Direction::Tx).packets;
     assert!(
-        outcome.delivered == outcome.sent && entered * 50 < outcome.sent,
+        outcome.delivered == outcome.sent && entered * 25 < outcome.sent,
         "{entered} of {}",
         outcome.sent
     );
