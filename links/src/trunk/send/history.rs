@@ -1,6 +1,7 @@
 //! Chooses the packets that go through the history.
 
 use std::hash::BuildHasher;
+use std::time::Duration;
 
 use foldhash::fast::FixedState;
 use slimwire_codecs::Time;
@@ -19,6 +20,11 @@ const FLOWS: usize = 256;
 /// A flow that has gained nothing on this many packets in a row is then tried only on one in `RETRY`.
 const PATIENCE: u8 = 48;
 const RETRY: u8 = 200;
+/// A lane codes at most 2 MB a second, which takes about a quarter of a core, in bursts of up to `BURST`.
+/// Each packet counts as this many bytes longer. DEFLATE takes the rest, and is several times faster.
+const TIME_PER_BYTE: Duration = Duration::from_nanos(500);
+const BURST: Duration = Duration::from_millis(100);
+const BYTES_PER_PACKET: usize = 16;
 
 /// A packet's payload, and what the history can make of it. Only with `may_code_speech` is that ever G.711.
 #[inline]
@@ -88,6 +94,8 @@ pub(super) struct History {
     hasher: FixedState,
     misses: [u8; FLOWS],
     pub(super) last_used: Time,
+    /// When the lane's allowance will have paid for what it has coded.
+    paid_at: Time,
 }
 
 impl History {
@@ -97,7 +105,17 @@ impl History {
             hasher: FixedState::with_seed(seed),
             misses: [0; FLOWS],
             last_used: Time::ZERO,
+            paid_at: Time::ZERO,
         }))
+    }
+
+    #[inline]
+    pub(super) fn has_allowance(&self, now: Time) -> bool {
+        self.paid_at <= now + BURST
+    }
+
+    pub(super) fn charge(&mut self, now: Time, len: usize) {
+        self.paid_at = self.paid_at.max(now) + TIME_PER_BYTE * (len + BYTES_PER_PACKET) as u32;
     }
 
     /// The flow's record, unless its packet should stay out.

@@ -110,7 +110,7 @@ impl Sender {
         let flow = match payload {
             Payload::Opaque(_) => None,
             _ if !fits(packet) => None,
-            _ => self.history().and_then(|history| history.admit(inner)),
+            _ => self.history(now).and_then(|history| history.admit(inner)),
         };
         self.v2.begin(now, out).ok()?;
         mark_frame(&mut self.frame, self.v2.sequence(), self.v2.room(), codecs);
@@ -150,7 +150,7 @@ impl Sender {
             let (form, content) = (compressed.form, &scratch[..compressed.len]);
             if !matches!(payload, Payload::Opaque(len) if content.len() < len + LONG_HEADERS)
                 && matches!(form, Form::Rohc | Form::Plain)
-                && let Some(history) = self.history()
+                && let Some(history) = self.history(now)
             {
                 // On a keyed link, one pair of hosts must learn nothing of another's packets from the length of its own.
                 let owner = if is_keyed { history.owner(ip, selection.tunnels) } else { 0 };
@@ -174,13 +174,13 @@ impl Sender {
         self.v2.published_id.is_some()
     }
 
-    /// It is allocated at first use, unless the process has too many.
+    /// It is allocated at first use, unless the process has too many. A lane that has used up its allowance has none.
     #[inline]
-    fn history(&mut self) -> Option<&mut History> {
+    fn history(&mut self, now: Time) -> Option<&mut History> {
         if self.history.is_none() {
             self.history = History::new(self.selection.history, self.seed);
         }
-        self.history.as_deref_mut()
+        self.history.as_deref_mut().filter(|history| history.has_allowance(now))
     }
 
     /// Adds a packet in its encoded form, unless it does better without. `flow` is its record in the history.
@@ -198,6 +198,8 @@ impl Sender {
             return Ok(None);
         };
         let (plain_len, has_rohc) = (input.content.len(), input.form == Form::Rohc);
+        history
+            .charge(now, if let Payload::Opaque(len) = input.payload { plain_len - len } else { plain_len });
         // References count frames, so a packet that has to start a new frame is encoded again.
         ENCODED.with_borrow_mut(|encoded| {
             loop {

@@ -60,6 +60,17 @@ fn a_history_is_freed_when_idle_and_no_packet_is_lost_to_that() {
 }
 
 #[test]
+fn what_exceeds_a_lanes_allowance_is_deflated() {
+    let mut simulator = with_history(Impairments::default());
+    // About 7 MB a second.
+    let outcome = simulator.run(&mut traffic(8, &Logs { interval: SECOND / 1000 }), SECOND / 4);
+    let [coded, deflated] = [Codec::History, Codec::Ipcomp]
+        .map(|codec| simulator.ends[0].counters(0).codec_traffic(codec, Direction::Tx));
+    assert!((600_000..=720_000).contains(&coded.plain_bytes), "{}", coded.plain_bytes);
+    assert_eq!([outcome.delivered, coded.packets + deflated.packets], [outcome.sent; 2]);
+}
+
+#[test]
 fn voice_and_ciphertext_stay_out_of_the_history() {
     let mut simulator = with_history(Impairments::default());
     let mut traffic = traffic(10, &Voice::default());
