@@ -1,9 +1,11 @@
 //! Workers on their own threads: how they scale, and how long they keep a packet.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use slimwire_codecs::packet::{Flow, Ip};
 use slimwire_dataplane::{Dataplane, MemoryPort, Settings};
 use slimwire_links::Profile;
 
@@ -47,7 +49,14 @@ pub(crate) fn workers(bench: &mut Bench) -> Result<()> {
     }
     let calls = |links| Setup::default().calls(1000, links, Duration::from_secs(2));
     // The first link's bulk lane is on the first worker, and the second's on the second.
-    let (aligned, mixed) = ([0..1, 1..2].map(calls), [0..2, 0..2].map(calls));
+    let aligned = [0..1, 1..2].map(calls);
+    // As a NIC would, this gives each call to one worker, whichever link it is for.
+    let both = Setup::default().calls(2000, 0..2, Duration::from_secs(2));
+    let queue_of = |packet: &[u8]| {
+        let flow = Ip::new(packet).map(Flow::of);
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(flow) % 2
+    };
+    let mixed = [0, 1].map(|queue| both.iter().filter(|packet| queue_of(packet) == queue).cloned().collect());
     let mut best = [0f64; 5];
     for _ in 0..TIMED_ROUNDS {
         let rates = [
