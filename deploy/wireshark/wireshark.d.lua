@@ -5,6 +5,7 @@
 ---@field uint fun(self: TvbRange): integer
 ---@field bitfield fun(self: TvbRange, position: integer, length: integer): integer
 ---@field tvb fun(self: TvbRange): Tvb
+---@field len fun(self: TvbRange): integer
 
 ---@class Tvb
 ---@field len fun(self: Tvb): integer
