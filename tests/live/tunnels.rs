@@ -66,12 +66,14 @@ fn tcp_crosses_between_the_kernels_own_vxlan_devices() {
         for (host, own, far, inner) in [(&lab.host_a, HOST_A, HOST_B, 1), (&lab.host_b, HOST_B, HOST_A, 2)] {
             host.sh(&format!(
                 "ip link add overlay up mtu {mtu} type vxlan id 42 local {} remote {} {options}
-                 ip addr add 203.0.113.{inner}/24 dev overlay",
+                 ip addr add 203.0.113.{inner}/24 dev overlay noprefixroute
+                 ip route add 203.0.113.0/24 dev overlay window 16000",
                 own[version], far[version]
             ));
         }
         wait_for("the overlay to carry a ping", || lab.host_a.reaches("203.0.113.2"));
-        lab.host_a.transfer(&lab.host_b, "203.0.113.2", &noise(300_000));
+        // The small window spreads this over many bundles, so the few that set up a template count for little.
+        lab.host_a.transfer(&lab.host_b, "203.0.113.2", &noise(4_000_000));
         for (name, end) in [("segments", &a), ("acknowledgements", &b)] {
             let [packets, plain, compressed] = ["packets", "plain_bytes", "compressed_bytes"]
                 .map(|what| tunnel_metric(end, &format!("codec_{what}_total"), "tx"));
