@@ -30,7 +30,7 @@ fn volte_calls_in_gtp_u_take_about_a_third_of_their_bytes() {
     let [wire, plain] = [0, 1].map(|index| (bytes()[index] - before[index]) as f64);
     println!("30 VoLTE calls: {:.1}% of the bytes", 100.0 * wire / plain);
     assert!(wire / plain < 0.35);
-    assert_eq!(a.all_drops() + b.all_drops(), 0);
+    assert_eq!(a.all_drops() + b.all_drops(), 0, "{:?}", [&a, &b].map(Appliance::drop_series));
     let (_, contexts) = a.request("GET", "/api/v1/links/far/contexts", "").unwrap();
     assert_says(&contexts, &format!("udp [{}]:20000 >", Hosts::EXAMPLE_V6.source));
 }
@@ -55,7 +55,7 @@ fn gre_crosses_exactly_with_any_checksum() {
     assert_all_arrive(&lab, &packets);
     // Only the first packet of each call crosses without a context.
     assert_eq!(tunnel_metric(&b, "codec_packets_total", "rx"), packets.len() as u64 - 9);
-    assert_eq!(a.all_drops() + b.all_drops(), 0);
+    assert_eq!(a.all_drops() + b.all_drops(), 0, "{:?}", [&a, &b].map(Appliance::drop_series));
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn tcp_crosses_between_the_kernels_own_vxlan_devices() {
             );
             assert!(packets * 2 > end.packets("tx") && plain - compressed > 30 * packets);
         }
-        assert_eq!(a.all_drops() + b.all_drops(), 0);
+        assert_eq!(a.all_drops() + b.all_drops(), 0, "{:?}", [&a, &b].map(Appliance::drop_series));
     }
 }
 

@@ -109,6 +109,13 @@ impl Appliance {
         self.metric("drops_total", &[]) + by_kernel("rx_dropped") + by_kernel("rx_ring_full")
     }
 
+    /// The lines of the metrics that count any drop, to explain a failure.
+    pub(crate) fn drop_series(&self) -> Vec<String> {
+        let (_, metrics) = self.request("GET", "/metrics", "").unwrap();
+        let is_drop = |line: &&str| line.contains("drops_total{") && !line.ends_with(" 0");
+        metrics.lines().filter(is_drop).map(String::from).collect()
+    }
+
     pub(crate) fn resident_bytes(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
         let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
